@@ -1,0 +1,1 @@
+"""The engine protocol, the engines, and the runner that drives them."""

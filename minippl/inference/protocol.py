@@ -1,0 +1,145 @@
+"""The contract between an engine and the runner. Built-in engines use nothing more."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from minippl.target import BoundFunction, Target
+
+#: All that an engine remembers, as numeric arrays: the runner may save it, or send it to another
+#: process, between any two calls. `advance` updates it in place, and may add or replace entries.
+State = dict[str, np.ndarray]
+
+#: New records from one call of `advance`. The runner joins each entry along its first axis.
+Block = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class NoOptions:
+    """The options of an engine that has none."""
+
+
+@dataclass
+class Chain:
+    """The surroundings of one chain, or of one run of an evidence engine."""
+
+    target: Target
+    #: The only source of randomness. The runner saves and restores it with the state.
+    rng: np.random.Generator
+    #: An instance of the engine's `options` class.
+    options: Any
+    #: The number of warm-up iterations.
+    warmup: int = 0
+    #: Whether `warmup` is the engine's default, which it may shorten or extend (see `Sampler`).
+    warmup_is_default: bool = False
+    #: This chain's share of `max_evals`, for planning. The runner enforces it.
+    max_evals: int | None = None
+    #: Sends ``(function name, points, one seed per point)`` to the user's executor, if any.
+    remote: Callable[[str, np.ndarray, np.ndarray], np.ndarray] | None = None
+    functions: dict[str, BoundFunction] = field(default_factory=dict)
+
+    def function(self, name: str) -> BoundFunction:
+        """This chain's own copy of one of the target's functions."""
+        if name not in self.functions:
+            self.functions[name] = self.target.bind(name, self.rng)
+        return self.functions[name]
+
+    def map(self, name: str, points: np.ndarray) -> np.ndarray:
+        """One row of output per point, computed in parallel when the user gave an executor."""
+        if not self.target.noisy:
+            if self.remote is None:
+                return self.function(name).batch(points)
+            return self.remote(name, points, np.zeros(len(points), np.int64))
+        # A seed per point makes the noise the same on every executor.
+        seeds = self.rng.integers(2**63, size=len(points))
+        if self.remote is not None:
+            return self.remote(name, points, seeds)
+        return evaluate_seeded(self.target, name, points, seeds, self.function(name))
+
+
+def evaluate_seeded(
+    target: Target, name: str, points: np.ndarray, seeds: np.ndarray, tally: BoundFunction
+) -> np.ndarray:
+    """Evaluate a noisy function with one generator per point, adding its events to `tally`."""
+    out = np.empty((len(points), tally.out_size))
+    for row, point, seed in zip(out, points, seeds):
+        function = target.bind(name, np.random.default_rng(seed))
+        row[:] = function(point)
+        tally.events.update(function.events)
+    return out
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A Markov chain engine.
+
+    ``init(chain, x, out)`` returns the state at the start point `x`, where the function `needs`
+    gave the finite result `out`. ``advance(chain, state, n)`` makes `n` iterations and returns a
+    block of `n` rows: ``"x"`` (the points), ``"n_evals"`` (calls of the target in each iteration)
+    and any statistics, under ArviZ's names. It must give the same rows however the iterations are
+    split among calls. The first ``chain.warmup`` iterations are warm-up, unless the block has a
+    boolean ``"tune"`` that says which are.
+    """
+
+    name: str
+    init: Callable[[Chain, np.ndarray, np.ndarray], State]
+    advance: Callable[[Chain, State, int], Block]
+    #: The function of the target that it calls: ``"logp"`` or ``"logp_and_grad"``.
+    needs: str = "logp"
+    #: A dataclass: its fields are the engine's keyword options, and it raises on a bad value.
+    options: type = NoOptions
+    #: Default ``(warmup, draws)`` per chain, given the target, the options and the chain's budget.
+    lengths: Callable[[Target, Any, int | None], tuple[int, int]] = lambda *_: (1000, 1000)
+    #: The most calls that one iteration can make, so that the runner stays within `max_evals`.
+    max_cost: Callable[[Chain], int] = lambda _: 1
+    #: Whether it stays exact on a noisy target, by never redrawing the current estimate.
+    accepts_noise: bool = False
+    #: Whether it calls `Chain.map`, so that an executor is better spent there than on chains.
+    maps: bool = False
+    #: The engine's own warnings, given each chain's final state and the statistics after warm-up.
+    review: Callable[[Chain, Sequence[State], Mapping[str, np.ndarray]], list[str]] = lambda *_: []
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The outcome of one run of an evidence engine."""
+
+    log_z: float
+    log_z_err: float
+    converged: bool
+    #: Posterior points, in the unit cube or on the unconstrained scale, and their log weights.
+    points: np.ndarray
+    log_weights: np.ndarray
+    in_cube: bool = True
+    warnings: tuple[str, ...] = ()
+    #: Facts to show and to save: strings, numbers and numeric arrays.
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """An evidence engine.
+
+    ``init(chain)`` returns a state without calling the target; it holds the scalars ``"n_evals"``
+    and ``"done"``. ``advance(chain, state, calls)`` works for about `calls` calls of the target,
+    never passes ``chain.max_evals``, sets ``"done"`` when it has finished or can afford no more,
+    and returns its new records. The result must not depend on how the work is split among calls.
+    ``finish(chain, state, records)`` can be called at any point, for an interrupted run.
+    """
+
+    name: str
+    init: Callable[[Chain], State]
+    advance: Callable[[Chain, State, int], Block]
+    finish: Callable[[Chain, State, Block], Estimate]
+    needs: str = "log_likelihood"
+    options: type = NoOptions
+    accepts_noise: bool = False
+    #: The fraction of the work done so far, roughly, for the progress bar.
+    progress: Callable[[State], float] = lambda _: 0.0
+
+
+Engine = Sampler | Integrator

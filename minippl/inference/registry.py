@@ -1,0 +1,65 @@
+"""Engines by name: the built-in ones, those registered in code, and installed plug-ins."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+from minippl.errors import ModelError, unknown
+from minippl.inference.protocol import Engine, Integrator, Sampler
+
+# Each module defines ENGINE. It is imported on first use, so that a fit loads one engine only.
+_BUILT_IN = {
+    "nuts": "nuts",
+    "nuts-lite": "nuts",
+    "hmc": "hmc",
+    "hessian-hmc": "hessian_hmc",
+    "rwmh": "rwmh",
+    "mh": "mh",
+    "fd-hmc": "fd_hmc",
+    "kmc": "kmc",
+    "nested": "nested",
+    "bridge": "bridge",
+}
+_registered: dict[str, Engine] = {}
+
+
+def register_engine(engine: Engine) -> Engine:
+    """Make a `Sampler` or an `Integrator` available as ``method=engine.name``."""
+    _check(engine, "register_engine was given")
+    if engine.name in _BUILT_IN:
+        raise ModelError(f"{engine.name!r} is a built-in engine. Give yours another name.")
+    _registered[engine.name] = engine
+    return engine
+
+
+def engines() -> list[str]:
+    """The names that ``method=`` accepts."""
+    return list(dict.fromkeys([*_BUILT_IN, *_registered, *_entry_points()]))
+
+
+def find_engine(name: str) -> Engine:
+    """The engine of this name."""
+    if not isinstance(name, str):
+        raise unknown("method", name, engines())
+    if name in _BUILT_IN:
+        return import_module(f"minippl.inference.engines.{_BUILT_IN[name]}").ENGINE
+    if name not in _registered:
+        installed = _entry_points()
+        if name not in installed:
+            raise unknown("method", name, engines())
+        engine = installed[name].load()
+        _check(engine, f"The entry point {name!r} gives")
+        _registered[name] = engine
+    return _registered[name]
+
+
+def _check(engine: object, source: str) -> None:
+    if not isinstance(engine, Sampler | Integrator):
+        raise ModelError(f"{source} {engine!r}. An engine is a Sampler or an Integrator.")
+
+
+def _entry_points() -> dict[str, Any]:
+    from importlib.metadata import entry_points
+
+    return {point.name: point for point in entry_points(group="minippl.engines")}

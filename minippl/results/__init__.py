@@ -1,0 +1,1 @@
+"""What a run returns: draws, evidence, diagnostics, storage and plots."""

@@ -1,0 +1,43 @@
+"""What a result is told about its model. It never sees the model itself."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+Draws = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Description:
+    """Plain facts about a model, all of which are saved with a result."""
+
+    name: str = "model"
+    #: Latent variables in the order of the model; every other drawn name is a deterministic.
+    latents: tuple[str, ...] = ()
+    #: For each labelled variable, latent or not, one dimension name per axis.
+    dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    #: The labels along each named dimension.
+    coords: Mapping[str, np.ndarray] = field(default_factory=dict)
+    #: A private copy of the data of each `observe`.
+    observed: Mapping[str, np.ndarray] = field(default_factory=dict)
+    #: For each angle, the two ends that are the same point.
+    periodic: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    #: For each centred hierarchical variable: its scale's variables, and the line to write instead.
+    centred: Mapping[str, tuple[tuple[str, ...], str]] = field(default_factory=dict)
+
+
+class Predictor(Protocol):
+    """The computations that need the model. Draws have the shape ``(chain, draw, ...)``.
+
+    A `Model` offers one as its attribute `predictor`.
+    """
+
+    def predict(self, draws: Draws, fitted: Description, seed: Any) -> dict[str, np.ndarray]:
+        """Predictive draws and deterministics, given draws from the model that `fitted` describes."""
+
+    def pointwise_log_likelihood(self, draws: Draws) -> dict[str, np.ndarray]:
+        """The log likelihood of each observation at each draw."""

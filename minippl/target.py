@@ -1,0 +1,178 @@
+"""`Target`: all that an inference engine sees of a model."""
+
+from __future__ import annotations
+
+import ctypes
+import threading
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError
+
+#: ``status f(data, workspace, x, out)``. A status other than 0 means: stop at once, and call
+#: `BoundFunction.raise_failure`. Zero density is no failure: it is ``out[0] = -inf``.
+C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 4)
+
+
+def doubles_at(address: int, size: int) -> np.ndarray:
+    """A view of `size` float64 values in foreign memory."""
+    return np.frombuffer((ctypes.c_double * size).from_address(address)) if size else np.empty(0)
+
+
+class BoundFunction:
+    """One function of a target together with a private workspace: use one per thread.
+
+    Compiled code calls ``address(data, workspace, x, out)``, where `x` holds `in_size` doubles
+    and `out` has room for `out_size`. ``out[0]`` is the log density; the gradient, if the function
+    has one, follows it. `events` counts what the user should hear about after the run, such as
+    rejected black-box calls, by a phrase that reads well after a number.
+    """
+
+    def __init__(self, address: int, data: int, workspace: int, in_size: int, out_size: int):
+        self.address, self.data, self.workspace = address, data, workspace
+        self.in_size, self.out_size = in_size, out_size
+        self.events: Counter[str] = Counter()
+        self.failure: BaseException | None = None
+        self._call = C_FUNCTION(address)
+        self._x, self._out = np.empty(in_size), np.empty(out_size)
+        self._arguments = data, workspace, self._x.ctypes.data, self._out.ctypes.data
+
+    def __call__(self, x: Any) -> np.ndarray:
+        """A fresh copy of `out` at the point `x`."""
+        if np.shape(x) != self._x.shape:
+            raise ModelError(f"Expected a point of shape {self._x.shape}, not {np.shape(x)}.")
+        self._x[:] = x
+        if self._call(*self._arguments):
+            self.raise_failure()
+        return self._out.copy()
+
+    def batch(self, points: np.ndarray) -> np.ndarray:
+        """One row of `out` for each row of `points`."""
+        return np.array([self(x) for x in points]).reshape(len(points), self.out_size)
+
+    def raise_failure(self) -> None:
+        """Raise the exception behind a non-zero status; it cannot unwind through native code."""
+        failure, self.failure = self.failure, None
+        raise failure or RuntimeError("A compiled function failed without giving a reason.")
+
+
+class PythonFunction(BoundFunction):
+    """A Python callable from `x` to `out`, behind the C signature."""
+
+    def __init__(self, function: Callable[[np.ndarray], Any], in_size: int, out_size: int):
+        def call(_data: int, _workspace: int, x: int, out: int) -> int:
+            try:
+                doubles_at(out, out_size)[:] = function(doubles_at(x, in_size).copy())
+            except BaseException as failure:  # ctypes would swallow it, Ctrl-C included
+                self.failure = failure
+                return 1
+            return 0
+
+        self._callback = C_FUNCTION(call)
+        address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+        super().__init__(address, 0, 0, in_size, out_size)
+
+
+class Target(ABC):
+    """A log density on a flat unconstrained vector, and a likelihood on the unit cube.
+
+    Its functions are named ``"logp"``, ``"logp_and_grad"`` and ``"log_likelihood"``; `has` says
+    which exist. Every normalising constant and Jacobian is included. ``-inf`` means outside the
+    support; engines treat NaN as a rejection too. A target can be pickled with cloudpickle.
+    """
+
+    #: Length of the unconstrained vector. It may be 0.
+    dim: int
+    #: Dimension of the unit cube. It is below `dim` when an angle is embedded in a plane.
+    cube_dim: int
+    #: For each unconstrained coordinate, the variable that it belongs to, such as ``"z[3]"``.
+    labels: tuple[str, ...]
+    #: The names of the latent variables among those that `constrain` returns.
+    latents: tuple[str, ...]
+    #: The coordinates of the unit cube whose two ends are the same point.
+    periodic: tuple[int, ...] = ()
+    #: Each call runs Python code, so the number of calls is the cost that matters.
+    expensive: bool = False
+    #: Each call returns the log of a fresh unbiased estimate.
+    noisy: bool = False
+
+    def __init__(self) -> None:
+        self._local = threading.local()
+
+    @abstractmethod
+    def lacks(self, name: str) -> str | None:
+        """Why the function of this name is missing, as a sentence, or None if it exists."""
+
+    @abstractmethod
+    def bind(self, name: str, rng: np.random.Generator | None = None) -> BoundFunction:
+        """The function of this name with a new workspace. `rng` feeds noisy black boxes."""
+
+    @abstractmethod
+    def constrain(self, x: Any, rng: np.random.Generator | None = None) -> dict[str, np.ndarray]:
+        """Latent and deterministic values at `x`, of shape ``(..., dim)``.
+
+        Discrete variables that were summed out are drawn with `rng`.
+        """
+
+    @abstractmethod
+    def unconstrain(self, values: Mapping[str, Any], fill: np.ndarray | None = None) -> np.ndarray:
+        """The vector for these constrained values. Missing variables are taken from `fill`."""
+
+    @abstractmethod
+    def prior_transform(
+        self, u: Any, rng: np.random.Generator | None = None
+    ) -> dict[str, np.ndarray]:
+        """What `constrain` returns, for points of the unit cube of shape ``(..., cube_dim)``."""
+
+    @abstractmethod
+    def fingerprint(self) -> dict[str, str]:
+        """A digest for each part of the model, under a phrase such as ``"the data of 'y'"``."""
+
+    def log_jacobian(self, x: np.ndarray) -> float:
+        """The part of `logp` that comes from the change of variables. It calls no black box."""
+        return 0.0
+
+    def without_jacobian(self) -> Target:
+        """The target whose maximum is the posterior mode on the user's own scale."""
+        return self
+
+    def prior_normaliser(self) -> Target | None:
+        """A target whose evidence is the total mass of the prior, or None if that is 1."""
+        return None
+
+    def explain(self, x: np.ndarray, gradient: bool) -> str:
+        """Why the density at `x`, or its gradient if one is needed, is not finite."""
+        return f"The log density{' or its gradient' if gradient else ''} is not finite at {x}."
+
+    def has(self, name: str) -> bool:
+        """Whether the function of this name exists."""
+        return self.lacks(name) is None
+
+    def logp(self, x: Any) -> float:
+        """The log density at an unconstrained point."""
+        return float(self._own("logp")(x)[0])
+
+    def logp_and_grad(self, x: Any) -> tuple[float, np.ndarray]:
+        """The log density and its gradient at an unconstrained point."""
+        out = self._own("logp_and_grad")(x)
+        return float(out[0]), out[1:]
+
+    def log_likelihood(self, u: Any) -> float:
+        """The log of the function whose integral over the unit cube is the evidence."""
+        return float(self._own("log_likelihood")(u)[0])
+
+    def _own(self, name: str) -> BoundFunction:
+        bound = vars(self._local)
+        if name not in bound:
+            bound[name] = self.bind(name)
+        return bound[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_local"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _local=threading.local())
