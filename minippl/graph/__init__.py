@@ -1,0 +1,1 @@
+"""Traced values, primitive operations, derivatives and rewrites."""

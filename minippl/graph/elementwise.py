@@ -1,0 +1,321 @@
+"""Operations on one element at a time, which broadcast as NumPy's do.
+
+Each is one definition: how NumPy computes it and its partial derivatives. Native code inlines
+those that it has a recipe for, and calls the C function named here for the others.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.graph.indexing import broadcast_to
+from minippl.graph.node import ONE, ZERO, Node, Op, Shape, apply, constant
+
+
+@dataclass(frozen=True)
+class Only:
+    """A partial derivative that is 1 where `condition` equals `holds`, and 0 elsewhere."""
+
+    condition: Node
+    holds: bool = True
+
+
+class Elementwise(Op):
+    """`partials` has one function per argument, of the result and all of the arguments.
+
+    None stands for a derivative of zero. `c_function` is a name in the C maths library, or
+    ``"scipy."`` and a name in `scipy.special`. `shortcut` may return a simpler, equal node.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        *partials: Callable[..., Any] | None,
+        c_function: str | None = None,
+        costly: bool = False,
+        boolean: bool = False,
+        selects: bool = False,
+        shortcut: Callable[..., Node | None] | None = None,
+    ):
+        super().__init__(name)
+        self.function, self.partials, self.shortcut = function, partials, shortcut
+        self.c_function, self.boolean, self.selects = c_function, boolean, selects
+        self.costly = costly or c_function is not None
+        self.differentiable = any(partials)
+
+    def __call__(self, *operands: Any) -> Node:
+        args = tuple([x if type(x) is Node else constant(x) for x in operands])
+        shape = args[0].shape
+        for arg in args:
+            if arg.shape != shape:
+                shape = common_shape(args)
+                break
+        if self.shortcut is not None and (simpler := self.shortcut(*args)) is not None:
+            return broadcast_to(simpler, shape)
+        return apply(self, args, None, shape)
+
+    def evaluate(self, node: Node, *values: Any) -> Any:
+        return np.asarray(self.function(*values), dtype=np.float64)
+
+    def ignores_some(self, node: Node) -> bool:
+        return self.selects
+
+    def rebuild(self, node: Node, args: Sequence[Node]) -> Node:
+        return self(*args)
+
+
+def common_shape(args: Sequence[Node]) -> Shape:
+    """The shape that `args` broadcast to."""
+    shapes = {arg.shape for arg in args} - {()}
+    if len(shapes) <= 1:
+        return shapes.pop() if shapes else ()
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = " and ".join(str(arg.shape) for arg in args)
+        raise ModelError(f"The shapes {listed} do not broadcast together.") from None
+
+
+def _one(*_: Node) -> Node:
+    return ONE
+
+
+MINUS_ONE = constant(-1.0)
+
+
+def _simple_product(x: Node, y: Node) -> Node | None:
+    # Nothing is done about zero: 0 * inf and 0 * NaN must stay NaN.
+    for factor, other in (x, y), (y, x):
+        if factor is ONE:
+            return other
+        if factor is MINUS_ONE:
+            return negative(other)
+    return None
+
+
+def _simple_absorbing_product(x: Node, y: Node) -> Node | None:
+    if x is ZERO:
+        return ZERO
+    if (x.value is not None and x.size == 1) and x.value.all():
+        return x * y
+    return x * y if y.value is not None and np.isfinite(y.value).all() else None
+
+
+def _simple_choice(condition: Node, x: Node, y: Node) -> Node | None:
+    if condition.value is None:
+        return None
+    return x if condition.value.all() else None if condition.value.any() else y
+
+
+def _simple_power(x: Node, y: Node) -> Node | None:
+    if x.value is not None or y.value is None or y.size != 1:
+        return None
+    exponent = y.value.item()
+    if exponent in (-0.5, -1, -2, -3, -4):
+        return 1 / power(x, -exponent)
+    if exponent in (3, 5, 7):
+        return power(x, exponent - 1) * x
+    if exponent in (2, 4, 6, 8):
+        return square(power(x, exponent / 2))
+    return ONE if exponent == 0 else x if exponent == 1 else sqrt(x) if exponent == 0.5 else None
+
+
+add = Elementwise(
+    "add", np.add, _one, _one, shortcut=lambda x, y: x if y is ZERO else y if x is ZERO else None
+)
+subtract = Elementwise(
+    "subtract",
+    np.subtract,
+    _one,
+    lambda *_: MINUS_ONE,
+    shortcut=lambda x, y: x if y is ZERO else None,
+)
+multiply = Elementwise(
+    "multiply", np.multiply, lambda out, x, y: y, lambda out, x, y: x, shortcut=_simple_product
+)
+#: ``x * y``, except that it is 0 wherever `x` is, even if `y` is infinite or NaN.
+absorbing_multiply = Elementwise(
+    "absorbing_multiply",
+    lambda x, y: np.where(x == 0, 0.0, x * y),
+    lambda out, x, y: y,
+    lambda out, x, y: x,
+    selects=True,
+    shortcut=_simple_absorbing_product,
+)
+divide = Elementwise(
+    "divide",
+    np.divide,
+    lambda out, x, y: 1 / y,
+    lambda out, x, y: -(out * (1 / y)),
+    shortcut=lambda x, y: x if y is ONE else None,
+)
+negative: Elementwise = Elementwise(
+    "negative",
+    np.negative,
+    lambda *_: MINUS_ONE,
+    shortcut=lambda x: x.args[0] if x.op is negative else None,
+)
+absolute: Elementwise = Elementwise(
+    "absolute",
+    np.absolute,
+    lambda out, x: sign(x),
+    shortcut=lambda x: absolute(x.args[0]) if x.op is negative else None,
+)
+square = Elementwise("square", np.square, lambda out, x: 2 * x)
+sqrt = Elementwise("sqrt", np.sqrt, lambda out, x: 0.5 * (1 / out), costly=True)
+power: Elementwise = Elementwise(
+    "power",
+    np.power,
+    lambda out, x, y: absorbing_multiply(y, power(x, y - 1)),
+    lambda out, x, y: absorbing_multiply(out, log(x)),
+    c_function="pow",
+    shortcut=_simple_power,
+)
+
+where = Elementwise(
+    "where",
+    np.where,
+    None,
+    lambda out, c, x, y: Only(c),
+    lambda out, c, x, y: Only(c, False),
+    selects=True,
+    shortcut=_simple_choice,
+)
+maximum = Elementwise(
+    "maximum",
+    np.maximum,
+    lambda out, x, y: Only(x < y, False),
+    lambda out, x, y: Only(x < y),
+    selects=True,
+)
+minimum = Elementwise(
+    "minimum",
+    np.minimum,
+    lambda out, x, y: Only(x > y, False),
+    lambda out, x, y: Only(x > y),
+    selects=True,
+)
+stop_gradient = Elementwise("stop_gradient", np.positive, None)
+#: The identity. It tells the reverse pass that elements behind it may have exactly zero weight.
+may_vanish = Elementwise("may_vanish", np.positive, _one, selects=True)
+
+less = Elementwise("less", np.less, None, None, boolean=True)
+less_equal = Elementwise("less_equal", np.less_equal, None, None, boolean=True)
+equal = Elementwise("equal", np.equal, None, None, boolean=True)
+not_equal = Elementwise("not_equal", np.not_equal, None, None, boolean=True)
+logical_not = Elementwise("logical_not", np.logical_not, None, boolean=True)
+logical_or = Elementwise("logical_or", np.logical_or, None, None, boolean=True)
+logical_and = Elementwise(
+    "logical_and",
+    np.logical_and,
+    None,
+    None,
+    boolean=True,
+    shortcut=lambda x, y: truth(x) if y is ONE else truth(y) if x is ONE else None,
+)
+
+floor = Elementwise("floor", np.floor, None)
+ceil = Elementwise("ceil", np.ceil, None)
+rint = Elementwise("rint", np.rint, None)
+trunc = Elementwise("trunc", np.trunc, None)
+sign = Elementwise("sign", np.sign, None)
+fmod = Elementwise("fmod", np.fmod, _one, lambda out, x, y: rint((out - x) / y), c_function="fmod")
+
+exp = Elementwise("exp", np.exp, lambda out, x: out, c_function="exp")
+expm1 = Elementwise("expm1", np.expm1, lambda out, x: exp(x), c_function="expm1")
+log = Elementwise("log", np.log, lambda out, x: 1 / x, c_function="log")
+log1p = Elementwise("log1p", np.log1p, lambda out, x: 1 / (1 + x), c_function="log1p")
+log2 = Elementwise("log2", np.log2, lambda out, x: 1 / (x * math.log(2)), c_function="log2")
+log10 = Elementwise("log10", np.log10, lambda out, x: 1 / (x * math.log(10)), c_function="log10")
+cbrt = Elementwise("cbrt", np.cbrt, lambda out, x: 1 / (3 * square(out)), c_function="cbrt")
+hypot = Elementwise(
+    "hypot", np.hypot, lambda out, x, y: x / out, lambda out, x, y: y / out, c_function="hypot"
+)
+
+sin: Elementwise = Elementwise("sin", np.sin, lambda out, x: cos(x), c_function="sin")
+cos = Elementwise("cos", np.cos, lambda out, x: -sin(x), c_function="cos")
+tan = Elementwise("tan", np.tan, lambda out, x: 1 + square(out), c_function="tan")
+sinh: Elementwise = Elementwise("sinh", np.sinh, lambda out, x: cosh(x), c_function="sinh")
+cosh = Elementwise("cosh", np.cosh, lambda out, x: sinh(x), c_function="cosh")
+tanh = Elementwise(
+    "tanh", np.tanh, lambda out, x: 4 * expit(2 * x) * expit(-(2 * x)), c_function="tanh"
+)
+arcsin = Elementwise(
+    "arcsin", np.arcsin, lambda out, x: 1 / sqrt((1 - x) * (1 + x)), c_function="asin"
+)
+arccos = Elementwise(
+    "arccos", np.arccos, lambda out, x: -1 / sqrt((1 - x) * (1 + x)), c_function="acos"
+)
+arctan = Elementwise("arctan", np.arctan, lambda out, x: 1 / (1 + square(x)), c_function="atan")
+arctan2 = Elementwise(
+    "arctan2",
+    np.arctan2,
+    lambda out, y, x: x / (square(x) + square(y)),
+    lambda out, y, x: -y / (square(x) + square(y)),
+    c_function="atan2",
+)
+arcsinh = Elementwise("arcsinh", np.arcsinh, lambda out, x: 1 / hypot(x, 1), c_function="asinh")
+arccosh = Elementwise(
+    "arccosh", np.arccosh, lambda out, x: 1 / sqrt((x - 1) * (x + 1)), c_function="acosh"
+)
+arctanh = Elementwise(
+    "arctanh", np.arctanh, lambda out, x: 1 / ((1 - x) * (1 + x)), c_function="atanh"
+)
+
+
+def _expit(x: Any) -> Any:
+    tail = np.exp(-np.abs(x))
+    return np.where(x > 0, 1.0, tail) / (1 + tail)
+
+
+def gap(x: Node, y: Node) -> Node:
+    """``x - y``, but 0 between equal infinities."""
+    return where(equal(x, y), 0, x - y)
+
+
+# Before native code is made, these three are rewritten in terms of `decay`, which they then share.
+expit: Elementwise = Elementwise("expit", _expit, lambda out, x: out * expit(-x), costly=True)
+softplus = Elementwise("softplus", lambda x: np.logaddexp(0, x), lambda _, x: expit(x), costly=True)
+logaddexp = Elementwise(
+    "logaddexp",
+    np.logaddexp,
+    lambda out, x, y: expit(gap(x, y)),
+    lambda out, x, y: expit(-gap(x, y)),
+    costly=True,
+    selects=True,
+)
+#: ``exp(-|x|)``, which lies between 0 and 1.
+decay: Elementwise = Elementwise(
+    "decay",
+    lambda x: np.exp(-np.abs(x)),
+    lambda out, x: -sign(x) * out,
+    costly=True,
+    shortcut=lambda x: decay(x.args[0]) if x.op is negative else None,
+)
+
+
+def is_boolean(node: Node) -> bool:
+    """Whether `node` is the result of a comparison or of logic, perhaps rearranged."""
+    while node.op.name in ("view", "gather"):
+        node = node.args[0]
+    return getattr(node.op, "boolean", False)
+
+
+def truth(x: Node) -> Node:
+    """1 where `x` is not zero."""
+    return x if is_boolean(x) else not_equal(x, 0)
+
+
+def isfinite(x: Node) -> Node:
+    return absolute(x) < math.inf
+
+
+def isnan(x: Node) -> Node:
+    return not_equal(x, x)

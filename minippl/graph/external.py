@@ -1,0 +1,75 @@
+"""Calls from a graph to Python code that cannot be traced."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from minippl.graph import elementwise as ew
+from minippl.graph.indexing import reshape
+from minippl.graph.node import Node, Op, Shape, apply, item
+from minippl.graph.reductions import total
+
+
+@dataclass
+class CallContext:
+    """What the calls made through one workspace share."""
+
+    rng: np.random.Generator | None = None
+    events: Counter[str] = field(default_factory=Counter)
+
+
+class External(Protocol):
+    """A Python function of arrays."""
+
+    def call(
+        self, args: Sequence[np.ndarray], keys: Sequence[Any], context: CallContext
+    ) -> dict[Any, np.ndarray]:
+        """Under ``"value"`` its value, under ``"rejected"`` 1 or 0, under `k` Jacobian `k`."""
+
+
+class Call(Op):
+    """Its first argument is a gate: while that is 0 no call is made, and the results are NaN."""
+
+    has_items = True
+
+    def __call__(
+        self, function: External, gate: Node, args: Sequence[Node], shape: Shape
+    ) -> tuple[Node, Node]:
+        """The value, and whether the function rejected its arguments."""
+        node = apply(self, (gate, *args), function, ())
+        return item(node, "value", shape), ew.equal(item(node, "rejected", ()), 1)
+
+    def evaluate(self, node: Node, *values: Any) -> Any:
+        interpreter, items, args = values
+        return call_through_gate(node, items, args, interpreter.context or CallContext())
+
+    def vjp(self, node: Node, g: dict[Any, Node], needed: Sequence[bool]) -> Sequence[Any]:
+        shape = g["value"].shape
+        shares = [
+            contract(g["value"], item(node, k, shape + arg.shape)) if needed[k + 1] else None
+            for k, arg in enumerate(node.args[1:])
+        ]
+        return [None, *shares]
+
+
+call = Call("call")
+
+
+def call_through_gate(
+    node: Node, items: Sequence[Node], args: Sequence[Any], context: CallContext
+) -> dict[Any, np.ndarray]:
+    """The value of each of `items`."""
+    keys = [wanted.attrs for wanted in items]
+    found = node.attrs.call(args[1:], keys, context) if args[0] else {}
+    return {x.attrs: np.broadcast_to(found.get(x.attrs, np.nan), x.shape) for x in items}
+
+
+def contract(g: Node, jacobian: Node) -> Node:
+    """A cotangent times a Jacobian whose leading axes are those of the cotangent."""
+    spread = reshape(g, g.shape + (1,) * (jacobian.ndim - g.ndim))
+    return total(ew.absorbing_multiply(spread, jacobian), range(g.ndim))

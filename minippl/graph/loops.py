@@ -1,0 +1,195 @@
+"""Loops that stay loops: `scan`, whose derivative is a second scan, and `repeat`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from minippl.graph import elementwise as ew
+from minippl.graph.gradient import pull_back
+from minippl.graph.indexing import broadcast_to
+from minippl.graph.node import (
+    Node,
+    Op,
+    apply,
+    dependents,
+    full,
+    item,
+    placeholder,
+    substitute,
+    topological,
+)
+
+
+@dataclass(frozen=True)
+class Body:
+    """One step of a loop, closed over its inputs.
+
+    A loop node's arguments match `inputs`: first values, arrays to step through, and values from
+    outside. Its item `k` is the last value of carry `k`, and its item under any expression of the
+    inputs is that expression's value at every step.
+    """
+
+    carries: tuple[Node, ...]
+    rows: tuple[Node, ...]
+    captures: tuple[Node, ...]
+    updates: tuple[Node, ...]
+    #: The number of steps, or None to go on until the first carry is zero.
+    length: int | None
+    backwards: bool = False
+
+    @property
+    def inputs(self) -> tuple[Node, ...]:
+        return self.carries + self.rows + self.captures
+
+
+def close(outputs: Sequence[Node], inputs: Sequence[Node]) -> tuple[list[Node], dict[Node, Node]]:
+    """Cut off all that does not depend on `inputs`, so that it is computed once, outside.
+
+    Returns the new outputs, and a new input for each outside value.
+    """
+    order = topological(outputs)
+    inside = dependents(order, inputs)
+    used = [arg for node in order if node in inside for arg in node.args]
+    outside = [node for node in (*used, *outputs) if node not in inside and node.value is None]
+    captured = {node: placeholder(node.shape) for node in dict.fromkeys(outside)}
+    return substitute(outputs, captured), captured
+
+
+class Loop(Op):
+    has_items = True
+
+    def inner(self, attrs: Body) -> Sequence[Node]:
+        return attrs.updates
+
+    def with_inner(self, attrs: Body, inner: Sequence[Node]) -> Body:
+        return replace(attrs, updates=tuple(inner))
+
+    def evaluate(self, node: Node, *values: Any) -> Any:
+        (interpreter, items, args), body = values, node.attrs
+        count = len(body.carries)
+        recorded = [wanted.attrs for wanted in items if isinstance(wanted.attrs, Node)]
+        bindings = dict(zip(body.inputs, args))
+        carried, records = args[:count], []
+        while len(records) != body.length:
+            step = body.length - 1 - len(records) if body.backwards else len(records)
+            bindings.update(zip(body.carries, carried))
+            bindings.update((row, array[step]) for row, array in zip(body.rows, args[count:]))
+            results = interpreter.run([*body.updates, *recorded], bindings)
+            carried = results[:count]
+            records.append(results[count:])
+            if body.length is None and not carried[0]:
+                break
+        columns = zip(*(records[::-1] if body.backwards else records))
+        histories = {key: interpreter.stack(list(rows)) for key, rows in zip(recorded, columns)}
+        return {**dict(enumerate(carried)), **histories}
+
+    def ignores_some(self, node: Node) -> bool:
+        return True
+
+    def vjp(self, node: Node, g: dict[Any, Node], needed: Sequence[bool]) -> Sequence[Any]:
+        body: Body = node.attrs
+        assert body.length is not None, "only a scan has a derivative"
+        outer, is_needed = dict(zip(body.inputs, node.args)), dict(zip(body.inputs, needed))
+        rows = [x for x in body.rows if is_needed[x]]
+        captures = [x for x in body.captures if is_needed[x]]
+        recorded = [key for key in g if isinstance(key, Node)]
+
+        carry_seeds = [placeholder(x.shape) for x in body.carries]
+        record_seeds = [placeholder(x.shape) for x in recorded]
+        seeds = list(zip([*body.updates, *recorded], carry_seeds + record_seeds))
+        shares = pull_back(seeds, [*body.carries, *captures, *rows], sparse=True)
+
+        saved = _worth_saving(shares, carry_seeds + record_seeds, body)
+        reread = {x: placeholder(x.shape) for x in saved}
+        shares = substitute(shares, {**{x: outer[x] for x in body.captures}, **reread})
+        arrays = [
+            outer[x] if x in body.rows else item(node, x, (body.length, *x.shape)) for x in saved
+        ]
+
+        count, sums = len(body.carries), [placeholder(x.shape) for x in captures]
+        firsts = [g.get(k, full(x.shape, 0)) for k, x in enumerate(body.carries)]
+        finals, histories = make_scan(
+            dict(zip(carry_seeds + sums, firsts + [full(x.shape, 0) for x in sums])),
+            dict(zip([*reread.values(), *record_seeds], arrays + [g[key] for key in recorded])),
+            shares[:count] + [so_far + share for so_far, share in zip(sums, shares[count:])],
+            shares[count + len(sums) :],
+            body.length,
+            not body.backwards,
+        )
+        found = dict(zip([*body.carries, *captures, *rows], finals + histories))
+        return [found.get(x) for x in body.inputs]
+
+
+LOOP = Loop("loop")
+
+
+def _worth_saving(shares: list[Node], seeds: list[Node], body: Body) -> list[Node]:
+    """The forward values that the reverse loop reads back instead of computing again."""
+    order = topological(shares)
+    reverse_only, per_step = dependents(order, seeds), dependents(order, body.carries + body.rows)
+    stops = {
+        node
+        for node in order
+        if node in per_step and node not in reverse_only and (node.op.costly or not node.args)
+    }
+    used = [arg for node in topological(shares, stops) for arg in node.args]
+    return [node for node in dict.fromkeys([*used, *shares]) if node in stops]
+
+
+def make_scan(
+    carries: dict[Node, Node],
+    rows: dict[Node, Node],
+    updates: Sequence[Node],
+    records: Sequence[Node],
+    length: int | None,
+    backwards: bool = False,
+) -> tuple[list[Node], list[Node]]:
+    """The last carries and the histories of `records`.
+
+    `carries` and `rows` map placeholders to first values and to arrays. `updates` and `records`
+    are expressions of those placeholders, and of anything from outside.
+    """
+    if length == 0:
+        return list(carries.values()), [full((0, *x.shape), 0) for x in records]
+    closed, captured = close([*updates, *records], [x for x in (*carries, *rows) if x.size])
+    count = len(carries)
+    body = Body(
+        tuple(carries),
+        tuple(rows),
+        tuple(captured.values()),
+        tuple(closed[:count]),
+        length,
+        backwards,
+    )
+    loop = apply(LOOP, (*carries.values(), *rows.values(), *captured), body, ())
+    finals = [item(loop, k, x.shape) for k, x in enumerate(carries)]
+    return finals, [item(loop, x, (length or 0, *x.shape)) for x in closed[count:]]
+
+
+Step = Callable[[list[Node], list[Node]], tuple[Sequence[Node], Sequence[Node]]]
+
+
+def scan(
+    step: Step, firsts: Sequence[Node], arrays: Sequence[Node]
+) -> tuple[list[Node], list[Node]]:
+    """Run ``step(carries, rows) -> (carries, records)`` along the first axis of `arrays`."""
+    carries = [placeholder(x.shape, "a loop's carry") for x in firsts]
+    rows = [placeholder(x.shape[1:], "a loop's row") for x in arrays]
+    updates, records = step(carries, rows)
+    updates = [broadcast_to(new, old.shape) for new, old in zip(updates, carries)]
+    return make_scan(
+        dict(zip(carries, firsts)), dict(zip(rows, arrays)), updates, records, arrays[0].shape[0]
+    )
+
+
+def repeat(
+    step: Callable[[list[Node]], tuple[Node, Sequence[Node]]], firsts: Sequence[Node]
+) -> list[Node]:
+    """Run ``step(carries) -> (go on, carries)`` at least once. No derivative passes through."""
+    going, carries = placeholder(()), [placeholder(x.shape) for x in firsts]
+    go_on, updates = step(carries)
+    starts = dict(zip([going, *carries], [full((), 1), *firsts]))
+    finals, _ = make_scan(starts, {}, [go_on, *updates], [], None)
+    return [ew.stop_gradient(final) for final in finals[1:]]

@@ -1,0 +1,277 @@
+"""Immutable expression nodes. Equal expressions are the same object, so nothing is computed twice.
+
+Every value is a float64 array of known shape: truth values are 0 and 1, and indices are whole
+numbers. An operation on constants is carried out at once, which hoists all work on the data alone.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+Shape = tuple[int, ...]
+
+OPS: dict[str, Op] = {}
+_LARGEST_INTERNED_CONSTANT = 64
+
+
+class Op:
+    """A primitive operation. There is one instance of each, found by name in `OPS`."""
+
+    #: Whether saving its result is cheaper than computing it again.
+    costly = False
+    differentiable = True
+    #: Whether it has several results, which are read through `item`.
+    has_items = False
+
+    def __init__(self, name: str):
+        self.name = name
+        OPS[name] = self
+
+    def evaluate(self, node: Node, *values: Any) -> Any:
+        """The value of `node`, by NumPy, given those of its arguments."""
+        raise NotImplementedError(self.name)
+
+    def vjp(self, node: Node, g: Any, needed: Sequence[bool]) -> Sequence[Any]:
+        """For each needed argument, its share of the cotangent `g` of `node`."""
+        raise NotImplementedError(self.name)
+
+    def ignores_some(self, node: Node) -> bool:
+        """Whether an element of an argument can have no effect, so that its NaN is harmless."""
+        return False
+
+    def rebuild(self, node: Node, args: Sequence[Node]) -> Node:
+        """The same operation on other arguments of the same shapes."""
+        return apply(self, tuple(args), node.attrs, node.shape)
+
+    def inner(self, attrs: Any) -> Sequence[Node]:
+        """The expressions held in `attrs`, such as a loop's body."""
+        return ()
+
+    def with_inner(self, attrs: Any, inner: Sequence[Node]) -> Any:
+        """`attrs` with its expressions replaced."""
+        return attrs
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _op_named, (self.name,)
+
+
+def _op_named(name: str) -> Op:
+    return OPS[name]
+
+
+INPUT, CONSTANT = Op("input"), Op("constant")
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[[Node, Any], Node]:
+    def method(self: Node, other: Any) -> Node:
+        op: Any = OPS[name]
+        return op(other, self) if reflected else op(self, other)
+
+    return method
+
+
+class Node:
+    """One value in a graph. `==` is identity; the other operators build expressions."""
+
+    __slots__ = ("__weakref__", "args", "attrs", "op", "serial", "shape", "size", "value")
+    __array_ufunc__ = None
+
+    def __init__(self, op: Op, args: tuple[Node, ...], attrs: Any, shape: Shape, value: Any = None):
+        self.op, self.args, self.attrs, self.shape = op, args, attrs, shape
+        self.size: int = math.prod(shape)
+        #: The array, if this is a constant, and otherwise None.
+        self.value = value
+        self.serial = next(_serials)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
+    __lt__, __gt__ = _operator("less"), _operator("less", True)
+    __le__, __ge__ = _operator("less_equal"), _operator("less_equal", True)
+    __and__, __or__ = _operator("logical_and"), _operator("logical_or")
+
+    def __neg__(self) -> Node:
+        negative: Any = OPS["negative"]
+        return negative(self)
+
+    def __repr__(self) -> str:
+        return f"<{self.op.name} {self.shape}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickle `topological(...)` ahead of the nodes themselves, or a long chain recurses.
+        if self.op is CONSTANT:
+            return constant, (self.value,)
+        if self.op is INPUT:
+            return placeholder, (self.shape, self.attrs)
+        return apply, (self.op, self.args, self.attrs, self.shape)
+
+
+_serials = itertools.count()
+_interned: WeakValueDictionary[Any, Node] = WeakValueDictionary()
+
+
+def placeholder(shape: Shape, name: str = "") -> Node:
+    """A new input. One with no elements is a constant, so that no loop is ever empty."""
+    return Node(INPUT, (), name, shape) if math.prod(shape) else constant(np.empty(shape))
+
+
+def constant(value: Any) -> Node:
+    """A node for numbers. The caller must not change `value` afterwards."""
+    array = np.asarray(value, dtype=np.float64)
+    if array.size > _LARGEST_INTERNED_CONSTANT:
+        return Node(CONSTANT, (), None, array.shape, array)
+    key = array.shape, array.tobytes()
+    node = _interned.get(key)
+    if node is None:
+        node = _interned[key] = Node(CONSTANT, (), None, array.shape, array)
+    return node
+
+
+def full(shape: Shape, value: float) -> Node:
+    """A constant with one value throughout, which takes no memory."""
+    return constant(np.broadcast_to(np.float64(value), shape))
+
+
+ZERO, ONE = constant(0.0), constant(1.0)
+
+
+def apply(op: Op, args: tuple[Node, ...], attrs: Any, shape: Shape) -> Node:
+    """The node for an operation whose arguments have been checked."""
+    key = op, attrs, shape, *[arg.serial for arg in args]
+    node = _interned.get(key)
+    if node is None:
+        node = Node(op, args, attrs, shape)
+        if not node.size:
+            return constant(np.empty(shape))
+        for arg in args:
+            if arg.value is None:
+                break
+        else:
+            if not op.has_items:
+                with np.errstate(all="ignore"):
+                    node = constant(op.evaluate(node, *[arg.value for arg in args]))
+        _interned[key] = node
+    return node
+
+
+def topological(outputs: Iterable[Node], known: Any = ()) -> list[Node]:
+    """Every node that `outputs` need, arguments first, without those in `known` or behind them.
+
+    The order depends on the structure alone, so equal models get equal code in any process.
+    """
+    order: list[Node] = []
+    seen: set[Node] = set()
+    nodes: list[Node] = []
+    pending = [iter(outputs)]
+    while pending:
+        for node in pending[-1]:
+            if node not in seen and node not in known:
+                seen.add(node)
+                if node.args:
+                    nodes.append(node)
+                    pending.append(iter(node.args))
+                    break
+                order.append(node)
+        else:
+            pending.pop()
+            if nodes:
+                order.append(nodes.pop())
+    return order
+
+
+def everything(outputs: Iterable[Node]) -> list[Node]:
+    """Like `topological`, with the insides of loops too."""
+    found: dict[Node, None] = {}
+
+    def visit(nodes: Iterable[Node]) -> None:
+        for node in topological(nodes, found):
+            if inner := node.op.inner(node.attrs):
+                visit(inner)
+            found[node] = None
+
+    visit(outputs)
+    return list(found)
+
+
+def dependents(order: Iterable[Node], sources: Iterable[Node]) -> set[Node]:
+    """`sources`, and the nodes of a topological order that are computed from them."""
+    found = set(sources)
+    for node in order:
+        if not found.isdisjoint(node.args):
+            found.add(node)
+    return found
+
+
+def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """`outputs` with some nodes replaced by others of the same shape."""
+    new = dict(replacements)
+    for node in topological(outputs, replacements):
+        args = tuple([new.get(arg, arg) for arg in node.args])
+        if args != node.args:
+            new[node] = node.op.rebuild(node, args)
+    return [new.get(node, node) for node in outputs]
+
+
+def transform(outputs: Sequence[Node], rules: Mapping[Op, Callable[[Node], Node]]) -> list[Node]:
+    """Pass each node, arguments first and inside loops too, through the rule for its operation."""
+    new: dict[Node, Node] = {}
+
+    def visit(nodes: Sequence[Node]) -> list[Node]:
+        for node in topological(nodes, new):
+            op, result = node.op, node
+            args = tuple([new[arg] for arg in node.args])
+            if inner := op.inner(node.attrs):
+                result = apply(op, args, op.with_inner(node.attrs, visit(inner)), node.shape)
+            elif args != node.args:
+                result = op.rebuild(node, args)
+            rule = rules.get(result.op)
+            new[node] = rule(result) if rule else result
+        return [new[node] for node in nodes]
+
+    return visit(outputs)
+
+
+class Item(Op):
+    """One result of an operation that has several. Only those that are read get computed.
+
+    The key is a number, a string or, for a loop, an expression whose history is wanted.
+    """
+
+    costly = True
+
+    def evaluate(self, node: Node, *values: Any) -> Any:
+        return values[0][node.attrs]
+
+    def inner(self, attrs: Any) -> Sequence[Node]:
+        return (attrs,) if isinstance(attrs, Node) else ()
+
+    def with_inner(self, attrs: Any, inner: Sequence[Node]) -> Any:
+        return inner[0]
+
+
+ITEM = Item("item")
+
+
+def item(source: Node, key: Any, shape: Shape) -> Node:
+    """The result of `source` that goes by `key`."""
+    return apply(ITEM, (source,), key, shape)
+
+
+def items_read(order: Iterable[Node]) -> dict[Node, list[Node]]:
+    """For each node with several results, those of its items that appear in `order`."""
+    found: dict[Node, list[Node]] = {}
+    for node in order:
+        if node.op is ITEM:
+            found.setdefault(node.args[0], []).append(node)
+    return found
