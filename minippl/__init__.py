@@ -1,1 +1,28 @@
 """Probabilistic programming in plain NumPy, compiled to native code."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+# Each name is imported on first use, so that a script loads only what it needs.
+_EXPORTS = {
+    "errors": "InferenceWarning ModelError",
+    "target": "Target",
+    "inference.registry": "engines register_engine",
+    "inference.protocol": "Chain Estimate Integrator Sampler",
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'minippl' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"minippl.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__
