@@ -102,6 +102,9 @@ class Sampler:
     maps: bool = False
     #: The engine's own warnings, given each chain's final state and the statistics after warm-up.
     review: Callable[[Chain, Sequence[State], Mapping[str, np.ndarray]], list[str]] = lambda *_: []
+    #: ``relocate(chain, state, x, out)`` moves a tuned chain, for `minippl.testing`. It is needed
+    #: only if the state depends on the point through more than `x` and `out` themselves.
+    relocate: Callable[[Chain, State, np.ndarray, np.ndarray], None] | None = None
 
 
 @dataclass(frozen=True)
