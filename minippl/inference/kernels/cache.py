@@ -1,0 +1,135 @@
+"""Where compiled kernels are kept, and what their names depend on."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import sys
+import zlib
+from collections.abc import Iterator
+from importlib.util import find_spec
+
+import llvmlite
+import llvmlite.binding as llvm
+
+_FORMAT = b"minippl kernels 1\n"
+_HERE = os.path.dirname(__file__)
+_IMPORT = re.compile(rb"^from minippl\.inference\.kernels\.(\w+) import", re.MULTILINE)
+
+
+def sources(module: str) -> dict[str, bytes]:
+    """The text of a kernel module, of all that it imports, and of the builder."""
+    found: dict[str, bytes] = {}
+    pending = [module, "builder"]
+    while pending:
+        name = pending.pop()
+        if name not in found:
+            with open(os.path.join(_HERE, f"{name}.py"), "rb") as file:
+                found[name] = file.read()
+            pending += [match.decode() for match in _IMPORT.findall(found[name])]
+    return found
+
+
+def host() -> tuple[str, str, str]:
+    """This machine's LLVM triple, processor and instruction sets."""
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every platform
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def file_name(module: str) -> str:
+    """A name that changes with the sources, the compilers and the processor."""
+    from hashlib import sha256
+
+    parts = sorted(sources(module).items()), llvmlite.__version__, sys.version_info[:2], host()
+    return f"{module}-{sha256(repr(parts).encode() + _numba_release()).hexdigest()[:24]}.kernels"
+
+
+def _numba_release() -> bytes:
+    # Importing numba, or importlib.metadata, would cost more than the rest of a small fit.
+    spec = find_spec("numba")
+    folder = os.path.dirname(spec.origin) if spec and spec.origin else ""
+    try:
+        with open(os.path.join(folder, "_version.py"), "rb") as file:
+            return file.read()
+    except OSError:
+        return b""
+
+
+def folders() -> Iterator[str]:
+    """The places to look in, best first. The later ones serve a read-only home or install."""
+    if chosen := os.environ.get("MINIPPL_CACHE_DIR"):
+        yield chosen
+    else:
+        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        base = base or os.path.expanduser(os.path.join("~", ".cache"))
+        if os.path.isabs(base):
+            yield os.path.join(base, "minippl")
+        yield os.path.join(_HERE, "__pycache__")
+    if hasattr(os, "getuid"):
+        import tempfile
+
+        # Others can write to the temporary folder, and these files are code that we run.
+        with contextlib.suppress(OSError):
+            shared = os.path.join(tempfile.gettempdir(), f"minippl-{os.getuid()}")
+            if _is_private(shared):
+                yield shared
+
+
+def _is_private(folder: str) -> bool:
+    os.makedirs(folder, mode=0o700, exist_ok=True)
+    status = os.lstat(folder)
+    return status.st_uid == os.getuid() and not status.st_mode & 0o077
+
+
+def writable_folder() -> str | None:
+    """The first of `folders` that takes new files."""
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            os.makedirs(folder, exist_ok=True)
+            if os.access(folder, os.W_OK | os.X_OK):
+                return folder
+    return None
+
+
+def read(folder: str, name: str) -> bytes | None:
+    """What `write` stored, or None if it is missing or damaged."""
+    try:
+        with open(os.path.join(folder, name), "rb") as file:
+            content = file.read()
+    except OSError:
+        return None
+    payload = content[len(_FORMAT) + 4 :]
+    return payload if content == _sealed(payload) else None
+
+
+def write(folder: str, name: str, payload: bytes) -> None:
+    """Store a file in one step, so that no reader meets half of it."""
+    partial = os.path.join(folder, f"{name}.{os.urandom(6).hex()}")
+    try:
+        with open(partial, "wb") as file:
+            file.write(_sealed(payload))
+        os.replace(partial, os.path.join(folder, name))
+    finally:
+        with contextlib.suppress(OSError):
+            os.remove(partial)
+
+
+def _sealed(payload: bytes) -> bytes:
+    return _FORMAT + zlib.crc32(payload).to_bytes(4, "little") + payload
+
+
+@contextlib.contextmanager
+def exclusive(folder: str | None, module: str) -> Iterator[None]:
+    """Make other processes wait for this one's build. Without locks they merely repeat it."""
+    with contextlib.ExitStack() as stack:
+        if folder is not None:
+            with contextlib.suppress(ImportError, OSError):
+                import fcntl
+
+                path = os.path.join(folder, f"{module}.lock")
+                fcntl.flock(stack.enter_context(open(path, "ab")), fcntl.LOCK_EX)
+        yield
