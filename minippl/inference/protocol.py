@@ -41,6 +41,8 @@ class Chain:
     #: Sends ``(function name, points, one seed per point)`` to the user's executor, if any.
     remote: Callable[[str, np.ndarray, np.ndarray], np.ndarray] | None = None
     functions: dict[str, BoundFunction] = field(default_factory=dict)
+    #: Unconstrained draws of shape ``(chain, draw, dim)``, for an `Integrator` with `from_draws`.
+    posterior: np.ndarray | None = None
 
     def function(self, name: str) -> BoundFunction:
         """This chain's own copy of one of the target's functions."""
@@ -143,6 +145,10 @@ class Integrator:
     accepts_noise: bool = False
     #: The fraction of the work done so far, roughly, for the progress bar.
     progress: Callable[[State], float] = lambda _: 0.0
+    #: Whether it starts from Markov chains, which the runner leaves in `Chain.posterior`.
+    from_draws: bool = False
+    #: How many draws each of those chains should have, unless the user says.
+    wants_draws: Callable[[Target], int] = lambda _: 1000
 
 
 Engine = Sampler | Integrator
