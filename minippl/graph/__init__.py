@@ -1,1 +1,29 @@
-"""Traced values, primitive operations, derivatives and rewrites."""
+"""Traced values, primitive operations, derivatives and rewrites. It knows no probability."""
+
+from minippl.graph import special
+from minippl.graph.context import is_tracing
+from minippl.graph.functions import (
+    logsumexp,
+    odeint,
+    scan,
+    softmax,
+    solve_triangular,
+    stop_gradient,
+    take,
+)
+from minippl.graph.traced import Traced, as_value, is_traced
+
+__all__ = [
+    "Traced",
+    "as_value",
+    "is_traced",
+    "is_tracing",
+    "logsumexp",
+    "odeint",
+    "scan",
+    "softmax",
+    "solve_triangular",
+    "special",
+    "stop_gradient",
+    "take",
+]

@@ -181,7 +181,7 @@ def transpose(x: Node, axes: Sequence[int] | None = None) -> Node:
 
 
 def slice_of(x: Node, key: Any) -> Node:
-    """``x[key]`` for integers, slices, None and Ellipsis, at a cost that ignores the size of `x`."""
+    """``x[key]`` for integers, slices, None and Ellipsis, at a cost that ignores its size."""
     if x.value is not None:
         return constant(x.value[key])
     if type(key) is int and x.shape and -x.shape[0] <= key < x.shape[0]:

@@ -1,0 +1,57 @@
+"""What is known while a model is being traced."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+from minippl.graph.node import Node
+
+
+@dataclass
+class Tracing:
+    """One run of a model's function."""
+
+    #: Gives the outcome of a Python branch on a traced value.
+    decide: Callable[[Node], bool]
+    #: Whoever is recording the model; the graph never looks inside.
+    recorder: Any = None
+    #: By the `id` of an array, the array itself (which keeps the id taken) and our copy of it.
+    copies: dict[int, tuple[Any, Node]] = field(default_factory=dict)
+    #: By the `id` of an array made from labelled data, that array and its labels.
+    labels: dict[int, tuple[Any, Any]] = field(default_factory=dict)
+    #: How many `scan` steps or ODE functions deep the trace is.
+    depth: int = 0
+
+
+current: ContextVar[Tracing | None] = ContextVar("minippl_tracing", default=None)
+
+
+def is_tracing() -> bool:
+    """Whether a model's function is running."""
+    return current.get() is not None
+
+
+@contextmanager
+def tracing_as(tracing: Tracing | None) -> Iterator[None]:
+    token = current.set(tracing)
+    try:
+        yield
+    finally:
+        current.reset(token)
+
+
+@contextmanager
+def inside_loop() -> Iterator[None]:
+    """Marks a function that is traced once and run many times."""
+    tracing = current.get()
+    if tracing is not None:
+        tracing.depth += 1
+    try:
+        yield
+    finally:
+        if tracing is not None:
+            tracing.depth -= 1

@@ -1,0 +1,110 @@
+"""Data as people have it, turned into float64 arrays, and the labels that came with it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError
+
+#: For each axis, a pandas index, the name of an xarray dimension, or None.
+Labels = tuple[Any, ...]
+
+_LARGEST_EXACT_INTEGER = 2**53
+
+
+def library_of(x: Any) -> str:
+    """The package that defines the type of `x`, found without importing it."""
+    for cls in type(x).__mro__:
+        name = cls.__module__.partition(".")[0]
+        if name in ("pandas", "polars", "xarray"):
+            return name
+    return ""
+
+
+def unwrap(x: Any) -> np.ndarray:
+    """A NumPy array of whatever type suits the elements. Missing values become NaN."""
+    if isinstance(x, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(x), np.nan, x.data) if x.dtype.kind in "biuf" else x.data
+    if library_of(x) == "pandas" and hasattr(x, "isna"):
+        array, missing = np.asarray(x), np.asarray(x.isna())
+        return np.where(missing, np.nan, array) if array.dtype == object else array
+    if hasattr(x, "toarray"):
+        return x.toarray()
+    return np.asarray(x)
+
+
+def to_floats(array: np.ndarray, label: str) -> np.ndarray:
+    """A float64 copy of `array`, or an error that says why there can be none."""
+    kind = array.dtype.kind
+    if kind in "iu" and array.size and np.abs(array).max() > _LARGEST_EXACT_INTEGER:
+        raise ModelError(
+            f"{label} has the integer {np.abs(array).max()}, which a float64 cannot hold exactly. "
+            "Subtract an offset or change the units first."
+        )
+    if kind in "biuf":
+        return np.array(array, dtype=np.float64, order="C")
+    if kind == "O":
+        odd = [x for x in array.flat if x is not None and not hasattr(x, "__float__")]
+        if not odd:
+            return np.array(array, dtype=np.float64, order="C")
+        example = odd[0]
+    else:
+        example = array.flat[0] if array.size else array.dtype
+    raise ModelError(f"{label} must be real numbers, but has {example!r}. {_remedy(example)}")
+
+
+def _remedy(example: Any) -> str:
+    kind = np.asarray(example).dtype.kind
+    if kind in "US":
+        return "Convert text to numbers, or categories to codes with pandas.factorize."
+    if kind in "mM" or hasattr(example, "toordinal") or hasattr(example, "total_seconds"):
+        return "Convert dates and durations to numbers, such as days since the first."
+    if kind == "c":
+        return "Pass the real and imaginary parts separately."
+    if hasattr(example, "log_prob"):
+        return "To use a value from a distribution, draw it with mp.sample."
+    return "Pass a number or a rectangular array of numbers."
+
+
+def labels_of(x: Any) -> Labels | None:
+    """The labels along each axis of a pandas or xarray object."""
+    library = library_of(x)
+    if library == "pandas" and hasattr(x, "index"):
+        return (x.index, None)[: x.ndim]
+    if library == "xarray" and hasattr(x, "indexes"):
+        return tuple((name, x.indexes.get(name)) for name in x.dims)
+    return None
+
+
+def merge_labels(first: Labels | None, second: Labels | None) -> Labels | None:
+    """The labels of two arrays that broadcast. Elements pair by position, so labels must agree."""
+    if first is None or second is None:
+        return second if first is None else first
+    count = max(len(first), len(second))
+    pairs = list(zip(*[(None,) * (count - len(own)) + own for own in (first, second)]))
+    for a, b in pairs:
+        if a is not None and b is not None:
+            _check_same(a, b)
+    return tuple(b if a is None else a for a, b in pairs)
+
+
+def _check_same(a: Any, b: Any) -> None:
+    (name_a, a), (name_b, b) = (x if isinstance(x, tuple) else (None, x) for x in (a, b))
+    if name_a and name_b and name_a != name_b:
+        raise ModelError(
+            f"The dimension {name_a!r} would be paired with {name_b!r}: arrays are combined by "
+            "position. Transpose or broadcast them to the same dimensions first."
+        )
+    if a is None or b is None or len(a) != len(b) or len(a) == 1 or a.equals(b):
+        return
+    raise ModelError(
+        f"Two labelled arrays have different indexes, {_shorten(a)} and {_shorten(b)}, and would "
+        "be paired by position. Align them first (b.loc[a.index]), or call .to_numpy() on one if "
+        "pairing by position is what you mean."
+    )
+
+
+def _shorten(index: Any) -> str:
+    return str(index[:6].tolist())[:-1] + (", ...]" if len(index) > 6 else "]")

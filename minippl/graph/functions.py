@@ -1,0 +1,185 @@
+"""What NumPy and SciPy cannot hand to us. Each works on plain arrays too."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.graph import elementwise as ew
+from minippl.graph import linalg, loops
+from minippl.graph.context import inside_loop
+from minippl.graph.indexing import broadcast_to, reshape
+from minippl.graph.interpreter import evaluate
+from minippl.graph.node import INPUT, Node, topological
+from minippl.graph.numpy_calls import arranging, products, reducing
+from minippl.graph.ode import solve_ode
+from minippl.graph.traced import Traced, as_node, as_value, is_traced
+
+
+def settled(nodes: Sequence[Node]) -> list[Any]:
+    """Plain arrays if `nodes` depend on no input, and otherwise traced ones."""
+    if any(node.op is INPUT for node in topological(nodes)):
+        return [Traced(node) for node in nodes]
+    return [np.array(value)[()] for value in evaluate(nodes)]
+
+
+def _like_input(result: Traced, *inputs: Any) -> Any:
+    return result if is_traced(inputs) else settled([result.node])[0]
+
+
+def logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
+    """``log(sum(b * exp(a)))`` along `axis`, without overflow. `b` must not be negative."""
+    with np.errstate(divide="ignore"):
+        terms = as_value(a) if b is None else as_value(a) + np.log(as_value(b))
+    return _like_input(reducing.logsumexp(terms, axis, keepdims=keepdims), terms)
+
+
+def softmax(x: Any, axis: Any = None) -> Any:
+    """``exp(x)``, scaled to sum to 1 along `axis`; as in SciPy, the default is over all of `x`."""
+    x = as_value(x)
+    weights = np.exp(x - stop_gradient(np.max(x, axis=axis, keepdims=True)))
+    return weights / np.sum(weights, axis=axis, keepdims=True)
+
+
+def stop_gradient(x: Any) -> Any:
+    """`x`, treated as a constant by derivatives."""
+    return Traced(ew.stop_gradient(as_node(x))) if is_traced(x) else x
+
+
+def solve_triangular(a: Any, b: Any, trans: int | str = 0, lower: bool = False) -> Any:
+    """Solve ``a @ x = b``, or ``a.T @ x = b`` with ``trans=1``, reading one triangle of `a`.
+
+    As in SciPy, the default is the upper triangle: pass ``lower=True`` for a Cholesky factor.
+    """
+    if trans not in (0, 1, 2, "N", "T", "C"):
+        raise ModelError(f"trans must be 0, 1, 'N' or 'T', not {trans!r}.")
+    matrices = Traced(products.square_matrices(a, "solve_triangular"))
+    transposed = (trans in (0, "N")) != bool(lower)
+    solution = products.solved(
+        lambda matrix, columns: linalg.solve_lower(matrix, columns, transposed),
+        (matrices if lower else matrices.mT).node,
+        b,
+    )
+    return _like_input(solution, a, b)
+
+
+def take(a: Any, indices: Any, axis: int | None = None) -> Any:
+    """Like `numpy.take`, but `indices` may be latent while `a` is plain data."""
+    if not is_traced(indices):
+        whole = as_value(indices, "The index")
+        if not np.array_equal(whole, np.floor(whole)):
+            raise ModelError("The index of mp.take must be whole numbers.")
+        indices = whole.astype(np.intp)
+    return _like_input(arranging.take(a, indices, axis), a, indices)
+
+
+def _leaves(tree: Any) -> list[Any]:
+    if isinstance(tree, tuple | dict):
+        parts = tree.values() if isinstance(tree, dict) else tree
+        return [leaf for part in parts for leaf in _leaves(part)]
+    return [] if tree is None else [tree]
+
+
+def _rebuild(tree: Any, leaves: Sequence[Any]) -> Any:
+    remaining = iter(leaves)
+
+    def build(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {key: build(value) for key, value in part.items()}
+        if isinstance(part, tuple):
+            values = [build(value) for value in part]
+            return type(part)(*values) if hasattr(part, "_fields") else tuple(values)
+        return None if part is None else next(remaining)
+
+    return build(tree)
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], init: Any, xs: Any) -> tuple[Any, Any]:
+    """Run ``step(carry, x) -> (carry, y)`` for each row `x` of `xs`; return ``(carry, ys)``.
+
+    `step` is traced once and compiled as a loop, so compile time ignores the length. `carry`, `x`
+    and `y` may be tuples or dicts of arrays, and `y` may be None.
+    """
+    firsts = [as_node(x, "mp.scan's init") for x in _leaves(init)]
+    arrays = [as_node(x, "mp.scan's xs") for x in _leaves(xs)]
+    if len({x.shape[:1] for x in arrays} - {()}) != 1 or not all(x.shape for x in arrays):
+        raise ModelError(
+            "mp.scan steps along arrays of one length, such as np.arange(n), but xs has the "
+            f"shapes {[x.shape for x in arrays]}."
+        )
+    recorded: list[Any] = []
+
+    def traced_step(carries: list[Node], rows: list[Node]) -> tuple[list[Node], list[Node]]:
+        with inside_loop():
+            result = step(
+                _rebuild(init, [Traced(x) for x in carries]),
+                _rebuild(xs, [Traced(x) for x in rows]),
+            )
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise ModelError("An mp.scan step must return a pair (carry, y); y may be None.")
+        carry = (
+            tuple(result[0])
+            if isinstance(init, tuple) and isinstance(result[0], list)
+            else result[0]
+        )
+        if isinstance(init, dict) and isinstance(carry, dict) and init.keys() == carry.keys():
+            carry = {key: carry[key] for key in init}
+        updates = [as_node(x) for x in _leaves(carry)]
+        if [x.shape for x in updates] != [x.shape for x in carries]:
+            raise ModelError(
+                f"mp.scan's carry starts with the shapes {[x.shape for x in carries]}, but the "
+                f"step returns {[x.shape for x in updates]}. Give init the shapes that it keeps."
+            )
+        recorded.append(result[1])
+        return updates, [as_node(y) for y in _leaves(result[1])]
+
+    finals, histories = loops.scan(traced_step, firsts, arrays)
+    results = settled([*finals, *histories])
+    return _rebuild(init, results[: len(finals)]), _rebuild(recorded[0], results[len(finals) :])
+
+
+def odeint(
+    f: Callable[..., Any],
+    y0: Any,
+    times: Any,
+    args: Sequence[Any] = (),
+    *,
+    rtol: float = 1e-6,
+    atol: float = 1e-8,
+    max_steps: int = 10_000,
+) -> Any:
+    """Solve ``dy/dt = f(t, y, *args)``: one row for each of `times`, the first of which is `y0`.
+
+    An adaptive Dormand-Prince 5(4) method keeps each step's error, in the state and in its
+    derivatives, under ``atol + rtol * |y|``. A solve that blows up, or needs more than `max_steps`
+    steps between two times, gives NaN from there on, which engines reject. It is not meant for
+    stiff systems.
+    """
+    first, grid = as_node(y0, "mp.odeint's y0"), as_node(times, "mp.odeint's times")
+    if grid.ndim != 1 or not grid.size:
+        raise ModelError(f"mp.odeint's times must be a vector, not of shape {grid.shape}.")
+    if grid.value is not None:
+        gaps = np.diff(grid.value)
+        if not (np.isfinite(grid.value).all() and ((gaps >= 0).all() or (gaps <= 0).all())):
+            raise ModelError("mp.odeint's times must be finite and in order. Sort them first.")
+    if not (rtol > 0 and atol > 0):
+        raise ModelError(f"mp.odeint's rtol and atol must be positive, not {rtol} and {atol}.")
+    extra = args if isinstance(args, tuple | list) else (args,)
+
+    def field(t: Node, y: Node) -> Node:
+        with inside_loop():
+            slope = as_node(f(Traced(t), Traced(reshape(y, first.shape)), *extra), "dy/dt")
+        if slope.size != first.size or (first.size > 1 and slope.shape != first.shape):
+            raise ModelError(
+                f"mp.odeint's y0 has shape {first.shape}, but f returns {slope.shape}."
+            )
+        return broadcast_to(reshape(slope, y.shape), y.shape)
+
+    states = solve_ode(field, reshape(first, (first.size,)), grid, rtol, atol, max_steps)
+    (solution,) = settled([reshape(states, grid.shape + first.shape)])
+    if not is_traced(solution) and np.isnan(solution).any():
+        raise ModelError("mp.odeint failed: the solution blows up, or needs a larger max_steps.")
+    return solution

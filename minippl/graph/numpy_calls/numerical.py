@@ -1,0 +1,138 @@
+"""Differences, integrals, interpolation and polynomials."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.graph.indexing import gather
+from minippl.graph.numpy_calls.table import implements
+from minippl.graph.traced import Traced, as_node, as_traced, as_value, is_traced, refuse
+
+
+def _part(a: Any, axis: int, start: int | None, stop: int | None) -> Any:
+    return a[(*[slice(None)] * (axis % a.ndim), slice(start, stop))]
+
+
+@implements(np.diff)
+def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
+    a = as_traced(a)
+    edge = [1 if k == axis % a.ndim else length for k, length in enumerate(a.shape)]
+    pieces = [as_traced(x) for x in (prepend, a, append) if x is not None]
+    a = np.concatenate([x if x.ndim else np.broadcast_to(x, edge) for x in pieces], axis)
+    for _ in range(n):
+        a = _part(a, axis, 1, None) - _part(a, axis, None, -1)
+    return a
+
+
+implements(np.ediff1d)(lambda ary: _diff(ary.ravel()))
+
+
+@implements(np.gradient)
+def _gradient(f: Any, spacing: Any = 1.0) -> Any:
+    f, spacing = as_traced(f), as_value(spacing)
+    if f.ndim != 1:
+        refuse("np.gradient of more than one dimension")
+    widths = np.diff(spacing) if spacing.ndim else spacing * np.ones(f.size - 1)
+    slopes, before, after = _diff(f) / widths, widths[:-1], widths[1:]
+    middle = (slopes[:-1] * after + slopes[1:] * before) / (before + after)
+    return np.concatenate([slopes[:1], middle, slopes[-1:]])
+
+
+@implements(np.trapezoid)
+def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+    y = np.moveaxis(as_traced(y), axis, -1)  # type: ignore[call-overload]
+    if x is not None:
+        x = as_value(x)
+        dx = np.diff(x if x.ndim == 1 else np.moveaxis(x, axis, -1))
+    return np.sum(dx * (y[..., 1:] + y[..., :-1]) / 2, axis=-1)
+
+
+@implements(np.linspace)
+def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True, axis: int = 0) -> Any:
+    start, stop = np.broadcast_arrays(as_traced(start), as_traced(stop))  # type: ignore[assignment]
+    share = np.linspace(0, 1, num, endpoint).reshape((-1,) + (1,) * start.ndim)
+    return np.moveaxis(start * (1 - share) + stop * share, 0, axis)
+
+
+implements(np.logspace)(lambda start, stop, num=50, base=10.0: base ** _linspace(start, stop, num))
+implements(np.geomspace)(
+    lambda start, stop, num=50: start * (stop / start) ** np.linspace(0, 1, num)
+)
+
+
+def _at(vector: Any, positions: Any) -> Any:
+    return Traced(gather(as_node(vector), as_node(positions)))
+
+
+@implements(np.searchsorted)
+def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+    a, v = as_traced(a), as_value(v)
+    count: Any = np.zeros(v.shape)
+    for power in reversed(range(a.size.bit_length())):
+        further = count + 2**power
+        entry = _at(a, further - 1)
+        passed = (further <= a.size) & (entry < v if side == "left" else entry <= v)
+        count = np.where(passed, further, count)
+    return count
+
+
+implements(np.digitize)(
+    lambda x, bins, right=False: _searchsorted(_increasing(bins), x, "left" if right else "right")
+)
+
+
+def _increasing(points: Any) -> Any:
+    points = as_value(points)
+    if points.ndim != 1 or not points.size:
+        raise ModelError(f"A grid must be a vector with some points, not of shape {points.shape}.")
+    if not is_traced(points) and not np.all(np.diff(points) >= 0):
+        raise ModelError("The points of this grid do not increase. Sort them first.")
+    return points
+
+
+@implements(np.interp)
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    x, xp, fp = as_value(x), _increasing(xp), as_value(fp)
+    if fp.shape != xp.shape:
+        raise ModelError(f"np.interp has xp of shape {xp.shape} but fp of shape {fp.shape}.")
+    below = np.clip(np.searchsorted(xp, x, side="right") - 1, 0, max(xp.size - 2, 0))
+    x0, x1, y0, y1 = (_at(values, below + k) for values in (xp, fp) for k in (0, 1))
+    inside = np.where(x >= xp[-1], fp[-1], y0 + (y1 - y0) * ((x - x0) / (x1 - x0)))
+    inside = inside if right is None else np.where(x > xp[-1], right, inside)
+    return np.where(x < xp[0], fp[0] if left is None else left, inside)
+
+
+@implements(np.polyval)
+def _polyval(p: Any, x: Any) -> Any:
+    x = as_value(x)
+    value = np.zeros(x.shape)
+    for k, coefficient in enumerate(as_value(p)):
+        value = value * x + coefficient if k else value + coefficient
+    return value
+
+
+@implements(np.vander)
+def _vander(x: Any, N: int | None = None, increasing: bool = False) -> Any:
+    columns = [x**k for k in range(len(x) if N is None else N)]
+    return np.stack(columns if increasing else columns[::-1], axis=1)
+
+
+@implements(np.convolve)
+def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
+    short, long = sorted((as_traced(a).ravel(), as_traced(v).ravel()), key=len)
+    m = len(short)
+    margins = {"full": (m - 1, m - 1), "same": (m // 2, (m - 1) // 2), "valid": (0, 0)}[mode]
+    padded = np.concatenate([np.zeros(margins[0]), long, np.zeros(margins[1])])
+    return np.sum(np.lib.stride_tricks.sliding_window_view(padded, m) * short[::-1], axis=1)
+
+
+@implements(np.apply_along_axis)
+def _apply_along_axis(func1d: Any, axis: int, arr: Any, *args: Any, **options: Any) -> Any:
+    rows = np.moveaxis(arr, axis, -1)
+    results = np.stack([func1d(row, *args, **options) for row in rows.reshape(-1, rows.shape[-1])])
+    results = results.reshape(rows.shape[:-1] + results.shape[1:])
+    added = range(rows.ndim - 1, results.ndim)
+    return np.moveaxis(results, added, [axis % arr.ndim + k for k in range(len(added))])

@@ -1,0 +1,185 @@
+"""Sums, extremes, running totals and order statistics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.graph import elementwise as ew
+from minippl.graph import loops, reductions
+from minippl.graph.indexing import Part, reshape, scatter, stack
+from minippl.graph.node import Node, full
+from minippl.graph.numpy_calls.table import axes_of, implements
+from minippl.graph.traced import Traced, as_node, as_traced, refuse, size_of
+
+Axes = tuple[int, ...]
+
+_LONGEST_UNROLLED_TOTAL = 8
+_LONGEST_SORT = 2000
+
+
+def _reduction(reduce: Callable[[Node, Axes], Node], neutral: float) -> Callable[..., Any]:
+    def reduced(
+        a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = True
+    ) -> Traced:
+        node = ew.where(as_node(where), as_node(a), neutral)
+        axes = axes_of(axis, node.ndim)
+        result = reduce(node, axes)
+        kept = reductions.kept_shape(node.shape, axes)
+        return Traced(reshape(result, kept) if keepdims else result)
+
+    return reduced
+
+
+def _running(op: ew.Elementwise, first: float) -> Callable[..., Any]:
+    def running(a: Any, axis: int | None = None, dtype: Any = None) -> Any:
+        a = as_traced(a).ravel() if axis is None else as_traced(a)
+        rows = np.moveaxis(a, axis or 0, 0)
+        if 0 < len(rows) <= _LONGEST_UNROLLED_TOTAL:
+            totals = [rows[0].node]
+            for row in rows[1:]:
+                totals.append(op(totals[-1], row.node))
+            history = stack(totals)
+        else:
+
+            def step(so_far: list[Node], row: list[Node]) -> tuple[list[Node], list[Node]]:
+                return [op(*so_far, *row)], [op(*so_far, *row)]
+
+            (history,) = loops.scan(step, [full(rows.shape[1:], first)], [as_node(rows)])[1]
+        return np.moveaxis(Traced(history), 0, axis or 0).copy()  # type: ignore[call-overload]
+
+    return running
+
+
+cumsum = implements(np.cumsum)(_running(ew.add, 0))
+cumprod = implements(np.cumprod)(_running(ew.multiply, 1))
+
+
+def _product(x: Node, axes: Axes) -> Node:
+    for axis in reversed(axes):
+        if not x.shape[axis]:
+            x = reductions.total(x, [axis]) + 1
+        else:
+            x = cumprod(Traced(x), axis).take(-1, axis).node
+    return x
+
+
+def _largest(x: Node, axes: Axes) -> Node:
+    if not size_of(x.shape, axes):
+        raise ModelError("An array with no elements has no maximum or minimum.")
+    return reductions.largest(x, axes)
+
+
+total = implements(np.sum)(_reduction(reductions.total, 0))
+product = implements(np.prod)(_reduction(_product, 1))
+largest = implements(np.max, np.amax)(_reduction(_largest, -np.inf))
+smallest = implements(np.min, np.amin)(_reduction(lambda x, axes: -_largest(-x, axes), np.inf))
+every = implements(np.all)(_reduction(reductions.all_true, 1))
+some = implements(np.any)(_reduction(lambda x, axes: reductions.total(ew.truth(x), axes) > 0, 0))
+logsumexp = _reduction(reductions.logsumexp, -np.inf)
+
+
+def _from_axis_zero(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, axis=0, **options: function(a, axis, **options)
+
+
+for _name, _reduce, _accumulate in (
+    ("add", total, cumsum),
+    ("multiply", product, cumprod),
+    ("maximum", largest, _running(ew.maximum, -np.inf)),
+    ("minimum", smallest, _running(ew.minimum, np.inf)),
+    ("logaddexp", logsumexp, _running(ew.logaddexp, -np.inf)),
+    ("logical_and", every, _running(ew.logical_and, 1)),
+    ("logical_or", some, _running(ew.logical_or, 0)),
+):
+    implements(f"{_name}.reduce")(_from_axis_zero(_reduce))
+    implements(f"{_name}.accumulate")(_from_axis_zero(_accumulate))
+
+
+@implements(np.mean)
+def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
+    return total(a, axis, keepdims=keepdims) / size_of(a.shape, axes_of(axis, a.ndim))
+
+
+@implements(np.var)
+def _var(a: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Any:
+    squares = total((a - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
+    return squares / (size_of(a.shape, axes_of(axis, a.ndim)) - ddof)
+
+
+@implements(np.average)
+def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
+    a = as_traced(a)
+    if weights is None:
+        return _mean(a, axis)
+    weights = as_traced(weights)
+    if weights.shape != a.shape:
+        weights = weights.reshape([n if k == axis % a.ndim else 1 for k, n in enumerate(a.shape)])
+    return total(a * weights, axis) / total(weights, axis)
+
+
+implements(np.std)(lambda *args, **options: np.sqrt(_var(*args, **options)))
+implements(np.ptp)(lambda a, axis=None: largest(a, axis) - smallest(a, axis))
+implements(np.count_nonzero)(lambda a, axis=None: total(a != 0, axis))
+implements(np.nansum)(lambda a, axis=None: total(a, axis, where=~np.isnan(a)))
+implements(np.nanmean)(lambda a, axis=None: np.nansum(a, axis) / total(~np.isnan(a), axis))
+implements(np.allclose)(lambda *args, **options: every(np.isclose(*args, **options)))
+
+
+@implements(np.trace)
+def _trace(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Any:
+    return total(np.diagonal(a, offset, axis1, axis2), -1)
+
+
+def _last(a: Any, axis: int | None) -> Any:
+    return a.ravel() if axis is None else np.moveaxis(a, axis, -1)
+
+
+@implements(np.argmax)
+def _argmax(a: Any, axis: int | None = None) -> Any:
+    rows = _last(a, axis)
+    winners = rows == largest(rows, -1, keepdims=True)
+    return smallest(np.where(winners, np.arange(rows.shape[-1]), rows.shape[-1]), -1)
+
+
+implements(np.argmin)(lambda a, axis=None: _argmax(-a, axis))
+
+
+def _in_order(a: Any, axis: int | None, values: Callable[[Any], Any]) -> Any:
+    """`values` of the rows of `a`, each put at its element's rank. Ties keep their order."""
+    rows = _last(a, axis)
+    n = rows.shape[-1]
+    if n > _LONGEST_SORT:
+        refuse(f"Sorting more than {_LONGEST_SORT} elements")
+    own, other = rows[..., :, None], rows[..., None, :]
+    ranks = total((other < own) | ((other == own) & np.tri(n, k=-1, dtype=bool)), -1)
+    starts = np.arange(0, rows.size, max(n, 1)).reshape((*rows.shape[:-1], 1))
+    placed = Traced(scatter(rows.shape, [Part(as_node(values(rows)), (ranks + starts).node)]))
+    result = np.where(some(np.isnan(rows), -1, keepdims=True), np.nan, placed)
+    return result if axis is None else np.moveaxis(result, -1, axis)
+
+
+@implements(np.sort)
+def _sort(a: Any, axis: int | None = -1, kind: Any = None) -> Any:
+    return _in_order(a, axis, lambda rows: rows)
+
+
+@implements(np.argsort)
+def _argsort(a: Any, axis: int | None = -1, kind: Any = None) -> Any:
+    return _in_order(a, axis, lambda rows: np.broadcast_to(np.arange(rows.shape[-1]), rows.shape))
+
+
+@implements(np.quantile)
+def _quantile(a: Any, q: Any, axis: int | None = None) -> Any:
+    ordered = np.moveaxis(_sort(_last(a, axis)), -1, 0)
+    place = np.asarray(q) * (len(ordered) - 1)
+    below, above = np.floor(place).astype(int), np.ceil(place).astype(int)
+    share = np.reshape(place - below, place.shape + (1,) * (ordered.ndim - 1))
+    return ordered[below] * (1 - share) + ordered[above] * share
+
+
+implements(np.percentile)(lambda a, q, axis=None: _quantile(a, np.divide(q, 100), axis))
+implements(np.median)(lambda a, axis=None: _quantile(a, 0.5, axis))

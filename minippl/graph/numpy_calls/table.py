@@ -1,0 +1,27 @@
+"""What the versions of NumPy's functions share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from numpy.lib.array_utils import normalize_axis_tuple
+
+from minippl.graph.traced import FUNCTIONS
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def implements(*originals: Any) -> Callable[[Function], Function]:
+    """Use the decorated function when one of `originals` meets a traced value."""
+
+    def register(function: Function) -> Function:
+        FUNCTIONS.update(dict.fromkeys(originals, function))
+        return function
+
+    return register
+
+
+def axes_of(axis: Any, ndim: int) -> tuple[int, ...]:
+    """NumPy's `axis` argument as a sorted tuple of axes that are not negative."""
+    return tuple(range(ndim) if axis is None else sorted(normalize_axis_tuple(axis, ndim)))

@@ -1,0 +1,147 @@
+"""NumPy's ufuncs, and its other functions of one element at a time."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.graph import elementwise as ew
+from minippl.graph.data import merge_labels
+from minippl.graph.node import OPS, Node
+from minippl.graph.numpy_calls.table import implements
+from minippl.graph.traced import UFUNCS, Traced, as_node, as_traced, labels_on, refuse
+
+
+def _remainder(x: Node, y: Node) -> Node:
+    rest = ew.fmod(x, y)
+    return ew.where(ew.not_equal(rest, 0) & ew.not_equal(rest < 0, y < 0), rest + y, rest)
+
+
+def _floor_divide(x: Node, y: Node) -> Node:
+    return ew.rint((x - _remainder(x, y)) / y)
+
+
+def _signbit(x: Node) -> Node:
+    return (x < 0) | (1 / x < 0)
+
+
+def _on_booleans(op: Any) -> Any:
+    def checked(*operands: Node) -> Node:
+        for x in operands:
+            if x.value is not None and not np.isin(x.value, (0, 1)).all():
+                raise ModelError("&, |, ^ and ~ work on traced truth values, not on bits.")
+        return op(*operands)
+
+    return checked
+
+
+def _logical_xor(x: Node, y: Node) -> Node:
+    return ew.not_equal(ew.truth(x), ew.truth(y))
+
+
+UFUNCS.update(
+    {
+        name: op
+        for name, op in OPS.items()
+        if isinstance(op, ew.Elementwise) and isinstance(getattr(np, name, None), np.ufunc)
+    },
+    greater=lambda x, y: x > y,
+    greater_equal=lambda x, y: x >= y,
+    positive=lambda x: x,
+    conjugate=lambda x: x,
+    fabs=ew.absolute,
+    reciprocal=lambda x: 1 / x,
+    float_power=ew.power,
+    exp2=lambda x: ew.power(2, x),
+    logaddexp2=lambda x, y: ew.logaddexp(x * math.log(2), y * math.log(2)) / math.log(2),
+    deg2rad=lambda x: x * (math.pi / 180),
+    radians=lambda x: x * (math.pi / 180),
+    rad2deg=lambda x: x * (180 / math.pi),
+    degrees=lambda x: x * (180 / math.pi),
+    remainder=_remainder,
+    floor_divide=_floor_divide,
+    divmod=lambda x, y: (_floor_divide(x, y), _remainder(x, y)),
+    modf=lambda x: (x - ew.trunc(x), ew.trunc(x)),
+    fmax=lambda x, y: ew.where(ew.isnan(y) | (x >= y), x, y),
+    fmin=lambda x, y: ew.where(ew.isnan(y) | (x <= y), x, y),
+    signbit=_signbit,
+    copysign=lambda x, y: ew.where(_signbit(y), -ew.absolute(x), ew.absolute(x)),
+    heaviside=lambda x, y: ew.where(ew.equal(x, 0), y, ew.maximum(ew.sign(x), 0)),
+    clip=lambda x, low, high: ew.minimum(ew.maximum(x, low), high),
+    isfinite=ew.isfinite,
+    isnan=ew.isnan,
+    isinf=lambda x: ew.equal(ew.absolute(x), math.inf),
+    logical_xor=_logical_xor,
+    bitwise_and=_on_booleans(ew.logical_and),
+    bitwise_or=_on_booleans(ew.logical_or),
+    bitwise_xor=_on_booleans(_logical_xor),
+    invert=ew.logical_not,
+)
+
+
+@implements(np.where)
+def where(condition: Any, *branches: Any) -> Traced:
+    if len(branches) != 2:
+        refuse("np.where with one argument")
+    labels = None
+    for x in (condition, *branches):
+        labels = merge_labels(labels, labels_on(x))
+    return Traced(ew.where(as_node(condition), *map(as_node, branches)), labels)
+
+
+@implements(np.select)
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = where(condition, choice, default)
+    return default
+
+
+@implements(np.clip)
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
+    a = a if low is None else np.maximum(a, low)
+    return a if high is None else np.minimum(a, high)
+
+
+@implements(np.round, np.around)
+def _round(a: Any, decimals: int = 0) -> Any:
+    return np.rint(a * 10.0**decimals) / 10.0**decimals
+
+
+@implements(np.sinc)
+def _sinc(x: Any) -> Any:
+    angle = np.pi * x
+    return where(abs(angle) < 1e-4, 1 - angle**2 / 6, np.sin(angle) / angle)
+
+
+@implements(np.nan_to_num)
+def _nan_to_num(
+    x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
+) -> Any:
+    largest = np.finfo(np.float64).max
+    replacements = [
+        nan,
+        largest if posinf is None else posinf,
+        -largest if neginf is None else neginf,
+    ]
+    return _select([np.isnan(x), x == np.inf, x == -np.inf], replacements, x)
+
+
+@implements(np.isclose)
+def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    return (a == b) | (np.isfinite(b) & (abs(a - b) <= atol + rtol * abs(b)))
+
+
+implements(np.real)(lambda x: x)
+implements(np.fix)(np.trunc)
+implements(np.isposinf)(lambda x: x == np.inf)
+implements(np.isneginf)(lambda x: x == -np.inf)
+implements(np.iscomplexobj)(lambda x: False)
+implements(np.copy)(lambda x: x.copy())
+implements(np.result_type)(lambda *_: np.dtype(np.float64))
+implements(np.shape)(lambda x: as_traced(x).shape)
+implements(np.ndim)(lambda x: as_traced(x).ndim)
+implements(np.size)(lambda x, axis=None: x.size if axis is None else x.shape[axis])

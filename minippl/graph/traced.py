@@ -1,0 +1,482 @@
+"""`Traced`: what a model's code holds in place of an array. NumPy hands its calls to us."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.graph import elementwise as ew
+from minippl.graph.context import current
+from minippl.graph.data import Labels, labels_of, library_of, merge_labels, to_floats, unwrap
+from minippl.graph.indexing import (
+    Part,
+    Stride,
+    broadcast_to,
+    flatten_all,
+    positions_in,
+    reshape,
+    scatter,
+    select,
+    slice_of,
+    stack,
+    view,
+)
+from minippl.graph.node import Node, Shape, constant
+
+#: By the name of a NumPy or SciPy ufunc, a function of nodes.
+UFUNCS: dict[str, Callable[..., Any]] = {}
+#: By a NumPy function, or by a name such as ``"add.reduce"``, our version of it.
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+
+_METHODS = frozenset(
+    "all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min prod ravel "
+    "repeat round squeeze std sum swapaxes take trace var".split()
+)
+_LARGEST_UNSHARED_COPY = 64
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[[Traced, Any], Any]:
+    def method(self: Traced, other: Any) -> Any:
+        if other is None or isinstance(other, str):
+            return NotImplemented
+        return call_ufunc(name, (other, self) if reflected else (self, other))
+
+    return method
+
+
+def _operators(name: str) -> tuple[Callable[[Traced, Any], Any], ...]:
+    def in_place(self: Traced, other: Any) -> Traced:
+        result = call_ufunc(name, (self, other))
+        if not self.shape:  # like a NumPy scalar, which its aliases do not follow
+            return result
+        self[...] = result
+        return self
+
+    return _operator(name), _operator(name, True), in_place
+
+
+class Traced:
+    """An array whose values depend on latent variables. Use it as you would a NumPy array."""
+
+    __slots__ = ("_base", "_move", "_node", "_seen", "_written", "labels")
+    __array_priority__ = 1000
+    __pandas_priority__ = 10_000
+
+    def __init__(self, node: Node, labels: Labels | None = None):
+        self._node, self.labels = node, labels
+        # Elements assigned one by one wait here, so that filling an array costs linear time.
+        self._written: dict[int, Node] | None = None
+        # A view: the array that it came from, that array's node then, and how NumPy makes it.
+        self._base: Traced | None = None
+        self._seen: Node
+        self._move: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def node(self) -> Node:
+        """The current value, as an expression."""
+        if self._base is not None:
+            if (source := self._base.node) is not self._seen:
+                self._node, self._seen = select(source, self._move(positions_in(source))), source
+        elif self._written:
+            old, written, self._written = self._node, self._written, None
+            new = scatter(old.shape, [Part(x, Stride(at, ())) for at, x in written.items()])
+            mask = np.zeros(old.size)
+            mask[list(written)] = 1
+            self._node = ew.where(mask.reshape(old.shape), new, old)
+        return self._node
+
+    def viewed(self, node: Node, move: Callable[[np.ndarray], np.ndarray]) -> Traced:
+        """`node`, which is ``move(self)``, as a view: a write to either shows in the other."""
+        result = Traced(node)
+        if node.shape:
+            result._base, result._seen, result._move = self, self.node, move
+        return result
+
+    @property
+    def shape(self) -> Shape:
+        return self._node.shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self._node.shape)
+
+    @property
+    def size(self) -> int:
+        return self._node.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(bool if ew.is_boolean(self._node) else np.float64)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("len() of a scalar")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Traced]:
+        return (self[i] for i in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"<traced array of shape {self.shape}>"
+
+    def __format__(self, spec: str) -> str:
+        return repr(self)
+
+    def __getitem__(self, key: Any) -> Traced:
+        if self._base is None and (at := self._position(key)) is not None:
+            return Traced((self._written or {}).get(at) or view(self._node, (), Stride(at, ())))
+        key = int(key) if isinstance(key, np.integer) else key
+        if all(_is_basic(k) for k in (key if isinstance(key, tuple) else (key,))):
+            return self.viewed(slice_of(self.node, key), lambda array: array[key])
+        return FUNCTIONS["getitem"](self, key)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        new = as_node(value)
+        if self._base is None and (at := self._position(key)) is not None and new.size == 1:
+            self._written = self._written or {}
+            self._written[at] = reshape(new, ())
+            return
+        if self._base is None and key is Ellipsis and new.shape == self.shape:
+            self._node, self._written = new, None
+            return
+        is_mask = isinstance(key, Traced) and key.dtype == bool and key.shape == self.shape
+        if is_mask and new.size == 1:
+            self[...] = Traced(ew.where(key.node, reshape(new, ()), self.node))
+            return
+        root, places = self._places()
+        chosen = positions_in(root.node)
+        chosen.flat[places[plain_key(key)]] = root.size + _spread(new, places[plain_key(key)].shape)
+        root._node = select(flatten_all([root.node, new]), chosen)
+
+    def _position(self, key: Any) -> int | None:
+        """The position of the one element that `key` picks, if it is whole numbers in range."""
+        key = key if type(key) is tuple else (key,)
+        if len(key) != len(self.shape):
+            return None
+        at = 0
+        for k, length in zip(key, self.shape):
+            if not (type(k) is int or isinstance(k, np.integer)) or not -length <= k < length:
+                return None
+            at = at * length + int(k) % length
+        return at
+
+    def _places(self) -> tuple[Traced, np.ndarray]:
+        """The array that owns the elements, and their positions in it."""
+        if self._base is None:
+            return self, positions_in(self._node)
+        root, places = self._base._places()
+        return root, self._move(places)
+
+    def __bool__(self) -> bool:
+        node, tracing = self.node, current.get()
+        if node.value is not None:
+            return bool(node.value)
+        if node.size != 1:
+            raise ModelError(
+                "The truth of a traced array is ambiguous. Use np.where(condition, a, b) for "
+                "`if`, & and | for `and` and `or`, and np.maximum and np.minimum for max and min."
+            )
+        if tracing is None or tracing.depth:
+            raise ModelError(
+                "A Python branch (if, while, and, or, max, min) on a traced value cannot be "
+                "followed inside an mp.scan step or an mp.odeint function, or outside a model. "
+                "Use np.where, np.maximum or np.minimum."
+            )
+        return tracing.decide(reshape(node, ()))
+
+    def _number(self, advice: str) -> Any:
+        if self.node.value is None:
+            raise ModelError(advice)
+        return self.node.value.item()
+
+    def __float__(self) -> float:
+        return self._number(
+            "A traced value cannot become a Python float, which would cut it off from the model. "
+            "Use NumPy's functions, not math's (np.exp for math.exp). To fill an array, append "
+            "to a list and call np.stack, or start from np.zeros_like of a traced array. For "
+            "code that needs real numbers, use mp.blackbox."
+        )
+
+    def __index__(self) -> int:
+        return int(self._number(NOT_AN_INDEX))
+
+    __int__ = __index__
+
+    def item(self) -> float:
+        return float(self)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        if self.node.value is not None:
+            return np.array(self.node.value, dtype=dtype)
+        if self.shape or (dtype is not None and dtype != np.dtype(object)):
+            raise ModelError(
+                "A traced value cannot become a plain NumPy array. Write np.stack([a, b]) for "
+                "np.array([a, b]), X @ t for X.dot(t) and mp.take(data, t) for data[t], and "
+                "leave out np.asarray. For code that needs real numbers, use mp.blackbox."
+            )
+        holder = np.empty((), dtype=object)
+        holder[()] = self
+        return holder
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        name, out = ufunc.__name__, options.pop("out", None)
+        if method == "__call__" and not options.keys() - {"dtype"}:
+            result = call_ufunc(name, inputs)
+        elif method == "outer":
+            a, b = (as_traced(x) for x in inputs)
+            result = call_ufunc(name, (a[(..., *[None] * b.ndim)], b))
+        elif f"{name}.{method}" in FUNCTIONS:
+            result = FUNCTIONS[f"{name}.{method}"](*inputs, **options)
+        else:
+            refuse(f"np.{name} with {', '.join(options)}=" if options else f"np.{name}.{method}")
+        if out is None:
+            return result
+        if not isinstance(out[0], Traced):
+            raise ModelError(
+                "A traced value cannot be written into a plain NumPy array. Write a = a + b, not "
+                "a += b."
+            )
+        out[0][...] = result
+        return out[0]
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        name = f"{function.__module__.replace('numpy', 'np')}.{function.__name__}"
+        if function not in FUNCTIONS:
+            refuse(name)
+        try:
+            return FUNCTIONS[function](*args, **options)
+        except TypeError as error:
+            if "unexpected keyword argument" not in str(error):
+                raise
+            refuse(f"{name} with the argument {str(error).partition('argument ')[2]}")
+
+    def __getattr__(self, name: str) -> Any:
+        # NumPy applies a ufunc to an object array by calling the method of that name.
+        if name in _METHODS or (name in UFUNCS and hasattr(np, name)):
+            return lambda *args, **options: getattr(np, name)(self, *args, **options)
+        raise AttributeError(f"A traced array has no attribute {name!r}.")
+
+    @property
+    def T(self) -> Any:
+        return FUNCTIONS[np.transpose](self)
+
+    @property
+    def mT(self) -> Any:
+        return FUNCTIONS[np.swapaxes](self, -1, -2)
+
+    @property
+    def real(self) -> Traced:
+        return self
+
+    def transpose(self, *axes: Any) -> Any:
+        return FUNCTIONS[np.transpose](self, axes[0] if len(axes) == 1 else axes or None)
+
+    def reshape(self, *shape: Any, order: str = "C") -> Any:
+        return FUNCTIONS[np.reshape](self, shape[0] if len(shape) == 1 else shape, order)
+
+    def flatten(self, order: str = "C") -> Any:
+        return self.reshape(-1, order=order).copy()
+
+    def copy(self, *_: Any) -> Traced:
+        return Traced(self.node, self.labels)
+
+    __copy__ = __deepcopy__ = copy
+
+    def tolist(self) -> Any:
+        return [row.tolist() for row in self] if self.shape else self
+
+    def astype(self, dtype: Any, copy: bool = True) -> Traced:
+        kind, node = np.dtype(dtype).kind, self.node
+        if kind == "b":
+            return Traced(ew.truth(node))
+        if ew.is_boolean(node):
+            return Traced(ew.where(node, 1, 0))
+        return Traced(ew.trunc(node) if kind in "iu" else node)
+
+    __add__, __radd__, __iadd__ = _operators("add")
+    __sub__, __rsub__, __isub__ = _operators("subtract")
+    __mul__, __rmul__, __imul__ = _operators("multiply")
+    __truediv__, __rtruediv__, __itruediv__ = _operators("divide")
+    __floordiv__, __rfloordiv__, __ifloordiv__ = _operators("floor_divide")
+    __mod__, __rmod__, __imod__ = _operators("remainder")
+    __pow__, __rpow__, __ipow__ = _operators("power")
+    __and__, __rand__, __iand__ = _operators("bitwise_and")
+    __or__, __ror__, __ior__ = _operators("bitwise_or")
+    __xor__, __rxor__, __ixor__ = _operators("bitwise_xor")
+    __matmul__, __rmatmul__ = _operator("matmul"), _operator("matmul", True)
+    __divmod__, __rdivmod__ = _operator("divmod"), _operator("divmod", True)
+    __lt__, __le__ = _operator("less"), _operator("less_equal")
+    __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")  # type: ignore[assignment]
+
+    def __neg__(self) -> Traced:
+        return call_ufunc("negative", (self,))
+
+    def __pos__(self) -> Traced:
+        return self.copy()
+
+    def __abs__(self) -> Traced:
+        return call_ufunc("absolute", (self,))
+
+    def __invert__(self) -> Traced:
+        return call_ufunc("invert", (self,))
+
+    def __round__(self, digits: int = 0) -> Traced:
+        return FUNCTIONS[np.round](self, digits)
+
+
+NOT_AN_INDEX = (
+    "A traced value cannot become a Python integer, size a slice or index a plain array or list. "
+    "Write mp.take(data, t) for data[t], and np.where(np.arange(n) < t, a, b) for a slice that "
+    "ends at t."
+)
+
+
+def refuse(call: str) -> NoReturn:
+    raise ModelError(
+        f"{call} cannot be applied to a traced value. Write it with the supported operations "
+        "(see 'Writing models' in the manual), or wrap the function in mp.blackbox."
+    )
+
+
+def call_ufunc(name: str, operands: tuple[Any, ...]) -> Any:
+    if name not in UFUNCS:
+        refuse(f"The ufunc {name}")
+    nodes, labels = [], None
+    for x in operands:
+        if type(x) is float or type(x) is int:
+            nodes.append(constant(x))
+            continue
+        nodes.append(as_node(x))
+        if (own := labels_on(x)) is not None:
+            labels = own[:-1] if name == "matmul" else merge_labels(labels, own)
+    if name == "add" and all(getattr(x, "dtype", None) == np.dtype(bool) for x in operands):
+        name = "logical_or"
+    result = UFUNCS[name](*nodes)
+    if isinstance(result, tuple):
+        return tuple(Traced(x) for x in result)
+    return Traced(result, labels if labels and len(labels) <= result.ndim else None)
+
+
+def labels_on(x: Any) -> Labels | None:
+    """The labels that `x` has, or had before it was converted."""
+    if type(x) is Traced:
+        return x.labels
+    if type(x) is not np.ndarray:
+        return labels_of(x)
+    tracing = current.get()
+    return tracing.labels[id(x)][1] if tracing and id(x) in tracing.labels else None
+
+
+def _is_basic(key: Any) -> bool:
+    if type(key) is int or isinstance(key, np.integer | slice):
+        return True
+    return key is None or key is Ellipsis
+
+
+def plain_key(key: Any) -> Any:
+    """An index with lists and labelled arrays made into NumPy arrays."""
+    if isinstance(key, tuple):
+        return tuple(plain_key(k) for k in key)
+    if _is_basic(key):
+        return key
+    if isinstance(key, Traced):
+        if key.node.value is None:
+            raise ModelError(
+                "Which elements are meant cannot depend on a latent value here, since shapes are "
+                "fixed. Use np.where(condition, a, b)."
+            )
+        return key.node.value.astype(np.intp)
+    array = unwrap(key)
+    if array.dtype == object and all(isinstance(k, int | np.integer) for k in array.flat):
+        array = np.array(array.tolist())
+    if array.size and array.dtype.kind not in "biu":
+        raise ModelError(
+            f"An index must be integers or booleans, but this one has {array.flat[0]!r}. Use "
+            ".astype(int), or pandas.factorize for categories, and drop missing values first."
+        )
+    return array if array.size else array.astype(np.intp)
+
+
+def _spread(node: Node, shape: Shape) -> np.ndarray:
+    """The positions of the elements of `node`, broadcast as in an assignment."""
+    spread = np.empty(shape, np.intp)
+    spread[...] = positions_in(node)
+    return spread
+
+
+def is_traced(x: Any) -> bool:
+    """Whether `x` is traced, or is a list, tuple or object array that holds a traced value."""
+    if type(x) is Traced:
+        return True
+    if isinstance(x, list | tuple):
+        return any(type(part) is not float and is_traced(part) for part in x)
+    if isinstance(x, np.ndarray):
+        return x.dtype == object and any(type(part) is Traced for part in x.flat)
+    return library_of(x) == "xarray" and is_traced(getattr(x, "data", None))
+
+
+def as_value(x: Any, label: str = "A value") -> Any:
+    """A `Traced` if `x` depends on a latent value, and otherwise a private float64 array."""
+    if type(x) is Traced:
+        return x.copy()
+    if is_traced(x):
+        if isinstance(x, list | tuple | np.ndarray):
+            return Traced(_lift(x, label))
+        return Traced(_lift(x.data, label), labels_of(x))
+    try:
+        unwrapped = unwrap(x)
+    except ValueError as error:
+        raise ModelError(
+            f"{label} is not a rectangular array: its rows differ in length."
+        ) from error
+    array = to_floats(unwrapped, label)
+    if (labels := labels_on(x)) and (tracing := current.get()):
+        tracing.labels[id(array)] = array, labels
+    return array
+
+
+def _lift(x: Any, label: str) -> Node:
+    if type(x) is Traced:
+        return x.node
+    pieces = [as_node(part, label) for part in (x.flat if isinstance(x, np.ndarray) else x)]
+    if len({piece.shape for piece in pieces}) > 1:
+        shapes = " and ".join(dict.fromkeys(str(piece.shape) for piece in pieces))
+        raise ModelError(f"{label} is not a rectangular array: it has parts of shapes {shapes}.")
+    joined = stack(pieces)
+    return reshape(joined, x.shape + pieces[0].shape) if isinstance(x, np.ndarray) else joined
+
+
+def as_node(x: Any, label: str = "A value") -> Node:
+    """The expression for anything that a user may pass as an array."""
+    if type(x) is Traced:
+        return x.node
+    if isinstance(x, float):
+        return constant(x)
+    tracing = current.get()
+    if tracing is None or type(x) is not np.ndarray or x.size <= _LARGEST_UNSHARED_COPY:
+        value = as_value(x, label)
+        return value.node if type(value) is Traced else constant(value)
+    if x.dtype == np.float64 and x.size > _LARGEST_UNSHARED_COPY and not any(x.strides):
+        return broadcast_to(constant(x.flat[0]), x.shape)
+    # One copy serves every use, unless the model's own code has changed the array in between.
+    known = tracing.copies.get(id(x))
+    if known is None or not np.array_equal(known[1].value, x):
+        value = as_value(x, label)
+        if type(value) is Traced:
+            return value.node
+        known = tracing.copies[id(x)] = x, constant(value)
+    return known[1]
+
+
+def as_traced(x: Any) -> Traced:
+    return x if type(x) is Traced else Traced(as_node(x), labels_on(x))
+
+
+def size_of(shape: Shape, axes: Any) -> int:
+    """The number of elements along some axes."""
+    return math.prod(shape[axis] for axis in axes)
