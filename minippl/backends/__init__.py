@@ -1,0 +1,1 @@
+"""Turning a graph into a function: native code through llvmlite, or autograd."""

@@ -1,0 +1,258 @@
+"""Code for a whole graph, or for the body of one of its loops."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from minippl.backends.native import matrices
+from minippl.backends.native.ir import Function
+from minippl.backends.native.kernel import Nest, accumulator
+from minippl.backends.native.memory import WORK, Layout, Ref
+from minippl.backends.native.schedule import Kernel, Schedule
+from minippl.backends.native.tape import Tape
+from minippl.backends.native.values import Cell, Values, flat_positions
+from minippl.graph import elementwise as ew
+from minippl.graph import linalg, ode
+from minippl.graph.external import call
+from minippl.graph.indexing import (
+    GATHER,
+    SCATTER,
+    VIEW,
+    Stride,
+    contiguous_steps,
+    parts_of,
+    whole_positions,
+)
+from minippl.graph.interpreter import stray_input
+from minippl.graph.loops import LOOP, Body
+from minippl.graph.node import CONSTANT, INPUT, ITEM, ZERO, Node, Op, items_read, topological
+from minippl.graph.reductions import largest, total, total_log1p
+from minippl.graph.rewrites import lowered
+
+#: A value that enters a block: IR operands, or an array in memory.
+Given = list[str] | Ref
+
+# The largest arrays that are unrolled into scalars. In a loop's body, waiting for memory would
+# hold up every step; on a tape, any vector loop would have to be compiled.
+_SMALL, _SMALL_IN_A_LOOP, _SMALL_ON_A_TAPE = 4, 9, 64
+_MOST_NODES_COMPILED = 1500
+
+
+class CallSite(NamedTuple):
+    """A call to Python, with the places in the workspace of its arguments and its results."""
+
+    node: Node
+    arguments: list[int]
+    results: dict[Node, int]
+
+
+@dataclass
+class Unit:
+    """What the blocks of one function share."""
+
+    code: Function
+    layout: Layout = field(default_factory=Layout)
+    calls: list[CallSite] = field(default_factory=list)
+
+
+class Block:
+    """Writes the code that computes `outputs`, which can then be read from `values`."""
+
+    def __init__(
+        self, unit: Unit, outputs: Sequence[Node], given: Mapping[Node, Given], in_loop: bool
+    ):
+        self.unit, self.code = unit, unit.code
+        order = topological(outputs, given)
+        on_tape = len(order) > _MOST_NODES_COMPILED
+        self.small = _SMALL_ON_A_TAPE if on_tape else _SMALL_IN_A_LOOP if in_loop else _SMALL
+        self.values = (Tape if on_tape else Values)(unit.code, unit.layout)
+        self.items = items_read(order)
+        for node, value in given.items():
+            self.enter(node, value)
+        for step in Schedule(order, outputs, self.small):
+            if isinstance(step, Kernel):
+                Nest(step, self.values).write()
+            elif isinstance(step.op, ew.Elementwise):
+                self._elementwise(step, step.op)
+            else:
+                _WRITERS[step.op](self, step)
+        self.values.settle()
+
+    def enter(self, node: Node, value: Given) -> None:
+        if isinstance(value, Ref):
+            self.values.refs[node] = value
+        else:
+            self.values.cells[node] = list(value)
+
+    def leave(self, node: Node) -> Given:
+        """The value of `node`, in the form in which another block takes it."""
+        return self.values.operands(node) if node.size <= _SMALL_IN_A_LOOP else self.values.ref(node)
+
+    def _elementwise(self, node: Node, op: ew.Elementwise) -> None:
+        values = self.values
+        if not node.shape:
+            values.cells[node] = [values.apply(op, [values.all_cells(x)[0] for x in node.args])]
+            return
+        columns = []
+        for arg in node.args:
+            cells = values.all_cells(arg)
+            steps = (0,) * (node.ndim - arg.ndim) + contiguous_steps(arg.shape)
+            columns.append([cells[k] for k in flat_positions(node.shape, steps)])
+        values.cells[node] = [values.apply(op, list(cells)) for cells in zip(*columns)]
+
+    def _view(self, node: Node) -> None:
+        values, (source,), (offset, steps) = self.values, node.args, node.attrs
+        if node.size <= self.small:
+            positions = flat_positions(node.shape, steps)
+            values.cells[node] = [values.cell(source, offset + k) for k in positions]
+        else:
+            ref = values.contiguous(source)
+            values.refs[node] = Ref(ref.pointer, ref.offset + offset, steps)
+
+    def _addresses(self, table: Ref, size: int, positions: Node) -> list[str]:
+        code, start = self.code, table.address(self.code)
+        whole = [self.values.scalar.whole(x, size) for x in self.values.operands(positions)]
+        return [code.element(start, code.let(f"zext i32 {x} to i64")) for x in whole]
+
+    def _gather(self, node: Node) -> None:
+        values, (source, positions) = self.values, node.args
+        if positions.value is not None:
+            known = whole_positions(positions.value, source.size).ravel().tolist()
+            values.cells[node] = [values.cell(source, k) for k in known]
+        else:
+            addresses = self._addresses(values.contiguous(source), source.size, positions)
+            values.cells[node] = [values.scalar.load(address) for address in addresses]
+
+    def _combine(self, op: ew.Elementwise, cells: Sequence[Cell]) -> Cell:
+        if not cells:
+            return self.values.cell(ZERO)
+        return functools.reduce(lambda x, y: self.values.apply(op, [x, y]), cells)
+
+    def _reduction(self, node: Node) -> None:
+        (source,) = node.args
+        if source.size > self.small:
+            return  # a kernel has done it
+        cells = self.values.all_cells(source)
+        if node.op is total_log1p:
+            cells = [self.values.apply(ew.log1p, [cell]) for cell in cells]
+        own = np.arange(source.size).reshape(source.shape)
+        groups = np.moveaxis(own, node.attrs, range(-len(node.attrs), 0)).reshape(node.size, -1)
+        op = ew.maximum if node.op is largest else ew.add
+        self.values.cells[node] = [self._combine(op, [cells[k] for k in row]) for row in groups]
+
+    def _scatter(self, node: Node) -> None:
+        values, scalar = self.values, self.values.scalar
+        terms: dict[int, list[Cell]] = {}
+        for part, place in parts_of(node):
+            if part.size > self.small:
+                continue  # a kernel has added it
+            if isinstance(place, Stride):
+                known = [place.offset + k for k in flat_positions(part.shape, place.steps)]
+            elif place.value is not None:
+                known = whole_positions(place.value, node.size).ravel().tolist()
+            else:
+                addresses = self._addresses(accumulator(values, node), node.size, place)
+                for address, x in zip(addresses, values.operands(part)):
+                    scalar.store(scalar.add(scalar.load(address), x), address)
+                continue
+            for k, cell in zip(known, values.all_cells(part)):
+                terms.setdefault(k, []).append(cell)
+        if node not in values.refs and node.size <= _SMALL_IN_A_LOOP + self.small:
+            values.cells[node] = [self._combine(ew.add, terms.get(k, ())) for k in range(node.size)]
+            return
+        start = accumulator(values, node).offset
+        for k, cells in terms.items():
+            values.add_into(start + k, self._combine(ew.add, cells))
+
+    def _loop(self, node: Node) -> None:
+        body: Body = node.attrs
+        code, values, outer = self.code, self.values, dict(zip(body.inputs, node.args))
+        in_registers = [x for x in body.carries if x.size <= _SMALL_IN_A_LOOP]
+        firsts = [("double", first) for x in in_registers for first in values.operands(outer[x])]
+        buffers = {x: values.copy_of(outer[x]) for x in body.carries if x not in in_registers}
+        given: dict[Node, Given] = {x: self.leave(outer[x]) for x in body.captures}
+        arrays = {x: values.ref(outer[x]) for x in body.rows}
+        histories = {x: values.new_buffer(x.shape) for x in self.items[node] if isinstance(x.attrs, Node)}
+
+        def by_carry(operands: list[str]) -> dict[Node, Given]:
+            remaining = iter(operands)
+            return {**buffers, **{x: [next(remaining) for _ in range(x.size)] for x in in_registers}}
+
+        length = body.length or 0
+        with code.loop(*((length - 1, -1, -1) if body.backwards else (0, length, 1)), firsts) as loop:
+            for row, (pointer, offset, steps) in arrays.items():
+                start = code.element(pointer, code.offset((loop.index, steps[0])))
+                given[row] = Ref(start, offset, steps[1:])
+            wanted = [*body.updates, *[history.attrs for history in histories]]
+            step = Block(self.unit, wanted, {**given, **by_carry(loop.values)}, True).values
+            for history, ref in histories.items():
+                here = code.offset((loop.index, history.attrs.size))
+                step.write(history.attrs, code.element(ref.address(code), here))
+            updates = dict(zip(body.carries, body.updates))
+            loop.values = [x for carry in in_registers for x in step.operands(updates[carry])]
+            for new in {updates[carry]: None for carry in buffers}:
+                # It may be a view of a carry that is about to be overwritten.
+                if new.op in (INPUT, VIEW):
+                    step.refs[new] = step.copy_of(new)
+            for carry, ref in buffers.items():
+                step.write(updates[carry], ref.address(code))
+            if body.length is None:
+                loop.again = step.scalar.truth(loop.values[0])
+        finals = by_carry(loop.values)
+        for x in self.items[node]:
+            self.enter(x, histories[x] if x in histories else finals[body.carries[x.attrs]])
+
+    def _ode(self, node: Node) -> None:
+        inputs, outputs = ode.expand(node, self.items[node])
+        outputs = lowered(outputs)
+        given = {x: self.leave(arg) for x, arg in zip(inputs, node.args)}
+        solver = Block(self.unit, outputs, given, False)
+        for wanted, output in zip(self.items[node], outputs):
+            self.enter(wanted, solver.leave(output))
+
+    def _call(self, node: Node) -> None:
+        code, values = self.code, self.values
+        arguments = [values.copy_of(arg).offset for arg in node.args]
+        values.refs.update({x: values.new_buffer(x.shape) for x in self.items[node]})
+        results = {x: values.refs[x].offset for x in self.items[node]}
+        callback = code.let(f"load ptr, ptr {WORK}")
+        status = code.let(f"call i32 {callback}(i32 {len(self.unit.calls)}, ptr {WORK})")
+        self.unit.calls.append(CallSite(node, arguments, results))
+        with code.only_if(code.let(f"icmp ne i32 {status}, 0")):
+            code.do("ret i32 1")
+            code.begin(code.fresh())
+
+    def _stray(self, node: Node) -> None:
+        raise stray_input(node)
+
+
+def _on_values(writer: Callable[[Values, Node], Ref]) -> Callable[[Block, Node], None]:
+    return lambda block, node: block.enter(node, writer(block.values, node))
+
+
+def _solve(block: Block, node: Node) -> None:
+    results = matrices.solve(block.values, node)
+    for wanted in block.items[node]:
+        block.enter(wanted, results[wanted.attrs])
+
+
+_WRITERS: dict[Op, Callable[[Block, Node], Any]] = {
+    **dict.fromkeys((CONSTANT, ITEM), lambda block, node: None),
+    **dict.fromkeys((total, largest, total_log1p), Block._reduction),
+    INPUT: Block._stray,
+    VIEW: Block._view,
+    GATHER: Block._gather,
+    SCATTER: Block._scatter,
+    LOOP: Block._loop,
+    ode.ODE: Block._ode,
+    call: Block._call,
+    linalg.matmul: _on_values(matrices.matmul),
+    linalg.cholesky: _on_values(matrices.cholesky),
+    linalg.solve_lower: _on_values(matrices.solve_lower),
+    linalg.solve: _solve,
+}

@@ -1,0 +1,166 @@
+"""Matrix operations: loops of our own for small matrices, SciPy's BLAS and LAPACK for the rest.
+
+Those libraries read our C-ordered matrices as their transposes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from minippl.backends.native.ir import NAN, Function, Index, Lanes, Loop, literal
+from minippl.backends.native.memory import WORK, Ref
+from minippl.backends.native.recipes import call_c
+from minippl.backends.native.values import Values
+from minippl.graph.node import Node
+
+# Below this, a call to LAPACK costs more than the arithmetic.
+_LARGEST_OWN = 32
+
+
+def _fortran(values: Values, name: str, *args: str | int | float | Ref) -> None:
+    """Call a routine whose arguments are all pointers. A letter, integer or float is put in memory."""
+    code, pointers = values.code, []
+    for arg in args:
+        if isinstance(arg, Ref):
+            pointers.append(arg.address(code))
+            continue
+        pointers.append(code.element(WORK, values.layout.slot()))
+        if isinstance(arg, float):
+            values.scalar.store(arg, pointers[-1])
+        else:
+            stored = f"i8 {ord(arg)}" if isinstance(arg, str) else f"i32 {arg}"
+            code.do(f"store {stored}, ptr {pointers[-1]}")
+    code.module.externals[name] = len(args)
+    code.call("void", name, *[("ptr", pointer) for pointer in pointers])
+
+
+def _entry(code: Function, matrix: Ref, i: Index, j: Index) -> str:
+    return code.element(matrix.pointer, code.offset((matrix.offset, 1), *zip((i, j), matrix.steps)))
+
+
+@contextmanager
+def _span(
+    code: Function, start: Index, stop: Index, carried: Sequence[tuple[str, str]] = ()
+) -> Iterator[Loop]:
+    """A loop that may run no times."""
+    with code.only_if(code.let(f"icmp slt i64 {start}, {stop}"), carried) as branch:
+        with code.loop(start, stop, 1, carried) as loop:
+            yield loop
+        branch.values = loop.values
+    loop.values = branch.values
+
+
+def _spoil_if(values: Values, failed: str, result: Ref, size: int) -> None:
+    code = values.code
+    with code.only_if(failed), code.loop(0, size) as loop:
+        values.scalar.store(NAN, code.element(result.address(code), loop.index))
+
+
+def _failed(values: Values, info: Ref) -> str:
+    code = values.code
+    return code.let(f"icmp ne i32 {code.let(f'load i32, ptr {info.address(code)}')}, 0")
+
+
+def matmul(values: Values, node: Node) -> Ref:
+    (n, k), m, operands = node.args[0].shape, node.shape[1], []
+    for x in reversed(node.args):
+        if values.ref(x).steps == (1, x.shape[0]):
+            operands.append(("T", values.ref(x), x.shape[0]))
+        else:
+            operands.append(("N", values.contiguous(x), x.shape[1]))
+    (turn_b, *b), (turn_a, *a) = operands
+    result = values.new_buffer(node.shape)
+    _fortran(values, "blas.dgemm", turn_b, turn_a, m, n, k, 1.0, *b, *a, 0.0, result, m)  # type: ignore[arg-type]
+    return result
+
+
+def cholesky(values: Values, node: Node) -> Ref:
+    code, s, n = values.code, values.scalar, node.shape[0]
+    lower = values.copy_of(node.args[0])
+    if n > _LARGEST_OWN:
+        info = values.new_buffer(())
+        _fortran(values, "lapack.dpotrf", "U", n, lower, n, info)
+        failed = _failed(values, info)
+    else:
+        failed = _factorise(values, lower, n)
+    with code.loop(0, n) as row, _span(code, code.offset((row.index, 1), (1, 1)), n) as column:
+        s.store(0.0, _entry(code, lower, row.index, column.index))
+    _spoil_if(values, failed, lower, node.size)
+    return lower
+
+
+def _factorise(values: Values, lower: Ref, n: int) -> str:
+    """Column by column, so that the entries of one column can all be in flight at once."""
+    code, s = values.code, values.scalar
+
+    def remainder(i: Index, j: Index) -> str:
+        with _span(code, 0, j, [("double", s.load(_entry(code, lower, i, j)))]) as k:
+            left, right = (s.load(_entry(code, lower, row, k.index)) for row in (i, j))
+            k.values = [s.fma(s.negative(left), right, k.values[0])]
+        return k.values[0]
+
+    with code.loop(0, n) as column:
+        j = column.index
+        pivot = s.intrinsic("sqrt", remainder(j, j))
+        s.store(pivot, _entry(code, lower, j, j))
+        inverse = s.divide(1.0, pivot)
+        with _span(code, code.offset((j, 1), (1, 1)), n) as row:
+            entry = s.multiply(remainder(row.index, j), inverse)
+            s.store(entry, _entry(code, lower, row.index, j))
+    # A pivot that is not positive makes all later ones NaN.
+    return s.compare("ule", pivot, 0.0)
+
+
+def solve_lower(values: Values, node: Node) -> Ref:
+    code, s, (n, m), transposed = values.code, values.scalar, node.shape, node.attrs
+    if n > _LARGEST_OWN:
+        lower, result = values.contiguous(node.args[0]), values.copy_of(node.args[1])
+        turn = "T" if transposed else "N"
+        _fortran(values, "blas.dtrsm", "R", "U", turn, "N", m, n, 1.0, lower, n, result, m)
+        return result
+
+    # Whole vectors of columns at a time, in rows that are padded so that no store overlaps.
+    v = Lanes(code, 1 if m == 1 else 4)
+    width = -(-m // v.width) * v.width
+    lower, given = values.ref(node.args[0]), values.contiguous(node.args[1])
+    result = values.new_buffer((n, width))
+    with code.loop(*((n - 1, -1, -1) if transposed else (0, n, 1))) as row:
+        i = row.index
+        inverse = v.splat(s.divide(1.0, s.load(_entry(code, lower, i, i))))
+        with code.loop(0, width, v.width) as column:
+            first = [(v.real, v.load(_entry(code, given, i, column.index)))]
+            with _span(code, *((code.offset((i, 1), (1, 1)), n) if transposed else (0, i)), first) as k:
+                pair = (k.index, i) if transposed else (i, k.index)
+                factor = v.splat(s.negative(s.load(_entry(code, lower, *pair))))
+                known = v.load(_entry(code, result, k.index, column.index))
+                k.values = [v.fma(factor, known, k.values[0])]
+            v.store(v.multiply(k.values[0], inverse), _entry(code, result, i, column.index))
+    return result
+
+
+def solve(values: Values, node: Node) -> dict[str, Ref | list[str]]:
+    code, s, (a, b) = values.code, values.scalar, node.args
+    (n, m), factors = b.shape, values.copy_of(a)
+    pivots, info, columns = values.new_buffer((n,)), values.new_buffer(()), values.new_buffer((m, n))
+    given = values.ref(b)
+    values.copy_array(given._replace(steps=given.steps[::-1]), (m, n), columns.address(code))
+    _fortran(values, "lapack.dgetrf", n, n, factors, n, pivots, info)
+    singular = _failed(values, info)
+    _fortran(values, "lapack.dgetrs", "T", n, m, factors, n, pivots, columns, n, info)
+    _spoil_if(values, singular, columns, b.size)
+
+    with code.loop(0, n, 1, [("double", literal(1.0)), ("double", literal(0.0))]) as loop:
+        diagonal = s.load(_entry(code, factors, loop.index, loop.index))
+        pivot = code.let(f"load i32, ptr {code.element(pivots.address(code), loop.index, 'i32')}")
+        own = code.let(f"trunc i64 {code.offset((loop.index, 1), (1, 1))} to i32")
+        signed = s.select(code.let(f"icmp eq i32 {pivot}, {own}"), diagonal, s.negative(diagonal))
+        loop.values = [
+            s.multiply(loop.values[0], s.intrinsic("copysign", 1.0, signed)),
+            s.add(loop.values[1], call_c(s, "log", s.intrinsic("fabs", diagonal))),
+        ]
+    return {
+        "solution": columns._replace(steps=columns.steps[::-1]),
+        "sign": [s.select(singular, 0.0, loop.values[0])],
+        "log_det": [loop.values[1]],
+    }

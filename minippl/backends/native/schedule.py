@@ -1,0 +1,190 @@
+"""The order of work: which operations share a loop, and which values must be kept in memory."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from minippl.backends.native.recipes import needs_call
+from minippl.graph.elementwise import Elementwise
+from minippl.graph.indexing import GATHER, SCATTER, VIEW, is_reshape, parts_of
+from minippl.graph.node import Node, Shape
+from minippl.graph.reductions import Reduction
+
+
+class Domain(NamedTuple):
+    """What one loop nest runs over. Calls to C functions cannot share a loop with vectors."""
+
+    shape: Shape
+    calls: bool = False
+
+
+@dataclass(eq=False)
+class Sink:
+    """A loop's reason to exist: to store `node`, to reduce into it, or to add a part into it."""
+
+    node: Node
+    #: The values that it takes in, element by element.
+    operands: tuple[Node, ...]
+    part: int = 0
+    waiting: int = 0
+
+
+@dataclass
+class Kernel:
+    """One loop nest. It computes `nodes` in order, keeps `stored`, and feeds `sinks`."""
+
+    domain: Domain
+    nodes: list[Node]
+    stored: list[Node]
+    sinks: list[Sink]
+
+
+def squeezed(shape: Shape) -> Shape:
+    return tuple([n for n in shape if n != 1])
+
+
+class Schedule:
+    """Steps that compute `outputs`: each is a `Kernel`, or a node to be computed on its own.
+
+    Arrays of at most `small` elements are unrolled into scalars. Small loops go first, so that by
+    the time a large one runs, all that it could include is ready: a likelihood's forward and
+    reverse passes then share one loop.
+    """
+
+    def __init__(self, order: Sequence[Node], outputs: Sequence[Node], small: int):
+        self._rank = {node: k for k, node in enumerate(order)}
+        self._small = small
+        self._domains: dict[Node, Domain] = {}
+        self._waiting: dict[Node, int] = {}
+        # Those who can take a value as it is computed, and those who need all of it first.
+        self._fused: dict[Node, list[Node | Sink]] = {}
+        self._later: dict[Node, list[Node | Sink]] = {}
+        self._ready: deque[Node] = deque()
+        self._sinks: dict[Domain, list[Sink]] = {}
+        self._done: set[Node] = set()
+        self._outputs = set(outputs)
+        self._order = order
+        self._any_loop = any(x.size > small for node in order for x in (node, *node.args))
+
+    def __iter__(self) -> Iterator[Node | Kernel]:
+        if not self._any_loop:
+            yield from self._order
+            return
+        for node in self._order:
+            self._connect(node)
+        for node in [node for node in self._order if not self._waiting[node]]:
+            self._release(node)
+        while self._ready or self._sinks:
+            if self._ready:
+                node = self._ready.popleft()
+                yield node
+                self._finish(node)
+            else:
+                domain = min(self._sinks, key=lambda d: (not d.calls, math.prod(d.shape)))
+                yield from self._run(domain, self._sinks.pop(domain))
+
+    def _connect(self, node: Node) -> None:
+        op = node.op
+        self._waiting[node] = 0
+        if node.size > self._small and self._is_pointwise(node):
+            domain = self._domains[node] = Domain(squeezed(node.shape), needs_call(op))
+            if op is VIEW:
+                domain = self._domains[node] = self._domains[node.args[0]]
+            for k, arg in enumerate(node.args):
+                self._wait(node, arg, None if op is GATHER and k == 0 else domain)
+        elif isinstance(op, Reduction) and node.args[0].size > self._small:
+            self._add_sink(Sink(node, node.args))
+        elif op is SCATTER:
+            for k, (values, place) in enumerate(parts_of(node)):
+                operands = (values, place) if isinstance(place, Node) else (values,)
+                if values.size > self._small:
+                    self._add_sink(Sink(node, operands, k))
+                else:
+                    for operand in operands:
+                        self._wait(node, operand, None)
+        else:
+            for arg in node.args:
+                self._wait(node, arg, None)
+
+    def _is_pointwise(self, node: Node) -> bool:
+        if node.op is VIEW:
+            domain = self._domains.get(node.args[0])
+            return domain is not None and is_reshape(node) and domain.shape == squeezed(node.shape)
+        return node.op is GATHER or isinstance(node.op, Elementwise)
+
+    def _add_sink(self, sink: Sink) -> None:
+        self._waiting[sink.node] += 1
+        for operand in sink.operands:
+            self._wait(sink, operand, self._domain_of(sink))
+        if not sink.waiting:
+            self._release(sink)
+
+    def _domain_of(self, sink: Sink) -> Domain:
+        return Domain(squeezed(sink.operands[0].shape))
+
+    def _wait(self, user: Node | Sink, arg: Node, domain: Domain | None) -> None:
+        if arg not in self._rank or arg.value is not None:
+            return
+        fuses = domain is not None and self._domains.get(arg) == domain
+        (self._fused if fuses else self._later).setdefault(arg, []).append(user)
+        if isinstance(user, Sink):
+            user.waiting += 1
+        else:
+            self._waiting[user] += 1
+
+    def _satisfy(self, users: Sequence[Node | Sink]) -> list[Node | Sink]:
+        """Count one wait as over for each of `users`, and return those that wait no more."""
+        free: list[Node | Sink] = []
+        for user in users:
+            if isinstance(user, Sink):
+                user.waiting = left = user.waiting - 1
+            else:
+                self._waiting[user] = left = self._waiting[user] - 1
+            if not left:
+                free.append(user)
+        return free
+
+    def _release(self, first: Node | Sink) -> None:
+        pending = [first]
+        while pending:
+            task = pending.pop()
+            if isinstance(task, Sink):
+                self._sinks.setdefault(self._domain_of(task), []).append(task)
+            elif task not in self._domains:
+                self._ready.append(task)
+            else:
+                if task in self._later or task in self._outputs:
+                    self._sinks.setdefault(self._domains[task], []).append(Sink(task, (task,)))
+                pending += self._satisfy(self._fused.get(task, ()))
+
+    def _finish(self, node: Node) -> None:
+        self._done.add(node)
+        for task in self._satisfy(self._later.get(node, ())):
+            self._release(task)
+
+    def _run(self, domain: Domain, sinks: list[Sink]) -> Iterator[Kernel]:
+        inside: set[Node] = set()
+        pending = [operand for sink in sinks for operand in sink.operands]
+        while pending:
+            node = pending.pop()
+            if self._domains.get(node) == domain and node not in inside and node not in self._done:
+                inside.add(node)
+                pending += node.args
+        nodes, served = sorted(inside, key=self._rank.__getitem__), {*inside, *sinks}
+        stored = [
+            node
+            for node in nodes
+            if node in self._later
+            or node in self._outputs
+            or not served.issuperset(self._fused.get(node, ()))
+        ]
+        accumulating = [sink for sink in sinks if sink.node not in self._domains]
+        yield Kernel(domain, nodes, stored, accumulating)
+        for node in nodes:
+            self._finish(node)
+        for task in self._satisfy([sink.node for sink in accumulating]):
+            self._release(task)

@@ -1,0 +1,101 @@
+"""Long unrolled code, such as a Python loop of thousands of steps, as data for an interpreter.
+
+LLVM would need seconds for it. The interpreter is native too, and costs a few nanoseconds a step.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from minippl.backends.native.ir import Function, Lanes
+from minippl.backends.native.memory import DATA, WORK, Layout
+from minippl.backends.native.recipes import lower
+from minippl.backends.native.values import Cell, Values
+from minippl.graph.elementwise import Elementwise, add, stop_gradient
+from minippl.graph.node import Node
+
+# An instruction is its operation's number, the place of the result, and those of the arguments.
+_MOST_ARGUMENTS = 4
+_WORDS = 2 + _MOST_ARGUMENTS
+
+
+class Tape(Values):
+    def __init__(self, code: Function, layout: Layout):
+        super().__init__(code, layout)
+        self._name = f"tape.{code.fresh()}"
+        self._ops: dict[Elementwise, int] = {}
+        self._pending: list[int] = []
+        self._places: dict[object, int] = {}
+
+    def apply(self, op: Elementwise, cells: list[Cell]) -> Cell:
+        result = self.layout.slot()
+        self._record(op, result, cells)
+        return result
+
+    def add_into(self, place: int, cell: Cell) -> None:
+        self._record(add, place, [place, cell])
+
+    def _record(self, op: Elementwise, result: int, cells: list[Cell]) -> None:
+        places = [cell if type(cell) is int else self._place(cell) for cell in cells]
+        self._pending += (self._ops.setdefault(op, len(self._ops)), result, *places)
+        self._pending += (0,) * (_MOST_ARGUMENTS - len(cells))
+
+    def _place(self, value: Cell) -> int:
+        assert isinstance(value, str)
+        if value not in self._places:
+            self._places[value] = self.layout.slot()
+            self.scalar.store(value, self.code.element(WORK, self._places[value]))
+        return self._places[value]
+
+    def number(self, node: Node, position: int) -> Cell:
+        if (node, position) not in self._places:
+            place = self._places[node, position] = self.layout.slot()
+            self.layout.presets[place] = node.value.flat[position]
+        return self._places[node, position]
+
+    def read(self, pointer: str, offset: int) -> Cell:
+        return offset if pointer == WORK else super().read(pointer, offset)
+
+    def write(self, node: Node, pointer: str) -> None:
+        cells = self.cells.get(node, ())
+        if len(cells) <= 8:
+            super().write(node, pointer)
+            return
+        # Thousands of stores would be as slow to compile as the code that the tape replaces.
+        ref = self.new_buffer(node.shape)
+        for k, cell in enumerate(cells):
+            self._record(stop_gradient, ref.offset + k, [cell])
+        self.settle()
+        self.copy_array(ref, node.shape, pointer)
+
+    def settle(self) -> None:
+        if self._pending:
+            words, self._pending = np.array(self._pending, np.int32), []
+            start = self.code.element(DATA, self.layout.rows(words, np.int32), "i32")
+            self.code.call("void", self._name, ("ptr", start), ("i64", words.size), ("ptr", WORK))
+            self._define()
+
+    def _define(self) -> None:
+        signature = f"internal void @{self._name}(ptr noalias %tape, i64 %size, ptr %work) noinline"
+        code = Function(self.code.module, self._name, signature)
+        scalar = Lanes(code, 1)
+        with code.loop(0, "%size", _WORDS) as loop:
+            instruction = code.element("%tape", loop.index, "i32")
+
+            def word(k: int) -> str:
+                loaded = code.let(f"load i32, ptr {code.element(instruction, k, 'i32')}")
+                return code.let(f"zext i32 {loaded} to i64")
+
+            result, first = code.element(WORK, word(1)), scalar.load(code.element(WORK, word(2)))
+            cases = " ".join(f"i64 {k}, label %op{k}" for k in self._ops.values())
+            code.do(f"switch i64 {word(0)}, label %never [{cases}]")
+            code.begin("never")
+            code.do("unreachable")
+            for op, k in self._ops.items():
+                code.begin(f"op{k}")
+                rest = [scalar.load(code.element(WORK, word(2 + j))) for j in range(1, len(op.partials))]
+                scalar.store(lower(scalar, op, [first, *rest]), result)
+                code.do("br label %next")
+            code.begin("next")
+        code.do("ret void")
+        code.finish()
