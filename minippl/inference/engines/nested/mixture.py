@@ -1,0 +1,166 @@
+"""A density close to the posterior, from which importance sampling draws and modes are read.
+
+It is a mixture of normals in probit coordinates. There the prior is the standard normal, so a
+direction that the data leave free is fitted exactly, and no draw falls outside the cube.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from minippl.inference.engines.nested.clusters import (
+    find_clusters,
+    find_seams,
+    log_determinants,
+    turn,
+)
+
+_EM_STEPS = 8
+#: Whatever the fit says, the prior and each widened copy keep these shares: they guard the tails.
+_PRIOR_SHARE, _LEAST_SHARES = 0.01, np.array([0.0, 0.05, 0.04, 0.02])
+#: Components that share less of their mass than this, as at five standard deviations, lie apart.
+_OVERLAP = 0.01
+
+
+class Mixture(NamedTuple):
+    """Normal components, each in several widths, and the prior."""
+
+    seams: np.ndarray
+    means: np.ndarray
+    factors: np.ndarray
+    #: The probability of each component (rows) in each width (columns).
+    shares: np.ndarray
+    #: The mode to which each component belongs.
+    modes: np.ndarray
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Points in the unit cube."""
+        dim = self.means.shape[1]
+        chosen = rng.choice(self.shares.size + 1, count, p=[*self.shares.flat, _PRIOR_SHARE])
+        component, width = np.divmod(chosen, self.shares.shape[1])
+        z, widths = rng.standard_normal((count, dim)), _widths(dim)
+        for k, (mean, factor) in enumerate(zip(self.means, self.factors)):
+            rows = np.flatnonzero(component == k)
+            z[rows] = mean + (z[rows] * widths[width[rows], None]) @ factor.T
+        return _inside(turn(ndtr(z), self.seams, back=True))
+
+    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log density at points of the unit cube, and the mode to which each belongs."""
+        log_density, mode = np.empty(len(points)), np.empty(len(points), np.int64)
+        step = 1 + 50_000 // len(self.means)
+        for start in range(0, len(points), step):
+            rows = slice(start, start + step)
+            z = _probit(points[rows], self.seams)
+            densities, log_unit = _relative_densities(z, self.means, self.factors)
+            parts = np.einsum("kw,kwn->kn", self.shares, densities)
+            log_density[rows] = np.logaddexp(np.log(parts.sum(0)) + log_unit, np.log(_PRIOR_SHARE))
+            mode[rows] = self.modes[parts.argmax(0)]
+        return log_density, mode
+
+
+def fit_mixture(
+    points: np.ndarray,
+    log_likelihood: np.ndarray,
+    weights: np.ndarray,
+    periodic: tuple[int, ...],
+    rng: np.random.Generator,
+) -> Mixture:
+    """The mixture for weighted posterior points of the unit cube."""
+    weights = weights / weights.sum()
+    dim, size = points.shape[1], 1 / (weights @ weights)
+    typical = rng.random(len(points)) * weights.max() < 2 * weights
+    seams = find_seams(points[typical], periodic)
+    z = _probit(points, seams)
+    parameters = (dim + 1) * (dim + 2) / 2
+
+    def cost(count: int, log_det: float, _radius: float) -> float:
+        # Components overlap, so a split loses less than the entropy of the labels.
+        return count * (log_det - 0.7 * math.log(count)) + 2 * parameters
+
+    sizes, means, first_factors, _ = find_clusters(z[typical], cost)
+    mass, factors = sizes / sizes.sum(), first_factors
+    # The first shapes count as some points each, which keeps a small component from collapsing.
+    anchors = (dim + 2) / size * first_factors @ first_factors.transpose(0, 2, 1)
+    for _ in range(_EM_STEPS if len(mass) > 1 else 1):
+        log_parts = (np.log(mass) - log_determinants(factors))[:, None]
+        log_parts = log_parts - _squared_distances(z, means, factors) / 2
+        belonging = np.exp(np.maximum(log_parts - log_parts.max(0), -40))
+        belonging /= belonging.sum(0)
+        owned = belonging * weights
+        mass = owned.sum(1)
+        means = owned @ z / mass[:, None]
+        scatter = np.array([(w * (z - mean).T) @ (z - mean) for w, mean in zip(owned, means)])
+        covariances = (scatter + anchors) / (mass + 1 / size)[:, None, None]
+        factors = np.linalg.cholesky(covariances * (1 + 1e-12 * np.eye(dim)))
+    modes = _connected(owned @ belonging.T > _OVERLAP * np.minimum.outer(mass, mass))
+    shares = _best_shares(z, log_likelihood, weights, means, factors, mass)
+    return Mixture(seams, means, factors, shares, modes)
+
+
+def _best_shares(
+    z: np.ndarray,
+    log_likelihood: np.ndarray,
+    weights: np.ndarray,
+    means: np.ndarray,
+    factors: np.ndarray,
+    mass: np.ndarray,
+) -> np.ndarray:
+    """Shares that lower the variance of the importance weights, by multiplicative updates."""
+    densities, log_unit = _relative_densities(z, means, factors)
+    densities = densities.reshape(-1, len(z))
+    excess = log_likelihood - log_unit
+    gain = weights * np.exp(excess - excess.max())
+    least = np.outer(0.5 * mass + 0.5 / len(mass), _LEAST_SHARES).ravel()
+    free = np.outer(mass, [0.6, 0.3, 0.07, 0.03]).ravel()
+    left = 1 - _PRIOR_SHARE - least.sum()
+    for _ in range(8):
+        free *= np.sqrt(densities @ (gain / ((least + left * free) @ densities) ** 2))
+        free /= free.sum()
+    return (least + left * free).reshape(len(mass), -1)
+
+
+def _widths(dim: int) -> np.ndarray:
+    """In many dimensions a normal lives on a thin shell, so the first steps must be small."""
+    return (1 + 0.6 / math.sqrt(dim)) ** np.array([0, 1, 2.5, 5.5])
+
+
+def _relative_densities(
+    z: np.ndarray, means: np.ndarray, factors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Densities in the cube by component, width and point, and the log of each point's unit."""
+    dim = z.shape[1]
+    widths = _widths(dim)[:, None]
+    logs = _squared_distances(z, means, factors)[:, None] * (-0.5 / widths**2)
+    logs -= log_determinants(factors)[:, None, None] + dim * np.log(widths)
+    top = logs.max((0, 1))
+    logs -= top
+    # The floor spares exp its slow path through subnormal numbers.
+    return np.exp(np.maximum(logs, -100, out=logs), out=logs), top + np.square(z).sum(1) / 2
+
+
+def _squared_distances(z: np.ndarray, means: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    out, columns = np.empty((len(means), len(z))), np.ascontiguousarray(z.T)
+    for row, mean, inverse in zip(out, means, np.linalg.inv(factors)):
+        white = inverse @ (columns - mean[:, None])
+        np.einsum("in,in->n", white, white, out=row)
+    return out
+
+
+def _connected(linked: np.ndarray) -> np.ndarray:
+    """A label for each node of a graph, the same for all that are joined."""
+    linked = linked | linked.T | np.eye(len(linked), dtype=bool)
+    for _ in range(len(linked).bit_length()):
+        linked = linked @ linked
+    return np.unique(linked.argmax(1), return_inverse=True)[1]
+
+
+def _probit(points: np.ndarray, seams: np.ndarray) -> np.ndarray:
+    return ndtri(_inside(turn(points, seams)))
+
+
+def _inside(points: np.ndarray) -> np.ndarray:
+    return np.clip(points, 1e-300, 1 - 2.0**-53)

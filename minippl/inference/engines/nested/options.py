@@ -1,0 +1,87 @@
+"""The options of nested sampling, and the defaults that depend on the target."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import NamedTuple
+
+from minippl.errors import ModelError, unknown
+from minippl.inference.engines.nested.clusters import fewest_points
+from minippl.inference.protocol import Chain
+
+_SAMPLERS = ("auto", "ellipsoids", "slice")
+
+
+@dataclass(frozen=True)
+class NestedOptions:
+    """Options of ``method="nested"``. Where two defaults are given, the second is a black box's."""
+
+    #: Live points: 500 or 250, and at least 10 per dimension. The error falls as its square root.
+    n_live: int | None = None
+    #: Stop climbing when the live points could add no more than this to log Z: 0.1 or 0.5.
+    dlogz: float | None = None
+    #: How new points are found: ``"ellipsoids"``, ``"slice"``, or whichever is cheaper.
+    sampler: str = "auto"
+    #: Whether to finish with importance sampling.
+    importance: bool = True
+    #: Its draws: by default, enough for an effective 30 or 6 per live point.
+    importance_draws: int | None = None
+    #: Slice moves per new point: by default 3 per dimension, plus 6.
+    slices: int | None = None
+    #: A factor on each ellipsoid's volume, on top of the margin that its points demand.
+    enlarge: float = 1.2
+    #: Candidates valued together, and so the most workers that can be kept busy: 16 or 64.
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("n_live", "importance_draws", "slices", "batch_size"):
+            _check_positive(name, getattr(self, name), Integral, "whole number")
+        _check_positive("dlogz", self.dlogz, Real, "number")
+        _check_positive("enlarge", self.enlarge or 0, Real, "number")
+        if self.sampler not in _SAMPLERS:
+            raise unknown("sampler", self.sampler, _SAMPLERS)
+        if self.importance not in (True, False):
+            raise ModelError(f"importance must be True or False, not {self.importance!r}.")
+
+
+def _check_positive(name: str, value: object, kind: type, noun: str) -> None:
+    if value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, kind) or not 0 < value < 1e300:  # type: ignore[operator]
+        raise ModelError(f"{name} must be a positive {noun}, not {value!r}.")
+
+
+class Settings(NamedTuple):
+    """The options with their defaults filled in."""
+
+    n_live: int
+    dlogz: float
+    slices: int
+    batch_size: int
+    #: The effective sample size that importance sampling aims at.
+    wanted: int
+    #: Calls to spend on one plateau.
+    patience: int
+    #: The cost of a draw from the ellipsoids, in calls. It is fixed so that a seed fixes the run.
+    try_cost: float
+
+
+def settings_of(chain: Chain) -> Settings:
+    """The settings for this target. A black box gets those that save calls."""
+    given, dim, dear = chain.options, chain.target.cube_dim, chain.target.expensive
+    n_live = int(given.n_live or max(250 if dear else 500, 10 * dim))
+    if n_live < fewest_points(dim):
+        raise ModelError(
+            f"n_live={n_live} is too few for {dim} dimensions. Use at least {fewest_points(dim)}; "
+            "a few hundred are usual."
+        )
+    return Settings(
+        n_live=n_live,
+        dlogz=given.dlogz or (0.5 if dear else 0.1),
+        slices=int(given.slices or 3 * dim + 6),
+        batch_size=int(given.batch_size or (64 if dear else 16)),
+        wanted=n_live * (6 if dear else 30),
+        patience=max(n_live, 200) * (5 if dear else 100),
+        try_cost=0.002 if dear else 0.3,
+    )
