@@ -9,6 +9,9 @@ from typing import Any
 _EXPORTS = {
     "errors": "InferenceWarning ModelError",
     "target": "Target",
+    "results.fit": "Fit",
+    "results.evidence": "Evidence",
+    "results.storage": "load",
     "inference.registry": "engines register_engine",
     "inference.protocol": "Chain Estimate Integrator Sampler",
 }

@@ -107,6 +107,8 @@ class Sampler:
     #: ``relocate(chain, state, x, out)`` moves a tuned chain, for `minippl.testing`. It is needed
     #: only if the state depends on the point through more than `x` and `out` themselves.
     relocate: Callable[[Chain, State, np.ndarray, np.ndarray], None] | None = None
+    #: Whether `advance` runs in compiled code that releases the GIL, so that threads help.
+    compiled: bool = False
 
 
 @dataclass(frozen=True)
@@ -145,6 +147,8 @@ class Integrator:
     accepts_noise: bool = False
     #: The fraction of the work done so far, roughly, for the progress bar.
     progress: Callable[[State], float] = lambda _: 0.0
+    #: Whether `advance` runs in compiled code that releases the GIL, so that threads help.
+    compiled: bool = False
     #: Whether it starts from Markov chains, which the runner leaves in `Chain.posterior`.
     from_draws: bool = False
     #: How many draws each of those chains should have, unless the user says.

@@ -1,0 +1,310 @@
+"""A run as data: a `Job` says what is to be done, and each `Track` how far one chain has got."""
+
+from __future__ import annotations
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.inference.protocol import Block, Engine, Integrator, Sampler, State
+from minippl.inference.running.starts import Init, find_start
+from minippl.inference.running.stopping import Stop
+from minippl.inference.running.watching import OverBudget, WatchedChain
+from minippl.target import Target
+
+#: The time between two looks at signals, progress and checkpoints.
+_BLOCK_SECONDS = 0.1
+#: The longest that an engine may be out of reach, if each iteration were as slow as it can be.
+_BLIND_SECONDS = 0.5
+#: About how many calls an engine may make before it returns, however little it is asked for.
+_LONGEST_ITERATION = 1024
+
+
+@dataclass
+class Track:
+    """One chain, or one run of an evidence engine, between two blocks."""
+
+    index: int
+    rng: np.random.Generator
+    state: State | None = None
+    #: The kept draws and their statistics, or an integrator's records.
+    blocks: list[Block] = field(default_factory=list)
+    #: Held only until the chain has finished, for a run that is cut short.
+    warmup_points: list[np.ndarray] = field(default_factory=list)
+    #: The iterations made in warm-up, and after it before thinning.
+    tuned: int = 0
+    sampled: int = 0
+    #: Whether there was a divergence since the last kept draw.
+    diverged: bool = False
+    n_evals: int = 0
+    events: Counter[str] = field(default_factory=Counter)
+    #: The budget under which it last ran, and whether that ran out.
+    budget: int | None = None
+    spent: bool = False
+    warmup_seconds: float = 0.0
+    sampling_seconds: float = 0.0
+    #: The size of the next block, and the time of one call. Neither affects the result.
+    pace: int = 1
+    call_seconds: float = 0.0
+    #: False if an exception has left the state half updated, so that it must not be saved.
+    sound: bool = True
+
+    @property
+    def seconds(self) -> float:
+        """The time spent on it so far."""
+        return self.warmup_seconds + self.sampling_seconds
+
+
+def generator(seed: int, *purpose: int) -> np.random.Generator:
+    """A stream that is independent of the same seed's streams for other purposes."""
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=purpose)))
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    """The blocks' entries, each joined along its first axis."""
+    keys = dict.fromkeys(key for block in blocks for key in block)
+    return {key: np.concatenate([block[key] for block in blocks if key in block]) for key in keys}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job(ABC):
+    """All that a worker needs to advance any track of a run."""
+
+    #: What a track is called in messages.
+    noun: ClassVar[str]
+
+    target: Target
+    engine: Engine
+    options: Any
+    #: Each track's share of `max_evals`.
+    budget: int | None
+
+    def chain(self, track: Track, stop: Stop) -> WatchedChain:
+        """The surroundings that the engine sees."""
+        return WatchedChain(self.target, track.rng, self.options, max_evals=self.budget, stop=stop)
+
+    def finished(self, track: Track) -> bool:
+        """Whether there is nothing more to do, or nothing more that can be afforded."""
+        if self.reached_goal(track):
+            return True
+        if self.budget is None:
+            return False
+        return track.n_evals >= self.budget or (track.spent and track.budget == self.budget)
+
+    def step(self, chain: WatchedChain, track: Track) -> None:
+        """Advance by one block. If that fails, a watched track is left as it was before."""
+        chain.calls = 0
+        chain.allowance = math.inf if self.budget is None else self.budget - track.n_evals
+        chain.watching = self._needs_watching(chain, track)
+        can_undo = chain.watching or track.state is None
+        if can_undo:
+            state = track.state and {key: np.copy(value) for key, value in track.state.items()}
+            random_state = track.rng.bit_generator.state
+        track.sound, track.spent, track.budget = False, False, self.budget
+        try:
+            self._advance(chain, track)
+        except BaseException as error:
+            if can_undo:
+                track.state, track.rng.bit_generator.state, track.sound = state, random_state, True
+            chain.take_events()
+            if not isinstance(error, OverBudget):
+                raise
+            track.n_evals += chain.calls
+            track.spent = True
+        track.events.update(chain.take_events())
+        track.sound = True
+
+    def _needs_watching(self, chain: WatchedChain, track: Track) -> bool:
+        return self.target.expensive or self._is_slow(chain, track)
+
+    def _is_slow(self, chain: WatchedChain, track: Track) -> bool:
+        return track.call_seconds * self._calls_out_of_reach(chain) > _BLIND_SECONDS
+
+    def _calls_out_of_reach(self, chain: WatchedChain) -> int:
+        return _LONGEST_ITERATION
+
+    @abstractmethod
+    def reached_goal(self, track: Track) -> bool:
+        """Whether the track has done all that was asked of it."""
+
+    @abstractmethod
+    def fraction(self, track: Track) -> float:
+        """Roughly how much of the track's work is done."""
+
+    @abstractmethod
+    def is_warming_up(self, track: Track) -> bool:
+        """Whether it has nothing to show yet."""
+
+    @abstractmethod
+    def _advance(self, chain: WatchedChain, track: Track) -> None:
+        """Make one block. Only `track.state` may change before the engine has returned."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling(Job):
+    """Markov chains."""
+
+    noun = "chain"
+
+    engine: Sampler
+    warmup: int
+    warmup_is_default: bool
+    draws: int
+    thin: int
+    inits: tuple[Init, ...]
+
+    def chain(self, track: Track, stop: Stop) -> WatchedChain:
+        chain = super().chain(track, stop)
+        chain.warmup, chain.warmup_is_default = self.warmup, self.warmup_is_default
+        return chain
+
+    def reached_goal(self, track: Track) -> bool:
+        return track.sampled >= self.draws * self.thin
+
+    def fraction(self, track: Track) -> float:
+        warmup = track.tuned if track.sampled else max(self.warmup, track.tuned)
+        return (track.tuned + track.sampled) / (warmup + self.draws * self.thin)
+
+    def is_warming_up(self, track: Track) -> bool:
+        return not track.sampled
+
+    def _needs_watching(self, chain: WatchedChain, track: Track) -> bool:
+        if self.budget is not None and (
+            track.state is None or chain.allowance < self.engine.max_cost(chain)
+        ):
+            return True
+        return super()._needs_watching(chain, track)
+
+    def _calls_out_of_reach(self, chain: WatchedChain) -> int:
+        return max(1, min(self.engine.max_cost(chain), _LONGEST_ITERATION))
+
+    def _advance(self, chain: WatchedChain, track: Track) -> None:
+        began, start_calls = time.perf_counter(), 0
+        if track.state is None:
+            start = find_start(chain, self.engine.needs, self.inits[track.index])
+            start_calls, track.call_seconds = start.calls, start.call_seconds
+            chain.watching |= self._is_slow(chain, track)
+            track.pace = max(1, min(self._safe_pace(chain, track), 64))
+            track.state = self.engine.init(chain, start.x, start.out)
+        n = self._block_size(chain, track)
+        entered = time.perf_counter()
+        block = dict(self.engine.advance(chain, track.state, n))
+        seconds = time.perf_counter() - entered
+        self._check(block, n)
+
+        tune = block.pop("tune", None)
+        tuned = min(n, max(0, self.warmup - track.tuned)) if tune is None else int(np.sum(tune))
+        calls, warmup_calls = int(block["n_evals"].sum()), int(block["n_evals"][:tuned].sum())
+        self._keep(track, block, tuned, n)
+        track.n_evals += start_calls + calls
+        in_warmup = warmup_calls / calls if calls else tuned / n
+        track.warmup_seconds += entered - began + seconds * in_warmup
+        track.sampling_seconds += seconds * (1 - in_warmup)
+
+        track.call_seconds = seconds / max(calls, 1)
+        growth = max(4 * track.pace, min(self._safe_pace(chain, track), 64 * track.pace))
+        # An exception from a black box costs the block that it ends, so those are kept short.
+        most = min(growth, 100) if self.target.expensive else growth
+        track.pace = max(1, min(most, int(n * _BLOCK_SECONDS / max(seconds, 1e-9))))
+
+    def _safe_pace(self, chain: WatchedChain, track: Track) -> int:
+        worst = track.call_seconds * self._calls_out_of_reach(chain)
+        return int(_BLIND_SECONDS / max(worst, 1e-9))
+
+    def _block_size(self, chain: WatchedChain, track: Track) -> int:
+        """Never more than the chain needs, so that a longer run passes through the same state."""
+        # An engine may end a default warm-up at any moment.
+        warmup_left = 0 if self.warmup_is_default or track.sampled else self.warmup - track.tuned
+        n = min(track.pace, max(0, warmup_left) + self.draws * self.thin - track.sampled)
+        if self.budget is not None:
+            n = min(n, int(chain.allowance - chain.calls) // max(1, self.engine.max_cost(chain)))
+        return max(1, n)
+
+    def _check(self, block: Block, n: int) -> None:
+        """A plug-in's slip should be named here, and not show as a shape error much later."""
+        for key in ("x", "n_evals", *block):
+            shape = np.shape(block.get(key))
+            if shape[:1] != (n,) or (key == "x" and shape != (n, self.target.dim)):
+                found = f"has the shape {shape}" if key in block else "is missing"
+                raise ModelError(
+                    f"The engine {self.engine.name!r} was asked for {n} iterations in "
+                    f"{self.target.dim} dimensions, but its block's {key!r} {found}."
+                )
+            block[key] = np.asarray(block[key])
+
+    def _keep(self, track: Track, block: Block, tuned: int, n: int) -> None:
+        """Set warm-up apart and thin the rest. Copies, since an engine may reuse its buffers."""
+        thin = self.thin
+        if tuned:
+            track.warmup_points.append(block["x"][:tuned][-track.tuned % thin :: thin].copy())
+        first = tuned + (thin - 1 - track.sampled) % thin
+        kept = {key: values[first::thin].copy() for key, values in block.items()}
+        if thin > 1 and "diverging" in block:
+            # Thinning must not hide a divergence: each kept draw answers for those skipped.
+            so_far = track.diverged + np.cumsum([0, *block["diverging"][tuned:]])
+            at_kept = np.concatenate([[0], so_far[first - tuned + 1 :: thin]])
+            kept["diverging"], track.diverged = np.diff(at_kept) > 0, bool(so_far[-1] > at_kept[-1])
+        if first < n:
+            track.blocks.append(kept)
+        track.tuned += tuned
+        track.sampled += n - tuned
+        if self.reached_goal(track):
+            track.warmup_points.clear()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Integration(Job):
+    """Runs of an evidence engine."""
+
+    noun = "run"
+
+    engine: Integrator
+    posterior: np.ndarray | None = None
+
+    def chain(self, track: Track, stop: Stop) -> WatchedChain:
+        chain = super().chain(track, stop)
+        chain.posterior = self.posterior
+        return chain
+
+    def reached_goal(self, track: Track) -> bool:
+        # An engine is also "done" when it can afford no more, which a new budget may change.
+        return track.state is not None and bool(track.state["done"]) and track.budget == self.budget
+
+    def fraction(self, track: Track) -> float:
+        return 0.0 if track.state is None else self.engine.progress(track.state)
+
+    def is_warming_up(self, track: Track) -> bool:
+        return False
+
+    def _advance(self, chain: WatchedChain, track: Track) -> None:
+        began = time.perf_counter()
+        if track.state is None:
+            if not self.target.expensive:
+                track.call_seconds = self._time_one_call(chain)
+                track.pace = max(1, min(int(_BLOCK_SECONDS / track.call_seconds), 4096))
+                chain.watching = self._is_slow(chain, track)
+            track.state = self.engine.init(chain)
+        entered = time.perf_counter()
+        block = self.engine.advance(chain, track.state, track.pace)
+        seconds = time.perf_counter() - entered
+        if block:
+            track.blocks.append({key: np.array(values) for key, values in block.items()})
+        calls = max(1, int(track.state["n_evals"]) - track.n_evals)
+        track.n_evals = int(track.state["n_evals"])
+        track.sampling_seconds += entered - began + seconds
+        track.call_seconds = max(seconds, 1e-9) / calls
+        track.pace = max(1, min(16 * calls, int(_BLOCK_SECONDS / track.call_seconds)))
+
+    def _time_one_call(self, chain: WatchedChain) -> float:
+        """A probe that the engine never sees, so it is made only where calls are not the cost."""
+        function = self.target.bind(self.engine.needs, np.random.default_rng(0))
+        began = time.perf_counter()
+        function(np.full(function.in_size, 0.5))
+        return max(time.perf_counter() - began, 1e-9)

@@ -1,0 +1,79 @@
+"""The progress display: a bar on a terminal or in a notebook, and next to nothing in a log."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+
+from minippl.inference.running.jobs import Job, Track
+
+_FIRST_BAR, _BAR_EVERY = 0.3, 0.1
+_FIRST_LINE, _MOST_BETWEEN_LINES = 60.0, 1800.0
+_CELLS = 20
+
+
+class Progress:
+    """Shows the share done, the calls made and the time left. A short run shows nothing."""
+
+    def __init__(self, job: Job, tracks: Sequence[Track]):
+        self._job, self._tracks = job, tracks
+        self._began, self._done_before = time.monotonic(), self._fraction()
+        self._is_bar = _is_watched_live()
+        self._due = _FIRST_BAR if self._is_bar else _FIRST_LINE
+        self._width = 0
+
+    def update(self) -> None:
+        """Redraw, if it is time to."""
+        elapsed = time.monotonic() - self._began
+        if elapsed < self._due:
+            return
+        if self._is_bar:
+            self._due = elapsed + _BAR_EVERY
+            line = self._line(elapsed)[: shutil.get_terminal_size((100, 1)).columns - 1]
+            notify("\r" + line.ljust(self._width))
+            self._width = len(line)
+        else:
+            self._due = elapsed + min(elapsed, _MOST_BETWEEN_LINES)
+            notify(self._line(elapsed) + "\n")
+
+    def close(self) -> None:
+        """Wipe the bar."""
+        if self._width:
+            notify("\r" + " " * self._width + "\r")
+
+    def _fraction(self) -> float:
+        job, total = self._job, 0.0
+        for track in self._tracks:
+            paid = track.n_evals / job.budget if job.budget else 0.0
+            total += 1.0 if job.finished(track) else min(1.0, max(job.fraction(track), paid))
+        return total / len(self._tracks)
+
+    def _line(self, elapsed: float) -> str:
+        from minippl.results.display import counted, duration
+
+        done = self._fraction()
+        bar = f" [{'#' * int(done * _CELLS):.<{_CELLS}}]" if self._is_bar else ""
+        facts = [counted(sum(track.n_evals for track in self._tracks), "call"), duration(elapsed)]
+        if done > self._done_before:
+            facts.append(
+                f"about {duration(elapsed * (1 - done) / (done - self._done_before))} left"
+            )
+        return f"{self._job.engine.name}{bar} {int(100 * done)}%, {', '.join(facts)}"
+
+
+def notify(text: str) -> None:
+    """Write to the standard error stream. A closed pipe is no reason to lose a run."""
+    with suppress(OSError, ValueError, AttributeError):
+        sys.stderr.write(text)
+        sys.stderr.flush()
+
+
+def _is_watched_live() -> bool:
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return True
+    with suppress(ValueError, AttributeError):
+        return sys.stderr.isatty()
+    return False

@@ -1,0 +1,212 @@
+"""From a request for Markov chains to a `Fit`."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.inference.protocol import Block, Sampler
+from minippl.inference.running.arguments import (
+    check_suits,
+    engine_options,
+    optional_number,
+    plain,
+    whole_number,
+)
+from minippl.inference.running.jobs import Sampling, Track, generator
+from minippl.inference.running.session import Session
+from minippl.inference.running.starts import inits_by_chain
+from minippl.results import health
+from minippl.results.description import Description
+from minippl.results.fit import Fit, Ragged
+from minippl.target import Target
+
+_CHAINS, _DISCRETE = 0, 1  # random streams
+
+
+class Chains:
+    """A checked request for Markov chains."""
+
+    def __init__(
+        self,
+        target: Target,
+        engine: Sampler,
+        options: dict[str, Any],
+        max_evals: int | None,
+        *,
+        chains: Any = 4,
+        warmup: Any = None,
+        draws: Any = None,
+        thin: Any = 1,
+        init: Any = None,
+    ):
+        self.count, self.max_evals = whole_number("chains", chains, 1), max_evals
+        warmup, draws = optional_number("warmup", warmup, 0), optional_number("draws", draws, 1)
+        thin = whole_number("thin", thin, 1)
+        own = engine_options(engine, options)
+        check_suits(engine, target)
+        budget = None if max_evals is None else max_evals // self.count
+        default_warmup, default_draws = engine.lengths(target, own, budget)
+        self._budget_sets_draws = draws is None
+        self.job = Sampling(
+            target=target,
+            engine=engine,
+            options=own,
+            budget=budget,
+            warmup=int(default_warmup) if warmup is None else warmup,
+            warmup_is_default=warmup is None,
+            draws=draws or max(1, int(default_draws)),
+            thin=thin,
+            inits=inits_by_chain(init, self.count, target),
+        )
+        #: What a checkpoint must agree on. The number of draws and the budget may grow.
+        self.settings = {
+            "method": engine.name,
+            "chains": self.count,
+            "warmup": warmup,
+            "thin": thin,
+            "init": plain(init),
+            **plain(own),
+        }
+
+    def run(self, session: Session, description: Description) -> Fit:
+        """Sample, and return what there is when the chains finish or the session stops."""
+        job = self.job
+        if session.checkpoint is not None:
+            # A default may depend on the budget, or on the version: the first one stands.
+            job = dataclasses.replace(job, warmup=session.checkpoint.remember("warmup", job.warmup))
+            session.checkpoint.expect(8 * self.count * job.draws * (job.target.dim + 8))
+        if job.target.dim:
+            tracks, timings = session.run(job, self.count, _CHAINS, "chains")
+            records = [_records(track, job.draws) for track in tracks]
+        else:
+            # With every latent variable summed out, `constrain` draws exactly.
+            tracks, timings = [], {"warmup": 0.0, "sampling": 0.0}
+            records = [[{"x": np.empty((job.draws, 0))}] for _ in range(self.count)]
+        lengths = [sum(len(block["x"]) for block in blocks) for blocks in records]
+        used, length = _rectangle(lengths)
+        stats = _stacked([records[i] for i in used], length)
+        x = stats.pop("x") if length else np.empty((self.count, 0, job.target.dim))
+        ends_cleanly = self._budget_sets_draws and session.stop.cause is None and min(lengths) > 0
+        fit = Fit(
+            draws={},
+            description=description,
+            stats=stats,
+            unconstrained=x,
+            method=job.engine.name,
+            seed=session.seed,
+            options=self.settings | {"draws": job.draws, "max_evals": self.max_evals},
+            n_evals=sum(track.n_evals for track in tracks),
+            timings=timings,
+            complete=min(lengths) == job.draws or ends_cleanly,
+            fingerprint=job.target.fingerprint,
+        )
+        if not fit.complete:
+            fit.warnings.append(self._why_incomplete(session, lengths, fit.unconstrained))
+        fit.warnings += event_warnings(tracks)
+        try:
+            self._constrain(fit, job, tracks, records, generator(session.seed, _DISCRETE))
+            fit.warnings += health.problems(fit.draws, stats, description)
+            states = [tracks[i].state for i in used if tracks and tracks[i].sound]
+            if length and states and len(states) == len(used):
+                chain = job.chain(tracks[used[0]], session.stop)
+                fit.warnings += job.engine.review(chain, states, stats)  # type: ignore[arg-type]
+        except Exception as error:
+            # The draws outlive this too, and an earlier cause is not hidden by it.
+            session.stop.request(error)
+        if session.stop.cause is None and not length:
+            session.stop.request(ModelError(fit.warnings[0]))
+        return fit
+
+    @staticmethod
+    def _constrain(
+        fit: Fit,
+        job: Sampling,
+        tracks: list[Track],
+        records: list[list[Block]],
+        rng: np.random.Generator,
+    ) -> None:
+        target = job.target
+        points = [[block["x"] for block in blocks] for blocks in records]
+        if len({sum(map(len, parts)) for parts in points}) > 1:
+            fit.ragged = _constrain_ragged(target, points, rng)
+            used, length = _rectangle([sum(map(len, parts)) for parts in points])
+            fit.draws = {
+                name: np.stack([chains[i][:length] for i in used])
+                for name, chains in fit.ragged.items()
+            }
+        else:
+            fit.draws = target.constrain(fit.unconstrained, rng)
+        if not fit.complete and any(track.warmup_points for track in tracks):
+            fit.warmup_draws = _constrain_ragged(target, [t.warmup_points for t in tracks], rng)
+
+    def _why_incomplete(self, session: Session, lengths: list[int], x: Any) -> str:
+        advice = session.way_to_continue()
+        if session.stop.cause is None and not any(lengths):
+            return (
+                f"max_evals={self.max_evals} ran out in warm-up, so there are no draws. Raise it, "
+                "or ask for fewer chains= or a shorter warmup=."
+            )
+        counts = health.listing((f"{n:,}" for n in lengths), 8)
+        message = (
+            f"This fit is incomplete: {session.why_stopped(self.max_evals)} with {counts} of "
+            f"{self.job.draws:,} draws per chain."
+        )
+        if len(set(lengths)) > 1:
+            message += (
+                f" fit[name] holds the first {x.shape[1]:,} of {x.shape[0]} of the chains, and "
+                "fit.ragged[name] holds them all."
+            )
+        return f"{message} {advice}"
+
+
+def event_warnings(tracks: Sequence[Track]) -> list[str]:
+    """What the target's functions have counted, such as rejected black-box calls."""
+    events = sum((track.events for track in tracks), Counter[str]())
+    total = sum(track.n_evals for track in tracks)
+    return [
+        f"In {total:,} evaluations: {count} {phrase.rstrip('.')}."
+        for phrase, count in sorted(events.items())
+    ]
+
+
+def _records(track: Track, draws: int) -> list[Block]:
+    """The track's blocks, cut to `draws`: a checkpoint may hold more than is asked for now."""
+    blocks = []
+    for block in track.blocks:
+        if draws > 0:
+            blocks.append({key: values[:draws] for key, values in block.items()})
+        draws -= len(block["x"])
+    return blocks
+
+
+def _rectangle(lengths: list[int]) -> tuple[list[int], int]:
+    """The chains and the length for `fit[name]`: the most chains that keep half of the best area."""
+    areas = {n: n * sum(other >= n for other in lengths) for n in set(lengths)}
+    length = min(n for n, area in areas.items() if 2 * area >= max(areas.values()))
+    return [i for i, n in enumerate(lengths) if n >= length], length
+
+
+def _stacked(records: list[list[Block]], length: int) -> Block:
+    """Each entry as ``(chain, draw, ...)``. Blocks are copied once, straight into place."""
+    stacked: Block = {}
+    for key, first in (records[0][0] if length else {}).items():
+        stacked[key] = np.empty((len(records), length, *first.shape[1:]), first.dtype)
+        for row, blocks in zip(stacked[key], records):
+            for block in blocks:
+                part = block[key][: len(row)]
+                row[: len(part)], row = part, row[len(part) :]
+    return stacked
+
+
+def _constrain_ragged(
+    target: Target, points: list[list[np.ndarray]], rng: np.random.Generator
+) -> Ragged:
+    values = target.constrain(np.concatenate([part for parts in points for part in parts]), rng)
+    ends = np.cumsum([sum(map(len, parts)) for parts in points])[:-1]
+    return {name: np.split(draws, ends) for name, draws in values.items()}

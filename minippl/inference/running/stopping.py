@@ -1,0 +1,69 @@
+"""Stopping a run between two calls of the target, on a signal or an error."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class Stopped(BaseException):
+    """Unwinds an engine once the run is to stop. The reason is in `Stop.cause`."""
+
+
+class Stop:
+    """A flag that every thread of a run looks at. The first cause is the one that is reported."""
+
+    def __init__(self) -> None:
+        self.cause: BaseException | None = None
+        self.time = 0.0
+
+    def request(self, cause: BaseException) -> None:
+        """Ask the run to stop."""
+        if self.cause is None:
+            self.time, self.cause = time.monotonic(), cause
+
+    def check(self) -> None:
+        """Raise `Stopped` if the run is to stop."""
+        if self.cause is not None:
+            raise Stopped
+
+    @property
+    def by_signal(self) -> bool:
+        """Whether it was asked for from outside, as opposed to caused by an error."""
+        return isinstance(self.cause, KeyboardInterrupt | SystemExit)
+
+
+@contextmanager
+def signals_stop(stop: Stop, sigterm: bool) -> Iterator[None]:
+    """Turn the first Ctrl-C, and SIGTERM if asked, into a request to stop.
+
+    An exception raised by a handler could land inside a ctypes callback, which would swallow it,
+    or half-way through an update of the state. A second Ctrl-C takes that risk, to break out of a
+    long call. Handlers that the user installed are left alone.
+    """
+
+    def on_interrupt(*_: Any) -> None:
+        if stop.cause is not None:
+            raise KeyboardInterrupt
+        stop.request(KeyboardInterrupt())
+
+    def on_terminate(*_: Any) -> None:
+        stop.request(SystemExit(128 + signal.SIGTERM))
+
+    handlers: list[tuple[int, Any, Any]] = []
+    if threading.current_thread() is threading.main_thread():
+        handlers.append((signal.SIGINT, signal.default_int_handler, on_interrupt))
+        if sigterm:
+            handlers.append((signal.SIGTERM, signal.SIG_DFL, on_terminate))
+    handlers = [entry for entry in handlers if signal.getsignal(entry[0]) == entry[1]]
+    for number, _, handler in handlers:
+        signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        for number, default, _ in handlers:
+            signal.signal(number, default)

@@ -1,0 +1,92 @@
+"""A `Chain` that can end an engine's work in mid-iteration, to stop or to stay within budget."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from minippl.inference.protocol import Chain
+from minippl.inference.running.stopping import Stop
+from minippl.target import BoundFunction, PythonFunction
+
+
+class OverBudget(BaseException):
+    """Unwinds an engine whose next call would pass `max_evals`."""
+
+
+@dataclass
+class WatchedChain(Chain):
+    """While `watching`, each call of the target first passes through Python.
+
+    That costs microseconds and the GIL, so it is for slow targets and the end of a budget.
+    """
+
+    stop: Stop = field(default_factory=Stop)
+    watching: bool = False
+    #: The calls made while watching, and the most that may be made.
+    calls: int = 0
+    allowance: float = math.inf
+    _watched: dict[str, BoundFunction] = field(default_factory=dict)
+
+    def function(self, name: str) -> BoundFunction:
+        plain = super().function(name)
+        if not self.watching:
+            return plain
+        if name not in self._watched:
+            self._watched[name] = _Watched(lambda x: self._call(name, x), plain)
+        return self._watched[name]
+
+    def map(self, name: str, points: np.ndarray) -> np.ndarray:
+        if not self.watching:
+            return super().map(name, points)
+        # Refusing the whole batch ends the run at the same place on every executor.
+        self._admit(len(points))
+        if self.remote is not None:
+            self.calls += len(points)
+        if self.remote is not None or not self.target.noisy:
+            return super().map(name, points)
+        out = np.empty((len(points), self.function(name).out_size))
+        for i in range(len(points)):
+            self._admit(1)
+            self.calls += 1
+            out[i] = super().map(name, points[i : i + 1])[0]
+        return out
+
+    def take_events(self) -> Counter[str]:
+        """The events since they were last taken."""
+        events: Counter[str] = Counter()
+        for function in self.functions.values():
+            if function.events:
+                events.update(function.events)
+                function.events.clear()
+        return events
+
+    def _admit(self, calls: int) -> None:
+        self.stop.check()
+        if self.calls + calls > self.allowance:
+            raise OverBudget
+
+    def _call(self, name: str, x: np.ndarray) -> np.ndarray:
+        self._admit(1)
+        self.calls += 1
+        if self.remote is not None:
+            return self.remote(name, np.array(x, float)[None], np.zeros(1, np.int64))[0]
+        out = self.functions[name](x)
+        if not math.isfinite(out[0]):
+            # Ctrl-C also kills a simulator's subprocess, which may then pass for a rejection.
+            self.stop.check()
+        return out
+
+
+class _Watched(PythonFunction):
+    def __init__(self, call: Callable[[np.ndarray], np.ndarray], plain: BoundFunction):
+        super().__init__(call, plain.in_size, plain.out_size)
+        self.events, self._direct = plain.events, call
+
+    def __call__(self, x: Any) -> np.ndarray:
+        return self._direct(x)
