@@ -182,7 +182,7 @@ def _split(points: Matrix, centre: Floats, work: Matrix) -> int:
     left = 0
     for _ in range(8):
         previous, left = left, _partition(points, middle, normal_to_cut)
-        if left == previous or left == 0 or left == n:
+        if left == previous or not 0 < left < n:
             break
         _mean(points[:left], normal_to_cut)
         _mean(points[left:], middle)

@@ -14,6 +14,9 @@ from minippl.inference.kernels import load
 #: factor, and the Mahalanobis radius that holds it.
 Cost = Callable[[int, float, float], float]
 
+#: A group of strays may lie off its mode's centre, so it gets this many times the usual volume.
+_STRAY_VOLUME = 4
+
 
 class Clusters(NamedTuple):
     """One row for each cluster."""
@@ -26,10 +29,11 @@ class Clusters(NamedTuple):
     radii: np.ndarray
 
 
-class _Leaf(NamedTuple):
-    node: int
-    #: The node whose covariance it uses: its own, unless it has too few points.
-    donor: int
+class _Cluster(NamedTuple):
+    size: int
+    centre: np.ndarray
+    factor: np.ndarray
+    log_det: float
     radius: float
 
 
@@ -45,45 +49,80 @@ def find_clusters(points: np.ndarray, cost: Cost, handicap: float = 1.0) -> Clus
     gains nothing by itself.
     """
     points = np.array(points, order="C")
-    dim = points.shape[1]
-    fewest = fewest_points(dim)
-    room = 4 * len(points) // fewest + 1
+    fewest = fewest_points(points.shape[1])
+    nodes, shaped = _grow_tree(points, fewest)
+
+    def price(cluster: _Cluster) -> float:
+        return cost(cluster.size, cluster.log_det, cluster.radius)
+
+    prices = {node: price(cluster) for node, cluster in shaped.items()}
+    model = shaped[_typical_node(nodes, prices)]
+    best: dict[int, tuple[float, list[_Cluster]]] = {}
+
+    def consider_strays(node: int, ceiling: float) -> None:
+        """Cover a node's points with the model's shape, if that might cost less than `ceiling`."""
+        first, end, _ = nodes[node]
+        least = cost(end - first, model.log_det + math.log(_STRAY_VOLUME), model.radius)
+        if handicap * least < ceiling:
+            strays = _cover_strays(points[first:end], model)
+            if handicap * (total := sum(map(price, strays))) < ceiling:
+                best[node] = total, strays
+
+    for node in reversed(shaped):
+        first, end, child = nodes[node]
+        best[node] = prices[node], [shaped[node]]
+        if child:
+            left, right = child, child + 1
+            for small, other in (left, right), (right, left):
+                if small not in shaped:
+                    consider_strays(small, prices[node] - handicap * best[other][0])
+            if left in best and right in best:
+                total = best[left][0] + best[right][0]
+                if handicap * total < prices[node]:
+                    best[node] = total, best[left][1] + best[right][1]
+        if node and end - first < 3 * fewest:
+            consider_strays(node, best[node][0])
+    sizes, centres, factors, _, radii = map(np.array, zip(*best[0][1]))
+    return Clusters(sizes, centres, factors, radii)
+
+
+def _grow_tree(points: np.ndarray, fewest: int) -> tuple[list[list[int]], dict[int, _Cluster]]:
+    """Each node's first point, end and first child; and the shapes of those that have one."""
+    dim, room = points.shape[1], 4 * len(points) // fewest + 1
     nodes, reach = np.zeros((room, 3), np.int64), np.zeros(room)
     centres, factors = np.empty((room, dim)), np.ones((room, dim, dim))
-    grow_tree = load("nested").grow_tree
-    total = grow_tree(points, fewest, nodes, centres, factors, reach, np.empty((3, dim)))
+    work = np.empty((3, dim))
+    total = load("nested").grow_tree(points, fewest, nodes, centres, factors, reach, work)
     sizes = (nodes[:total, 1] - nodes[:total, 0]).tolist()
-    log_dets = log_determinants(factors[:total]).tolist()
+    rows = zip(sizes, centres, factors, log_determinants(factors[:total]).tolist(), reach.tolist())
+    shaped = {node: _Cluster(*row) for node, row in enumerate(rows) if row[0] >= fewest or not node}
+    return nodes[:total].tolist(), shaped
 
-    def adopt(node: int, neighbours: Sequence[_Leaf]) -> _Leaf:
-        """A few stray points may be all that is left of a mode: lend them a neighbour's shape."""
-        gaps = centres[[leaf.node for leaf in neighbours]] - centres[node]
-        _, donor, radius = neighbours[np.square(gaps).sum(1).argmin()]
-        offsets = points[nodes[node, 0] : nodes[node, 1]] - centres[node]
-        spread = np.square(np.linalg.solve(factors[donor], offsets.T)).sum(0).max()
-        return _Leaf(node, donor, max(radius * 4 ** (1 / dim), 1.5 * math.sqrt(spread)))
 
-    best: dict[int, tuple[float, list[_Leaf]]] = {}
-    for node in reversed(range(total)):
-        if node and sizes[node] < fewest:
-            continue
-        whole = cost(sizes[node], log_dets[node], reach[node])
-        best[node] = whole, [_Leaf(node, node, reach[node])]
-        if not (child := int(nodes[node, 2])):
-            continue
-        smaller, larger = sorted((child, child + 1), key=sizes.__getitem__)
-        parts, leaves = best[larger]
-        if smaller in best:
-            extra, others = best[smaller]
-        elif handicap * parts < whole:
-            stray = adopt(smaller, leaves)
-            extra, others = cost(sizes[smaller], log_dets[stray.donor], stray.radius), [stray]
+def _typical_node(nodes: list[list[int]], prices: dict[int, float]) -> int:
+    """Each point is served most cheaply by one of its ancestors: the median such node."""
+    cheapest, ends = {0: (math.inf, 0)}, []
+    for node, (first, end, child) in enumerate(nodes):
+        choice = min(cheapest[node], (prices.get(node, math.inf) / (end - first), node))
+        if child:
+            cheapest[child] = cheapest[child + 1] = choice
         else:
-            continue
-        if handicap * (parts + extra) < whole:
-            best[node] = parts + extra, leaves + others
-    kept, donors, radii = map(list, zip(*best[0][1]))
-    return Clusters(np.take(sizes, kept), centres[kept], factors[donors], np.array(radii))
+            ends += [choice] * (end - first)
+    return sorted(ends)[len(ends) // 2][1]
+
+
+def _cover_strays(points: np.ndarray, model: _Cluster) -> list[_Cluster]:
+    """A few stray points may be all that is left of a mode: lend each group the model's shape."""
+    dim, groups = points.shape[1], []
+    white = np.linalg.solve(model.factor, (points - points[0]).T).T / model.radius
+    while len(points):
+        near = np.square(white - white[0]).sum(1) < 4
+        spread = math.sqrt(np.square(white[near] - white[near].mean(0)).sum(1).max())
+        scale = max(_STRAY_VOLUME ** (1 / dim), 1.5 * spread)
+        shape = model.factor * scale, model.log_det + dim * math.log(scale), model.radius
+        groups.append(_Cluster(int(near.sum()), points[near].mean(0), *shape))
+        points, white = points[~near], white[~near]
+    return groups
 
 
 def bounding_ellipsoids(
@@ -97,7 +136,7 @@ def bounding_ellipsoids(
     log_ball = dim / 2 * math.log(math.pi) - math.lgamma(dim / 2 + 1)
 
     def log_share(size: int, log_det: float, radius: float) -> float:
-        """The ellipsoid's volume over the region's. It allows for a cluster that is tight by luck."""
+        """The ellipsoid's volume over the region's, allowing for points that huddle by chance."""
         margin = 1 + 0.5 / math.sqrt(size + dim)
         fitted = log_ball + log_det + dim * math.log(radius * margin) - log_volume
         return max(fitted, math.log((size + 4 * math.sqrt(size) + 4) / count))

@@ -22,8 +22,8 @@ from minippl.inference.engines.nested.clusters import (
 _EM_STEPS = 8
 #: Whatever the fit says, the prior and each widened copy keep these shares: they guard the tails.
 _PRIOR_SHARE, _LEAST_SHARES = 0.01, np.array([0.0, 0.05, 0.04, 0.02])
-#: Components that share less of their mass than this, as at five standard deviations, lie apart.
-_OVERLAP = 0.01
+#: Components that share less of their mass than this, as at six standard deviations, lie apart.
+_OVERLAP = 0.003
 
 
 class Mixture(NamedTuple):
@@ -75,11 +75,11 @@ def fit_mixture(
     typical = rng.random(len(points)) * weights.max() < 2 * weights
     seams = find_seams(points[typical], periodic)
     z = _probit(points, seams)
-    parameters = (dim + 1) * (dim + 2) / 2
+    penalty = (dim + 1) * (dim + 2) + 0.003 * typical.sum()
 
     def cost(count: int, log_det: float, _radius: float) -> float:
         # Components overlap, so a split loses less than the entropy of the labels.
-        return count * (log_det - 0.7 * math.log(count)) + 2 * parameters
+        return count * (log_det - 0.9 * math.log(count)) + penalty
 
     sizes, means, first_factors, _ = find_clusters(z[typical], cost)
     mass, factors = sizes / sizes.sum(), first_factors
@@ -96,7 +96,7 @@ def fit_mixture(
         scatter = np.array([(w * (z - mean).T) @ (z - mean) for w, mean in zip(owned, means)])
         covariances = (scatter + anchors) / (mass + 1 / size)[:, None, None]
         factors = np.linalg.cholesky(covariances * (1 + 1e-12 * np.eye(dim)))
-    modes = _connected(owned @ belonging.T > _OVERLAP * np.minimum.outer(mass, mass))
+    modes = _merge_overlapping(owned @ belonging.T)
     shares = _best_shares(z, log_likelihood, weights, means, factors, mass)
     return Mixture(seams, means, factors, shares, modes)
 
@@ -150,12 +150,22 @@ def _squared_distances(z: np.ndarray, means: np.ndarray, factors: np.ndarray) ->
     return out
 
 
-def _connected(linked: np.ndarray) -> np.ndarray:
-    """A label for each node of a graph, the same for all that are joined."""
-    linked = linked | linked.T | np.eye(len(linked), dtype=bool)
-    for _ in range(len(linked).bit_length()):
-        linked = linked @ linked
-    return np.unique(linked.argmax(1), return_inverse=True)[1]
+def _merge_overlapping(shared: np.ndarray) -> np.ndarray:
+    """A mode for each component, given the mass that each pair has in common.
+
+    The closest merge first, so that a slight component between two modes joins one, not both.
+    """
+    modes = np.arange(len(shared))
+    while len(shared) > 1:
+        mass = shared.sum(1)
+        overlap = np.triu(shared, 1) / np.minimum.outer(mass, mass)
+        if overlap.max() < _OVERLAP:
+            break
+        kept, merged = divmod(overlap.argmax(), len(shared))
+        join = np.delete(np.eye(len(shared)), merged, axis=0)
+        join[kept, merged] = 1
+        shared, modes = join @ shared @ join.T, join.argmax(0)[modes]
+    return modes
 
 
 def _probit(points: np.ndarray, seams: np.ndarray) -> np.ndarray:
