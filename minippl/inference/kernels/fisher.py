@@ -1,0 +1,210 @@
+"""The metric that brings the posterior closest to a standard normal in Fisher divergence.
+
+Its covariance S solves ``S cov(gradient) S = cov(x)`` (Seyboldt, Carlson and Carpenter 2026). For
+a Gaussian that is exact from any d + 1 points, however badly they have mixed. The rows of the
+window are draws and their gradients, alternately.
+"""
+
+from __future__ import annotations
+
+import math
+
+from minippl.inference.kernels.algebra import (
+    add_multiple,
+    cholesky,
+    clear,
+    combine,
+    copy,
+    dot,
+    multiply,
+    orthogonalise,
+    project,
+)
+from minippl.inference.kernels.language import inlined, kernel
+from minippl.inference.kernels.layout import LANES
+from minippl.inference.kernels.pointers import Record, Vector, scalars
+from minippl.inference.kernels.random import fill_normal
+
+
+@inlined
+def _groups(size: int) -> int:
+    return (size + LANES - 1) // LANES
+
+
+@inlined
+def _is_held_out(draw: int) -> bool:
+    return draw % 3 == 1
+
+
+@kernel
+def update_metric(s: Record, draws: int, size: int, reach: float) -> float:
+    """Fit the scales, then stretch directions within a subspace of this `size`.
+
+    No length exceeds `reach` times the spread of the draws, since a constant gradient would ask
+    for an infinite one. Returns how far the chain is from settled, in units of its own spread.
+    """
+    n, window = s.n, s.window
+    mean, squares, factors = s.learning, s.learning + 2 * n, s.learning + 4 * n
+    clear(mean, 6 * n)
+    for j in range(draws):
+        add_multiple(mean, 1.0 / draws, window + j * 2 * n, 2 * n)
+    for j in range(draws):
+        row = window + j * 2 * n
+        for i in range(2 * n):
+            row[i] = offset = row[i] - mean[i]
+            squares[i] += offset * offset
+        if 2 * j >= draws:
+            add_multiple(factors, 1.0 / (draws // 2), row, n)
+    unrest, scale, width = 0.0, scalars(s.scale), n * LANES
+    smallest = math.inf
+    for i in range(s.dim):
+        spread = math.sqrt(scalars(squares)[i] / draws)
+        slope = math.sqrt(scalars(squares)[i + width] / draws)
+        fitted = min(reach * spread, math.sqrt(spread / slope))
+        if 1e-150 < fitted < 1e150:
+            shift = 2.0 * abs(scalars(factors)[i]) / spread
+            unrest = max(unrest, max(shift, 2.0 * abs(math.log(fitted / scale[i]))))
+            scale[i] = fitted
+            smallest = min(smallest, spread / fitted)
+        scalars(factors)[i], scalars(factors)[i + width] = 1.0 / scale[i], scale[i]
+    _rescale(window, draws, factors, 2 * n)
+    s.rank = 0.0
+    if size:
+        _stretch(s, draws, size, reach, s.k0 * draws * smallest * smallest)
+    copy(squares, factors + n, n)
+    copy(squares + n, factors, n)
+    _rescale(window, draws, squares, 2 * n)
+    for j in range(draws):
+        add_multiple(window + j * 2 * n, 1.0, mean, 2 * n)
+    return unrest
+
+
+@kernel
+def _rescale(rows: Vector, count: int, factors: Vector, n: int) -> None:
+    for j in range(count):
+        row = rows + j * n
+        for i in range(n):
+            row[i] *= factors[i]
+
+
+@kernel
+def _weigh(out: Vector, values: Vector, draws: int, for_x: float, for_gradient: float) -> None:
+    """Scale one number per row of the window, with zero for the draws that are held out."""
+    multiply(out, 0.0, values, _groups(2 * draws))
+    for j in range(draws):
+        if not _is_held_out(j):
+            scalars(out)[2 * j] = for_x * scalars(values)[2 * j]
+            scalars(out)[2 * j + 1] = for_gradient * scalars(values)[2 * j + 1]
+
+
+@kernel
+def _find_subspace(s: Record, draws: int, size: int, basis: Vector, coordinates: Vector) -> int:
+    """An orthonormal basis, and the window's coordinates in it. Returns the size reached.
+
+    Short of the whole space, it is Lanczos's for cov(x) - cov(gradient), whose extreme eigenvectors
+    are the widest and the stiffest directions. Sampling noise cancels in that difference.
+    """
+    n, r = s.n, _groups(2 * draws)
+    weights = coordinates + size * r
+    clear(basis, size * n)
+    clear(coordinates, size * r)
+    for j in range(size):
+        vector = basis + j * n
+        if size == s.dim:
+            scalars(vector)[j] = 1.0
+        else:
+            if j:
+                _weigh(weights, coordinates + (j - 1) * r, draws, 1.0, -1.0)
+                combine(vector, s.window, 2 * draws, weights, n)
+            else:
+                fill_normal(s.rng, scalars(vector), s.dim)
+            whole = dot(vector, vector, n)
+            for _ in range(2):
+                project(s.spare, basis, j, vector, n)
+                multiply(s.spare, -1.0, s.spare, n)
+                combine(vector, basis, j, s.spare, n)
+            rest = dot(vector, vector, n)
+            if not rest > 1e-20 * whole:
+                return j
+            multiply(vector, 1.0 / math.sqrt(rest), vector, n)
+        project(coordinates + j * r, s.window, 2 * draws, vector, n)
+    return size
+
+
+@kernel
+def _stretch(s: Record, draws: int, size: int, reach: float, ridge: float) -> None:
+    """Find the axes of S from two draws in three, and their lengths from the third.
+
+    An axis that is only noise then gets a length near 1 and is dropped, which chooses the rank.
+    """
+    n, r = s.n, _groups(2 * draws)
+    basis = s.learning + 6 * n
+    coordinates = basis + size * n
+    values = coordinates + size * r
+    size = _find_subspace(s, draws, size, basis, coordinates)
+    m = _groups(size)
+    axes = values + r
+    gradient_factor, cross = axes + size * m, axes + 2 * size * m
+    clear(axes, 3 * size * m)
+    for which in range(2):
+        factor = axes + which * size * m
+        for j in range(size):
+            _weigh(values, coordinates + j * r, draws, 1.0 - which, float(which))
+            project(factor + j * m, coordinates, size, values, r)
+        cholesky(factor, size, ridge, m)
+    # With cov(x) = KᵀK, cov(gradient) = LᵀL and K Lᵀ = U Σ Vᵀ, S is the Gram matrix of Σ^(-1/2) UᵀK.
+    for j in range(size):
+        project(cross + j * m, gradient_factor, size, axes + j * m, m)
+    orthogonalise(cross, axes, size, s.spare, m)
+    for j in range(size):
+        multiply(axes + j * m, scalars(s.spare)[j] ** -0.25, axes + j * m, m)
+    orthogonalise(axes, axes, size, s.spare, m)
+
+    rank, stretches = 0, scalars(s.spare)
+    for j in range(size):
+        axis = axes + j * m
+        multiply(axis, 1.0 / math.sqrt(dot(axis, axis, m)), axis, m)
+        clear(values, r)
+        combine(values, coordinates, size, axis, r)
+        log_stretch = _held_out_log_stretch(values, draws, reach, s.k1)
+        if s.threshold < abs(log_stretch) < 50.0:
+            clear(s.directions + rank * n, n)
+            combine(s.directions + rank * n, basis, size, axis, n)
+            stretches[rank] = math.exp(log_stretch)
+            rank += 1
+    _store(s, rank, basis)
+
+
+@kernel
+def _held_out_log_stretch(values: Vector, draws: int, reach: float, k: float) -> float:
+    """The log length along one axis, shrunk toward 0 as far as noise could explain it."""
+    xx = xg = gg = count = 0.0
+    for j in range(draws):
+        if _is_held_out(j):
+            x, g = scalars(values)[2 * j], scalars(values)[2 * j + 1]
+            xx, xg, gg, count = xx + x * x, xg + x * g, gg + g * g, count + 1.0
+    estimate = 0.25 * math.log(min(xx / gg, (reach * reach * xx / count) ** 2))
+    noise = 0.25 * (1.0 - xg * xg / (xx * gg)) / count
+    return estimate * max(0.0, 1.0 - k * noise / (estimate * estimate))
+
+
+@kernel
+def _store(s: Record, rank: int, scratch: Vector) -> None:
+    """Complete `s.directions` from the unit vectors in it and the stretches in `s.spare`."""
+    n, units = s.n, s.directions
+    dense = 2 * rank > s.dim
+    changes = scratch if dense else units + rank * n
+    for j in range(rank):
+        excess = scalars(s.spare)[j] - 1.0
+        for i in range(n):
+            changes[i + j * n] = excess * s.scale[i] * units[i + j * n]
+    s.rank = float(rank)
+    if dense:
+        columns = units + rank * n
+        clear(columns, s.dim * n)
+        for i in range(s.dim):
+            scalars(columns + i * n)[i] = scalars(s.scale)[i]
+            for j in range(rank):
+                add_multiple(columns + i * n, scalars(units + j * n)[i], changes + j * n, n)
+        copy(units, columns, s.dim * n)
+        s.rank = -1.0

@@ -1,0 +1,197 @@
+"""Three low-level types for kernels whose inner loops are too short to afford array views.
+
+A `Vector` points at doubles and is indexed in groups of `LANES`, on which arithmetic is one
+instruction. So a loop over a padded vector needs no remainder, no alias check and no vectoriser.
+``vector + n`` moves on by `n` groups, and ``scalars(vector)[i]`` is a single double. A record
+gives names to the words of an array.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from itertools import accumulate
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_builtin,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    type_callable,
+)
+
+from minippl.inference.kernels.language import address_of
+from minippl.inference.kernels.layout import LANES
+
+Vector: TypeAlias = Any
+Record: TypeAlias = Any
+
+_GROUP = ir.VectorType(ir.DoubleType(), LANES)
+_INDEX = ir.IntType(32)
+
+
+class _Primitive(types.Type):
+    def __init__(self, name: str, form: Any):
+        super().__init__(name)
+        self.form = form
+
+
+@register_model(_Primitive)
+class _PrimitiveModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Primitive):
+        super().__init__(manager, kind, kind.form)
+
+
+_LANES = _Primitive("lanes", _GROUP)
+VECTOR = _Primitive("vector", _GROUP.as_pointer())
+
+
+def _define(function: Any, result: Any, *kinds: Any) -> Callable[[Any], None]:
+    """Give `function` a meaning for these argument types, as ``emit(builder, *values)``."""
+
+    def matches(given: tuple[Any, ...]) -> bool:
+        return tuple(map(types.unliteral, given)) == kinds
+
+    typers = {
+        1: lambda a: result if matches((a,)) else None,
+        2: lambda a, b: result if matches((a, b)) else None,
+        3: lambda a, b, c: result if matches((a, b, c)) else None,
+    }
+
+    def register(emit: Any) -> None:
+        type_callable(function)(lambda _: typers[len(kinds)])
+        classes = [types.Integer if kind == types.int64 else kind for kind in kinds]
+        lower_builtin(function, *classes)(lambda _c, builder, _s, values: emit(builder, *values))
+
+    return register
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    if value.type == _GROUP:
+        return value
+    first = builder.insert_element(_GROUP(None), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+
+
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        a, b = _spread(builder, a), _spread(builder, b)
+        return getattr(builder, instruction)(a, b, flags=["contract"])
+
+    return emit
+
+
+for _name in ("add", "sub", "mul"):
+    for _left in (_LANES, types.float64):
+        _define(getattr(operator, _name), _LANES, _left, _LANES)(_arithmetic(f"f{_name}"))
+    _define(getattr(operator, f"i{_name}"), _LANES, _LANES, _LANES)(_arithmetic(f"f{_name}"))
+
+
+@_define(operator.add, VECTOR, VECTOR, types.int64)
+def _advance(builder: Any, vector: Any, index: Any) -> Any:
+    return builder.gep(vector, [index])
+
+
+@_define(operator.ne, types.boolean, VECTOR, VECTOR)
+def _differ(builder: Any, a: Any, b: Any) -> Any:
+    return builder.icmp_unsigned("!=", a, b)
+
+
+@_define(operator.getitem, _LANES, VECTOR, types.int64)
+def _load(builder: Any, vector: Any, index: Any) -> Any:
+    return builder.load(builder.gep(vector, [index]), align=8)
+
+
+@_define(operator.setitem, types.none, VECTOR, types.int64, _LANES)
+def _store(builder: Any, vector: Any, index: Any, value: Any) -> None:
+    builder.store(value, builder.gep(vector, [index]), align=8)
+
+
+@intrinsic
+def zeros(_typing: Any) -> Any:
+    """A group of zeros."""
+    return _LANES(), lambda *_: _GROUP(None)
+
+
+@intrinsic
+def total(_typing: Any, group: Any) -> Any:
+    """The sum of a group."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        value, half = arguments[0], LANES // 2
+        while half:
+            order = ir.VectorType(_INDEX, LANES)([i ^ half for i in range(LANES)])
+            value = builder.fadd(value, builder.shuffle_vector(value, value, order))
+            half //= 2
+        return builder.extract_element(value, _INDEX(0))
+
+    return types.float64(group), generate
+
+
+def _cast_to(result: Any) -> Any:
+    def cast(_typing: Any, source: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            address = address_of(context, builder, source, arguments[0])
+            return builder.bitcast(address, context.get_value_type(result))
+
+        return result(source), generate
+
+    return intrinsic(cast)
+
+
+#: The start of a contiguous array, as a `Vector`.
+vector_at = _cast_to(VECTOR)
+#: The start of the state of a random generator.
+words_at = _cast_to(types.CPointer(types.uint64))
+#: A vector's single doubles.
+scalars = _cast_to(types.CPointer(types.float64))
+
+
+@intrinsic
+def before(_typing: Any, vector: Any) -> Any:
+    """A pointer to the double before a vector's first."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        first = builder.bitcast(arguments[0], ir.DoubleType().as_pointer())
+        return builder.gep(first, [ir.IntType(64)(-1)])
+
+    return types.CPointer(types.float64)(vector), generate
+
+
+def record_type(name: str, /, **fields: Any) -> Callable[[Any], Record]:
+    """A function for kernels that views the start of an array as a record with these fields.
+
+    numba's own records cannot hold pointers.
+    """
+    record = _Primitive(name, ir.IntType(64).as_pointer())
+    sizes = [len(kind) if isinstance(kind, types.UniTuple) else 1 for kind in fields.values()]
+    offsets = dict(zip(fields, accumulate(sizes, initial=0)))
+
+    def locate(context: Any, builder: Any, start: Any, field: str) -> Any:
+        word = builder.gep(start, [_INDEX(offsets[field])])
+        return builder.bitcast(word, context.get_value_type(fields[field]).as_pointer())
+
+    @infer_getattr
+    class Fields(AttributeTemplate):
+        key = record
+
+        def generic_resolve(self, _kind: Any, field: str) -> Any:
+            return fields.get(field)
+
+    @lower_getattr_generic(record)
+    def get(context: Any, builder: Any, _kind: Any, start: Any, field: str) -> Any:
+        return builder.load(locate(context, builder, start, field))
+
+    @lower_setattr_generic(record)
+    def put(context: Any, builder: Any, signature: Any, values: Any, field: str) -> None:
+        value = context.cast(builder, values[1], signature.args[1], fields[field])
+        builder.store(value, locate(context, builder, values[0], field))
+
+    return _cast_to(record)
