@@ -43,6 +43,8 @@ class Chain:
     functions: dict[str, BoundFunction] = field(default_factory=dict)
     #: Unconstrained draws of shape ``(chain, draw, dim)``, for an `Integrator` with `from_draws`.
     posterior: np.ndarray | None = None
+    #: The log density at each of them, if their engine recorded it as ``"lp"``.
+    posterior_logp: np.ndarray | None = None
 
     def function(self, name: str) -> BoundFunction:
         """This chain's own copy of one of the target's functions."""

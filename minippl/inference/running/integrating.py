@@ -120,7 +120,8 @@ class Runs:
             budget = max(0, self.max_evals - chain_evals) // self.count
             job = dataclasses.replace(job, budget=budget)
         if fit is not None and fit.unconstrained is not None:
-            job = dataclasses.replace(job, posterior=fit.unconstrained)
+            logp = fit.stats.get("lp")
+            job = dataclasses.replace(job, posterior=fit.unconstrained, posterior_logp=logp)
             # Saved runs hold for one set of draws only, and the chains may have been extended.
             section += f" from {zlib.crc32(np.ascontiguousarray(fit.unconstrained).data):08x}"
         tracks, timings = session.run(job, self.count, _RUNS, section)

@@ -267,10 +267,11 @@ class Integration(Job):
 
     engine: Integrator
     posterior: np.ndarray | None = None
+    posterior_logp: np.ndarray | None = None
 
     def chain(self, track: Track, stop: Stop) -> WatchedChain:
         chain = super().chain(track, stop)
-        chain.posterior = self.posterior
+        chain.posterior, chain.posterior_logp = self.posterior, self.posterior_logp
         return chain
 
     def reached_goal(self, track: Track) -> bool:

@@ -21,6 +21,9 @@ def merge(runs: Sequence[Estimate]) -> Estimate:
     errors = np.array([run.log_z_err for run in runs])
     # Errors are estimated too, so weighting by them would favour a run that missed something.
     mean, error = log_z.mean(), math.hypot(*errors) / len(runs)
+    # Runs that start from the same chains cannot average away those chains' error.
+    shared = np.mean([run.details.get("shared_err", 0.0) for run in runs])
+    error = math.hypot(error, shared * math.sqrt(1 - 1 / len(runs)))
     warnings = list(dict.fromkeys(message for run in runs for message in run.warnings))
     if _scatter_too_much(log_z, errors):
         # Where runs miss mass it is Z, not its log, that they estimate without bias.

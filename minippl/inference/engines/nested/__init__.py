@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-from minippl.errors import ModelError
 from minippl.inference.engines.nested.climb import climb, refuse_infinite, start_climb
 from minippl.inference.engines.nested.estimate import estimate
 from minippl.inference.engines.nested.importance import (
@@ -22,7 +21,7 @@ from minippl.inference.engines.nested.importance import (
 from minippl.inference.engines.nested.options import NestedOptions
 from minippl.inference.kernels import load
 from minippl.inference.kernels import nested_layout as at
-from minippl.inference.protocol import Block, Chain, Estimate, Integrator, State
+from minippl.inference.protocol import Block, Chain, Integrator, State
 
 # Fresh draws are made in lots of a fixed size, so that they do not depend on how work is split.
 _LOT = 2048
@@ -30,14 +29,10 @@ _LOT = 2048
 
 def _init(chain: Chain) -> State:
     state = {"n_evals": np.array(0), "done": np.array(False)}
-    if chain.target.cube_dim:
-        state |= start_climb(chain) | start_reservoir(chain.target.cube_dim)
-    return state
+    return state | start_climb(chain) | start_reservoir(chain.target.cube_dim)
 
 
 def _advance(chain: Chain, state: State, calls: int) -> Block:
-    if not chain.target.cube_dim:
-        return _evaluate_constant(chain, state)
     counts = state["counts"]
     budget = 2**62 if chain.max_evals is None else chain.max_evals
     last_call = min(int(counts[at.N_EVALS]) + max(calls, 1), budget)
@@ -108,27 +103,7 @@ def _is_direct(chain: Chain) -> bool:
     return chain.remote is None
 
 
-def _evaluate_constant(chain: Chain, state: State) -> Block:
-    """A model with nothing to infer: its evidence is its likelihood."""
-    value = chain.map("log_likelihood", np.zeros((1, 0)))[:, 0]
-    if not value[0] < np.inf:
-        raise ModelError(f"The model has no latent variable, and its log likelihood is {value[0]}.")
-    state.update(n_evals=np.array(1), done=np.array(True), constant=value)
-    return {}
-
-
-def _finish(chain: Chain, state: State, records: Block) -> Estimate:
-    if chain.target.cube_dim:
-        return estimate(chain, state, records)
-    if "constant" not in state:
-        return Estimate(-math.inf, math.inf, False, np.zeros((0, 0)), np.zeros(0))
-    log_z, details = float(state["constant"][0]), {"sampler": "none", "estimator": "exact"}
-    return Estimate(log_z, 0.0, True, np.zeros((1, 0)), np.zeros(1), details=details)
-
-
 def _progress(state: State) -> float:
-    if "counts" not in state:
-        return 0.0
     counts, reals = state["counts"], state["reals"]
     if "draws_left" in state:
         return counts[at.N_EVALS] / (counts[at.N_EVALS] + state["draws_left"])
@@ -143,5 +118,5 @@ def _progress(state: State) -> float:
 
 
 ENGINE = Integrator(
-    "nested", _init, _advance, _finish, options=NestedOptions, progress=_progress, compiled=True
+    "nested", _init, _advance, estimate, options=NestedOptions, progress=_progress, compiled=True
 )

@@ -138,7 +138,7 @@ def _review(chain: Chain, state: State, p_value: float, memory: float) -> list[s
 
 
 def _review_edges(chain: Chain, points: np.ndarray, weights: np.ndarray) -> list[str]:
-    """Near 1 the cube's coordinates are 1e-16 apart, so a prior's far upper tail is out of reach."""
+    """Near 1 the cube's coordinates are 1e-16 apart, so a prior's far tail is out of reach."""
     beyond = weights @ ((points > 1 - 1e-14) | (points < 1e-290))
     beyond[list(chain.target.periodic)] = 0
     if beyond.max() < 0.01:

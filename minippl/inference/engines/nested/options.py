@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 from minippl.errors import ModelError, unknown
 from minippl.inference.engines.nested.clusters import fewest_points
 from minippl.inference.protocol import Chain
+from minippl.inference.running.arguments import optional_number
 
 _SAMPLERS = ("auto", "ellipsoids", "slice")
 
@@ -36,20 +38,19 @@ class NestedOptions:
 
     def __post_init__(self) -> None:
         for name in ("n_live", "importance_draws", "slices", "batch_size"):
-            _check_positive(name, getattr(self, name), Integral, "whole number")
-        _check_positive("dlogz", self.dlogz, Real, "number")
-        _check_positive("enlarge", self.enlarge or 0, Real, "number")
+            optional_number(name, getattr(self, name), 1)
+        if self.dlogz is not None:
+            _check_positive("dlogz", self.dlogz)
+        _check_positive("enlarge", self.enlarge)
         if self.sampler not in _SAMPLERS:
             raise unknown("sampler", self.sampler, _SAMPLERS)
         if self.importance not in (True, False):
             raise ModelError(f"importance must be True or False, not {self.importance!r}.")
 
 
-def _check_positive(name: str, value: object, kind: type, noun: str) -> None:
-    if value is None:
-        return
-    if isinstance(value, bool) or not isinstance(value, kind) or not 0 < value < 1e300:  # type: ignore[operator]
-        raise ModelError(f"{name} must be a positive {noun}, not {value!r}.")
+def _check_positive(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ModelError(f"{name} must be a positive number, not {value!r}.")
 
 
 class Settings(NamedTuple):

@@ -1,4 +1,4 @@
-"""The classical estimate: prior volumes from the counts at each level, and a test of those counts."""
+"""The classical estimate: prior volumes from the counts at each level, and a test of them."""
 
 from __future__ import annotations
 

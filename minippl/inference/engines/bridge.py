@@ -1,0 +1,260 @@
+"""Bridge sampling (Meng and Wong 1996): the evidence from Markov chains.
+
+A normal is fitted to the first half of each chain, and bridged to the second half. Where calls are
+cheap, the posterior is first averaged with its mirror image, which keeps its integral and removes
+its skew (Meng and Schilling 2002).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.inference.protocol import Block, Chain, Estimate, Integrator, State
+from minippl.inference.running.arguments import optional_number
+from minippl.results.diagnostics import ess_bulk, ess_mean, rhat
+from minippl.target import Target
+
+_WORST_RHAT, _FEWEST_EFFECTIVE = 1.05, 100
+#: With fewer effective draws than this where the two densities meet, the error is itself a guess.
+_FEWEST_IN_OVERLAP = 25
+# Points are made in lots of a fixed size, so that they do not depend on how the work is split.
+_LOT = 256
+
+
+@dataclass(frozen=True)
+class BridgeOptions:
+    """Options of ``method="bridge"``, beside those of its chains."""
+
+    #: Draws from the normal: by default as many as half the chains hold, or 2,000 for a black box.
+    proposals: int | None = None
+
+    def __post_init__(self) -> None:
+        optional_number("proposals", self.proposals, 100)
+
+
+def _init(chain: Chain) -> State:
+    target = chain.target
+    first, second = _halves(_converged_draws(chain))
+    if target.noisy and chain.posterior_logp is None:
+        raise ModelError("Bridging a noisy likelihood needs chains that record 'lp'. Use rwmh.")
+    points = first.reshape(-1, target.dim)
+    covariance = np.atleast_2d(np.cov(points, rowvar=False))
+    mirrored = not (target.expensive or target.noisy)
+    known = not mirrored and chain.posterior_logp is not None
+    # The sample covariance is off by dim² / 4n nats. Gradients remove most of that.
+    by_gradient = mirrored and target.has("logp_and_grad") and target.dim**2 > len(points)
+    held = second.shape[0] * second.shape[1]
+    default = max(held, 2000) if mirrored else 2000
+    tasks = np.array(
+        [len(points) * by_gradient, held * (not known), chain.options.proposals or default]
+    )
+    thin, cost = 1, tasks @ [1, 1 + mirrored, 1 + mirrored]
+    if chain.max_evals is not None and cost > chain.max_evals:
+        thin = min(math.ceil(1.1 * cost / max(chain.max_evals, 1)), second.shape[1] // 10)
+        tasks = np.array([0, second[:, ::thin, 0].size * (not known), max(tasks[2] // thin, 100)])
+    return {
+        "n_evals": np.array(0),
+        "done": np.array(False),
+        "seed": chain.rng.integers(2**63, size=1),
+        "mean": points.mean(0),
+        "factor": np.linalg.cholesky(covariance * (1 + 1e-12 * np.eye(target.dim))),
+        "gradient_scatter": np.zeros((target.dim, target.dim) if tasks[0] else (0, 0)),
+        "mirrored": np.array(mirrored),
+        "thin": np.array(1 if known else thin),
+        # Gradients, posterior draws and proposals: how many are wanted, and how many are done.
+        "wanted": tasks.astype(np.int64),
+        "finished": np.zeros(3, np.int64),
+    }
+
+
+def _converged_draws(chain: Chain) -> np.ndarray:
+    draws, target = chain.posterior, chain.target
+    if draws is None:
+        raise ModelError("Bridge sampling needs posterior draws. Call model.evidence('bridge').")
+    way_out = "Run longer chains (draws=, warmup=), reparameterise, or use method='nested'."
+    chains, length, dim = draws.shape
+    if length < 50 or chains * length < 4 * dim:
+        raise ModelError(
+            f"Bridge sampling needs converged chains, and {chains} of {length} draws are too few "
+            f"for {dim} parameters. {way_out}"
+        )
+    r_hats, sizes = np.nan_to_num(rhat(draws), nan=np.inf), np.nan_to_num(ess_bulk(draws))
+    if r_hats.max() > _WORST_RHAT:
+        fault = f"R-hat is {r_hats.max():.3g} for {target.labels[r_hats.argmax()]}"
+    elif sizes.min() < _FEWEST_EFFECTIVE:
+        fault = f"{target.labels[sizes.argmin()]} has only {sizes.min():.0f} effective draws"
+    else:
+        return draws
+    raise ModelError(
+        f"The chains have not converged, so bridge sampling is refused: {fault}. {way_out}"
+    )
+
+
+def _halves(draws: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    assert draws is not None
+    middle = draws.shape[1] // 2
+    return draws[:, :middle], draws[:, middle:]
+
+
+def _advance(chain: Chain, state: State, calls: int) -> Block:
+    wanted, finished = state["wanted"], state["finished"]
+    budget = 2**62 if chain.max_evals is None else chain.max_evals
+    last_call, cost = min(state["n_evals"] + max(calls, 1), budget), 1 + int(state["mirrored"])
+    found: dict[str, list[np.ndarray]] = {}
+    while state["n_evals"] < last_call and (finished < wanted).any():
+        task = int((finished < wanted).argmax())
+        count = min(wanted[task] - finished[task], _LOT - finished[task] % _LOT)
+        if task == 0:
+            _add_gradients(chain, state, count)
+            continue
+        if chain.remote is None:
+            count = min(count, math.ceil((last_call - state["n_evals"]) / cost))
+        if not (count := min(count, (budget - state["n_evals"]) // cost)):
+            break
+        points = (_posterior_points if task == 1 else _proposal_points)(chain, state, count)
+        values = _logp(chain, points)
+        if state["mirrored"]:
+            values = np.logaddexp(values, _logp(chain, 2 * state["mean"] - points)) - math.log(2)
+        found.setdefault("posterior" if task == 1 else "proposal", []).append(values)
+        finished[task] += count
+        state["n_evals"] = np.array(state["n_evals"] + cost * count)
+    state["done"] = np.array((finished == wanted).all() or state["n_evals"] + cost > budget)
+    return {name: np.concatenate(parts) for name, parts in found.items()}
+
+
+def _add_gradients(chain: Chain, state: State, count: int) -> None:
+    """At the last lot, the normal becomes the closest in Fisher divergence, exact for a normal."""
+    points = _rows(_halves(chain.posterior)[0], state["finished"][0], count)
+    white = chain.map("logp_and_grad", points)[:, 1:] @ state["factor"]
+    white = np.where(np.isfinite(white), white, 0)
+    state["gradient_scatter"] += white.T @ white
+    state["finished"][0] += count
+    state["n_evals"] = np.array(state["n_evals"] + count)
+    if state["finished"][0] == state["wanted"][0]:
+        curvatures, axes = np.linalg.eigh(state.pop("gradient_scatter") / state["wanted"][0])
+        # Hard edges and separate modes make the gradients a poor guide, so their say is limited.
+        state["factor"] = state["factor"] @ axes * np.clip(curvatures, 0.25, 16) ** -0.25
+
+
+def _rows(draws: np.ndarray, first: int, count: int) -> np.ndarray:
+    return draws[np.divmod(np.arange(first, first + count), draws.shape[1])]
+
+
+def _posterior_points(chain: Chain, state: State, count: int) -> np.ndarray:
+    return _rows(_halves(chain.posterior)[1][:, :: int(state["thin"])], state["finished"][1], count)
+
+
+def _proposal_points(chain: Chain, state: State, count: int) -> np.ndarray:
+    lot, first = divmod(int(state["finished"][2]), _LOT)
+    return (state["mean"] + _noise(state, lot) @ state["factor"].T)[first : first + count]
+
+
+def _noise(state: State, lot: int) -> np.ndarray:
+    rng = np.random.default_rng([int(state["seed"][0]), lot])
+    return rng.standard_normal((_LOT, len(state["mean"])))
+
+
+def _logp(chain: Chain, points: np.ndarray) -> np.ndarray:
+    values = chain.map("logp", points)[:, 0]
+    if (values == np.inf).any():
+        raise ModelError(chain.target.explain(points[(values == np.inf).argmax()], False))
+    return np.where(np.isnan(values), -np.inf, values)
+
+
+def _finish(chain: Chain, state: State, records: Block) -> Estimate:
+    draws = _halves(chain.posterior)[1][:, :: int(state["thin"])]
+    points = draws.reshape(-1, chain.target.dim)
+    weights = np.full(len(points), -math.log(len(points)))
+    proposal = records.get("proposal", np.zeros(0))
+    if len(proposal) < 2:
+        return Estimate(math.nan, math.inf, False, points, weights, in_cube=False)
+    if "posterior" in records:
+        posterior = records["posterior"]
+    else:
+        posterior = _halves(chain.posterior_logp)[1].ravel()
+
+    log_peak = -np.linalg.slogdet(state["factor"])[1] - points.shape[1] / 2 * math.log(2 * math.pi)
+    white = (points - state["mean"]) @ np.linalg.inv(state["factor"]).T
+    posterior = posterior - log_peak + np.square(white).sum(1) / 2
+    lots = range(math.ceil(len(proposal) / _LOT))
+    squares = np.concatenate([np.square(_noise(state, lot)).sum(1) for lot in lots])
+    proposal = proposal - log_peak + squares[: len(proposal)] / 2
+    if proposal.max() == -np.inf:
+        raise ModelError("No draw from the bridge's normal is possible. Use method='nested'.")
+
+    log_z, chain_error, proposal_error, overlap = _bridge(
+        posterior.reshape(len(draws), -1), proposal
+    )
+    warnings = []
+    if overlap < _FEWEST_IN_OVERLAP:
+        warnings.append(
+            f"The posterior is far from normal: only {overlap:.2g} effective draws overlap the "
+            "bridge's proposal, so log Z may be further off than its error says. Raise draws=, "
+            "reparameterise, or use method='nested'."
+        )
+    error = math.hypot(chain_error, proposal_error)
+    converged = bool((state["finished"] == state["wanted"]).all())
+    details = {"overlap": overlap, "shared_err": chain_error, "proposals": len(proposal)}
+    return Estimate(log_z, error, converged, points, weights, False, tuple(warnings), details)
+
+
+def _bridge(posterior: np.ndarray, proposal: np.ndarray) -> tuple[float, float, float, float]:
+    """Log Z, its error from each sample, and the effective number of draws in their overlap.
+
+    The arguments are log ratios of target to normal: at the chains' draws, as (chain, draw), and
+    at the normal's own. The errors are Frühwirth-Schnatter's (2004), with autocorrelation.
+    """
+    effective = _effective(posterior)
+    log_odds = math.log(effective / len(proposal))
+
+    def log_terms(log_z: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each draw, the log probability that it came from the other sample."""
+        return (
+            -np.logaddexp(0, posterior - log_z + log_odds),
+            -np.logaddexp(0, log_z - log_odds - proposal),
+        )
+
+    def expected_counts(log_z: float) -> tuple[float, float]:
+        ours, theirs = map(_log_sum, log_terms(log_z))
+        return ours + math.log(effective / posterior.size), theirs
+
+    # The optimal bridge makes the two counts equal. Halving each step keeps poor overlap stable.
+    log_z = float(np.median(posterior))
+    for _ in range(500):
+        ours, theirs = expected_counts(log_z)
+        log_z += (theirs - ours) / (2 if abs(theirs - ours) > 0.1 or ours < 3 else 1)
+        if abs(theirs - ours) < 1e-8:
+            break
+    at_posterior, at_proposal = (np.exp(t - _log_sum(t)) * t.size for t in log_terms(log_z))
+    chain_error = at_posterior.std() / math.sqrt(_effective(at_posterior))
+    return log_z, chain_error, at_proposal.std() / math.sqrt(len(proposal)), math.exp(ours)
+
+
+def _effective(series: np.ndarray) -> float:
+    return float(np.clip(np.nan_to_num(ess_mean(series), nan=series.size), 1, series.size))
+
+
+def _log_sum(logs: np.ndarray) -> float:
+    return float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
+
+
+def _wants_draws(target: Target) -> int:
+    return 1000 if target.expensive else int(np.clip(8 * target.dim, 2500, 10_000))
+
+
+ENGINE = Integrator(
+    "bridge",
+    _init,
+    _advance,
+    _finish,
+    needs="logp",
+    options=BridgeOptions,
+    accepts_noise=True,
+    progress=lambda state: state["finished"].sum() / state["wanted"].sum(),
+    from_draws=True,
+    wants_draws=_wants_draws,
+)
