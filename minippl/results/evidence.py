@@ -82,11 +82,11 @@ class Evidence(Record):
             means[name] = (weights @ flat).reshape(values.shape[1:])[()]
         return means
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NetCDF file that `minippl.load` and ArviZ both open."""
+    def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:
+        """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`."""
         from minippl.results.storage import save
 
-        save(self, path)
+        save(self, path, log_likelihood)
 
     def __repr__(self) -> str:
         from minippl.results.display import describe_evidence

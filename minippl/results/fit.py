@@ -50,6 +50,8 @@ class Fit(Record):
     ragged: Ragged = field(default_factory=dict)
     #: If the run was cut short: the warm-up of the unfinished chains, which is not the posterior.
     warmup_draws: Ragged = field(default_factory=dict)
+    #: The pointwise log likelihood of a loaded fit, which has no model to compute it.
+    pointwise: Mapping[str, np.ndarray] = field(default_factory=dict)
     predictor: Predictor | None = None
     #: Whether the model calls a black box, so that nothing is recomputed unasked.
     expensive: bool = False
@@ -112,6 +114,8 @@ class Fit(Record):
 
     def log_likelihood(self, model: Any = None) -> dict[str, np.ndarray]:
         """The log likelihood of each observation at each draw."""
+        if model is None and self.pointwise:
+            return dict(self.pointwise)
         return self._predictor(model, "log_likelihood").pointwise_log_likelihood(self.draws)
 
     def evidence(self, **options: Any) -> Evidence:
@@ -132,11 +136,11 @@ class Fit(Record):
 
         return to_arviz(self, log_likelihood, model)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NetCDF file that `minippl.load` and ArviZ both open."""
+    def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:
+        """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`."""
         from minippl.results.storage import save
 
-        save(self, path)
+        save(self, path, log_likelihood)
 
     def _predictor(self, model: Any, method: str) -> Predictor:
         if model is None and self.predictor is None:

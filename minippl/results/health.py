@@ -92,7 +92,8 @@ def _mixing(draws: Draws, description: Description) -> Iterator[str]:
             if rhat[worst[0]] > 1.1
             else "Ask for more draws=; if that does not help, try a longer warmup=."
         )
-        yield f"The chains have not converged: R-hat is above {RHAT_LIMIT} for {_some(shown)}. {advice}"
+        finding = f"R-hat is above {RHAT_LIMIT} for {_some(shown)}"
+        yield f"The chains have not converged: {finding}. {advice}"
     bulk, tail = diagnostics.ess_bulk(x), diagnostics.ess_tail(x)
     ess = np.fmin(bulk, tail)
     if (ess < enough).any():

@@ -230,7 +230,7 @@ class Sampling(Job):
     def _check(self, block: Block, n: int) -> None:
         """A plug-in's slip should be named here, and not show as a shape error much later."""
         for key in ("x", "n_evals", *block):
-            shape = np.shape(block.get(key))
+            shape = np.shape(block.get(key, 0))
             if shape[:1] != (n,) or (key == "x" and shape != (n, self.target.dim)):
                 found = f"has the shape {shape}" if key in block else "is missing"
                 raise ModelError(

@@ -51,8 +51,8 @@ class Chains:
         own = engine_options(engine, options)
         check_suits(engine, target)
         budget = None if max_evals is None else max_evals // self.count
-        default_warmup, default_draws = engine.lengths(target, own, budget)
-        self._budget_sets_draws = draws is None
+        default_warmup, default_draws = engine.lengths(target, own, budget or None)
+        self._budget_sets_draws = draws is None and bool(budget)
         self.job = Sampling(
             target=target,
             engine=engine,
@@ -152,7 +152,9 @@ class Chains:
                 f"max_evals={self.max_evals} ran out in warm-up, so there are no draws. Raise it, "
                 "or ask for fewer chains= or a shorter warmup=."
             )
-        counts = health.listing((f"{n:,}" for n in lengths), 8)
+        counts = health.listing(
+            f"{n:,}" for n in (lengths if len(set(lengths)) > 1 else lengths[:1])
+        )
         message = (
             f"This fit is incomplete: {session.why_stopped(self.max_evals)} with {counts} of "
             f"{self.job.draws:,} draws per chain."
@@ -186,7 +188,7 @@ def _records(track: Track, draws: int) -> list[Block]:
 
 
 def _rectangle(lengths: list[int]) -> tuple[list[int], int]:
-    """The chains and the length for `fit[name]`: the most chains that keep half of the best area."""
+    """The chains and the length for `fit[name]`: the most chains that keep half the best area."""
     areas = {n: n * sum(other >= n for other in lengths) for n in set(lengths)}
     length = min(n for n, area in areas.items() if 2 * area >= max(areas.values()))
     return [i for i, n in enumerate(lengths) if n >= length], length

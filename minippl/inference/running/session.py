@@ -75,8 +75,8 @@ class Session:
 
         self.checkpoint = Checkpoint(self._path, self._every)
         self._resources.callback(self.checkpoint.close)
-        if self._given_seed is None:
-            self.seed = self.checkpoint.remember("seed", self.seed)
+        if self._given_seed is None and (saved := self.checkpoint.saved_seed()) is not None:
+            self.seed = saved
         self.checkpoint.claim(fingerprint(), settings | {"seed": self.seed})
         if self._progress and self.checkpoint.is_resumed:
             notify(f"Resuming from the checkpoint {self.checkpoint.path}\n")

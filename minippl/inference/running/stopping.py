@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
 import time
@@ -46,12 +47,17 @@ def signals_stop(stop: Stop, sigterm: bool) -> Iterator[None]:
     long call. Handlers that the user installed are left alone.
     """
 
+    owner = os.getpid()  # a forked worker inherits these handlers, and must not act on them
+
     def on_interrupt(*_: Any) -> None:
-        if stop.cause is not None:
+        if stop.cause is not None or os.getpid() != owner:
             raise KeyboardInterrupt
         stop.request(KeyboardInterrupt())
 
     def on_terminate(*_: Any) -> None:
+        if os.getpid() != owner:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGTERM)
         stop.request(SystemExit(128 + signal.SIGTERM))
 
     handlers: list[tuple[int, Any, Any]] = []

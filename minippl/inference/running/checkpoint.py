@@ -1,0 +1,284 @@
+"""Checkpoints: one SQLite file, which brings atomic writes and a lock that dies with its process.
+
+Each row holds an ``.npz`` archive, whose checksums reveal damage, and never a pickle. A save
+replaces a track's state and appends its new records. docs/long-runs.md describes the format.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import json
+import os
+import shutil
+import sqlite3
+import threading
+import time
+import zipfile
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.inference.protocol import Block
+from minippl.inference.running.jobs import Track, joined
+from minippl.inference.running.progress import notify
+from minippl.results.record import differences
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"mppl")
+_PIECE = 1 << 28  # SQLite refuses a value of a gigabyte
+_NOT_FACTS = ("index", "rng", "state", "blocks", "warmup_points", "sound")
+_FACTS = [field.name for field in dataclasses.fields(Track) if field.name not in _NOT_FACTS]
+
+Entry = tuple[dict[str, Any], Block]
+
+
+class Checkpoint:
+    """A locked file of entries, each a dict of plain facts and a dict of arrays."""
+
+    def __init__(self, path: Any, every: float):
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise ModelError(f"checkpoint must be the path of a file, not {path!r}.")
+        self.path = os.path.abspath(os.path.expanduser(path))
+        if os.path.isdir(self.path):
+            self.path = os.path.join(self.path, "minippl.ckpt")
+        self.every = every
+        self.is_resumed = False
+        self.warnings: list[str] = []
+        self._lock = threading.Lock()
+        if not os.path.isdir(os.path.dirname(self.path)):
+            raise self._unwritable("its folder does not exist")
+        with self._explained():
+            self._db = sqlite3.connect(self.path, 0, isolation_level=None, check_same_thread=False)
+            try:
+                self._prepare()
+            except BaseException:
+                self._db.close()
+                raise
+
+    def close(self) -> None:
+        """Release the file."""
+        with self._lock:
+            self._db.close()
+
+    def claim(self, fingerprint: Mapping[str, str], settings: Mapping[str, Any]) -> None:
+        """Record whose checkpoint this is, or refuse it if it is another run's."""
+        with self._explained():
+            query = "SELECT 1 FROM entries WHERE key LIKE '%/state' LIMIT 1"
+            self.is_resumed = self._db.execute(query).fetchone() is not None
+            now = json.loads(json.dumps({"model": dict(fingerprint), "settings": settings}))
+            if not self.is_resumed:
+                # A run that failed before its first save has left nothing to protect.
+                self.write({"run": (now, {})})
+                return
+            before = self.require("run")[0]
+        old, new = before["settings"], now["settings"]
+        keys = ["method"] if old["method"] != new["method"] else [key for key in new if key in old]
+        changes = [differences(before["model"], now["model"])]
+        changes += [
+            f"{key} was {old[key]!r} and is now {new[key]!r}"
+            for key in keys
+            if json.dumps(old[key], sort_keys=True) != json.dumps(new[key], sort_keys=True)
+        ]
+        if any(changes):
+            raise ModelError(
+                f"The checkpoint {self.path} belongs to a different run: "
+                f"{'; '.join(filter(None, changes))}. Undo the change to resume it; to start "
+                "afresh, delete the file or name another."
+            )
+
+    def saved_seed(self) -> int | None:
+        """The seed of the run that the file belongs to."""
+        entry = self.read("run")
+        return None if entry is None else entry[0]["settings"]["seed"]
+
+    def remember(self, key: str, value: Any) -> Any:
+        """What the run chose for `key` when it began, which is `value` if it is beginning now."""
+        if self.is_resumed:
+            return self.require(key)[0]["value"]
+        with self._explained():
+            self.write({key: ({"value": value}, {})})
+        return value
+
+    def expect(self, size: int) -> None:
+        """Say now if the file will outgrow the disk. The run itself may still be worth having."""
+        free = shutil.disk_usage(os.path.dirname(self.path)).free
+        if size > free + os.path.getsize(self.path):
+            self.warn(
+                f"The checkpoint {self.path} will need about {size / 1e6:,.0f} MB, and its disk "
+                f"has {free / 1e6:,.0f} MB free. Make room, or keep fewer draws with thin=."
+            )
+
+    def warn(self, message: str) -> None:
+        """Tell the user at once, and again with the result."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+            notify(message + "\n")
+
+    def section(self, name: str, tracks: list[Track]) -> Section:
+        """The place of one job's tracks, which are brought to where they were last saved."""
+        return Section(self, name, tracks)
+
+    def read(self, key: str) -> Entry | None:
+        """The entry of this key, if there is one."""
+        with self._explained():
+            query = "SELECT data FROM entries WHERE key = ? ORDER BY piece"
+            pieces = [data for (data,) in self._db.execute(query, (key,))]
+        try:
+            return _unpack(b"".join(pieces)) if pieces else None
+        except Exception as error:  # zipfile and NumPy have many ways to reject bad bytes
+            raise self._damaged(error) from None
+
+    def require(self, key: str) -> Entry:
+        """An entry that must be there."""
+        entry = self.read(key)
+        if entry is None:
+            raise self._damaged(f"the entry {key!r} is missing")
+        return entry
+
+    def write(self, entries: Mapping[str, Entry]) -> None:
+        """Store all of these entries, or none."""
+        packed = {key: _pack(*entry) for key, entry in entries.items()}
+        with self._lock, self._db:
+            self._db.execute("BEGIN")
+            for key, data in packed.items():
+                self._db.execute("DELETE FROM entries WHERE key = ?", (key,))
+                pieces = [(key, at, data[at : at + _PIECE]) for at in range(0, len(data), _PIECE)]
+                self._db.executemany("INSERT INTO entries VALUES (?, ?, ?)", pieces)
+
+    def _prepare(self) -> None:
+        def ask(pragma: str) -> Any:
+            return self._db.execute(f"PRAGMA {pragma}").fetchone()[0]
+
+        ask("locking_mode = EXCLUSIVE")
+        size = os.path.getsize(self.path)
+        with self._db:
+            self._db.execute("BEGIN EXCLUSIVE")
+            # SQLite takes a file of one byte for an empty one.
+            is_new = ask("schema_version") == 0 and size != 1
+            if not is_new and ask("application_id") != _APPLICATION_ID:
+                raise self._damaged("it was not written by minippl")
+            if (version := ask("user_version")) > FORMAT_VERSION:
+                raise ModelError(
+                    f"The checkpoint {self.path} has format version {version}, and this minippl "
+                    f"reads up to version {FORMAT_VERSION}. Upgrade minippl to resume it."
+                )
+            if not is_new and (fault := ask("integrity_check(1)")) != "ok":
+                raise self._damaged(" ".join(fault.split()))
+            if is_new:
+                self._db.execute("CREATE TABLE entries (key, piece, data, UNIQUE (key, piece))")
+            # Written every time, to find a read-only file before any work depends on it.
+            self._db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+            self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except UnicodeDecodeError as error:
+            raise self._damaged(error) from None
+        except sqlite3.Error as error:
+            code = getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_")
+            if code.startswith(("BUSY", "LOCKED")):
+                raise ModelError(
+                    f"The checkpoint {self.path} is in use by another process or run. Wait for "
+                    "that one to end, or give this one a file of its own."
+                ) from None
+            if code.startswith(("CANTOPEN", "FULL", "IOERR", "PERM", "READONLY")):
+                raise self._unwritable(error) from None
+            raise self._damaged(error) from None
+
+    def _unwritable(self, reason: object) -> ModelError:
+        return ModelError(
+            f"The checkpoint {self.path} cannot be written: {reason}. Choose a writable folder "
+            "on a disk with room."
+        )
+
+    def _damaged(self, reason: object) -> ModelError:
+        return ModelError(
+            f"The file {self.path} is damaged or is not a checkpoint: {reason}. Restore it from a "
+            "copy; to start afresh, delete it or name another."
+        )
+
+
+class Section:
+    """The tracks of one job. They are independent, so each is saved when its own time comes."""
+
+    def __init__(self, file: Checkpoint, name: str, tracks: list[Track]):
+        self._file, self._name = file, name
+        self._parts = [self._restore(track) for track in tracks]
+        self._blocks_saved = [len(track.blocks) for track in tracks]
+        self._marks = [_mark(track) for track in tracks]
+        self._times = [time.monotonic()] * len(tracks)
+
+    def is_due(self, track: Track) -> bool:
+        """Whether it is time to save this track."""
+        return time.monotonic() - self._times[track.index] >= self._file.every
+
+    def save(self, tracks: Sequence[Track]) -> None:
+        """Write what is new. A failure is reported, and the next save makes up for it."""
+        for track in tracks:
+            i = track.index
+            if track.state is None or not track.sound or _mark(track) == self._marks[i]:
+                continue
+            entries: dict[str, Entry] = {}
+            if new := track.blocks[self._blocks_saved[i] :]:
+                entries[f"{self._name}/{i}/{self._parts[i]}"] = {}, joined(new)
+            facts = {name: getattr(track, name) for name in _FACTS}
+            facts |= {"rng": track.rng.bit_generator.state, "parts": self._parts[i] + bool(new)}
+            entries[f"{self._name}/{i}/state"] = facts, track.state
+            try:
+                self._file.write(entries)
+            except (sqlite3.Error, OSError) as error:
+                self._file.warn(
+                    f"The checkpoint {self._file.path} could not be written ({error}). The run "
+                    "goes on in memory, and the file keeps its last complete save."
+                )
+            else:
+                self._parts[i], self._blocks_saved[i] = facts["parts"], len(track.blocks)
+                self._marks[i] = _mark(track)
+            self._times[i] = time.monotonic()
+
+    def _restore(self, track: Track) -> int:
+        """Load the track, and return the number of parts that its records are in."""
+        entry = self._file.read(f"{self._name}/{track.index}/state")
+        if entry is None:
+            return 0
+        facts, track.state = entry
+        vars(track).update({name: facts[name] for name in _FACTS if name in facts})
+        track.events, track.rng.bit_generator.state = Counter(track.events), facts["rng"]
+        # The machine may be slower than the one that chose the pace.
+        track.pace = 1
+        keys = [f"{self._name}/{track.index}/{part}" for part in range(facts["parts"])]
+        track.blocks = [self._file.require(key)[1] for key in keys]
+        return facts["parts"]
+
+
+def _mark(track: Track) -> tuple[Any, ...]:
+    return track.seconds, track.n_evals, track.spent
+
+
+def _pack(facts: Mapping[str, Any], arrays: Block) -> memoryview:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr("facts.json", json.dumps(facts))
+        for name, values in arrays.items():
+            if np.asarray(values).dtype.hasobject:
+                raise ModelError(f"An engine's state holds numeric arrays only, unlike {name!r}.")
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
+    return buffer.getbuffer()
+
+
+def _unpack(data: bytes) -> Entry:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = {name: io.BytesIO(archive.read(name)) for name in archive.namelist()}
+    facts = json.load(members.pop("facts.json"))
+    return facts, {
+        name.removesuffix(".npy"): np.lib.format.read_array(member, allow_pickle=False)
+        for name, member in members.items()
+    }

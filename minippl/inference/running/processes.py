@@ -1,0 +1,145 @@
+"""The pool behind ``executor="processes"``.
+
+The standard pool will not do. It runs the user's script again in each worker, so that the script
+needs a ``__main__`` guard; it cannot say whose task killed a worker; and its workers can neither
+be stopped in mid-task nor notice that their parent has been killed.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+_BOOT = (
+    "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
+    f"from {__name__} import serve; serve(int(sys.argv[2]))"
+)
+
+
+class WorkerExit(BrokenExecutor):
+    """The process that was running a task has ended. The message is its exit status."""
+
+
+def exit_status(code: int) -> str:
+    """A process's return code in words."""
+    with suppress(ValueError):
+        return f"exit status {code} ({signal.Signals(-code).name})"
+    return f"exit status {code}"
+
+
+class ProcessPool:
+    """Fresh interpreters, each started when a task finds the others busy."""
+
+    def __init__(self, count: int):
+        self._max_workers = count
+        self._threads = ThreadPoolExecutor(count, "minippl")
+        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+        self._workers: list[_Worker] = []
+        self._lock, self._is_closed = threading.Lock(), False
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Future[Any]:
+        """Run an importable function in one of the processes."""
+        return self._threads.submit(self._call, function, args)
+
+    def close(self) -> None:
+        """End every process: an idle one in good order, a busy one at once."""
+        with self._lock:
+            self._is_closed = True
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        for worker in self._workers:
+            worker.dismiss()
+        self._threads.shutdown()
+        for worker in self._workers:
+            worker.reap()
+
+    def _call(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        with self._lock:
+            if self._is_closed:
+                raise WorkerExit("the pool closed")
+            if self._idle.empty():
+                self._workers.append(_Worker())
+                self._idle.put(self._workers[-1])
+            worker = self._idle.get()
+            worker.is_busy = True
+        result = worker.call(function, args)
+        self._idle.put(worker)
+        return result
+
+
+class _Worker:
+    def __init__(self) -> None:
+        path = json.dumps([entry for entry in sys.path if isinstance(entry, str)])
+        # A session of its own keeps Ctrl-C from it, and lets us end its subprocesses with it.
+        self._process: Any = subprocess.Popen(
+            [sys.executable, "-P", "-c", _BOOT, path, str(os.getpid())],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+        self.is_busy = False
+
+    def call(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        try:
+            pickle.dump((function, args), self._process.stdin)
+            self._process.stdin.flush()
+            result = pickle.load(self._process.stdout)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            raise WorkerExit(exit_status(self._process.wait())) from None
+        self.is_busy = False
+        return result
+
+    def dismiss(self) -> None:
+        if self.is_busy:
+            _kill(self._process.pid)
+        else:
+            with suppress(OSError):
+                self._process.stdin.close()
+
+    def reap(self) -> None:
+        try:
+            self._process.wait(0.3)
+        except subprocess.TimeoutExpired:
+            _kill(self._process.pid)
+        with suppress(OSError), self._process:  # closes the pipes and waits
+            pass
+
+
+def _kill(pid: int) -> None:
+    with suppress(OSError):
+        if sys.platform == "win32":
+            os.kill(pid, signal.SIGTERM)
+        else:
+            os.killpg(pid, signal.SIGKILL)
+
+
+def serve(parent: int) -> None:
+    """A worker's life: answer tasks on the standard streams until they close."""
+    tasks, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # Whatever a simulator reads or prints must stay out of the conversation.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    if sys.platform != "win32":
+        threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
+    with suppress(EOFError, BrokenPipeError), tasks, replies:
+        while True:
+            function, args = pickle.load(tasks)
+            pickle.dump(function(*args), replies)
+            replies.flush()
+            sys.stdout.flush()
+
+
+def _die_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.25)
+    _kill(os.getpid())

@@ -1,0 +1,124 @@
+"""What runs on an executor's workers."""
+
+from __future__ import annotations
+
+import pickle
+import threading
+import time
+import traceback
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.inference.protocol import evaluate_seeded
+from minippl.inference.running.jobs import Job, Track
+from minippl.inference.running.stopping import Stop, Stopped
+
+_MOST_RESIDENTS = 4
+
+_residents: dict[str, bytes | Resident] = {}
+_lock = threading.Lock()
+
+
+class Reply(NamedTuple):
+    """What a task has finished, and the error that ended it early, if one did."""
+
+    value: Any
+    error: BaseException | None = None
+
+
+class Resident:
+    """A job that has been unpacked and compiled on this worker."""
+
+    def __init__(self, job: Job, stop: Stop):
+        self.job, self.stop = job, stop
+        self._local = threading.local()
+
+    def advance(self, track: Track, seconds: float) -> Reply:
+        """Advance a track for about this long. An error does not cost the blocks before it."""
+        deadline = time.monotonic() + seconds
+        try:
+            chain = self.job.chain(track, self.stop)
+            self.job.step(chain, track)
+            while not self.job.finished(track) and time.monotonic() < deadline:
+                self.stop.check()
+                self.job.step(chain, track)
+        except Stopped:
+            pass
+        except BaseException as error:
+            return Reply(track, error)
+        return Reply(track)
+
+    def evaluate(self, name: str, points: np.ndarray, seeds: np.ndarray) -> Reply:
+        """The function's output at each point, its events, and the time of one call."""
+        target, bound = self.job.target, vars(self._local)
+        try:
+            if name not in bound:
+                bound[name] = target.bind(name)
+            function, rows, began = bound[name], [], time.perf_counter()
+            function.events.clear()
+            for point, seed in zip(points[:, None], seeds[:, None]):
+                self.stop.check()
+                if target.noisy:
+                    rows.append(evaluate_seeded(target, name, point, seed, function))
+                else:
+                    rows.append(function.batch(point))
+        except BaseException as error:
+            return Reply(None, error)
+        seconds = (time.perf_counter() - began) / len(points)
+        return Reply((np.concatenate(rows), Counter(function.events), seconds))
+
+
+def receive(key: str, parcel: bytes) -> None:
+    """Keep a pickled job until a task needs it."""
+    with _lock:
+        _residents.setdefault(key, parcel)
+        for old in list(_residents)[:-_MOST_RESIDENTS]:
+            del _residents[old]
+
+
+def perform(key: str, parcel: bytes | None, task: Callable[..., Reply], *args: Any) -> bytes | None:
+    """Run a task of the job `key` in another process: a pickled `Reply`, or None for "send it"."""
+    import cloudpickle
+
+    if parcel is not None:
+        receive(key, parcel)
+    try:
+        resident = _unpacked(key)
+    except Exception as error:
+        message = (
+            f"A worker could not load the model: {error!r}. Every worker needs the same Python "
+            "and packages, and must be able to import the modules that the model uses."
+        )
+        return cloudpickle.dumps(Reply(None, ModelError(message)))
+    if resident is None:
+        return None
+    value, failure = task(resident, *args)
+    return cloudpickle.dumps(Reply(value, None if failure is None else _portable(failure)))
+
+
+def _unpacked(key: str) -> Resident | None:
+    with _lock:
+        held = _residents.get(key)
+        if isinstance(held, bytes):
+            _residents[key] = held = Resident(pickle.loads(held), Stop())
+        return held
+
+
+def _portable(error: BaseException) -> BaseException:
+    """The error in a form that survives pickling, which drops its traceback."""
+    import cloudpickle
+
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    if isinstance(error, SystemExit):
+        error = ModelError(f"A black box tried to end its worker, with exit status {error.code}.")
+    try:
+        pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        notes = getattr(error, "__notes__", [])
+        error = RuntimeError("\n".join([f"{type(error).__name__}: {error}", *notes]))
+    error.add_note(f"On the worker:\n{trace}")
+    return error

@@ -1,0 +1,243 @@
+"""Sending a job's work to the user's executor: whole stretches of a chain, or single points."""
+
+from __future__ import annotations
+
+import concurrent.futures as futures
+import copy
+import dataclasses
+import io
+import math
+import os
+import pickle
+import time
+import types
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError, is_user_file
+from minippl.inference.protocol import Chain
+from minippl.inference.running import remote
+from minippl.inference.running.jobs import Job, Track
+from minippl.inference.running.processes import ProcessPool, WorkerExit, exit_status
+from minippl.inference.running.remote import Reply, Resident
+from minippl.inference.running.stopping import Stop, Stopped
+
+#: A task is long enough to hide its journey, and short enough to lose or to wait for.
+_TASK_SECONDS = 0.25
+#: How long tasks under way are given to come back, after a signal and after an error.
+_GRACE_SECONDS = {True: 0.5, False: 3.0}
+_POLL_SECONDS = 0.05
+
+
+class Workers:
+    """The user's executor, whichever kind it is."""
+
+    def __init__(self, executor: Any, cores: int, stop: Stop):
+        self.stop = stop
+        self.dask = executor if hasattr(executor, "get_executor") else None
+        self._own = None
+        if isinstance(executor, str) and executor == "processes":
+            executor = self._own = ProcessPool(cores)
+        elif self.dask is not None:
+            executor = self.dask.get_executor(pure=False)
+        elif isinstance(executor, type) or not hasattr(executor, "submit"):
+            raise ModelError(
+                "executor must be 'processes', a concurrent.futures.Executor such as "
+                f"ProcessPoolExecutor(4), or a dask.distributed.Client, not {executor!r}."
+            )
+        self.executor = executor
+        self.are_threads = type(executor).submit is futures.ThreadPoolExecutor.submit
+        self._count, self._counted_at = getattr(executor, "_max_workers", math.inf), -math.inf
+
+    def count(self) -> float:
+        """How many tasks can run at once. It decides how work is cut up, never the result."""
+        if self.dask is not None and time.monotonic() - self._counted_at > 10:
+            self._counted_at = time.monotonic()
+            self._count = sum(self.dask.nthreads().values()) or math.inf
+        return self._count
+
+    def ship(self, job: Job) -> Shipment:
+        """Make the job available to the workers."""
+        return Shipment(self, job)
+
+    def close(self) -> None:
+        """End the processes that we started. The user's executor is left as it is."""
+        if self._own is not None:
+            self._own.close()
+
+
+class Shipment:
+    """One job on the workers. Tasks name it by a key; a worker that lacks it asks for it once."""
+
+    def __init__(self, workers: Workers, job: Job):
+        self._workers, self._job, self._stop = workers, job, workers.stop
+        self._key, self._resident = os.urandom(16).hex(), Resident(job, workers.stop)
+        self._parcel = b"" if workers.are_threads else _packed(job)
+        self._call_seconds = math.inf
+        try:
+            if workers.dask is not None:
+                workers.dask.run(remote.receive, self._key, self._parcel, on_error="ignore")
+            else:
+                # A pool that forks does so now, before our threads exist to hold any lock.
+                workers.executor.submit(int)
+        except RuntimeError as error:
+            raise ModelError(f"The executor takes no work: {error}. Pass a fresh one.") from error
+        # A broken pool forgets its processes, and with them their exit statuses.
+        self._processes = getattr(workers.executor, "_processes", None) or {}
+
+    def advance(self, track: Track, draw: Callable[[], None]) -> None:
+        """Advance a track on some worker. It is sent as a copy, so a task may be lost or redone."""
+        bare = copy.deepcopy(dataclasses.replace(track, blocks=[], warmup_points=[]))
+        # Short tasks at first, so that an early failure still leaves draws.
+        seconds = min(track.seconds, _TASK_SECONDS)
+        who = f"{self._job.noun} {track.index}"
+        ((moved, error),) = self._run(Resident.advance, [(bare, seconds)], who, draw)
+        if moved is not None and moved.sound:
+            # The generator stays the same object, since the local `Chain` holds it.
+            track.rng.bit_generator.state = moved.rng.bit_generator.state
+            track.blocks += moved.blocks
+            track.warmup_points += moved.warmup_points
+            kept = ("rng", "blocks", "warmup_points")
+            vars(track).update({k: v for k, v in vars(moved).items() if k not in kept})
+            if self._job.reached_goal(track):
+                track.warmup_points.clear()
+        if error is not None:
+            raise error
+
+    def evaluator(
+        self, chain: Chain, who: str
+    ) -> Callable[[str, np.ndarray, np.ndarray], np.ndarray]:
+        """The `Chain.remote` of a chain that runs here while its points are evaluated elsewhere."""
+
+        def evaluate(name: str, points: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+            function = chain.function(name)
+            rows = [np.empty((0, function.out_size))]
+            tasks = [(name, points[part], seeds[part]) for part in self._parts(len(points))]
+            for value, error in self._run(Resident.evaluate, tasks, who):
+                if error is not None:
+                    raise error
+                out, events, self._call_seconds = value
+                function.events.update(events)
+                rows.append(out)
+            return np.concatenate(rows)
+
+        return evaluate
+
+    def _parts(self, count: int) -> list[np.ndarray]:
+        """Cut a batch into a whole number of rounds for the workers, each of them short."""
+        if not count:
+            return []
+        workers = min(self._workers.count(), count)
+        rounds = min(count, count / workers * self._call_seconds / (2 * _TASK_SECONDS))
+        return np.array_split(
+            np.arange(count), min(count, int(workers) * max(1, math.ceil(rounds)))
+        )
+
+    def _run(
+        self,
+        task: Callable[..., Reply],
+        calls: Sequence[tuple[Any, ...]],
+        who: str,
+        draw: Callable[[], None] = lambda: None,
+    ) -> list[Reply]:
+        """One reply for each tuple of arguments, or just the first that holds an error."""
+        replies: dict[int, Reply] = {}
+        pending: dict[futures.Future[Any], int] = {}
+        try:
+            pending.update({self._submit(task, args, None): i for i, args in enumerate(calls)})
+            while pending:
+                for future in self._wait(pending, draw):
+                    i, result = pending.pop(future), future.result()
+                    if result is None:
+                        self._stop.check()
+                        pending[self._submit(task, calls[i], self._parcel)] = i
+                        continue
+                    replies[i] = pickle.loads(result) if isinstance(result, bytes) else result
+                    if (error := replies[i].error) is not None:
+                        self._stop.request(error)
+                        return [replies[i]]
+        except futures.CancelledError:
+            self._stop.check()
+            raise ModelError(f"The executor cancelled the work of {who}.") from None
+        except Exception as error:
+            if isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
+                raise ModelError(self._obituary(error, who)) from error
+            raise
+        finally:
+            running = [future for future in pending if not future.cancel()]
+            if self._workers.are_threads:
+                futures.wait(running)  # no call of the user's function may outlive the run
+        return [replies[i] for i in range(len(calls))]
+
+    def _submit(
+        self, task: Callable[..., Reply], args: tuple[Any, ...], parcel: bytes | None
+    ) -> futures.Future[Any]:
+        if self._workers.are_threads:
+            return self._workers.executor.submit(task, self._resident, *args)
+        return self._workers.executor.submit(remote.perform, self._key, parcel, task, *args)
+
+    def _wait(self, pending: Any, draw: Callable[[], None]) -> set[futures.Future[Any]]:
+        """The tasks that have ended, after a short wait."""
+        stop = self._stop
+        if stop.cause is not None:
+            is_late = time.monotonic() > stop.time + _GRACE_SECONDS[stop.by_signal]
+            # Dask would abandon a running task if asked to cancel it, so its tasks get the grace.
+            if is_late or (self._workers.dask is None and any(f.cancel() for f in pending)):
+                raise Stopped
+        draw()
+        return futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED).done
+
+    def _obituary(self, error: Exception, who: str) -> str:
+        if isinstance(error, WorkerExit):
+            how = f"The worker process running {who} ended abruptly, with {error}."
+        elif self._processes:
+            # Such a pool answers one death by terminating the rest, and fails all of their tasks.
+            processes = list(self._processes.values())
+            for process in processes:
+                process.join(1)
+            codes = {process.exitcode for process in processes} - {None}
+            statuses = " or ".join(exit_status(code) for code in sorted(codes - {-15} or codes))
+            how = (
+                f"A worker process ended abruptly, with {statuses or 'an unknown exit status'}, "
+                f"while the pool was running {who}, among others."
+            )
+        else:
+            how = f"The worker running {who} was lost: {error}"
+        return (
+            f"{how} A black box may have crashed or run out of memory. To find the values at "
+            "fault, run the same seed without executor=."
+        )
+
+
+def _packed(job: Job) -> bytes:
+    """The pickled job, or an error that says which object stands in the way."""
+    import cloudpickle
+
+    class Tracking(cloudpickle.Pickler):
+        last: Any = None
+        function: Any = None
+
+        def reducer_override(self, value: Any) -> Any:
+            self.last = value
+            is_function = isinstance(value, types.FunctionType)
+            if is_function and "cloudpickle" not in value.__code__.co_filename:
+                self.function = value if is_user_file(value.__code__.co_filename) else self.function
+            return super().reducer_override(value)
+
+    buffer = io.BytesIO()
+    pickler = Tracking(buffer)
+    try:
+        pickler.dump(job)
+    except Exception as error:
+        holder = (
+            f", which {pickler.function.__qualname__} seems to use," if pickler.function else ""
+        )
+        raise ModelError(
+            f"The model cannot be sent to other processes: the object {pickler.last!r:.100}"
+            f"{holder} cannot be pickled ({error}). Create it on each worker instead, in a "
+            "function that the black box calls (see the manual on long runs), or pass a "
+            "ThreadPoolExecutor."
+        ) from error
+    return buffer.getvalue()

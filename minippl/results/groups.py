@@ -1,0 +1,105 @@
+"""A fit as ArviZ's groups of labelled arrays, for ArviZ itself and for files."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from minippl.errors import warn
+from minippl.results.description import Description
+
+if TYPE_CHECKING:
+    from minippl.results.fit import Fit
+
+#: A pointwise log likelihood with more values than this (400 MB) is left out unless asked for.
+MOST_POINTWISE = 50_000_000
+SAMPLE_DIMS = ("chain", "draw")
+
+
+@dataclass
+class Group:
+    """Arrays with a name for each axis, and labels for some of those names."""
+
+    arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)
+    coords: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def labelled(
+    arrays: Mapping[str, np.ndarray], description: Description, leading: tuple[str, ...]
+) -> Group:
+    """A group whose arrays all begin with the axes `leading`."""
+    group = Group()
+    taken = {*arrays, *leading}
+    for name, values in arrays.items():
+        given = description.dims.get(name, ())
+        dims: list[str] = [_unused(dim, set(arrays)) for dim in leading]
+        group.coords.update({dim: np.arange(size) for dim, size in zip(dims, np.shape(values))})
+        for axis, size in enumerate(np.shape(values)[len(leading) :]):
+            dim = given[axis] if axis < len(given) else f"{name}_dim_{axis}"
+            labels = description.coords.get(dim)
+            if labels is None or len(labels) != size:
+                dim, labels = f"{name}_dim_{axis}", np.arange(size)
+            # xarray would take a variable that is named like a dimension for its labels.
+            dims.append(_unused(dim, taken | set(dims)))
+            group.coords[dims[-1]] = np.asarray(labels)
+        group.arrays[name] = tuple(dims), np.asarray(values)
+    return group
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def fit_groups(fit: Fit, log_likelihood: bool | None, model: Any = None) -> dict[str, Group]:
+    """The groups that ArviZ knows. Empty ones are left out, but for the posterior."""
+    description = fit.description
+    groups = {"posterior": labelled(fit.draws, description, SAMPLE_DIMS)}
+    if fit.stats:
+        groups["sample_stats"] = labelled(fit.stats, Description(), SAMPLE_DIMS)
+    if description.observed:
+        groups["observed_data"] = labelled(description.observed, description, ())
+    if log_likelihood is None:
+        size = math.prod(fit.shape) * sum(np.size(data) for data in description.observed.values())
+        is_cheap = model is not None or (fit.predictor is not None and not fit.expensive)
+        log_likelihood = bool(fit.pointwise) or (is_cheap and 0 < size <= MOST_POINTWISE)
+        if is_cheap and size > MOST_POINTWISE:
+            warn(
+                f"The pointwise log likelihood would take {size * 8 / 1e9:.1f} GB and is left "
+                "out. Pass log_likelihood=True to include it, or False to leave it out quietly."
+            )
+    if log_likelihood and (pointwise := fit.log_likelihood(model)):
+        groups["log_likelihood"] = labelled(pointwise, description, SAMPLE_DIMS)
+    return groups
+
+
+def attributes(fit: Fit) -> dict[str, Any]:
+    """What a reader of the posterior group should know, should it travel alone."""
+    return {
+        "inference_library": "minippl",
+        "inference_method": fit.method,
+        "complete": int(fit.complete),
+        "warnings": "\n".join(fit.warnings),
+    }
+
+
+def to_arviz(fit: Fit, log_likelihood: bool | None, model: Any) -> Any:
+    """Both of ArviZ's containers are made of xarray datasets, so neither `from_dict` is needed."""
+    from importlib.metadata import version
+
+    import xarray
+
+    datasets: dict[str, Any] = {
+        name: xarray.Dataset(group.arrays, group.coords, attributes(fit))
+        for name, group in fit_groups(fit, log_likelihood, model).items()
+    }
+    if not version("arviz").startswith("0."):
+        return xarray.DataTree.from_dict(datasets)
+    import arviz
+
+    return arviz.InferenceData(**datasets)
