@@ -9,9 +9,16 @@ from typing import Any
 _EXPORTS = {
     "errors": "InferenceWarning ModelError",
     "target": "Target",
+    "graph": "logsumexp odeint scan softmax solve_triangular take",
+    "language.primitives": "deterministic factor observe sample",
+    "language.model": "Model model",
+    "language.blackbox": "blackbox",
+    "language.comparing": "bayes_factor compare",
     "results.fit": "Fit",
     "results.evidence": "Evidence",
     "results.storage": "load",
+    "results.plots": "plot_comparison plot_corner plot_graph plot_nested_run plot_predictive "
+    "plot_trace plot_trajectories",
     "inference.registry": "engines register_engine",
     "inference.protocol": "Chain Estimate Integrator Sampler",
 }

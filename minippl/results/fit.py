@@ -132,9 +132,9 @@ class Fit(Record):
         The pointwise log likelihood is included unless it would be huge or would call a black
         box; `log_likelihood` overrides that. A loaded fit needs `model` for it.
         """
-        from minippl.results.groups import to_arviz
+        from minippl.results.groups import attributes, container, fit_groups
 
-        return to_arviz(self, log_likelihood, model)
+        return container(fit_groups(self, log_likelihood, model), attributes(self))
 
     def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:
         """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`."""

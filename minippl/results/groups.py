@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -88,17 +89,19 @@ def attributes(fit: Fit) -> dict[str, Any]:
     }
 
 
-def to_arviz(fit: Fit, log_likelihood: bool | None, model: Any) -> Any:
-    """Both of ArviZ's containers are made of xarray datasets, so neither `from_dict` is needed."""
-    from importlib.metadata import version
+def has_data_tree() -> bool:
+    """Whether the installed ArviZ is 1.x, whose container is xarray's ``DataTree``."""
+    return not version("arviz").startswith("0.")
 
+
+def container(groups: Mapping[str, Group], attrs: Mapping[str, Any] | None = None) -> Any:
+    """Both of ArviZ's containers are made of xarray datasets, so neither `from_dict` is needed."""
     import xarray
 
     datasets: dict[str, Any] = {
-        name: xarray.Dataset(group.arrays, group.coords, attributes(fit))
-        for name, group in fit_groups(fit, log_likelihood, model).items()
+        name: xarray.Dataset(group.arrays, group.coords, attrs) for name, group in groups.items()
     }
-    if not version("arviz").startswith("0."):
+    if has_data_tree():
         return xarray.DataTree.from_dict(datasets)
     import arviz
 

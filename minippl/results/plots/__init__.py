@@ -1,0 +1,16 @@
+"""Pictures of results and models. Each function returns a matplotlib ``Figure``."""
+
+from minippl.results.plots.chains import plot_predictive, plot_trace, plot_trajectories
+from minippl.results.plots.corner import plot_corner
+from minippl.results.plots.evidence import plot_comparison, plot_nested_run
+from minippl.results.plots.graph import plot_graph
+
+__all__ = [
+    "plot_comparison",
+    "plot_corner",
+    "plot_graph",
+    "plot_nested_run",
+    "plot_predictive",
+    "plot_trace",
+    "plot_trajectories",
+]

@@ -1,0 +1,76 @@
+"""What every picture needs: matplotlib, labels that stay text, and a choice of elements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError, unknown, warn
+from minippl.results import elements
+from minippl.results.description import Description, Draws
+from minippl.results.evidence import Evidence
+from minippl.results.fit import Fit
+
+Names = str | Iterable[str] | None
+
+BLUE, ORANGE, GREY = "#1f6fb4", "#d9730d", "#555555"
+
+
+def pyplot() -> Any:
+    """The module ``matplotlib.pyplot``, which is an optional extra."""
+    try:
+        import matplotlib.pyplot
+    except ImportError:
+        raise ModelError("Pictures need matplotlib: pip install 'minippl[plots]'.") from None
+    return matplotlib.pyplot
+
+
+def subplots(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
+    """A figure of this size in inches, and its two-dimensional array of axes."""
+    return pyplot().subplots(
+        rows, columns, figsize=size, squeeze=False, layout="constrained", **options
+    )
+
+
+def as_text(label: object) -> str:
+    """A user's label, which matplotlib would read as mathematics between two dollar signs."""
+    return str(label).replace("$", r"\$")
+
+
+def fit_of(result: Any) -> Fit:
+    """The draws of either kind of result, which must have some."""
+    fit = result.fit if isinstance(result, Evidence) else result
+    if not isinstance(fit, Fit):
+        raise ModelError(f"Expected the result of model.fit(), not {type(result).__name__}.")
+    if not all(fit.shape):
+        raise ModelError("This fit has no draws to plot.")
+    return fit
+
+
+def chosen(
+    draws: Draws, description: Description, names: Names, most: int
+) -> dict[str, np.ndarray]:
+    """The ``(chain, draw)`` values of variables or single elements, by label.
+
+    With no names, the latent variables, up to `most` elements.
+    """
+    wanted = elements.latent_names(draws, description) if names is None else names
+    found: dict[str, np.ndarray] = {}
+    for name in [wanted] if isinstance(wanted, str) else wanted:
+        variable = name if name in draws else str(name).partition("[")[0]
+        values = elements.select(draws, [variable])
+        columns = np.moveaxis(elements.columns(variable, values[variable], description), 2, 0)
+        every = dict(zip(elements.labels(values, description), columns))
+        if name != variable and name not in every:
+            raise unknown("element", name, every)
+        found |= every if name == variable else {name: every[name]}
+    if not found:
+        raise ModelError("There is nothing to plot: no variable with any element was chosen.")
+    if names is None and len(found) > most:
+        warn(f"Only {most} of {len(found)} elements are drawn. Choose others with names=.")
+        # Scalars, such as the scale of a hierarchy, matter more than the tail of a long vector.
+        shown = set(sorted(found, key=lambda label: label not in draws)[:most])
+        return {label: values for label, values in found.items() if label in shown}
+    return found
