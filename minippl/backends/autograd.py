@@ -20,7 +20,7 @@ from minippl.graph import linalg, ode
 from minippl.graph.external import CallContext, call, call_through_gate
 from minippl.graph.indexing import GATHER, SCATTER, VIEW, is_reshape, parts_of, whole_positions
 from minippl.graph.interpreter import Interpreter, evaluate
-from minippl.graph.node import ITEM, Node, item
+from minippl.graph.node import ITEM, ZERO, Node, item
 from minippl.graph.reductions import largest, total
 from minippl.target import BoundFunction, PythonFunction
 
@@ -88,6 +88,7 @@ _OWN: dict[str, Callable[..., Any]] = {
     "absorbing_multiply": _absorbing_multiply,
     "absolute": lambda x: x * np.sign(getval(x)),
     "may_vanish": lambda x: x,
+    "named": lambda x: x,
     "fmod": lambda x, y: x - y * np.trunc(getval(x) / getval(y)),
     "cbrt": lambda x: np.sign(getval(x)) * anp.abs(x) ** (1 / 3),
     "softplus": lambda x: anp.logaddexp(0.0, x),
@@ -165,7 +166,9 @@ class _Differentiating(Interpreter):
         arrays = [getval(x) for x in args[count:]]
         remaining = iter(arrays)
         places = [
-            whole_positions(next(remaining), node.size) if isinstance(place, Node) else place.positions(part.shape)
+            whole_positions(next(remaining), node.size)
+            if isinstance(place, Node)
+            else place.positions(part.shape)
             for part, place in parts_of(node)
         ]
         return _custom(
@@ -224,44 +227,44 @@ def _solve_ode(node: Node, states: Node, args: list[Any]) -> Any:
 
 
 class AutogradProgram:
-    """Has the layout of `NativeProgram`."""
+    """Has the arguments and the layout of `NativeProgram`."""
 
-    def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node], with_gradient: bool = False):
-        self._inputs, self._outputs, self._with_gradient = inputs, outputs, with_gradient
+    def __init__(
+        self, inputs: Sequence[Node], outputs: Sequence[Node], differentiate: Node | None = None
+    ):
+        self._inputs, self._outputs, self._differentiate = inputs, outputs, differentiate
         self.in_size = sum(x.size for x in inputs)
-        self.out_size = sum(x.size for x in outputs) + self.in_size * with_gradient
+        self.out_size = sum(x.size for x in outputs) + (self.in_size if differentiate else 0)
 
-    def _run(self, interpreter: Interpreter, x: Any) -> list[Any]:
-        bindings, start = {}, 0
-        for node in self._inputs:
-            bindings[node] = anp.reshape(x[start : start + node.size], node.shape)
-            start += node.size
-        return interpreter.run(self._outputs, bindings)
+    def _run(self, interpreter: Interpreter, x: np.ndarray) -> np.ndarray:
+        interpreter.context.point, results = x, []
 
-    def runner(self, context: CallContext) -> Callable[[np.ndarray], np.ndarray]:
-        """The function from `x` to `out`."""
+        def last(point: Any) -> Any:
+            bindings, start = {}, 0
+            for node in self._inputs:
+                bindings[node] = anp.reshape(point[start : start + node.size], node.shape)
+                start += node.size
+            *own, scalar = interpreter.run([*self._outputs, self._differentiate or ZERO], bindings)
+            results.extend(np.ravel(getval(value)) for value in own)
+            # The empty sum keeps autograd quiet about a result that does not depend on the point.
+            return scalar + anp.sum(point[:0])
+
+        with np.errstate(all="ignore"):
+            if self._differentiate is None:
+                last(x)
+            else:
+                results.append(make_vjp(last)(x)[0](np.ones(())))
+        return np.concatenate([np.zeros(0), *results])
+
+    def bind(self, context: CallContext | None = None) -> BoundFunction:
+        context = context or CallContext()
         quick, guarded = _Differentiating(context), _Differentiating(context, guarded=True)
 
-        def values(x: np.ndarray) -> np.ndarray:
-            return np.concatenate([np.zeros(0), *map(np.ravel, self._run(quick, x))])
+        def run(x: np.ndarray) -> np.ndarray:
+            out = self._run(quick, x)
+            spoilt = self._differentiate and np.isfinite(out[0]) and np.isnan(out).any()
+            return self._run(guarded, x) if spoilt else out
 
-        def with_gradient(x: np.ndarray) -> np.ndarray:
-            for interpreter in quick, guarded:
-                with np.errstate(all="ignore"):
-                    vjp, value = make_vjp(functools.partial(self._first, interpreter))(x)
-                    slope = vjp(np.ones(()))
-                if not np.isfinite(value) or np.isfinite(slope).all():
-                    break
-            return np.append(value, slope)
-
-        return with_gradient if self._with_gradient else values
-
-    def _first(self, interpreter: Interpreter, x: Any) -> Any:
-        # Adding the empty sum keeps autograd quiet about a result that does not depend on `x`.
-        return self._run(interpreter, x)[0] + anp.sum(x[:0])
-
-    def bind(self, rng: np.random.Generator | None = None) -> BoundFunction:
-        context = CallContext(rng)
-        function = PythonFunction(self.runner(context), self.in_size, self.out_size)
+        function = PythonFunction(run, self.in_size, self.out_size)
         function.events = context.events
         return function

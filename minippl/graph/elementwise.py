@@ -31,6 +31,7 @@ class Elementwise(Op):
 
     None stands for a derivative of zero. `c_function` is a name in the C maths library, or
     ``"scipy."`` and a name in `scipy.special`. `shortcut` may return a simpler, equal node.
+    `expand` gives the expression that native code computes in its place, once derivatives are taken.
     """
 
     def __init__(
@@ -43,11 +44,13 @@ class Elementwise(Op):
         boolean: bool = False,
         selects: bool = False,
         shortcut: Callable[..., Node | None] | None = None,
+        expand: Callable[..., Node] | None = None,
     ):
         super().__init__(name)
+        self.expand = expand
         self.function, self.partials, self.shortcut = function, partials, shortcut
         self.c_function, self.boolean, self.selects = c_function, boolean, selects
-        self.costly = costly or c_function is not None
+        self.costly = costly or c_function is not None or expand is not None
         self.differentiable = any(partials)
 
     def __call__(self, *operands: Any) -> Node:
@@ -206,6 +209,9 @@ stop_gradient = Elementwise("stop_gradient", np.positive, None)
 #: The identity. It tells the reverse pass that elements behind it may have exactly zero weight.
 may_vanish = Elementwise("may_vanish", np.positive, _one, selects=True)
 
+#: The identity, with a name as its attribute. It vanishes as soon as its argument is replaced.
+NAMED = Elementwise("named", np.positive, _one, shortcut=lambda x: x)
+
 less = Elementwise("less", np.less, None, None, boolean=True)
 less_equal = Elementwise("less_equal", np.less_equal, None, None, boolean=True)
 equal = Elementwise("equal", np.equal, None, None, boolean=True)
@@ -303,7 +309,7 @@ decay: Elementwise = Elementwise(
 
 def is_boolean(node: Node) -> bool:
     """Whether `node` is the result of a comparison or of logic, perhaps rearranged."""
-    while node.op.name in ("view", "gather"):
+    while node.op.name in ("view", "gather", "named"):
         node = node.args[0]
     return getattr(node.op, "boolean", False)
 
@@ -319,3 +325,8 @@ def isfinite(x: Node) -> Node:
 
 def isnan(x: Node) -> Node:
     return not_equal(x, x)
+
+
+def named(x: Node, name: str) -> Node:
+    """`x`, as a node of its own."""
+    return apply(NAMED, (x,), name, x.shape)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -21,6 +21,13 @@ class CallContext:
 
     rng: np.random.Generator | None = None
     events: Counter[str] = field(default_factory=Counter)
+    #: Puts a point into words, on the user's scale, for the message when a call fails there.
+    describe: Callable[[np.ndarray], str] | None = None
+    point: np.ndarray | None = None
+    #: Whether the values wanted are those at points where a sampler has been already.
+    revisiting: bool = False
+    #: For each function, what it keeps between calls.
+    memory: dict[Any, Any] = field(default_factory=dict)
 
 
 class External(Protocol):

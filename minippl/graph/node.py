@@ -215,12 +215,15 @@ def dependents(order: Iterable[Node], sources: Iterable[Node]) -> set[Node]:
 
 def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
     """`outputs` with some nodes replaced by others of the same shape."""
-    new = dict(replacements)
-    for node in topological(outputs, replacements):
-        args = tuple([new.get(arg, arg) for arg in node.args])
-        if args != node.args:
-            new[node] = node.op.rebuild(node, args)
-    return [new.get(node, node) for node in outputs]
+    return substitute_more(outputs, dict(replacements))
+
+
+def substitute_more(outputs: Sequence[Node], new: dict[Node, Node]) -> list[Node]:
+    """Like `substitute`, but `new` gains every node met, so that later calls do not repeat work."""
+    for node in topological(outputs, new):
+        args = tuple([new[arg] for arg in node.args])
+        new[node] = node if args == node.args else node.op.rebuild(node, args)
+    return [new[node] for node in outputs]
 
 
 def transform(outputs: Sequence[Node], rules: Mapping[Op, Callable[[Node], Node]]) -> list[Node]:

@@ -286,6 +286,9 @@ class Traced:
 
     __copy__ = __deepcopy__ = copy
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Traced, (self.node,)
+
     def tolist(self) -> Any:
         return [row.tolist() for row in self] if self.shape else self
 

@@ -91,7 +91,9 @@ class Block:
 
     def leave(self, node: Node) -> Given:
         """The value of `node`, in the form in which another block takes it."""
-        return self.values.operands(node) if node.size <= _SMALL_IN_A_LOOP else self.values.ref(node)
+        return (
+            self.values.operands(node) if node.size <= _SMALL_IN_A_LOOP else self.values.ref(node)
+        )
 
     def _elementwise(self, node: Node, op: ew.Elementwise) -> None:
         values = self.values
@@ -177,14 +179,21 @@ class Block:
         buffers = {x: values.copy_of(outer[x]) for x in body.carries if x not in in_registers}
         given: dict[Node, Given] = {x: self.leave(outer[x]) for x in body.captures}
         arrays = {x: values.ref(outer[x]) for x in body.rows}
-        histories = {x: values.new_buffer(x.shape) for x in self.items[node] if isinstance(x.attrs, Node)}
+        histories = {
+            x: values.new_buffer(x.shape) for x in self.items[node] if isinstance(x.attrs, Node)
+        }
 
         def by_carry(operands: list[str]) -> dict[Node, Given]:
             remaining = iter(operands)
-            return {**buffers, **{x: [next(remaining) for _ in range(x.size)] for x in in_registers}}
+            return {
+                **buffers,
+                **{x: [next(remaining) for _ in range(x.size)] for x in in_registers},
+            }
 
         length = body.length or 0
-        with code.loop(*((length - 1, -1, -1) if body.backwards else (0, length, 1)), firsts) as loop:
+        with code.loop(
+            *((length - 1, -1, -1) if body.backwards else (0, length, 1)), firsts
+        ) as loop:
             for row, (pointer, offset, steps) in arrays.items():
                 start = code.element(pointer, code.offset((loop.index, steps[0])))
                 given[row] = Ref(start, offset, steps[1:])
@@ -221,7 +230,7 @@ class Block:
         values.refs.update({x: values.new_buffer(x.shape) for x in self.items[node]})
         results = {x: values.refs[x].offset for x in self.items[node]}
         callback = code.let(f"load ptr, ptr {WORK}")
-        status = code.let(f"call i32 {callback}(i32 {len(self.unit.calls)}, ptr {WORK})")
+        status = code.let(f"call i32 {callback}(i32 {len(self.unit.calls)}, ptr %x)")
         self.unit.calls.append(CallSite(node, arguments, results))
         with code.only_if(code.let(f"icmp ne i32 {status}, 0")):
             code.do("ret i32 1")

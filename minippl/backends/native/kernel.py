@@ -68,7 +68,9 @@ class Nest:
                 self._lay_out(access)
         self.splats = {node: self.v.splat(value) for node, value in self.scalars.items()}
         # Sums into one number stay in registers throughout.
-        self.whole = [x for x in self.kernel.sinks if x in self.writes and not any(self.writes[x].steps)]
+        self.whole = [
+            x for x in self.kernel.sinks if x in self.writes and not any(self.writes[x].steps)
+        ]
         self.by_row = [
             x
             for x in self.kernel.sinks
@@ -81,7 +83,9 @@ class Nest:
 
     def _steps(self, own: Shape, steps: Sequence[int], user: Shape) -> tuple[int, ...]:
         """The steps of an array of shape `own`, broadcast to `user`, along the loop's axes."""
-        return tuple(s for s, n in zip((0,) * (len(user) - len(own)) + tuple(steps), user) if n != 1)
+        return tuple(
+            s for s, n in zip((0,) * (len(user) - len(own)) + tuple(steps), user) if n != 1
+        )
 
     def _read(self, node: Node, user: Shape) -> None:
         if node in self.inside or (node, user) in self.reads or node in self.scalars:
@@ -137,11 +141,17 @@ class Nest:
         accesses = [*self.reads.values(), *self.places.values(), *self.writes.values()]
         for k in reversed(range(len(self.shape) - 1)):
             if all(x.steps[k] == x.steps[k + 1] * self.shape[k + 1] for x in accesses):
-                self.shape = (*self.shape[:k], self.shape[k] * self.shape[k + 1], *self.shape[k + 2 :])
+                self.shape = (
+                    *self.shape[:k],
+                    self.shape[k] * self.shape[k + 1],
+                    *self.shape[k + 2 :],
+                )
                 for x in accesses:
                     x.steps = x.steps[:k] + x.steps[k + 1 :]
                     if x.array is not None:
-                        x.array = x.array.reshape([n if s else 1 for n, s in zip(self.shape, x.steps)])
+                        x.array = x.array.reshape(
+                            [n if s else 1 for n, s in zip(self.shape, x.steps)]
+                        )
 
     def _choose_lanes(self) -> None:
         work = sum(12 if node.op.costly else 1 for node in self.kernel.nodes) + 2
@@ -150,7 +160,15 @@ class Nest:
 
         def width(axis: int) -> int:
             n = self.shape[axis]
-            return 1 if self.kernel.domain.calls else 2 if n == 2 else 4 if n <= 4 or 8 < n <= 12 else WIDEST
+            return (
+                1
+                if self.kernel.domain.calls
+                else 2
+                if n == 2
+                else 4
+                if n <= 4 or 8 < n <= 12
+                else WIDEST
+            )
 
         def cost(axis: int) -> float:
             lanes, n = width(axis), self.shape[axis]
@@ -320,7 +338,12 @@ class Nest:
         """Keep the product of the ``1 + x`` as ``2**exponent * (1 + excess)``."""
         v, x = self.v, self._masked(self._operand(source, source.shape), 0.0)
         excess = v.fma(excess, v.add(x, 1.0), x)
-        if math.prod(self.shape) // self.shape[self.axis] * math.ceil(self.shape[self.axis] / v.width) <= _LONGEST_PLAIN_PRODUCT:
+        if (
+            math.prod(self.shape)
+            // self.shape[self.axis]
+            * math.ceil(self.shape[self.axis] / v.width)
+            <= _LONGEST_PLAIN_PRODUCT
+        ):
             return [excess, exponent]
         large = v.compare("ogt", excess, 2.0**600)
         return [
@@ -348,7 +371,9 @@ class Nest:
         for sink in sinks:
             vector, combine = next(remaining), _combination(sink)[0]
             if sink.node.op is total_log1p:
-                logs = transcendental.log1p(v, vector) if v.width > 1 else call_c(v, "log1p", vector)
+                logs = (
+                    transcendental.log1p(v, vector) if v.width > 1 else call_c(v, "log1p", vector)
+                )
                 vector = v.fma(next(remaining), math.log(2), logs)
             value = v.fold(vector, combine)
             if sink.node.size == 1 and sink.node.op is not SCATTER:

@@ -130,7 +130,9 @@ def solve_lower(values: Values, node: Node) -> Ref:
         inverse = v.splat(s.divide(1.0, s.load(_entry(code, lower, i, i))))
         with code.loop(0, width, v.width) as column:
             first = [(v.real, v.load(_entry(code, given, i, column.index)))]
-            with _span(code, *((code.offset((i, 1), (1, 1)), n) if transposed else (0, i)), first) as k:
+            with _span(
+                code, *((code.offset((i, 1), (1, 1)), n) if transposed else (0, i)), first
+            ) as k:
                 pair = (k.index, i) if transposed else (i, k.index)
                 factor = v.splat(s.negative(s.load(_entry(code, lower, *pair))))
                 known = v.load(_entry(code, result, k.index, column.index))
@@ -142,7 +144,11 @@ def solve_lower(values: Values, node: Node) -> Ref:
 def solve(values: Values, node: Node) -> dict[str, Ref | list[str]]:
     code, s, (a, b) = values.code, values.scalar, node.args
     (n, m), factors = b.shape, values.copy_of(a)
-    pivots, info, columns = values.new_buffer((n,)), values.new_buffer(()), values.new_buffer((m, n))
+    pivots, info, columns = (
+        values.new_buffer((n,)),
+        values.new_buffer(()),
+        values.new_buffer((m, n)),
+    )
     given = values.ref(b)
     values.copy_array(given._replace(steps=given.steps[::-1]), (m, n), columns.address(code))
     _fortran(values, "lapack.dgetrf", n, n, factors, n, pivots, info)

@@ -16,7 +16,7 @@ from minippl.graph.gradient import gradient
 from minippl.graph.indexing import contiguous_steps
 from minippl.graph.node import Node
 from minippl.graph.rewrites import lowered, simplified
-from minippl.target import BoundFunction
+from minippl.target import BoundFunction, doubles_at
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int32, ctypes.c_void_p)
 _BATCH = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 4, ctypes.c_int64)
@@ -26,13 +26,17 @@ _POINTERS = "ptr noalias %data, ptr %work, ptr %x, ptr %out"
 class NativeProgram:
     """`x` holds the elements of `inputs` in turn, and `out` those of `outputs`.
 
-    With `with_gradient`, the gradient of the only output follows it.
+    The gradient of the scalar `differentiate`, if there is one, comes last.
     """
 
-    def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node], with_gradient: bool = False):
-        outputs = simplified(outputs)
-        if with_gradient:
-            outputs += gradient(outputs[0], inputs)
+    def __init__(
+        self, inputs: Sequence[Node], outputs: Sequence[Node], differentiate: Node | None = None
+    ):
+        if differentiate is None:
+            outputs = simplified(outputs)
+        else:
+            *outputs, differentiate = simplified([*outputs, differentiate])
+            outputs += gradient(differentiate, inputs)
         outputs = lowered(outputs)
         self.in_size, self.out_size = (sum(x.size for x in own) for own in (inputs, outputs))
 
@@ -79,13 +83,13 @@ class NativeProgram:
         workspace[list(self._presets)] = list(self._presets.values())
         return workspace
 
-    def bind(self, rng: np.random.Generator | None = None) -> BoundFunction:
+    def bind(self, context: CallContext | None = None) -> BoundFunction:
         """The function with a workspace of its own."""
-        return NativeFunction(self, rng)
+        return NativeFunction(self, context or CallContext())
 
 
 class NativeFunction(BoundFunction):
-    def __init__(self, program: NativeProgram, rng: np.random.Generator | None):
+    def __init__(self, program: NativeProgram, context: CallContext):
         self._program, self._memory = program, program.new_workspace()
         super().__init__(
             program.code.address("single"),
@@ -94,13 +98,14 @@ class NativeFunction(BoundFunction):
             program.in_size,
             program.out_size,
         )
+        self._context, self.events = context, context.events
         if program.calls:
-            self._context = CallContext(rng, self.events)
             self._callback = _CALLBACK(self._call_python)
             self._memory.view(np.uintp)[0] = ctypes.cast(self._callback, ctypes.c_void_p).value
 
-    def _call_python(self, index: int, _workspace: int) -> int:
+    def _call_python(self, index: int, x: int) -> int:
         try:
+            self._context.point = doubles_at(x, self.in_size).copy()
             node, arguments, results = self._program.calls[index]
             args = [
                 self._memory[start : start + arg.size].reshape(arg.shape)

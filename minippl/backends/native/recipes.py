@@ -61,7 +61,9 @@ def _log2(v: Lanes, x: str) -> str:
     # Powers of two must come out whole, since callers take the floor.
     value = v.multiply(transcendental.log(v, x), 1 / math.log(2))
     k, m = transcendental.split(v, x)
-    exact = v.logic("and", v.compare("oeq", m, 1.0), v.compare("olt", v.intrinsic("fabs", value), 1022.0))
+    exact = v.logic(
+        "and", v.compare("oeq", m, 1.0), v.compare("olt", v.intrinsic("fabs", value), 1022.0)
+    )
     return v.select(exact, k, value)
 
 

@@ -93,7 +93,9 @@ class Tape(Values):
             code.do("unreachable")
             for op, k in self._ops.items():
                 code.begin(f"op{k}")
-                rest = [scalar.load(code.element(WORK, word(2 + j))) for j in range(1, len(op.partials))]
+                rest = [
+                    scalar.load(code.element(WORK, word(2 + j))) for j in range(1, len(op.partials))
+                ]
                 scalar.store(lower(scalar, op, [first, *rest]), result)
                 code.do("br label %next")
             code.begin("next")

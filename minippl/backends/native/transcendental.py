@@ -149,7 +149,9 @@ def _wave(v: Lanes, x: str, name: str, phase: float) -> str:
     value = v.multiply(wave, v.on_bits(rounded, ("shl", 63), ("or", 1023 << 52)))
 
     code, huge = v.code, v.compare("ogt", v.intrinsic("fabs", x), _LARGEST_REDUCED_ANGLE)
-    any_huge = code.let(f"icmp ne i{v.width} {code.let(f'bitcast {v.truth_type} {huge} to i{v.width}')}, 0")
+    any_huge = code.let(
+        f"icmp ne i{v.width} {code.let(f'bitcast {v.truth_type} {huge} to i{v.width}')}, 0"
+    )
     with code.only_if(any_huge, [(v.real, value)]) as exact:
         code.module.externals[name] = 1
         lanes = [code.call("double", name, ("double", v.lane(x, k))) for k in range(v.width)]

@@ -9,8 +9,8 @@ import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg
-from minippl.graph.indexing import VIEW, broadcast_to, is_reshape, reshape, slice_of
-from minippl.graph.node import ZERO, Node, Op, Shape, apply, constant
+from minippl.graph.indexing import is_reshape, reshape, slice_of
+from minippl.graph.node import ONE, ZERO, Node, Op, Shape, apply, constant
 from minippl.graph.reductions import total, total_log1p
 
 _WIDEST_UNROLLED_PRODUCT = 32
@@ -34,22 +34,37 @@ def _matmul(node: Node) -> Node:
     return total(reshape(a, (n, k, 1)) * b, [1])
 
 
-def _divide(node: Node) -> Node:
-    x, y = node.args
-    if y.value is not None:
-        with np.errstate(all="ignore"):
-            inverse = 1 / y.value
-        # The reciprocal of a subnormal number overflows.
-        if x.size > 1 and np.all(np.isfinite(inverse) | (y.value == 0)) and np.all(np.frexp(y.value)[0] == 0.5):
-            return x * inverse
-    return node
+def _square(node: Node) -> Node:
+    """The square of a quotient, by way of a reciprocal that is shared or is data.
+
+    A bare quotient is left as it is, since a `floor` or a comparison may depend on its last bit.
+    """
+    (x,) = node.args
+    if x.op is not ew.divide or x.args[0] is ONE:
+        return node
+    top, bottom = x.args
+    if bottom.value is not None and not np.all(np.abs(bottom.value) > 1e-300):
+        return node
+    return ew.square(top * (1 / bottom))
 
 
 def _log(node: Node) -> Node:
+    """Logs that undo a change of variables. They are quicker, and exact where it would overflow."""
     (x,) = node.args
     if x.op is ew.exp:
         return x.args[0]
+    if x.op is ew.expit:
+        return -ew.softplus(-x.args[0])
+    if x.op is ew.subtract and x.args[0] is ONE and x.args[1].op is ew.expit:
+        return -ew.softplus(x.args[1].args[0])
     return 0.5 * ew.log(x.args[0]) if x.op is ew.sqrt else node
+
+
+def _log1p(node: Node) -> Node:
+    (x,) = node.args
+    if x.op is ew.negative and x.args[0].op is ew.expit:
+        return -ew.softplus(x.args[0].args[0])
+    return ew.softplus(x.args[0]) if x.op is ew.exp else node
 
 
 def _spread_sum(x: Node, shape: Shape, depth: int, split: bool) -> Node:
@@ -69,7 +84,9 @@ def _spread_sum(x: Node, shape: Shape, depth: int, split: bool) -> Node:
     if x.op is ew.multiply:
         for factor, other in x.args, x.args[::-1]:
             # A factor of 0 or infinity would hide, or make, a NaN among the terms.
-            if factor.size == 1 and (factor.value is None or 0 < abs(factor.value.item()) < math.inf):
+            if factor.size == 1 and (
+                factor.value is None or 0 < abs(factor.value.item()) < math.inf
+            ):
                 return reshape(factor, ()) * part(other)
     if x.op in (ew.add, ew.subtract) and (split or _holds_log1p(x)):
         return x.op(*map(part, x.args))  # type: ignore[operator]
@@ -117,7 +134,10 @@ def _unwrap(node: Node) -> Node:
 
 SIMPLIFYING: dict[Op, Callable[[Node], Node]] = {
     linalg.matmul: _matmul,
+    ew.NAMED: _unwrap,
     ew.log: _log,
+    ew.log1p: _log1p,
+    ew.square: _square,
     total: _sum(split=True),
 }
 LOWERING: dict[Op, Callable[[Node], Node]] = {

@@ -1,0 +1,1 @@
+"""The modelling primitives and `Model`."""

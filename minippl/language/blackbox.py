@@ -1,0 +1,275 @@
+"""Python functions that a model calls without looking inside."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from minippl.distributions.constraints.base import show
+from minippl.distributions.parameters import as_shape
+from minippl.errors import ModelError, quote_line, user_frame
+from minippl.graph import as_value, is_traced
+from minippl.graph import elementwise as ew
+from minippl.graph.context import current, tracing_as
+from minippl.graph.external import CallContext, call
+from minippl.graph.node import ONE
+from minippl.graph.traced import Traced, as_node
+from minippl.language.joint import calls_python
+from minippl.language.sites import Trace
+
+_RECENT_BYTES, _REVISITED_BYTES = 2**22, 2**28
+_BYTES_PER_ENTRY = 600
+
+Results = dict[Any, np.ndarray]
+
+
+class BlackBox:
+    """What `blackbox` returns. Outside a model it is the plain function."""
+
+    def __init__(self, fn: Any, shape: Any, grad: Any, noisy: bool, reject: Any, version: Any):
+        if not callable(fn):
+            raise ModelError(f"mp.blackbox wraps a function, not {fn!r}.")
+        if not (grad is None or grad == "autograd" or callable(grad)):
+            raise ModelError(f"grad must be None, 'autograd' or a function, not {grad!r}.")
+        self.reject = tuple(reject) if isinstance(reject, tuple | list) else (reject,)
+        if not all(isinstance(x, type) and issubclass(x, Exception) for x in self.reject):
+            raise ModelError(f"reject must list exception classes, not {reject!r}.")
+        self.fn, self.grad, self.noisy, self.version = fn, grad, bool(noisy), version
+        self.shape = as_shape(shape, "A black box's shape")
+        self.name: str = getattr(fn, "__name__", type(fn).__name__)
+        self.__doc__ = fn.__doc__
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        tracing = current.get()
+        if tracing is None or not (self.noisy or is_traced([*args, *kwargs.values()])):
+            noise = {"rng": np.random.default_rng()} if self.noisy else {}
+            with tracing_as(None):
+                return self.fn(*args, **{**noise, **kwargs})
+        trace = tracing.recorder.trace
+        use = Use(self, {**dict(enumerate(args)), **kwargs}, user_frame()[:2])
+        given = {**dict(enumerate(args)), **kwargs}
+        value, rejected = call(use, trace.gate, [as_node(given[k]) for k in use.traced], self.shape)
+        # Inside a loop a rejection cannot be seen from outside, but its NaN has the same effect.
+        trace.accepted.append(ONE if tracing.depth else ew.logical_not(rejected))
+        return Traced(value)
+
+    def __repr__(self) -> str:
+        return f"<black box {self.name}>"
+
+
+def blackbox(
+    fn: Callable[..., Any] | None = None,
+    shape: Any = (),
+    grad: Any = None,
+    noisy: bool = False,
+    reject: Any = (),
+    version: Any = None,
+) -> Any:
+    """Wrap any Python function of arrays, so that a model can call it. It is also a decorator.
+
+    `shape` is that of its result. `grad` is None, ``"autograd"``, or a function of the same
+    arguments that returns the Jacobian in each latent argument (a tuple, if there are several), of
+    shape ``shape + argument.shape``. With ``noisy=True``, `fn` takes ``rng=`` and returns the log of
+    an unbiased estimate. Exceptions listed in `reject`, and NaN, count as zero likelihood, and are
+    counted. `version` enters a checkpoint's fingerprint: change it when the function changes.
+    """
+    if fn is None:
+        return functools.partial(
+            blackbox, shape=shape, grad=grad, noisy=noisy, reject=reject, version=version
+        )
+    return BlackBox(fn, shape, grad, noisy, reject, version)
+
+
+class _Memory:
+    """The latest results, up to a number of bytes."""
+
+    def __init__(self, room: int):
+        self._room = room
+        self.results: OrderedDict[bytes, Results] = OrderedDict()
+
+    def keep(self, key: bytes, results: Results) -> None:
+        self.results[key] = results
+        self.results.move_to_end(key)
+        size = _BYTES_PER_ENTRY + len(key) + sum(x.nbytes for x in results.values())
+        while len(self.results) > max(self._room // size, 1):
+            self.results.popitem(last=False)
+
+
+class Use:
+    """One call of a black box in a model, with those of its arguments that are data."""
+
+    def __init__(self, box: BlackBox, arguments: dict[int | str, Any], place: tuple[str, int]):
+        self.box, self.place = box, place
+        self.traced = [key for key, x in arguments.items() if is_traced(x)]
+        for x in arguments.values():
+            if isinstance(x, dict) and is_traced(list(x.values())):
+                raise ModelError(f"Pass latents to {box.name} as arguments, not inside a dict.")
+        self.arguments = {
+            key: None if key in self.traced else _private(x) for key, x in arguments.items()
+        }
+        #: The sites that use its value, and whether a fit reports any of them.
+        self.sites: list[str] = []
+        self.reported = False
+        self._visited = _Memory(_REVISITED_BYTES)
+
+    def identity(self) -> list[Any]:
+        """What a checkpoint compares. A function's body cannot be digested reliably."""
+        data = [x for x in self.arguments.values() if x is not None]
+        plain = [x if isinstance(x, str) else _numbers_or_type(x) for x in data]
+        return [self.box.name, repr(self.box.version), self.box.noisy, self.traced, plain]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_visited": _Memory(_REVISITED_BYTES)}
+
+    def call(
+        self, args: Sequence[np.ndarray], keys: Sequence[Any], context: CallContext
+    ) -> Results:
+        exact = b"".join(np.asarray(x).tobytes() for x in args)
+        recent = context.memory.get(self) or context.memory.setdefault(self, _Memory(_RECENT_BYTES))
+        slopes = any(isinstance(key, int) for key in keys)
+        known = recent.results.get(exact)
+        if known is None and context.revisiting:
+            known = self._visited.results.get(_nearly(args))
+        if known is not None and (not slopes or 0 in known or known["rejected"]):
+            return known
+        if context.revisiting:
+            context.events[f"more calls of {self.box.name} were made for derived values"] += 1
+        results = self._evaluate(args, slopes, context)
+        if not self.box.noisy or context.revisiting:
+            recent.keep(exact, results)
+        if self.reported:
+            self._visited.keep(_nearly(args), results)
+        return results
+
+    def _with(self, function: Callable[..., Any], args: Sequence[Any], **extra: Any) -> Any:
+        """Call `function` on fresh copies, which it may overwrite."""
+        given = {**self.arguments, **dict(zip(self.traced, args))}
+        given = {key: _private(x) for key, x in given.items()}
+        positional = [given.pop(key) for key in list(given) if isinstance(key, int)]
+        return function(*positional, **given, **extra)  # type: ignore[misc]
+
+    def _evaluate(self, args: Sequence[np.ndarray], slopes: bool, context: CallContext) -> Results:
+        box, arrays = self.box, [np.asarray(x)[()] for x in args]
+        rejected = {"rejected": np.ones(())}
+        if not all(np.isfinite(x).all() for x in arrays):
+            return rejected
+        try:
+            if slopes and box.grad == "autograd":
+                value, jacobians = self._by_autograd(arrays)
+            else:
+                noise = {"rng": np.random.default_rng(context.rng)} if box.noisy else {}
+                value = self._with(box.fn, arrays, **noise)
+                jacobians = self._with(box.grad, arrays) if slopes else None
+        except box.reject as error:
+            context.events[
+                f"calls of {box.name} raised {type(error).__name__} and were rejected"
+            ] += 1
+            return rejected
+        except Exception as error:
+            raise self._failure(
+                f"raised {type(error).__name__}: {error}", arrays, context
+            ) from error
+        results = {
+            "rejected": np.zeros(()),
+            "value": self._checked(value, box.shape, "value", arrays, context),
+        }
+        if np.isposinf(results["value"]).any():
+            raise self._failure("returned +inf", arrays, context)
+        if np.isnan(results["value"]).any():
+            context.events[f"calls of {box.name} returned NaN and were rejected"] += 1
+            return rejected
+        for k, jacobian in enumerate(self._by_argument(jacobians) if slopes else ()):
+            results[k] = self._checked(
+                jacobian, box.shape + np.shape(arrays[k]), "gradient", arrays, context
+            )  # type: ignore[index]
+        return results
+
+    def _by_argument(self, jacobians: Any) -> list[Any]:
+        """`grad` may answer for the latent arguments only, or for all of them."""
+        several = isinstance(jacobians, tuple) or len(self.traced) > 1
+        listed = list(jacobians) if several and hasattr(jacobians, "__len__") else [jacobians]
+        if len(listed) == len(self.traced):
+            return listed
+        if len(listed) == len(self.arguments):
+            return [x for key, x in zip(self.arguments, listed) if key in self.traced]
+        if len(self.traced) == 1:
+            return [jacobians]
+        raise ModelError(
+            f"The grad of {self.box.name} must return {len(self.traced)} arrays, one for each "
+            f"latent argument, not {len(listed)}.\n  at {quote_line(*self.place)}"
+        )
+
+    def _by_autograd(self, arrays: list[Any]) -> tuple[Any, tuple[np.ndarray, ...]]:
+        from autograd import make_vjp
+
+        vjp, value = make_vjp(lambda own: self._with(self.box.fn, list(own)))(tuple(arrays))
+        units = np.eye(np.size(value)).reshape(-1, *np.shape(value))
+        rows = [vjp(unit) for unit in units]
+        shapes = [np.shape(value) + np.shape(x) for x in arrays]
+        return value, tuple(np.reshape(own, shape) for own, shape in zip(zip(*rows), shapes))
+
+    def _checked(
+        self,
+        result: Any,
+        shape: tuple[int, ...],
+        what: str,
+        arrays: list[Any],
+        context: CallContext,
+    ) -> np.ndarray:
+        try:
+            array = None if result is None else as_value(result)
+        except ModelError:
+            array = None
+        if array is None:
+            raise self._failure(f"gave {result!r} as its {what}, not numbers", arrays, context)
+        if array.shape != shape and not array.size == 1 == np.prod(shape):
+            problem = f"gave a {what} of shape {array.shape}, not {shape} (see shape=)"
+            raise self._failure(problem, arrays, context)
+        return array.reshape(shape)
+
+    def _failure(self, problem: str, arrays: list[Any], context: CallContext) -> ModelError:
+        where = f" in {', '.join(map(repr, self.sites))}" if self.sites else ""
+        point = (
+            f", at {context.describe(context.point)}"
+            if context.describe and context.point is not None
+            else ""
+        )
+        hint = (
+            "\nTo count an exception as zero likelihood, list it in reject=."
+            if "raised" in problem
+            else ""
+        )
+        return ModelError(
+            f"The black box {self.box.name}{where} {problem}\nIts latent arguments were "
+            f"({', '.join(map(show, arrays))}){point}.{hint}\n  at {quote_line(*self.place)}"
+        )
+
+
+def _private(x: Any) -> Any:
+    is_data = isinstance(x, np.ndarray | list) or hasattr(x, "to_numpy")
+    return copy.deepcopy(x) if is_data else x
+
+
+def _nearly(args: Sequence[np.ndarray]) -> bytes:
+    """Two compiled functions may round the same argument differently in its last bits."""
+    return b"".join((np.array(x, ndmin=1).view(np.int64) + 128 >> 8).tobytes() for x in args)
+
+
+def _numbers_or_type(x: Any) -> Any:
+    try:
+        return as_value(x)
+    except ModelError:
+        return type(x).__name__
+
+
+def note_black_boxes(trace: Trace) -> None:
+    """Tell each black box which sites use it, for its messages."""
+    for site in trace.sites.values() if trace.accepted else ():
+        for node in calls_python(site.expressions()):
+            node.attrs.sites.append(site.name)
+            node.attrs.reported |= site.kind != "factor"

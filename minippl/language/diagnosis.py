@@ -1,0 +1,94 @@
+"""Why a model has no gradient, no evidence, or no finite density at some point."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from minippl.distributions.parameters import check
+from minippl.errors import ModelError
+from minippl.graph.node import topological
+from minippl.language.joint import Joint, calls_python
+from minippl.language.points import Point
+from minippl.language.sites import Site, Trace
+
+
+def why_no_gradient(joint: Joint) -> str | None:
+    for site in joint.latents:
+        if site.value.size and site.distribution.discrete:
+            return (
+                f"The discrete latent {site.name!r} has no gradient, and cannot be summed out: "
+                "that needs a small finite support, elements that act independently, and no "
+                f"bound or black box that depends on it ({site.line})."
+            )
+    for node in calls_python([joint.density[1]]) if joint.trace.accepted else ():
+        if node.attrs.box.grad is None or node.attrs.box.noisy:
+            why = "is noisy" if node.attrs.box.noisy else "was given no grad="
+            return f"The black box {node.attrs.box.name} {why}, so the model has no gradient."
+    return None
+
+
+def why_no_evidence(trace: Trace) -> str | None:
+    for site in trace.latents:
+        if site.value.size and not site.distribution.proper:
+            return (
+                f"{site.name!r} has an improper prior ({site.distribution.family}), which cannot "
+                "be drawn from and leaves the evidence undefined. Give it a proper one, such as "
+                f"mp.Uniform(low, high) ({site.line})."
+            )
+    return None
+
+
+def why_not_finite(joint: Joint, x: np.ndarray) -> str | None:
+    """The first site at fault at the point `x`, and what is wrong with it."""
+    point = Point.at(joint, x)
+    summed = {own.site.value: own for own in joint.summed}
+    suspects = []
+    for site in joint.trace.of_kind("latent", "observed", "factor"):
+        if site.unobserved or not site.value.size:
+            continue
+        if summed and not summed.keys().isdisjoint(topological(site.expressions())):
+            suspects.append(repr(site.name))
+        elif fault := _fault(site, point):
+            return f"in {site.name!r}, {fault}\n  at {site.line}"
+    if not all(point(accepted) for accepted in joint.trace.accepted):
+        return "a black box raised one of the exceptions in reject=."
+    if summed and not np.isfinite(_value(joint, x)):
+        return f"no state of the discrete latents gives {', '.join(suspects)} a finite density."
+    return None
+
+
+def _value(joint: Joint, x: np.ndarray) -> np.ndarray:
+    return Point.at(joint, x)(joint.density[0])
+
+
+def _fault(site: Site, point: Point) -> str | None:
+    if site.dist is not None:
+        dist = point.distribution(site)
+        try:
+            for requirement in dist.requirements():
+                check(*requirement)
+            subject = "the data" if site.kind == "observed" else "the value"
+            check(f"under {dist.family}, {subject}", point(site.value), dist.support)
+        except ModelError as error:
+            return str(error)
+    elif not all(point(condition).all() for condition in site.conditions):
+        return "a parameter is invalid, or the value is outside the support."
+    density = np.asarray(point(site.log_density))
+    if np.isfinite(density).all():
+        return None
+    position = tuple(np.argwhere(~np.isfinite(density))[0].tolist())
+    place = f" at position {position[0] if len(position) == 1 else position}" if position else ""
+    return f"the log density is {density[position]}{place}."
+
+
+def bad_gradient(labels: Sequence[str]) -> str | None:
+    if not labels:
+        return None
+    names = list(dict.fromkeys(labels))
+    return (
+        f"the density is finite, but its gradient is not, for {', '.join(names[:8])}"
+        f"{', ...' if len(names) > 8 else ''}. Look for sqrt, log, a power or a norm at zero, or "
+        "use an engine that needs no gradient, such as method='rwmh'."
+    )

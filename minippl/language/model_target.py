@@ -1,0 +1,181 @@
+"""The `Target` of a traced model. Each of its functions is compiled when it is first needed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError, unknown
+from minippl.graph.external import CallContext
+from minippl.graph.node import Node, dependents, topological
+from minippl.language import diagnosis, points
+from minippl.language.fingerprint import fingerprint
+from minippl.language.joint import Joint, Scale, calls_python
+from minippl.language.programs import make_program, run_batch
+from minippl.language.sites import Site, Trace
+from minippl.target import BoundFunction, Target
+
+FUNCTIONS: dict[str, Scale] = {"logp": "free", "logp_and_grad": "free", "log_likelihood": "unit"}
+
+
+class ModelTarget(Target):
+    """`options` go to `Joint`: they leave out the Jacobians or the likelihood, or limit summing."""
+
+    def __init__(self, trace: Trace, backend: str, **options: Any):
+        super().__init__()
+        self.trace, self.backend, self.options = trace, backend, options
+        self._joints: dict[Scale, Joint] = {}
+        self._programs: dict[str, Any] = {}
+        self.dim = sum(x.size for x in self.joint("free").inputs)
+        self.latents = tuple(site.name for site in trace.latents)
+        calls = calls_python([self.joint("free").density[0]]) if trace.accepted else []
+        self.expensive = bool(calls)
+        self.noisy = any(node.attrs.box.noisy for node in calls)
+
+    def joint(self, scale: Scale) -> Joint:
+        if scale not in self._joints:
+            self._joints[scale] = Joint(self.trace, scale, **self.options)
+        return self._joints[scale]
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:  # type: ignore[override]
+        own = self.joint("free").latents
+        return tuple(label for site in own for label in points.element_labels(self.trace, site))
+
+    @cached_property
+    def cube_dim(self) -> int:  # type: ignore[override]
+        return sum(x.size for x in self.joint("unit").inputs) if self.has("log_likelihood") else 0
+
+    @cached_property
+    def periodic(self) -> tuple[int, ...]:  # type: ignore[override]
+        own = self.joint("unit").latents if self.has("log_likelihood") else []
+        wraps = [x.distribution.support.period is not None for x in own]
+        return (
+            tuple(np.flatnonzero(np.repeat(wraps, [x.unit.input.size for x in own])).tolist())
+            if own
+            else ()
+        )
+
+    def lacks(self, name: str) -> str | None:
+        if name not in FUNCTIONS:
+            raise unknown("function", name, FUNCTIONS)
+        if name == "logp_and_grad":
+            return diagnosis.why_no_gradient(self.joint("free"))
+        return diagnosis.why_no_evidence(self.trace) if name == "log_likelihood" else None
+
+    def _require(self, name: str) -> None:
+        if reason := self.lacks(name):
+            raise ModelError(reason)
+
+    def program(self, name: str) -> Any:
+        """The compiled function of this name."""
+        if name not in self._programs:
+            self._require(name)
+            joint = self.joint(FUNCTIONS[name])
+            value, plain = joint.density
+            slope_of = plain if name == "logp_and_grad" else None
+            self._programs[name] = make_program(self.backend, joint.inputs, [value], slope_of)
+        return self._programs[name]
+
+    def bind(self, name: str, rng: np.random.Generator | None = None) -> BoundFunction:
+        program = self.program(name)
+        if not self.expensive:
+            return program.bind()
+        joint = self.joint(FUNCTIONS[name])
+        own = np.random.default_rng(rng) if self.noisy else None
+        return program.bind(CallContext(own, describe=lambda x: points.describe(joint, x)))
+
+    @cached_property
+    def reported(self) -> list[Site]:
+        """The variables that a fit has: all but those that only prediction can give."""
+        own = self.trace.of_kind("latent", "deterministic")
+        unseen = [site.value for site in self.trace.sites.values() if site.unobserved]
+        if not self.options.get("likelihood", True):
+            return self.trace.latents
+        hidden = dependents(topological([site.value for site in own]), unseen) if unseen else ()
+        return [site for site in own if site.value not in hidden]
+
+    def values_program(self, scale: Scale) -> tuple[Any, list[Node]]:
+        """The function from a point and some uniform numbers to all that is `reported`."""
+        if scale not in self._programs:
+            joint = self.joint(scale)
+            uniforms, outputs = joint.drawn(self.reported)
+            program = make_program(self.backend, joint.inputs + uniforms, outputs)
+            self._programs[scale] = program, outputs
+        return self._programs[scale]
+
+    def _values(self, scale: Scale, x: Any, size: int, rng: Any) -> dict[str, np.ndarray]:
+        x = np.asarray(x, dtype=np.float64)
+        if x.shape[-1:] != (size,):
+            raise ModelError(f"Expected points of shape (..., {size}), not {x.shape}.")
+        program, outputs = self.values_program(scale)
+        rows = x.reshape(math.prod(x.shape[:-1]), size)
+        if extra := program.in_size - size:
+            rows = np.hstack([rows, np.random.default_rng(rng).random((len(rows), extra))])
+        names = [site.name for site in self.reported]
+        arrays = run_batch(program, rows, dict(zip(names, outputs)), rng)
+        return {
+            site.name: points.typed(site, arrays[site.name].reshape(x.shape[:-1] + site.shape))
+            for site in self.reported
+        }
+
+    def constrain(self, x: Any, rng: np.random.Generator | None = None) -> dict[str, np.ndarray]:
+        return self._values("free", x, self.dim, rng)
+
+    def prior_transform(
+        self, u: Any, rng: np.random.Generator | None = None
+    ) -> dict[str, np.ndarray]:
+        self._require("log_likelihood")
+        return self._values("unit", u, self.cube_dim, rng)
+
+    def unconstrain(self, values: Mapping[str, Any], fill: np.ndarray | None = None) -> np.ndarray:
+        return points.unconstrain(self.joint("free"), values, fill)
+
+    def fingerprint(self) -> dict[str, str]:
+        return fingerprint(self.trace)
+
+    def log_jacobian(self, x: np.ndarray) -> float:
+        if "log_jacobian" not in self._programs:
+            joint = self.joint("free")
+            self._programs["log_jacobian"] = make_program(
+                self.backend, joint.inputs, [joint.log_weight]
+            )
+        return float(self._programs["log_jacobian"].bind()(x)[0])
+
+    def varied(self, **options: Any) -> Target:
+        return ModelTarget(self.trace, self.backend, **{**self.options, **options})
+
+    def without_jacobian(self) -> Target:
+        return self.varied(jacobian=False)
+
+    def prior_normaliser(self) -> Target | None:
+        needed = self.options.get("likelihood", True) and not has_normalised_prior(self.trace)
+        return self.varied(likelihood=False) if needed else None
+
+    def explain(self, x: np.ndarray, gradient: bool) -> str:
+        reason = diagnosis.why_not_finite(self.joint("free"), x)
+        if reason is None and gradient:
+            faulty: Sequence[int] = np.flatnonzero(~np.isfinite(self.logp_and_grad(x)[1])).tolist()
+            reason = diagnosis.bad_gradient([self.labels[k] for k in faulty])
+        return (
+            f"At {points.describe(self.joint('free'), x)}: {reason or 'the density is not finite.'}"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (self.trace, self.backend, self.options)
+
+
+def _rebuilt(trace: Trace, backend: str, options: dict[str, Any]) -> ModelTarget:
+    return ModelTarget(trace, backend, **options)
+
+
+def has_normalised_prior(trace: Trace) -> bool:
+    return all(
+        site.dist is not None and (site.dist.normalised or not site.value.size)
+        for site in trace.sites.values()
+        if site.in_prior
+    )

@@ -1,0 +1,191 @@
+"""The statements that a model is written with."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from minippl.distributions.base import Distribution
+from minippl.distributions.constraints import extended_real, real
+from minippl.distributions.parameters import as_shape, check
+from minippl.errors import ModelError, user_frame, warn
+from minippl.graph import elementwise as ew
+from minippl.graph.data import merge_labels
+from minippl.graph.indexing import broadcast_to
+from minippl.graph.node import ONE, ZERO, Node, Shape, full, placeholder
+from minippl.graph.traced import Traced, as_node, as_value, is_traced, labels_on
+from minippl.language import dims as labelling
+from minippl.language.recorder import Recorder, active_recorder
+from minippl.language.sites import Site
+from minippl.limits import check_memory
+
+
+@contextmanager
+def _statement(primitive: str, name: Any) -> Iterator[tuple[Recorder, tuple[str, int]]]:
+    """Checks the name, and puts it in front of any error."""
+    recorder = active_recorder(primitive)
+    if not isinstance(name, str) or not name:
+        raise ModelError(f"The first argument of mp.{primitive} is a name, not {name!r}.")
+    if name in recorder.trace.sites:
+        raise ModelError(
+            f"The name {name!r} is used twice; the first time was at "
+            f'{recorder.trace.sites[name].line}\nIn a loop, write f"{name}_{{i}}", or use shape=.'
+        )
+    if name in labelling.RESERVED or name in recorder.trace.coords:
+        raise ModelError(f"{name!r} is the name of a dimension. Call the variable something else.")
+    try:
+        with np.errstate(all="ignore"):
+            yield recorder, user_frame()[:2]
+    except (ModelError, MemoryError) as error:
+        raise ModelError(f"In {name!r}: {error}") from None
+
+
+def _check_distribution(dist: Any) -> None:
+    if not isinstance(dist, Distribution):
+        raise ModelError(
+            f"The second argument must be one of minippl's distributions, with its parameters, "
+            f"such as mp.Normal(0, 1), not {dist!r}."
+        )
+    dist.validate()
+
+
+def _stochastic(
+    name: str, kind: str, place: tuple[str, int], dist: Distribution, value: Node
+) -> Site:
+    """A site with the density of `value`, and the conditions that latent parameters must meet."""
+    site = Site(name, kind, value, place, dist, in_prior=kind == "latent")
+    batch = value.shape[: value.ndim - len(dist.event_shape)]
+    if not value.size:
+        site.log_density = full(batch, 0)
+        return site
+    point = Traced(value) if value.value is None else value.value
+    site.log_density = broadcast_to(as_node(dist.logp(point)), batch)
+    # A NaN or an infinity in any other parameter shows in the density itself.
+    site.conditions = tuple(
+        as_node(allowed.contains(parameter))
+        for _, parameter, allowed in dist.requirements()
+        if is_traced(parameter) and allowed not in (real, extended_real)
+    )
+    return site
+
+
+def _merged_labels(dist: Distribution, labels: Any) -> Any:
+    for _, parameter, allowed in dist.requirements():
+        if allowed.event_dim == len(dist.event_shape):
+            labels = merge_labels(labels, labels_on(parameter))
+    return labels
+
+
+def _shape(shape: Any, coords: Any, dist: Distribution) -> Shape:
+    if shape is not None:
+        return as_shape(shape, "The shape")
+    return dist.shape if coords is None else labelling.shape_of(coords)
+
+
+def sample(name: str, dist: Distribution, shape: Any = None, dims: Any = None) -> Any:
+    """Declare a latent variable with the prior `dist`, and return its value.
+
+    `shape` is the whole shape of the value, and may be 0. ``dims={"school": labels}`` gives the
+    shape and the labels at once.
+    """
+    with _statement("sample", name) as (recorder, place):
+        _check_distribution(dist)
+        coords = None if dims is None else labelling.read_dims(dims, recorder.trace)
+        whole = _shape(shape, coords, dist)
+        check_memory(4 * 8 * math.prod(whole), f"A variable of shape {whole}")
+        if coords is not None:
+            labelling.attach(recorder.trace, name, coords, whole)
+        _merged_labels(dist, None)
+        site = _stochastic(name, "latent", place, dist.with_shape(whole), placeholder(whole, name))
+        _ = site.free  # now, so that any error has the user's line
+        recorder.add(site)
+    return Traced(site.value)
+
+
+def observe(name: str, dist: Distribution, data: Any, dims: Any = None) -> Any:
+    """Add the likelihood of `data` under `dist`, and return the data.
+
+    The distribution's shape must broadcast to that of the data, never the other way. Missing
+    values are refused. With ``data=None`` the site serves prediction only.
+    """
+    with _statement("observe", name) as (recorder, place):
+        _check_distribution(dist)
+        coords = None if dims is None else labelling.read_dims(dims, recorder.trace)
+        if data is None:
+            value = placeholder(_shape(None, coords, dist), name)
+        else:
+            data = as_value(data, "The data")
+            value = as_node(data)
+        if coords is not None:
+            labelling.attach(recorder.trace, name, coords, value.shape)
+        dist = dist.with_shape(value.shape)
+        _merged_labels(dist, labels_on(data))
+        if data is None:
+            recorder.add(Site(name, "observed", value, place, dist, unobserved=True))
+            return Traced(value)
+        inside = _inside_support(name, dist, data if value.value is None else value.value)
+        site = _stochastic(name, "observed", place, dist, value)
+        site.conditions += inside
+        if value.value is None:
+            site.kind, site.dist = "factor", None
+        recorder.add(site)
+    return data.copy()
+
+
+def _inside_support(name: str, dist: Distribution, data: Any) -> tuple[Node, ...]:
+    """Check the data, and return what is left to check at each point."""
+    if is_traced(data):
+        node = data.node
+        if node.op not in (ew.add, ew.subtract) or all(arg.value is None for arg in node.args):
+            warn(
+                f"The data of {name!r} depend on a latent variable. No Jacobian is added for "
+                "that, and nothing is predicted. If you mean it, write "
+                f"mp.factor({name!r}, dist.log_prob(value))."
+            )
+    elif np.isnan(data).any():
+        places = np.argwhere(np.isnan(data))
+        first = f" at position {places[0][0] if data.ndim == 1 else tuple(places[0].tolist())}"
+        raise ModelError(
+            f"The data have a missing value (NaN or masked){first if data.ndim else ''}"
+            f"{f', and {len(places) - 1} more' if len(places) > 1 else ''}. Nothing is dropped for "
+            "you: with keep = ~np.isnan(y), observe y[keep] under the parameters at [keep]."
+        )
+    else:
+        check(f"Under {dist.family}, the data", data, dist.support)
+    inside = as_node(dist.support.contains(data)) if dist.support is not real else ONE
+    return () if inside.value is not None else (inside,)
+
+
+def deterministic(name: str, value: Any, dims: Any = None) -> Any:
+    """Record a derived value, so that fits and predictions have it, and return it."""
+    with _statement("deterministic", name) as (recorder, place):
+        value = as_value(value, "The value")
+        if dims is not None:
+            coords = labelling.read_dims(dims, recorder.trace)
+            labelling.attach(recorder.trace, name, coords, value.shape)
+        if is_traced(value):
+            # The mark tells the uses of this variable from equal expressions, for `Model.graph`.
+            value = Traced(ew.named(value.node, name), value.labels)
+        recorder.add(Site(name, "deterministic", as_node(value), place))
+    return value.copy()
+
+
+def factor(name: str, log_weight: Any, prior: bool = False) -> None:
+    """Add the sum of `log_weight` to the log likelihood.
+
+    With ``prior=True`` it is part of the prior instead, which evidence then renormalises.
+    """
+    with _statement("factor", name) as (recorder, place):
+        node = as_node(log_weight, "The log weight")
+        if ew.is_boolean(node) and node is not ONE and node is not ZERO:
+            raise ModelError(
+                "A factor is a log weight, not a condition. To impose one, write "
+                "np.where(condition, 0, -np.inf)."
+            )
+        if node.value is not None and not np.isfinite(node.value).all():
+            raise ModelError(f"The log weight is {node.value.sum()} whatever the latents are.")
+        recorder.add(Site(name, "factor", node, place, log_density=node, in_prior=bool(prior)))
