@@ -10,6 +10,23 @@ _EXPORTS = {
     "errors": "InferenceWarning ModelError",
     "target": "Target",
     "graph": "logsumexp odeint scan softmax solve_triangular take",
+    "distributions": "AsymmetricLaplace Bernoulli Beta BetaBinomial BetaProportion Binomial CAR "
+    "Categorical Cauchy Censored Chi2 Delta Dirichlet DirichletMultinomial "
+    "DiscreteUniform Distribution DoublyTruncatedPowerLaw ExGaussian Exponential "
+    "FisherSnedecor Flat Frechet Gamma GammaPoisson GaussianRandomWalk "
+    "GeneralizedExtremeValue GeneralizedPareto Geometric Gompertz Gumbel "
+    "HalfCauchy HalfNormal HalfStudentT Hurdle HurdleGamma HurdleLogNormal "
+    "HurdleNegativeBinomial2 HurdlePoisson Hypergeometric InverseGamma "
+    "InverseGaussian InverseWishart Kumaraswamy LKJ LKJCholesky Laplace Levy "
+    "LogLogistic LogNormal LogUniform Logistic LogitNormal Lomax Mixture "
+    "Multinomial MultivariateNormal MultivariateStudentT NegativeBinomial "
+    "NegativeBinomial2 NegativeBinomialLogits NegativeBinomialProbs Normal "
+    "Ordered OrderedLogistic OrderedProbit Pareto Poisson Rayleigh SkewNormal "
+    "SoftLaplace StudentT Transformed Triangular Truncated TruncatedCauchy "
+    "TruncatedNormal Uniform VonMises Weibull Wishart WishartCholesky "
+    "WrappedCauchy ZeroInflated ZeroInflatedBinomial "
+    "ZeroInflatedNegativeBinomial2 ZeroInflatedPoisson ZeroSumNormal constraints "
+    "transforms",
     "language.primitives": "deterministic factor observe sample",
     "language.model": "Model model",
     "language.blackbox": "blackbox",

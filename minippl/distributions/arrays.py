@@ -1,0 +1,103 @@
+"""Small array helpers that treat plain and traced values alike."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from minippl.graph import is_traced
+
+Shape = tuple[int, ...]
+#: A float64 array or a traced value.
+Value = Any
+
+
+def always(condition: Value) -> bool:
+    """Whether `condition` is known to hold everywhere, whatever the latent variables are."""
+    return not is_traced(condition) and bool(np.all(condition))
+
+
+def never(condition: Value) -> bool:
+    """Whether `condition` is known to hold nowhere."""
+    return not is_traced(condition) and not np.any(condition)
+
+
+def is_fixed_at(value: Value, number: float) -> bool:
+    """Whether every element of `value` is known to equal `number`."""
+    return not is_traced(value) and bool(np.all(value == number))
+
+
+def all_over(condition: Value, axes: int) -> Value:
+    """Whether `condition` holds throughout its last `axes` axes."""
+    return np.all(condition, axis=tuple(range(-axes, 0))) if axes else condition
+
+
+def sum_over(x: Value, axes: int) -> Value:
+    """The sum over the last `axes` axes."""
+    return np.sum(x, axis=tuple(range(-axes, 0))) if axes else x
+
+
+def with_axes(x: Value, count: int = 1) -> Value:
+    """`x` with trailing axes of length 1."""
+    return np.reshape(x, np.shape(x) + (1,) * count)
+
+
+def pad_last(x: Value, before: Value = None, after: Value = None) -> Value:
+    """`x` with one more element at either end of its last axis."""
+    edge = (*np.shape(x)[:-1], 1)
+    first, last = ([] if end is None else [np.broadcast_to(end, edge)] for end in (before, after))
+    return np.concatenate([*first, x, *last], axis=-1)
+
+
+def stack_last(values: list[Value]) -> Value:
+    """Broadcast the values together and stack them along a new last axis."""
+    shape = np.broadcast_shapes(*[np.shape(value) for value in values])
+    return np.stack([np.broadcast_to(value, shape) for value in values], axis=-1)
+
+
+def sums_from_end(x: Value) -> Value:
+    """For each element, the sum of it and of those after it on the last axis."""
+    return np.cumsum(x[..., ::-1], axis=-1)[..., ::-1]
+
+
+def transposed(matrix: Value) -> Value:
+    return np.swapaxes(matrix, -1, -2)
+
+
+def diagonal(matrix: Value) -> Value:
+    steps = np.arange(np.shape(matrix)[-1])
+    return matrix[..., steps, steps]
+
+
+def log_diagonal(factor: Value) -> Value:
+    """The log determinant of a triangular matrix with a positive diagonal."""
+    return np.sum(np.log(diagonal(factor)), axis=-1)
+
+
+def gram(factor: Value) -> Value:
+    """``factor @ factor.T``."""
+    return factor @ transposed(factor)
+
+
+def fill_lower(x: Value, n: int, offset: int = 0) -> Value:
+    """An n × n matrix with the last axis of `x` row by row in its lower triangle."""
+    rows, columns = np.tril_indices(n, offset)
+    source = np.full((n, n), rows.size)
+    source[rows, columns] = np.arange(rows.size)
+    return pad_last(x, after=0.0)[..., source]
+
+
+def cholesky(matrix: Value) -> Value:
+    """The lower factor, or NaN for a matrix that is not positive definite."""
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        if matrix.ndim == 2:
+            return np.full(matrix.shape, np.nan)
+        return np.stack([cholesky(part) for part in matrix])
+
+
+def spread(value: Value, *others: Value) -> Value:
+    """`value`, broadcast as if it had been combined with `others`."""
+    return np.broadcast_to(value, np.broadcast_shapes(*[np.shape(x) for x in (value, *others)]))

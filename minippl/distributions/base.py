@@ -1,0 +1,304 @@
+"""`Distribution`: all that can be derived from a family's parameters, support and `logp`."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from minippl.distributions import inversion
+from minippl.distributions.arrays import Shape, Value, is_fixed_at, with_axes
+from minippl.distributions.constraints import UNCHECKED, Constraint, Integers, real
+from minippl.distributions.parameters import Parameterised, as_shape
+from minippl.errors import ModelError
+from minippl.graph import as_value, is_traced, is_tracing, logsumexp
+from minippl.graph.special import log1mexp
+
+#: For each function of a point: its value below the support, and above it.
+_LIMITS = {"cdf": (0.0, 1.0), "log_cdf": (-np.inf, 0.0), "log_sf": (0.0, -np.inf)}
+
+
+class Distribution(Parameterised):
+    """The base of every family. One definition in NumPy serves plain and traced values alike.
+
+    A family sets `params` and `support` and defines `logp`. It may add `draw`, and any of `cdf`,
+    `log_cdf`, `log_sf` and `icdf`, which need only be right inside the support.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def support(self) -> Constraint: ...
+        @property
+        def proper(self) -> bool: ...
+        @property
+        def normalised(self) -> bool: ...
+
+    else:
+        #: The values that can occur. It selects the map from unconstrained coordinates.
+        support = real
+        #: Whether the density has a finite integral.
+        proper = True
+        #: Whether the density integrates to 1. If not, evidence measures its integral.
+        normalised = True
+
+    #: The event shape of a family that takes it from the variable.
+    _adopted: Shape | None = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, limits in _LIMITS.items():
+            if name in vars(cls):
+                setattr(cls, name, _beyond_support(vars(cls)[name], *limits))
+        if "icdf" in vars(cls):
+            cls.icdf = _at_ends(vars(cls)["icdf"])  # type: ignore[method-assign]
+
+    @property
+    def discrete(self) -> bool:
+        return self.support.discrete
+
+    def fixed_event_shape(self) -> Shape | None:
+        """The shape of one value, or None if the parameters leave it open."""
+        axes = self.support.event_dim
+        if not axes:
+            return ()
+        shapes = [
+            np.shape(x)[-axes:] for _, x, allowed in self.given() if allowed.event_dim == axes
+        ]
+        return np.broadcast_shapes(*shapes) if shapes else None
+
+    @property
+    def event_shape(self) -> Shape:
+        """The shape of one value: () for a number, (n,) for a vector."""
+        fixed = self.fixed_event_shape()
+        return self._adopted or (1,) * self.support.event_dim if fixed is None else fixed
+
+    @property
+    def shape(self) -> Shape:
+        return self.batch_shape + self.event_shape
+
+    def with_shape(self, shape: Shape) -> Self:
+        """The distribution of a value of this whole shape, independent along its batch axes."""
+        self.validate()
+        batch, event = self._split(tuple(shape))
+        own = self.batch_shape
+        if len(own) > len(batch) or any(n not in (1, m) for n, m in zip(own[::-1], batch[::-1])):
+            raise ModelError(
+                f"{self.family}'s parameters give it the shape {self.shape}, which does not "
+                f"broadcast to the value's shape {tuple(shape)}. Reshape one of them: .ravel() "
+                "flattens a column, and [:, None] makes one."
+            )
+        new = copy.copy(self)
+        new._expanded, new._adopted = batch, event
+        return new
+
+    def _split(self, shape: Shape) -> tuple[Shape, Shape]:
+        """A whole shape as its batch and event parts."""
+        cut, fixed = len(shape) - self.support.event_dim, self.fixed_event_shape()
+        if cut < 0 or fixed not in (None, shape[cut:]) or 0 in shape[cut:]:
+            wanted = "at least one element" if fixed is None else f"the shape {fixed}"
+            raise ModelError(
+                f"A value of {self.family} has {wanted} in its last axes, but the shape is {shape}."
+            )
+        return shape[:cut], shape[cut:]
+
+    def expand(self, batch_shape: Any) -> Self:
+        """Independent copies, with this batch shape."""
+        return self.with_shape(as_shape(batch_shape, "The shape") + self.event_shape)
+
+    def logp(self, x: Value) -> Value:
+        """The log density, with every constant, at a point of the support."""
+        if self._defines("log_prob"):
+            return self.log_prob(x)
+        raise ModelError(f"{self.family} must define logp(self, x), its log density.")
+
+    def log_prob(self, value: Any) -> Value:
+        """The log density or mass: -inf outside the support, or if a latent parameter is invalid."""
+        x, shape = self._point(value)
+        with np.errstate(all="ignore"):
+            result = self.masked_logp(x)
+            for _, parameter, allowed in self.requirements():
+                if is_traced(parameter) and allowed not in UNCHECKED:
+                    result = np.where(
+                        _per_batch(allowed.contains(parameter), shape), result, -np.inf
+                    )
+        if not is_traced(x) and np.isnan(x).any():
+            missing = np.isnan(x).any(axis=tuple(range(-self.support.event_dim, 0)))
+            result = np.where(missing, np.nan, result)
+        return _finished(result, shape)
+
+    def masked_logp(self, x: Value) -> Value:
+        """`logp`, or -inf outside the support."""
+        if self.support is real and is_traced(x):
+            return self.logp(x)
+        return np.where(self.support.contains(x), self.logp(x), -np.inf)
+
+    def _point(self, value: Any) -> tuple[Value, Shape]:
+        """An argument as an array, and the shape of a result with one number for each event."""
+        self.validate()
+        x = as_value(value, f"The value given to {self.family}")
+        try:
+            return x, np.broadcast_shapes(self._split(x.shape)[0], self.batch_shape)
+        except ModelError:
+            raise
+        except ValueError:
+            raise ModelError(
+                f"A value of shape {x.shape} does not broadcast with {self.family}'s {self.shape}."
+            ) from None
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        """Random values of this whole shape, to which the parameters broadcast."""
+        if not (self.has_cdf or self._defines("icdf")):
+            raise ModelError(f"To be drawn from, {self.family} must define draw(self, rng, shape).")
+        return self.icdf(rng.random(shape))
+
+    def sample(
+        self, shape: Any = (), seed: Any = None, *, size: Any = None, rng: Any = None
+    ) -> Any:
+        """Random values, of shape ``shape + self.shape``. `seed` is an integer or a generator.
+
+        NumPy's spellings `size` and `rng` work too, and a generator may come first.
+        """
+        if isinstance(shape, np.random.Generator):
+            shape, seed = () if seed is None else seed, shape
+        seed = seed if rng is None else rng
+        if self.is_latent() or (is_tracing() and seed is None):
+            raise ModelError(
+                f"{self.family}.sample would draw once, when the model is built. For a random "
+                f'variable, write mp.sample("name", mp.{self.family}(...)).'
+            )
+        self.validate()
+        whole = as_shape(shape if size is None else size, "The shape of a sample") + self.shape
+        with np.errstate(all="ignore"):
+            values = np.array(np.broadcast_to(self.draw(np.random.default_rng(seed), whole), whole))
+        counts = self.discrete and np.all((values == np.floor(values)) & (np.abs(values) < 2**62))
+        return values.astype(np.int64 if counts else np.float64)[()]
+
+    def enumerate_support(self) -> np.ndarray | None:
+        """Every value that can occur, or None unless they are finitely many known numbers."""
+        return self.support.points()
+
+    def _defines(self, name: str) -> bool:
+        return getattr(type(self), name) is not getattr(Distribution, name)
+
+    @property
+    def has_cdf(self) -> bool:
+        """Whether `cdf`, `log_cdf`, `log_sf` and `icdf` exist."""
+        return any(map(self._defines, _LIMITS)) or self.enumerate_support() is not None
+
+    def cdf(self, x: Any) -> Value:
+        """The probability of a value up to and including `x`."""
+        return np.exp(self.log_cdf(x))
+
+    def log_cdf(self, x: Any) -> Value:
+        """The log of `cdf`, accurate in both tails."""
+        if self._defines("cdf"):
+            with np.errstate(divide="ignore"):
+                return np.log(self.cdf(x))
+        return log1mexp(self.log_sf(x)) if self._defines("log_sf") else self._summed(x, False)
+
+    def log_sf(self, x: Any) -> Value:
+        """The log of the probability of a value above `x`, accurate in both tails."""
+        has_lower = self._defines("cdf") or self._defines("log_cdf")
+        return log1mexp(self.log_cdf(x)) if has_lower else self._summed(x, True)
+
+    def _summed(self, value: Any, upper: bool) -> Value:
+        """A tail of a finite support, term by term."""
+        points = self.enumerate_support()
+        if points is None:
+            raise self.no_cdf()
+        x, shape = self._point(value)
+        with np.errstate(all="ignore"):
+            terms = self.masked_logp(with_axes(points, len(shape)))
+            wanted = (with_axes(points, len(shape)) > x) == upper
+            own = logsumexp(np.where(wanted, terms, -np.inf), axis=0)
+            other = logsumexp(np.where(wanted, -np.inf, terms), axis=0)
+            return _finished(np.where(own < other, own, log1mexp(other)), shape)
+
+    def no_cdf(self) -> ModelError:
+        """The error for a use that needs the distribution function."""
+        return ModelError(
+            f"{self.family} has no distribution function. That needs a proper distribution of one "
+            "number; in a family of your own, define log_cdf(self, x) or cdf(self, x)."
+        )
+
+    def icdf(self, u: Any) -> Value:
+        """The least value whose `cdf` reaches `u`."""
+        return _at_ends(lambda own, p: own.quantile(np.log(p), np.log1p(-p)))(self, u)
+
+    def quantile(self, log_below: Value, log_above: Value) -> Value:
+        """`icdf` from the logs of both tails, which keep the digits that ``1 - u`` would lose."""
+        if self._defines("icdf"):
+            return self.icdf(np.exp(log_below))
+        return inversion.search(self, log_below)
+
+    def unit_shape(self, shape: Shape) -> Shape:
+        """The shape of the uniform numbers that `from_unit` needs for a value of this shape."""
+        return shape if self.support.period is not None else self.support.free_shape(shape)
+
+    def from_unit(self, u: Value, shape: Shape) -> tuple[Value, Value]:
+        """A value made from uniform numbers, and the log weight that gives it this distribution."""
+        if self.has_cdf or self._defines("icdf"):
+            return self.icdf(u), 0.0
+        return inversion.weighted(self, u, shape)
+
+
+def _finished(result: Value, shape: Shape) -> Value:
+    if is_traced(result):
+        return result if result.shape == shape else np.broadcast_to(result, shape)
+    return (np.asarray(result, float) + np.zeros(shape))[()]
+
+
+def _per_batch(condition: Value, shape: Shape) -> Value:
+    """A condition on a parameter, made to broadcast to `shape` if it has axes of its own."""
+    own = np.shape(condition)
+    fits = len(own) <= len(shape) and all(n in (1, m) for n, m in zip(own[::-1], shape[::-1]))
+    return condition if fits else np.all(condition)
+
+
+def _beyond_support(inside: Callable[..., Value], below: float, above: float) -> Any:
+    """Extend a function that holds inside the support to any argument."""
+
+    @functools.wraps(inside)
+    def everywhere(self: Distribution, value: Any) -> Value:
+        x, shape = self._point(value)
+        support = self.support
+        if support.event_dim:
+            raise self.no_cdf()
+        low, high = support.bounds()
+        x = np.floor(x) if isinstance(support, Integers) else x
+        with np.errstate(all="ignore"):
+            result = inside(self, x)
+        if not (is_traced(x) and is_fixed_at(high, np.inf)):
+            result = np.where(x >= high, above, result)
+        if not (is_traced(x) and is_fixed_at(low, -np.inf)):
+            result = np.where(
+                x < low if support.discrete or support.mixed else x <= low, below, result
+            )
+        return _finished(result, shape)
+
+    return everywhere
+
+
+def _at_ends(inside: Callable[..., Value]) -> Any:
+    """Extend an inverse distribution function from the open unit interval to any argument."""
+
+    @functools.wraps(inside)
+    def everywhere(self: Distribution, value: Any) -> Value:
+        if self.support.event_dim:
+            raise self.no_cdf()
+        u, shape = self._point(value)
+        with np.errstate(all="ignore"):
+            if is_traced(u):
+                return _finished(inside(self, u), shape)
+            # Leave room for rounding, so that icdf(cdf(k)) is k.
+            slack = 1e-12 * np.minimum(u, 1 - u) + 2e-16 * u if self.discrete else 0.0
+            x = inside(self, u - slack)
+        low, high = self.support.bounds()
+        x = np.where(u == 0, low, np.where(u == 1, high, x))
+        return _finished(np.where((u >= 0) & (u <= 1), x, np.nan), shape)
+
+    return everywhere

@@ -1,0 +1,168 @@
+"""Distributions cut off at limits: `Truncated` drops what lies beyond, `Censored` piles it up."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from minippl.distributions import inversion
+from minippl.distributions.arrays import Shape, Value, always, is_fixed_at, never
+from minippl.distributions.base import Distribution
+from minippl.distributions.combinator import Wrapper
+from minippl.distributions.constraints import (
+    Constraint,
+    Integers,
+    Union,
+    extended_real,
+    nonnegative,
+    positive,
+)
+from minippl.distributions.formulas import LOG_TWO, sharpened
+from minippl.distributions.parameters import Requirement, in_order
+from minippl.distributions.real_line import Cauchy, Normal
+from minippl.graph import is_traced
+from minippl.graph import special as sp
+
+#: Below this log mass, inverses that work with plain probabilities underflow.
+_LOG_DEEP = -600.0
+_LEAST_MASS_FOR_REJECTION = 0.25
+
+
+class Limited(Wrapper):
+    """A distribution of one number, with limits `low` and `high` that belong to the support."""
+
+    params = {"low": extended_real, "high": extended_real}
+    defaults = {"low": -np.inf, "high": np.inf}
+
+    def __init__(self, dist: Distribution, low: Any = None, high: Any = None, **others: Any):
+        super().__init__(dist, low, high, **others)
+
+    @property
+    def support(self) -> Constraint:
+        return self.base_dist.support.restrict(self.low, self.high)
+
+    def check_sizes(self) -> None:
+        self.need_one_number()
+        if self.proper and not self.base_dist.has_cdf:
+            raise self.base_dist.no_cdf()
+
+    def relations(self) -> list[Requirement]:
+        allowed = nonnegative if self.base_dist.discrete else positive
+        clipped = in_order(*self.support.bounds(), allowed)
+        named = [("high - low, within the support,", *entry[1:]) for entry in clipped]
+        return in_order(self.low, self.high, allowed) + named
+
+    def _start(self) -> Value:
+        """The point up to which everything lies below `low`."""
+        return self.base_dist.support.before(self.low)
+
+
+def log_between(dist: Distribution, start: Value, end: Value) -> Value:
+    """The log probability of a value above `start` and at most `end`."""
+    least, greatest = dist.support.bounds()
+    if is_fixed_at(end, np.inf) or always(end >= greatest):
+        if isinstance(dist.support, Integers) and always(start == least):
+            return sp.log1mexp(dist.masked_logp(start))  # zero truncation needs no cdf
+        return dist.log_sf(start)
+    if is_fixed_at(start, -np.inf):
+        return dist.log_cdf(end)
+    below = dist.log_cdf(start)
+    from_above = sp.log_diff_exp(dist.log_sf(start), dist.log_sf(end))
+    return np.where(below > -LOG_TWO, from_above, sp.log_diff_exp(dist.log_cdf(end), below))
+
+
+class Truncated(Limited):
+    """`dist`, given that its value lies from `low` to `high`. It is normalised anew."""
+
+    def _log_mass(self) -> Value:
+        with np.errstate(all="ignore"):
+            return log_between(self.base_dist, self._start(), self.high) if self.proper else 0.0
+
+    def logp(self, x: Value) -> Value:
+        return self.base_dist.logp(x) - self._log_mass()
+
+    def _log_odds(self, x: Value) -> Value:
+        dist = self.base_dist
+        return log_between(dist, self._start(), x) - log_between(dist, x, self.high)
+
+    def log_cdf(self, x: Value) -> Value:
+        return sp.log_expit(self._log_odds(x))
+
+    def log_sf(self, x: Value) -> Value:
+        return sp.log_expit(-self._log_odds(x))
+
+    def quantile(self, log_below: Value, log_above: Value) -> Value:
+        dist, log_mass = self.base_dist, self._log_mass()
+        if not is_traced(log_mass) and np.any(log_mass < _LOG_DEEP):
+            return inversion.search(self, log_below)
+        below = np.logaddexp(dist.log_cdf(self._start()), log_below + log_mass)
+        above = np.logaddexp(dist.log_sf(self.high), log_above + log_mass)
+        x = dist.quantile(sharpened(below, above), sharpened(above, below))
+        return np.clip(x, *self.support.bounds())
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        if not np.all(self._log_mass() >= np.log(_LEAST_MASS_FOR_REJECTION)):
+            return super().draw(rng, shape)
+        x = self.base_dist.draw(rng, shape)
+        while (outside := (x < self.low) | (x > self.high)).any():
+            x = np.where(outside, self.base_dist.draw(rng, shape), x)
+        return x
+
+
+class TruncatedNormal(Truncated):
+    """``Truncated(Normal(loc, scale), low, high)``."""
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0, low: Any = None, high: Any = None):
+        super().__init__(Normal(loc, scale), low, high)
+
+
+class TruncatedCauchy(Truncated):
+    """``Truncated(Cauchy(loc, scale), low, high)``."""
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0, low: Any = None, high: Any = None):
+        super().__init__(Cauchy(loc, scale), low, high)
+
+
+class Censored(Limited):
+    """A value of `dist` that is recorded as `low` or `high` when it lies beyond them.
+
+    Limits may differ by observation, and be infinite for those that were seen exactly.
+    """
+
+    @property
+    def support(self) -> Constraint:
+        clipped = super().support
+        if clipped.discrete:
+            return clipped
+        return Union([clipped], advice="Sample the uncensored variable, and apply np.clip to it.")
+
+    def relations(self) -> list[Requirement]:
+        whole = isinstance(self.base_dist.support, Integers)
+        limits = {"low": self.low, "high": self.high} if whole else {}
+        return super().relations() + [
+            (name, np.where(np.isinf(limit), 0.0, limit), Integers())
+            for name, limit in limits.items()
+        ]
+
+    def logp(self, x: Value) -> Value:
+        dist = self.base_dist
+        result, at_low, at_high = dist.logp(x), x <= self.low, x >= self.high
+        if not (is_fixed_at(self.low, -np.inf) or never(at_low)):
+            result = np.where(at_low, dist.log_cdf(self.low), result)
+        if not (is_fixed_at(self.high, np.inf) or never(at_high)):
+            above = dist.log_sf(dist.support.before(self.high))
+            result = np.where(at_high, np.where(self.low == self.high, 0.0, above), result)
+        return result
+
+    def log_cdf(self, x: Value) -> Value:
+        return self.base_dist.log_cdf(x)
+
+    def log_sf(self, x: Value) -> Value:
+        return self.base_dist.log_sf(x)
+
+    def quantile(self, log_below: Value, log_above: Value) -> Value:
+        return np.clip(self.base_dist.quantile(log_below, log_above), self.low, self.high)
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        return np.clip(self.base_dist.draw(rng, shape), self.low, self.high)

@@ -1,0 +1,88 @@
+"""The two ways to define a special function: by a formula of our own, or by SciPy's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from minippl.graph import elementwise as ew
+from minippl.graph.node import Node, constant
+from minippl.graph.traced import UFUNCS, Traced, as_value, call_ufunc, is_traced
+
+Function = Callable[..., Any]
+
+
+def _on_nodes(function: Function) -> Callable[..., Node]:
+    def build(*nodes: Node) -> Node:
+        result = function(*map(Traced, nodes))
+        return result.node if is_traced(result) else constant(result)
+
+    return build
+
+
+def offer(name: str, build: Callable[..., Node], plain: Function) -> Function:
+    """Enter `build` as the ufunc of this name, and return a function of plain or traced values."""
+    UFUNCS[name] = build
+
+    def function(*values: Any) -> Any:
+        if is_traced(values):
+            return call_ufunc(name, values)
+        arrays = [
+            x if isinstance(x, np.ndarray) and x.dtype == float else as_value(x) for x in values
+        ]
+        with np.errstate(all="ignore"):
+            return np.asarray(plain(*arrays))[()]
+
+    function.__name__ = name
+    return function
+
+
+def composed(name: str, formula: Function) -> Function:
+    """A function made of others, whose derivatives follow from theirs."""
+    return offer(name, _on_nodes(formula), formula)
+
+
+def primitive(
+    name: str, formula: Function, *partials: Function | None, plain: Function | None = None
+) -> Function:
+    """An operation with derivatives of its own, which native code computes by `formula`.
+
+    Each partial takes the result and the arguments.
+    """
+    slopes = [partial and _on_nodes(partial) for partial in partials]
+    op = ew.Elementwise(name, plain or formula, *slopes, expand=_on_nodes(formula))
+    return offer(name, op, op.function)
+
+
+def from_scipy(name: str, *partials: Function | None, c_function: str | None = None) -> Function:
+    """The ufunc of this name in `scipy.special`, which is imported when it is first needed."""
+
+    def plain(*values: Any) -> Any:
+        return getattr(import_module("scipy.special"), name)(*values)
+
+    slopes = [partial and _on_nodes(partial) for partial in partials]
+    op = ew.Elementwise(name, plain, *slopes, c_function=c_function or f"scipy.{name}")
+    return offer(name, op, plain)
+
+
+def polynomial(coefficients: Sequence[float], x: Any) -> Any:
+    """Horner's rule, from the highest power down."""
+    total: Any = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+def slope_in_order(function: Function, position: int, args: Sequence[Any], scale: Any) -> Any:
+    """A derivative that has no closed form, by central differences of the fourth order.
+
+    `scale` is the distance over which the function changes. The error is near 1e-11.
+    """
+    axes = (1,) * max(np.ndim(x) for x in args)
+    step, moved = 1e-3 * scale, list(args)
+    moved[position] = args[position] + step * np.reshape([-2.0, -1.0, 1.0, 2.0], (4, *axes))
+    weights = np.reshape([1.0, -8.0, 8.0, -1.0], (4, *axes)) / 12
+    return np.sum(weights * function(*moved), axis=0) / step
