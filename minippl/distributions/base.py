@@ -116,7 +116,7 @@ class Distribution(Parameterised):
         raise ModelError(f"{self.family} must define logp(self, x), its log density.")
 
     def log_prob(self, value: Any) -> Value:
-        """The log density or mass: -inf outside the support, or if a latent parameter is invalid."""
+        """The log density or mass; -inf outside the support, or for an invalid latent parameter."""
         x, shape = self._point(value)
         with np.errstate(all="ignore"):
             result = self.masked_logp(x)

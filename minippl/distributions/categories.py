@@ -130,7 +130,8 @@ def _one_by_one(
     total: Value, shares: Value, u: Value, count_of: Callable[[Value, Value, Value], Distribution]
 ) -> tuple[Value, Value]:
     """Counts in turn. ``count_of(left, share, later)`` is the law of one, given those before."""
-    counts, left, log_weight = [], total, 0.0
+    counts: list[Value] = []
+    left, log_weight = total, 0.0
     later = sums_from_end(shares)
     for k in range(np.shape(u)[-1]):
         law = count_of(left, shares[..., k], later[..., k + 1])

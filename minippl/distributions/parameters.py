@@ -61,7 +61,7 @@ class Parameterised:
     def __init_subclass__(cls) -> None:
         optional = dict.fromkeys(cls.one_of) | cls.defaults
         kind, empty = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
-        listed = []
+        listed: list[inspect.Parameter] = []
         for name in cls.params:
             if listed and listed[-1].default is not empty and name not in optional:
                 optional[name] = None

@@ -148,7 +148,7 @@ class Laplace(LocationScale):
 
 
 class AsymmetricLaplace(LocationScale):
-    """Exponential tails, with the scale ``scale * asymmetry`` on the left and its ratio on the right."""
+    """Exponential tails: `asymmetry` multiplies the left one's scale and divides the right's."""
 
     params = {"loc": real, "scale": positive, "asymmetry": positive}
     defaults = {"loc": 0.0, "scale": 1.0, "asymmetry": 1.0}

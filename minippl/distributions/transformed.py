@@ -126,8 +126,12 @@ class Transformed(Wrapper):
 
     def relations(self) -> list[Requirement]:
         (low, high), (least, most) = self.base_dist.support.bounds(), self.transform.domain
-        ends = [("least input", low, Interval(least))] if least > -np.inf else []
-        return ends + ([("greatest input", high, Interval(None, most))] if most < np.inf else [])
+        ends: list[Requirement] = []
+        if least > -np.inf:
+            ends.append(("least input", low, Interval(least)))
+        if most < np.inf:
+            ends.append(("greatest input", high, Interval(None, most)))
+        return ends
 
     def logp(self, x: Value) -> Value:
         source = self.support.source(x)

@@ -214,7 +214,8 @@ class Counts(Constraint):
         return (*shape[:-1], shape[-1] - 1)
 
     def constrain(self, z: Value, shape: Shape) -> tuple[Value, Value]:
-        counts, left, log_jacobian = [], np.broadcast_to(self.total, shape[:-1]), 0.0
+        counts: list[Value] = []
+        left, log_jacobian = np.broadcast_to(self.total, shape[:-1]), 0.0
         for k in range(shape[-1] - 1):
             count, term = Integers(0, left).constrain(z[..., k], shape[:-1])
             counts, left, log_jacobian = [*counts, count], left - count, log_jacobian + term

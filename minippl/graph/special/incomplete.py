@@ -68,9 +68,9 @@ betaincc, betainccinv = _beta_pair("betaincc", "betainccinv", -1.0)
 
 def _log_gamma_tail(upper: bool, a: Any, x: Any) -> Any:
     log_x = np.log(x)
-    left = np.where(a < 1, a * log_x < -0.7, x < a)
+    left = np.where(a < 1, a * log_x + 0.7, x - a) < 0
     below, above = gammainc(a, np.where(left, x, 0.0)), gammaincc(a, np.where(left, 0.0, x))
-    smaller = np.where(left, below, above)
+    smaller: Any = np.where(left, below, above)
     if upper:
         fraction = x + (2 * _DEPTH + 1) - a
         for k in range(_DEPTH, 0, -1):
@@ -112,7 +112,7 @@ def _log_beta_tail(a: Any, b: Any, z: Any) -> Any:
     first, second, near = np.where(left, a, b), np.where(left, b, a), expit(-np.abs(z))
     inner = betainc(first, second, near)
     large = inner > 0.9
-    smaller = np.where(large, betaincc(first, second, np.where(large, near, 0.0)), inner)
+    smaller: Any = np.where(large, betaincc(first, second, np.where(large, near, 0.0)), inner)
     fraction = 1.0
     for m in range(_DEPTH, 0, -1):
         even = m * (b - m) * x / ((a + (2 * m - 1)) * (a + 2 * m))
