@@ -1,0 +1,122 @@
+"""Random programs give the same value and gradient in NumPy, autograd and native code."""
+
+import numpy as np
+import pytest
+from oracles import check_backends
+from scipy.special import expit, gammaln, log_expit
+
+import minippl as mp
+from minippl.backends.native import block
+
+LENGTHS = [1, 2, 3, 4, 5, 8, 9, 13, 16, 17, 37]
+UNARY = [
+    np.sin,
+    np.cos,
+    np.tanh,
+    np.arctan,
+    np.negative,
+    np.square,
+    expit,
+    log_expit,
+    lambda x: np.exp(np.sin(x)),
+    lambda x: np.log(0.5 + x * x),
+    lambda x: np.sqrt(1 + x**2),
+    lambda x: np.log1p(np.exp(np.tanh(x))),
+    lambda x: gammaln(2 + np.cos(x)),
+    lambda x: np.where(x > 0.123, np.log(x), x),
+    lambda x: (2 + np.sin(x)) ** 1.3,
+]
+BINARY = [
+    np.add,
+    np.subtract,
+    np.multiply,
+    np.logaddexp,
+    lambda x, y: np.maximum(x, y + 0.0123),
+    lambda x, y: x / (1 + y**2),
+    lambda x, y: (x / (2 + np.cos(y))) ** 2,
+]
+
+
+def aligned(rng, x, y):
+    """`y`, summed and reshaped as little as it takes to broadcast with `x`."""
+    if y.ndim and x.size * y.shape[0] < 400 and x.ndim < 3 and rng.random() < 0.3:
+        return y.reshape(y.shape[0], -1)[:, 0].reshape((-1,) + (1,) * x.ndim)
+    while y.ndim > x.ndim or any(n not in (1, m) for n, m in zip(y.shape[::-1], x.shape[::-1])):
+        y = np.mean(y, axis=0)
+    return y
+
+
+def looped(rng, x, y):
+    extra, f = aligned(rng, x[0], y), BINARY[rng.integers(len(BINARY))]
+    extra = extra if extra.ndim < x.ndim else np.mean(extra)
+
+    def step(carry, row):
+        new = np.tanh(f(carry[0], row) + extra)
+        return (new, carry[0]), new * carry[1]
+
+    (last, _), history = mp.scan(step, (x[0], x[-1] * 0.5), x)
+    return history + last
+
+
+def rearranged(rng, x, y):
+    axis = int(rng.integers(x.ndim))
+    n, before = x.shape[axis], (slice(None),) * axis
+    choices = [
+        lambda: np.sum(x, axis) / n,
+        lambda: np.mean(x, axis, keepdims=True) - x,
+        lambda: np.max(x + rng.normal(size=x.shape), axis),
+        lambda: mp.logsumexp(x, axis),
+        lambda: np.mean(x),
+        lambda: np.transpose(x, rng.permutation(x.ndim)),
+        lambda: x.reshape(-1),
+        lambda: x[(*before, slice(rng.integers(n), None, rng.choice([1, 2, -1])))],
+        lambda: x[(*before, int(rng.integers(n)))],
+        lambda: x[(*before, rng.integers(n, size=rng.choice(LENGTHS)))],
+        lambda: np.concatenate([x, np.cos(x[(*before, slice(0, 3))])], axis),
+        lambda: x @ rng.normal(size=(x.shape[-1], rng.choice(LENGTHS))) / x.shape[-1],
+        lambda: rng.normal(size=(rng.choice(LENGTHS), x.shape[0])) @ x.reshape(len(x), -1)[:, 0],
+        lambda: np.cumsum(x, axis) / n,
+        lambda: looped(rng, x, y),
+    ]
+    return choices[rng.integers(len(choices))]()
+
+
+def random_program(seed):
+    def program(*inputs):
+        rng, pool = np.random.default_rng(seed), list(inputs)
+        for _ in range(14):
+            x, y = pool[-1 - int(rng.integers(3))], pool[rng.integers(len(pool))]
+            kind = rng.random()
+            if kind < 0.25:
+                new = UNARY[rng.integers(len(UNARY))](x)
+            elif kind < 0.6 or not x.ndim or x.size > 1500:
+                other = rng.normal(size=x.shape) if kind < 0.33 else aligned(rng, x, y)
+                new = BINARY[rng.integers(len(BINARY))](x, other)
+            else:
+                new = rearranged(rng, x, y)
+            pool.append(new)
+        return pool[-1] + sum(np.mean(x) for x in pool[-5:-1])
+
+    rng = np.random.default_rng(seed + 10_000)
+    return program, [rng.normal(size=rng.choice(LENGTHS, ndim)) for ndim in (0, 1, 2)]
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_compiled(seed):
+    program, inputs = random_program(seed)
+    check_backends(program, *inputs, differences=False)
+
+
+@pytest.mark.parametrize("seed", range(60, 80))
+def test_on_the_tape(seed, monkeypatch):
+    monkeypatch.setattr(block, "_MOST_NODES_COMPILED", 10)
+    program, inputs = random_program(seed)
+    check_backends(program, *inputs, differences=False)
+
+
+def test_the_check_catches_a_slightly_wrong_derivative(monkeypatch):
+    from minippl.graph import elementwise as ew
+
+    monkeypatch.setattr(ew.sin, "partials", (lambda out, x: ew.cos(x) * 1.00001,))
+    with pytest.raises(AssertionError):
+        check_backends(np.sin, np.linspace(0, 1, 9), differences=False)

@@ -1,0 +1,87 @@
+"""The vectorised functions keep their stated error bounds, and NumPy's values at the edges."""
+
+import mpmath
+import numpy as np
+import pytest
+from oracles import run_native
+from scipy.special import expit, log_expit
+
+RNG = np.random.default_rng(3)
+SMALL = 10 ** RNG.uniform(-300, 0, 200) * RNG.choice([-1, 1], 200)
+WIDE = np.concatenate([RNG.uniform(-700, 709.7, 300), RNG.uniform(-2, 2, 600), SMALL])
+POSITIVE = np.concatenate([10 ** RNG.uniform(-320, 308, 400), RNG.uniform(0.5, 2, 600)])
+ANGLES = np.concatenate([WIDE, np.arange(1, 100) * np.pi / 2, 10 ** RNG.uniform(3, 30, 100)])
+EDGES = np.array(
+    [0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, 5e-324, 1e-310, 709.78, 709.79, -745.1, -745.2, -720]
+    + [1e308, -1e308, np.inf, -np.inf, np.nan]
+)
+
+
+@pytest.mark.parametrize(
+    ("function", "exact", "points", "bound"),
+    [
+        (np.exp, mpmath.exp, WIDE, 2),
+        (np.log, mpmath.log, POSITIVE, 2),
+        (np.log1p, mpmath.log1p, np.concatenate([POSITIVE, SMALL, RNG.uniform(-1, 1, 400)]), 2),
+        (np.expm1, mpmath.expm1, WIDE, 4),
+        (np.tanh, mpmath.tanh, WIDE, 4),
+        (np.sin, mpmath.sin, ANGLES, 4),
+        (np.cos, mpmath.cos, ANGLES, 4),
+        (expit, lambda x: 1 / (1 + mpmath.exp(-x)), WIDE, 4),
+        (log_expit, lambda x: -mpmath.log1p(mpmath.exp(-x)), WIDE[WIDE < 700], 4),
+    ],
+)
+def test_error_in_units_of_the_last_place(function, exact, points, bound):
+    found = run_native(function, points)
+    with mpmath.workdps(60):
+        errors = [
+            float(abs(exact(mpmath.mpf(x)) - y) / np.spacing(abs(y))) for x, y in zip(points, found)
+        ]
+    assert max(errors) <= bound
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        np.exp,
+        np.log,
+        np.log1p,
+        np.log2,
+        np.log10,
+        np.expm1,
+        np.tanh,
+        np.sin,
+        np.cos,
+        np.sign,
+        expit,
+        log_expit,
+    ],
+)
+def test_edges(function):
+    with np.errstate(all="ignore"):
+        expected = function(EDGES)
+    flushed = 3e-308 if function in (expit, log_expit) else 5e-324
+    np.testing.assert_allclose(run_native(function, EDGES), expected, rtol=1e-14, atol=flushed)
+
+
+@pytest.mark.parametrize("function", [np.power, np.logaddexp, np.maximum, np.minimum, np.fmax])
+def test_edges_of_two_arguments(function):
+    x, y = np.meshgrid(EDGES, EDGES)
+    with np.errstate(all="ignore"):
+        expected = function(x, y)
+    np.testing.assert_allclose(run_native(function, x, y), expected, rtol=3e-13, atol=3e-308)
+
+
+def test_log2_of_a_power_of_two_is_whole():
+    exponents = np.arange(-1000.0, 1000)
+    assert np.array_equal(run_native(np.log2, 2**exponents), exponents)
+
+
+@pytest.mark.parametrize("count", [5, 7999, 100_003])
+@pytest.mark.parametrize("centre", [0, 40])
+def test_one_log_of_a_product_equals_the_sum_of_logs(count, centre):
+    x = centre + np.random.default_rng(count).normal(size=count) / 10
+    found = run_native(lambda x: np.sum(log_expit(x)), x)
+    assert found == pytest.approx(log_expit(x).sum(), rel=1e-12, abs=0)
+    x[count // 2] = np.nan
+    assert np.isnan(run_native(lambda x: np.sum(log_expit(x)), x))
