@@ -31,7 +31,7 @@ from minippl.results.record import differences
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"mppl")
 _PIECE = 1 << 28  # SQLite refuses a value of a gigabyte
-_NOT_FACTS = ("index", "rng", "state", "blocks", "warmup_points", "sound")
+_NOT_FACTS = ("index", "rng", "state", "blocks", "warmup_blocks", "latest", "sound")
 _FACTS = [field.name for field in dataclasses.fields(Track) if field.name not in _NOT_FACTS]
 
 Entry = tuple[dict[str, Any], Block]
@@ -231,6 +231,7 @@ class Section:
             facts = {name: getattr(track, name) for name in _FACTS}
             facts |= {"rng": track.rng.bit_generator.state, "parts": self._parts[i] + bool(new)}
             entries[f"{self._name}/{i}/state"] = facts, track.state
+            entries[f"{self._name}/{i}/latest"] = {}, track.latest
             try:
                 self._file.write(entries)
             except (sqlite3.Error, OSError) as error:
@@ -251,6 +252,7 @@ class Section:
         facts, track.state = entry
         vars(track).update({name: facts[name] for name in _FACTS if name in facts})
         track.events, track.rng.bit_generator.state = Counter(track.events), facts["rng"]
+        track.latest = self._file.require(f"{self._name}/{track.index}/latest")[1]
         # The machine may be slower than the one that chose the pace.
         track.pace = 1
         keys = [f"{self._name}/{track.index}/{part}" for part in range(facts["parts"])]

@@ -16,6 +16,7 @@ from minippl.errors import ModelError
 from minippl.inference.protocol import Block, Engine, Integrator, Sampler, State
 from minippl.inference.running.starts import Init, find_start
 from minippl.inference.running.stopping import Stop
+from minippl.inference.running.values import add_values
 from minippl.inference.running.watching import OverBudget, WatchedChain
 from minippl.target import Target
 
@@ -37,7 +38,10 @@ class Track:
     #: The kept draws and their statistics, or an integrator's records.
     blocks: list[Block] = field(default_factory=list)
     #: Held only until the chain has finished, for a run that is cut short.
-    warmup_points: list[np.ndarray] = field(default_factory=list)
+    warmup_blocks: list[Block] = field(default_factory=list)
+    #: For `add_values`: the last point's values, and the state of the generator that they use.
+    latest: Block = field(default_factory=dict)
+    values_rng: Any = None
     #: The iterations made in warm-up, and after it before thinning.
     tuned: int = 0
     sampled: int = 0
@@ -89,6 +93,12 @@ class Job(ABC):
     def chain(self, track: Track, stop: Stop) -> WatchedChain:
         """The surroundings that the engine sees."""
         return WatchedChain(self.target, track.rng, self.options, max_evals=self.budget, stop=stop)
+
+    def values(self, x: np.ndarray, rng_state: Any) -> tuple[Block, Any]:
+        """`Target.constrain`, with a generator that comes and goes as plain data."""
+        rng = np.random.default_rng(0)
+        rng.bit_generator.state = rng_state
+        return self.target.constrain(x, rng), rng.bit_generator.state
 
     def finished(self, track: Track) -> bool:
         """Whether there is nothing more to do, or nothing more that can be afforded."""
@@ -192,12 +202,16 @@ class Sampling(Job):
             start_calls, track.call_seconds = start.calls, start.call_seconds
             chain.watching |= self._is_slow(chain, track)
             track.pace = max(1, min(self._safe_pace(chain, track), 64))
+            if self.target.expensive:
+                track.values_rng = track.rng.bit_generator.jumped().state  # type: ignore[attr-defined]
             track.state = self.engine.init(chain, start.x, start.out)
         n = self._block_size(chain, track)
         entered = time.perf_counter()
         block = dict(self.engine.advance(chain, track.state, n))
         seconds = time.perf_counter() - entered
         self._check(block, n)
+        if self.target.expensive:
+            self._add_values(chain, track, block)
 
         tune = block.pop("tune", None)
         tuned = min(n, max(0, self.warmup - track.tuned)) if tune is None else int(np.sum(tune))
@@ -213,6 +227,13 @@ class Sampling(Job):
         # An exception from a black box costs the block that it ends, so those are kept short.
         most = min(growth, 100) if self.target.expensive else growth
         track.pace = max(1, min(most, int(n * _BLOCK_SECONDS / max(seconds, 1e-9))))
+
+    def _add_values(self, chain: WatchedChain, track: Track, block: Block) -> None:
+        def constrain(x: np.ndarray) -> Block:
+            values, track.values_rng = (chain.remote_values or self.values)(x, track.values_rng)
+            return values
+
+        track.latest = add_values(block, track.latest, constrain)
 
     def _safe_pace(self, chain: WatchedChain, track: Track) -> int:
         worst = track.call_seconds * self._calls_out_of_reach(chain)
@@ -243,7 +264,8 @@ class Sampling(Job):
         """Set warm-up apart and thin the rest. Copies, since an engine may reuse its buffers."""
         thin = self.thin
         if tuned:
-            track.warmup_points.append(block["x"][:tuned][-track.tuned % thin :: thin].copy())
+            rows = slice(-track.tuned % thin, tuned, thin)
+            track.warmup_blocks.append({k: block[k][rows].copy() for k in track.latest or ["x"]})
         first = tuned + (thin - 1 - track.sampled) % thin
         kept = {key: values[first::thin].copy() for key, values in block.items()}
         if thin > 1 and "diverging" in block:
@@ -256,7 +278,7 @@ class Sampling(Job):
         track.tuned += tuned
         track.sampled += n - tuned
         if self.reached_goal(track):
-            track.warmup_points.clear()
+            track.warmup_blocks.clear()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -71,6 +71,13 @@ class Resident:
         seconds = (time.perf_counter() - began) / len(points)
         return Reply((np.concatenate(rows), Counter(function.events), seconds))
 
+    def values(self, x: np.ndarray, rng_state: Any) -> Reply:
+        """`Job.values`, which may call a black box."""
+        try:
+            return Reply(self.job.values(x, rng_state))
+        except BaseException as error:
+            return Reply(None, error)
+
 
 def receive(key: str, parcel: bytes) -> None:
     """Keep a pickled job until a task needs it."""

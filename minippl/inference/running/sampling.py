@@ -21,9 +21,10 @@ from minippl.inference.running.arguments import (
 from minippl.inference.running.jobs import Sampling, Track, generator
 from minippl.inference.running.session import Session
 from minippl.inference.running.starts import inits_by_chain
+from minippl.inference.running.values import ragged_values, statistics_in, values_in
 from minippl.results import health
 from minippl.results.description import Description
-from minippl.results.fit import Fit, Ragged
+from minippl.results.fit import Fit
 from minippl.target import Target
 
 _CHAINS, _DISCRETE = 0, 1  # random streams
@@ -90,8 +91,11 @@ class Chains:
             records = [[{"x": np.empty((job.draws, 0))}] for _ in range(self.count)]
         lengths = [sum(len(block["x"]) for block in blocks) for blocks in records]
         used, length = _rectangle(lengths)
-        stats = _stacked([records[i] for i in used], length)
-        x = stats.pop("x") if length else np.empty((self.count, 0, job.target.dim))
+        stacked = _stacked([records[i] for i in used], length)
+        x, stats = (
+            stacked.get("x", np.empty((self.count, 0, job.target.dim))),
+            statistics_in(stacked),
+        )
         ends_cleanly = self._budget_sets_draws and session.stop.cause is None and min(lengths) > 0
         fit = Fit(
             draws={},
@@ -110,7 +114,15 @@ class Chains:
             fit.warnings.append(self._why_incomplete(session, lengths, fit.unconstrained))
         fit.warnings += event_warnings(tracks)
         try:
-            self._constrain(fit, job, tracks, records, generator(session.seed, _DISCRETE))
+            target, rng = job.target, generator(session.seed, _DISCRETE)
+            if len(set(lengths)) == 1:
+                fit.draws = values_in(stacked) or target.constrain(x, rng)
+            else:
+                fit.ragged = ragged_values(target, records, rng)
+                for name, chains in fit.ragged.items():
+                    fit.draws = {**fit.draws, name: np.stack([chains[i][:length] for i in used])}
+            if not fit.complete and any(track.warmup_blocks for track in tracks):
+                fit.warmup_draws = ragged_values(target, [t.warmup_blocks for t in tracks], rng)
             fit.warnings += health.problems(fit.draws, stats, description)
             states = [tracks[i].state for i in used if tracks and tracks[i].sound]
             if length and states and len(states) == len(used):
@@ -122,28 +134,6 @@ class Chains:
         if session.stop.cause is None and not length:
             session.stop.request(ModelError(fit.warnings[0]))
         return fit
-
-    @staticmethod
-    def _constrain(
-        fit: Fit,
-        job: Sampling,
-        tracks: list[Track],
-        records: list[list[Block]],
-        rng: np.random.Generator,
-    ) -> None:
-        target = job.target
-        points = [[block["x"] for block in blocks] for blocks in records]
-        if len({sum(map(len, parts)) for parts in points}) > 1:
-            fit.ragged = _constrain_ragged(target, points, rng)
-            used, length = _rectangle([sum(map(len, parts)) for parts in points])
-            fit.draws = {
-                name: np.stack([chains[i][:length] for i in used])
-                for name, chains in fit.ragged.items()
-            }
-        else:
-            fit.draws = target.constrain(fit.unconstrained, rng)
-        if not fit.complete and any(track.warmup_points for track in tracks):
-            fit.warmup_draws = _constrain_ragged(target, [t.warmup_points for t in tracks], rng)
 
     def _why_incomplete(self, session: Session, lengths: list[int], x: Any) -> str:
         advice = session.way_to_continue()
@@ -204,11 +194,3 @@ def _stacked(records: list[list[Block]], length: int) -> Block:
                 part = block[key][: len(row)]
                 row[: len(part)], row = part, row[len(part) :]
     return stacked
-
-
-def _constrain_ragged(
-    target: Target, points: list[list[np.ndarray]], rng: np.random.Generator
-) -> Ragged:
-    values = target.constrain(np.concatenate([part for parts in points for part in parts]), rng)
-    ends = np.cumsum([sum(map(len, parts)) for parts in points])[:-1]
-    return {name: np.split(draws, ends) for name, draws in values.items()}

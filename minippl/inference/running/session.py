@@ -21,6 +21,7 @@ from minippl.inference.running.progress import Progress, notify
 from minippl.inference.running.stopping import Stop, Stopped, signals_stop
 from minippl.results.evidence import Evidence
 from minippl.results.fit import Fit
+from minippl.target import PythonFunction
 
 if TYPE_CHECKING:
     from minippl.inference.running.checkpoint import Checkpoint, Section
@@ -113,14 +114,19 @@ class Session:
         """A function that advances a track a little, and how many threads should call it."""
         target, engine = job.target, job.engine
         chains = [job.chain(track, self.stop) for track in tracks]
-        threads = available_cores() if engine.compiled and not target.expensive else 1
-        if workers is not None:
+        if workers is None:
+            # The user's Python code may not be thread-safe, and would hold the GIL in any case.
+            is_native = not (
+                target.expensive or isinstance(chains[0].function(engine.needs), PythonFunction)
+            )
+            threads = available_cores() if engine.compiled and is_native else 1
+        else:
             shipment, threads = workers.ship(job), _MOST_THREADS
             spreads_points = engine.maps if isinstance(engine, Sampler) else True
             if not (spreads_points and target.expensive and not target.noisy):
                 return shipment.advance, threads
             for chain, track in zip(chains, tracks):
-                chain.remote = shipment.evaluator(chain, f"{job.noun} {track.index}")
+                shipment.serve(chain, f"{job.noun} {track.index}")
         return lambda track, _: job.step(chains[track.index], track), threads
 
     def why_stopped(self, max_evals: int | None) -> str:

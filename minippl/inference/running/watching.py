@@ -27,6 +27,8 @@ class WatchedChain(Chain):
     """
 
     stop: Stop = field(default_factory=Stop)
+    #: Where points are evaluated by `remote`, this runs `Job.values` there too.
+    remote_values: Callable[[np.ndarray, Any], Any] | None = None
     watching: bool = False
     #: The calls made while watching, and the most that may be made.
     calls: int = 0

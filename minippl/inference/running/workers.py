@@ -17,12 +17,12 @@ from typing import Any
 import numpy as np
 
 from minippl.errors import ModelError, is_user_file
-from minippl.inference.protocol import Chain
 from minippl.inference.running import remote
 from minippl.inference.running.jobs import Job, Track
 from minippl.inference.running.processes import ProcessPool, WorkerExit, exit_status
 from minippl.inference.running.remote import Reply, Resident
 from minippl.inference.running.stopping import Stop, Stopped
+from minippl.inference.running.watching import WatchedChain
 
 #: A task is long enough to hide its journey, and short enough to lose or to wait for.
 _TASK_SECONDS = 0.25
@@ -89,7 +89,7 @@ class Shipment:
 
     def advance(self, track: Track, draw: Callable[[], None]) -> None:
         """Advance a track on some worker. It is sent as a copy, so a task may be lost or redone."""
-        bare = copy.deepcopy(dataclasses.replace(track, blocks=[], warmup_points=[]))
+        bare = copy.deepcopy(dataclasses.replace(track, blocks=[], warmup_blocks=[]))
         # Short tasks at first, so that an early failure still leaves draws.
         seconds = min(track.seconds, _TASK_SECONDS)
         who = f"{self._job.noun} {track.index}"
@@ -98,18 +98,22 @@ class Shipment:
             # The generator stays the same object, since the local `Chain` holds it.
             track.rng.bit_generator.state = moved.rng.bit_generator.state
             track.blocks += moved.blocks
-            track.warmup_points += moved.warmup_points
-            kept = ("rng", "blocks", "warmup_points")
+            track.warmup_blocks += moved.warmup_blocks
+            kept = ("rng", "blocks", "warmup_blocks")
             vars(track).update({k: v for k, v in vars(moved).items() if k not in kept})
             if self._job.reached_goal(track):
-                track.warmup_points.clear()
+                track.warmup_blocks.clear()
         if error is not None:
             raise error
 
-    def evaluator(
-        self, chain: Chain, who: str
-    ) -> Callable[[str, np.ndarray, np.ndarray], np.ndarray]:
-        """The `Chain.remote` of a chain that runs here while its points are evaluated elsewhere."""
+    def serve(self, chain: WatchedChain, who: str) -> None:
+        """Let a chain run here while all of its points are evaluated elsewhere."""
+
+        def values(*args: Any) -> Any:
+            ((value, error),) = self._run(Resident.values, [args], who)
+            if error is not None:
+                raise error
+            return value
 
         def evaluate(name: str, points: np.ndarray, seeds: np.ndarray) -> np.ndarray:
             function = chain.function(name)
@@ -123,7 +127,7 @@ class Shipment:
                 rows.append(out)
             return np.concatenate(rows)
 
-        return evaluate
+        chain.remote, chain.remote_values = evaluate, values
 
     def _parts(self, count: int) -> list[np.ndarray]:
         """Cut a batch into a whole number of rounds for the workers, each of them short."""
