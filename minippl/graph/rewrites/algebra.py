@@ -2,35 +2,36 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg
-from minippl.graph.indexing import is_reshape, reshape, slice_of
-from minippl.graph.node import ONE, ZERO, Node, Op, Shape, apply, constant
-from minippl.graph.reductions import total, total_log1p
+from minippl.graph.indexing import GATHER, gather, reshape, slice_of, stack
+from minippl.graph.node import ONE, ZERO, Node, Op, constant
+from minippl.graph.reductions import total
+from minippl.graph.rewrites import sums
 
 _WIDEST_UNROLLED_PRODUCT = 32
 _SMALLEST_FOR_BLAS = 16
-_DEEPEST_SPLIT = 40
 
 
 def _matmul(node: Node) -> Node:
-    """A thin product becomes elementwise work, which can share a loop with what follows."""
+    """A thin product becomes elementwise work, which can share a loop with its neighbours."""
     a, b = node.args
     (n, k), m = a.shape, b.shape[1]
     if min(n, k, m) >= _SMALLEST_FOR_BLAS:
         return node
-    if k <= _WIDEST_UNROLLED_PRODUCT and min(n, m) == 1:
-        long, short = (a, b) if m == 1 else (b, a)
-        if long.value is not None and node.size >= _SMALLEST_FOR_BLAS:
-            columns = long.value.T if m == 1 else long.value
-            weights = reshape(short, (k,))
-            terms = (constant(column) * slice_of(weights, j) for j, column in enumerate(columns))
-            return reshape(sum(terms, ZERO), node.shape)
+    matrix, vector = (a, b) if m == 1 else (b, a)
+    if min(n, m) == 1 and matrix.value is not None:
+        rows, vector = matrix.value if m == 1 else matrix.value.T, reshape(vector, (k,))
+        short, long = sorted(rows.shape)
+        if short <= _WIDEST_UNROLLED_PRODUCT and (long >= 4 * short or short <= 4):
+            if k == short:
+                terms = (constant(column) * slice_of(vector, j) for j, column in enumerate(rows.T))
+                return reshape(sum(terms, ZERO), node.shape)
+            return reshape(stack([total(constant(row) * vector) for row in rows]), node.shape)
     return total(reshape(a, (n, k, 1)) * b, [1])
 
 
@@ -45,7 +46,7 @@ def _square(node: Node) -> Node:
     top, bottom = x.args
     if bottom.value is not None and not np.all(np.abs(bottom.value) > 1e-300):
         return node
-    return ew.square(top * (1 / bottom))
+    return ew.square(top * _on_the_table(1 / bottom))
 
 
 def _log(node: Node) -> Node:
@@ -57,6 +58,9 @@ def _log(node: Node) -> Node:
         return -ew.softplus(-x.args[0])
     if x.op is ew.subtract and x.args[0] is ONE and x.args[1].op is ew.expit:
         return -ew.softplus(x.args[1].args[0])
+    if x.op is GATHER and x.args[0].size < x.size:
+        table = ew.log(x.args[0])
+        return gather(_log(table), x.args[1])
     return 0.5 * ew.log(x.args[0]) if x.op is ew.sqrt else node
 
 
@@ -67,48 +71,15 @@ def _log1p(node: Node) -> Node:
     return ew.softplus(x.args[0]) if x.op is ew.exp else node
 
 
-def _spread_sum(x: Node, shape: Shape, depth: int, split: bool) -> Node:
-    """The sum of `x` broadcast to `shape`, with all that repeats taken out of the loop."""
-    if x.size < math.prod(shape):
-        return _spread_sum(x, x.shape, depth, split) * (math.prod(shape) // x.size)
-    if x.value is not None or x.size == 1 or depth > _DEEPEST_SPLIT:
-        return total(x)
-
-    def part(term: Node) -> Node:
-        return _spread_sum(term, x.shape, depth + 1, split)
-
-    if is_reshape(x):
-        return part(x.args[0])
-    if x.op is ew.negative:
-        return -part(x.args[0])
-    if x.op is ew.multiply:
-        for factor, other in x.args, x.args[::-1]:
-            # A factor of 0 or infinity would hide, or make, a NaN among the terms.
-            if factor.size == 1 and (
-                factor.value is None or 0 < abs(factor.value.item()) < math.inf
-            ):
-                return reshape(factor, ()) * part(other)
-    if x.op in (ew.add, ew.subtract) and (split or _holds_log1p(x)):
-        return x.op(*map(part, x.args))  # type: ignore[operator]
-    if x.op is ew.log1p and x.args[0].op is ew.decay:
-        return apply(total_log1p, x.args, tuple(range(x.ndim)), ())
-    return total(x)
-
-
-def _holds_log1p(x: Node, depth: int = 0) -> bool:
-    if x.op in (ew.add, ew.subtract, ew.negative) and depth < 4:
-        return any(_holds_log1p(arg, depth + 1) for arg in x.args)
-    return x.op is ew.log1p and x.args[0].op is ew.decay
-
-
-def _sum(split: bool) -> Callable[[Node], Node]:
-    def rule(node: Node) -> Node:
-        (x,) = node.args
-        if node.size == 1:
-            return reshape(_spread_sum(x, x.shape, 0, split), node.shape)
+def _on_the_table(node: Node) -> Node:
+    """``f(table[index])`` as ``f(table)[index]``, when the table is the shorter."""
+    arrays = [arg for arg in node.args if arg.shape]
+    if len(arrays) != 1 or arrays[0].op is not GATHER:
         return node
-
-    return rule
+    table, positions = arrays[0].args
+    if table.size >= positions.size:
+        return node
+    return gather(node.op.rebuild(node, [table if arg.shape else arg for arg in node.args]), positions)
 
 
 def _softplus(node: Node) -> Node:
@@ -133,16 +104,16 @@ def _unwrap(node: Node) -> Node:
 
 
 SIMPLIFYING: dict[Op, Callable[[Node], Node]] = {
-    linalg.matmul: _matmul,
+    **dict.fromkeys((ew.exp, ew.sqrt, ew.expit, ew.softplus, ew.divide, ew.power), _on_the_table),
     ew.NAMED: _unwrap,
     ew.log: _log,
     ew.log1p: _log1p,
     ew.square: _square,
-    total: _sum(split=True),
+    total: sums.simplify,
 }
 LOWERING: dict[Op, Callable[[Node], Node]] = {
     linalg.matmul: _matmul,
-    total: _sum(split=False),
+    total: sums.lower,
     ew.softplus: _softplus,
     ew.expit: _expit,
     ew.logaddexp: _logaddexp,

@@ -1,0 +1,177 @@
+"""An elementwise expression seen as a function of data rows, and merging the rows that repeat."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from minippl.graph import linalg
+from minippl.graph.elementwise import Elementwise
+from minippl.graph.indexing import (
+    GATHER,
+    VIEW,
+    is_reshape,
+    positions_in,
+    reshape,
+    whole_positions,
+)
+from minippl.graph.node import Node, Shape, apply, constant
+from minippl.graph.reductions import total
+
+FEWEST_ROWS = 32
+_MOST_OPERATIONS = 300
+_TRIAL_ROWS = 8192
+
+
+class Data(NamedTuple):
+    """A number for each row."""
+
+    column: np.ndarray
+
+
+class Lookup(NamedTuple):
+    """For each row, one element of a table that is much shorter than the data."""
+
+    table: Node
+    positions: np.ndarray
+
+    def at(self, rows: np.ndarray) -> Node:
+        # Always a gather, so that the code does not depend on whether these happen to be in order.
+        return apply(GATHER, (self.table, constant(self.positions[rows])), None, rows.shape)
+
+
+class Product(NamedTuple):
+    """A matrix of data, with a row for each row, times a vector."""
+
+    matrix: np.ndarray
+    vector: Node
+
+
+class Operation(NamedTuple):
+    op: Elementwise
+    args: tuple[int, ...]
+
+
+#: A scalar is the same in every row. An operation's arguments are earlier steps.
+Step = Node | Data | Lookup | Product | Operation
+
+
+class _NotByRows(Exception):
+    """The expression has a part that differs in every row for a reason other than data."""
+
+
+def as_rows(x: Node) -> list[Step] | None:
+    """The steps that give one element of `x`, counted in C order, or None if there are none."""
+    steps: list[Step] = []
+    places: dict[tuple[Node, Shape], int] = {}
+
+    def visit(node: Node, shape: Shape, depth: int) -> int:
+        if node.size == x.size and is_reshape(node):
+            return visit(node.args[0], node.args[0].shape, depth)
+        key = node, () if node.size in (1, x.size) else shape
+        if key not in places:
+            if len(steps) + depth > _MOST_OPERATIONS:
+                raise _NotByRows
+            step: Step
+            if node.size == x.size and isinstance(node.op, Elementwise):
+                step = Operation(node.op, tuple(visit(a, node.shape, depth + 1) for a in node.args))
+            else:
+                step = _leaf(node, shape, x.size)
+            places[key] = len(steps)
+            steps.append(step)
+        return places[key]
+
+    try:
+        visit(x, x.shape, 0)
+    except _NotByRows:
+        return None
+    return steps
+
+
+def _leaf(node: Node, shape: Shape, count: int) -> Step:
+    def spread(array: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(array, shape).reshape(-1)
+
+    if node.size == 1:
+        return reshape(node, ())
+    if node.value is not None:
+        return Data(spread(node.value))
+    if node.op is linalg.matmul and node.size == count:
+        a, b = node.args
+        if a.value is not None and b.shape[1] == 1:
+            return Product(a.value, reshape(b, (b.size,)))
+        if b.value is not None and a.shape[0] == 1:
+            return Product(b.value.T, reshape(a, (a.size,)))
+    if 2 * node.size <= count:
+        return Lookup(node, spread(positions_in(node)))
+    if node.op is VIEW and node.args[0].size == 1:
+        return reshape(node.args[0], ())
+    if node.op is VIEW and 2 * node.args[0].size <= count:
+        return Lookup(node.args[0], spread(node.attrs.positions(node.shape)))
+    if node.op is GATHER and node.args[1].value is not None and 2 * node.args[0].size <= count:
+        return Lookup(node.args[0], spread(whole_positions(node.args[1].value, node.args[0].size)))
+    raise _NotByRows
+
+
+def group(columns: Sequence[np.ndarray], most: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """One row of each distinct kind, and each row's kind. None if there are more than `most`."""
+    kinds, count = np.zeros(len(columns[0]), np.int64), 1
+    for column in columns:
+        if column.dtype.kind == "f":
+            # A sample without repeats saves sorting a long column of measurements.
+            trial = column[:: max(len(column) // _TRIAL_ROWS, 1)]
+            if len(np.unique(trial, return_index=True)[0]) > 0.99 * len(trial):
+                return None
+            column = np.unique(column, return_inverse=True)[1]
+        width = int(column.max()) + 1
+        kinds = kinds * width + column
+        if count * width > 4 * len(kinds):
+            kinds = np.unique(kinds, return_inverse=True)[1]
+        else:
+            kinds = (np.cumsum(np.bincount(kinds) > 0) - 1)[kinds]
+        count = int(kinds.max()) + 1
+        if count > most:
+            return None
+    examples = np.empty(count, np.intp)
+    examples[kinds] = np.arange(len(kinds))
+    return examples, kinds
+
+
+def roomy(count: int) -> int:
+    """`count`, rounded up by at most a quarter, so that similar data get the same code."""
+    step = max(8, 2 ** (count.bit_length() - 3))
+    return -(-count // step) * step
+
+
+def merged_sum(steps: list[Step], count: int) -> Node | None:
+    """The sum over rows, with each distinct row computed once, if that saves most of the work."""
+    columns = [x.positions for x in steps if isinstance(x, Lookup)]
+    columns += [x.column for x in steps if isinstance(x, Data)]
+    columns += [column for x in steps if isinstance(x, Product) for column in x.matrix.T]
+    found = group(columns, count // 3) if columns else None
+    if found is None:
+        return None
+    examples, kinds = found
+    # The spare places share the first row's weight: a weight of 0 would turn -inf into NaN.
+    spare = roomy(len(examples)) - len(examples)
+    rows = np.concatenate([examples, np.full(spare, examples[0])])
+    weights = np.bincount(kinds).astype(float)
+    weights[0] /= spare + 1
+    nodes: list[Node] = []
+    for step in steps:
+        if isinstance(step, Operation):
+            nodes.append(step.op(*[nodes[k] for k in step.args]))
+        elif isinstance(step, Data):
+            nodes.append(constant(step.column[rows]))
+        elif isinstance(step, Product):
+            nodes.append(times_vector(step.matrix[rows], step.vector))
+        else:
+            nodes.append(step.at(rows) if isinstance(step, Lookup) else step)
+    return total(constant(np.concatenate([weights, np.full(spare, weights[0])])) * nodes[-1])
+
+
+def times_vector(matrix: np.ndarray, vector: Node) -> Node:
+    column = linalg.matmul(constant(matrix), reshape(vector, (vector.size, 1)))
+    return reshape(column, matrix.shape[:1])

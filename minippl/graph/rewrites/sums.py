@@ -1,0 +1,66 @@
+"""Rules for the sum of a whole array, which is where a likelihood spends its time."""
+
+from __future__ import annotations
+
+import math
+
+from minippl.graph import elementwise as ew
+from minippl.graph.indexing import is_reshape, reshape
+from minippl.graph.node import Node, apply
+from minippl.graph.reductions import total, total_log1p
+from minippl.graph.rewrites.rows import FEWEST_ROWS, as_rows, merged_sum
+from minippl.graph.rewrites.squares import sum_of_squares
+
+_DEEPEST_SPLIT = 8
+_DEEPEST_LOG1P = 4
+
+
+def simplify(node: Node) -> Node:
+    """Split a sum into its terms, and shrink each of them if the data allow it."""
+    return node if node.size > 1 else reshape(_sum(node.args[0], 0, True), node.shape)
+
+
+def lower(node: Node) -> Node:
+    """Take scalars out of a sum, and turn a sum of logs into the log of a product."""
+    return node if node.size > 1 else reshape(_sum(node.args[0], 0, False), node.shape)
+
+
+def _sum(x: Node, depth: int, early: bool) -> Node:
+    if x.value is not None or x.size == 1 or depth > _DEEPEST_SPLIT:
+        return total(x)
+
+    def part(term: Node) -> Node:
+        return _sum(term, depth + 1, early) * (x.size // term.size)
+
+    if is_reshape(x):
+        return part(x.args[0])
+    if x.op is ew.negative:
+        return -part(x.args[0])
+    if x.op is ew.multiply:
+        for factor, other in x.args, x.args[::-1]:
+            # A factor of 0 or infinity would hide, or make, a NaN among the terms.
+            if factor.size == 1 and (factor.value is None or 0 < abs(factor.value.item()) < math.inf):
+                return reshape(factor, ()) * part(other)
+    if x.op in (ew.add, ew.subtract) and (early or _holds_log1p(x, 0)):
+        left, right = map(part, x.args)
+        return left + right if x.op is ew.add else left - right
+    if _is_log1p_of_decay(x):
+        return apply(total_log1p, x.args, tuple(range(x.ndim)), ())
+    return (_shrunk(x) if early and x.size >= FEWEST_ROWS else None) or total(x)
+
+
+def _shrunk(x: Node) -> Node | None:
+    if x.op is ew.square and (steps := as_rows(x.args[0])) and (found := sum_of_squares(steps, x.size)):
+        return found
+    steps = as_rows(x)
+    return merged_sum(steps, x.size) if steps else None
+
+
+def _is_log1p_of_decay(x: Node) -> bool:
+    return x.op is ew.log1p and x.args[0].op is ew.decay
+
+
+def _holds_log1p(x: Node, depth: int) -> bool:
+    if x.op in (ew.add, ew.subtract, ew.negative) and depth < _DEEPEST_LOG1P:
+        return any(_holds_log1p(arg, depth + 1) for arg in x.args)
+    return _is_log1p_of_decay(x)
