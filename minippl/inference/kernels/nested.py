@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 
 from minippl.inference.kernels import nested_layout as at
-from minippl.inference.kernels.ellipsoids import grow_tree, squared_distance, try_draw
+from minippl.inference.kernels.ellipsoids import grow_tree, try_draw
 from minippl.inference.kernels.language import (
     Density,
     Floats,
@@ -26,13 +26,12 @@ from minippl.inference.kernels.language import (
     evaluate,
     kernel,
 )
-from minippl.inference.kernels.nested_layout import EXTRA_PATIENCE, LOG_ZERO
+from minippl.inference.kernels.nested_layout import EXTRA_PATIENCE, LOG_ZERO, NO_CELL
 from minippl.inference.kernels.random import below, uniform
+from minippl.inference.kernels.slices import cell_of, shrink, start_slice, step_along, wrapped
 
 __all__ = ["evaluate_all", "explore", "grow_tree"]
 
-# A slice's first interval in standard deviations: wide enough to need no stepping out.
-_SLICE_WIDTH = 8.0
 _TRIES_BETWEEN_PAUSES = 100_000
 
 
@@ -84,8 +83,8 @@ def explore(
                 if walk[at.REMAINING] == 0 or not _admitted(walk[at.VALUE], counts, reals):
                     _start_walk(rng, counts, live, values, slots, walker, walk)
                 if walk[at.LOW] == walk[at.HIGH]:
-                    _start_slice(rng, centres, factors, seams, walker, directions[b], walk, work)
-                _step_along(rng, seams, walker, directions[b], walk, x)
+                    start_slice(rng, centres, factors, seams, walker, directions[b], walk, work)
+                step_along(rng, seams, walker, directions[b], walk, x)
                 counts[at.PROPOSED] += 1
                 continue
             if _is_stale(counts, reals):
@@ -97,7 +96,7 @@ def explore(
             if try_draw(rng, centres, factors, shares, reals[at.LOG_BOUND], x, work[0]):
                 for i in range(len(x)):
                     if seams[i] >= 0.0:
-                        x[i] = _wrapped(x[i] + seams[i])
+                        x[i] = wrapped(x[i] + seams[i])
                 counts[at.PROPOSED] += 1
                 tries = 0
 
@@ -116,6 +115,11 @@ def explore(
                 counts[at.N_NAN] += 1
                 value = -math.inf
             if counts[at.SLICES]:
+                cell = walks[b, at.CELL]
+                confined = cell != NO_CELL and _admitted(value, counts, reals)
+                if confined and cell_of(x, centres, factors, seams, work) != cell:
+                    shrink(walks[b])
+                    continue
                 found = _continue_walk(counts, reals, values, x, value, walkers[b], walks[b])
             else:
                 found = _admitted(value, counts, reals)
@@ -253,11 +257,6 @@ def _settle(
 
 
 @kernel
-def _wrapped(x: float) -> float:
-    return min(max(x - math.floor(x), 1e-300), 1.0 - 2.0**-53)
-
-
-@kernel
 def _start_walk(
     rng: RandomState,
     counts: Ints,
@@ -271,65 +270,9 @@ def _start_walk(
     for i in range(len(walker)):
         walker[i] = live[slots[place], i]
     walk[at.VALUE], walk[at.FIRST_RANK] = values[place], (place + 0.5) / counts[at.HELD]
-    walk[at.REMAINING], walk[at.AXIS], walk[at.ELLIPSOID] = (
-        counts[at.SLICES],
-        below(rng, len(walker)),
-        -1,
-    )
+    walk[at.REMAINING], walk[at.AXIS] = counts[at.SLICES], below(rng, len(walker))
+    walk[at.CELL] = NO_CELL
     walk[at.LOW] = walk[at.HIGH] = 0.0
-
-
-@kernel
-def _start_slice(
-    rng: RandomState,
-    centres: Matrix,
-    factors: Matrices,
-    seams: Floats,
-    walker: Floats,
-    direction: Floats,
-    walk: Floats,
-    work: Matrix,
-) -> None:
-    """Lay an interval at random along the next axis of the walker's ellipsoid."""
-    dim = len(walker)
-    if walk[at.ELLIPSOID] < 0:
-        turned, nearest = work[1], math.inf
-        for i in range(dim):
-            turned[i] = _wrapped(walker[i] - seams[i]) if seams[i] >= 0.0 else walker[i]
-        walk[at.ELLIPSOID] = 0
-        for k in range(len(centres)):
-            distance = squared_distance(turned, centres[k], factors[k], work[0])
-            if distance < nearest:
-                nearest, walk[at.ELLIPSOID] = distance, k
-    axis, factor = int(walk[at.AXIS]), factors[int(walk[at.ELLIPSOID])]
-    walk[at.AXIS] = axis + 1 if axis + 1 < dim else 0
-    for i in range(dim):
-        direction[i] = factor[i, axis]
-    # A uniform ball of radius 1 has the standard deviation 1 / √(dim + 2).
-    width = _SLICE_WIDTH / math.sqrt(dim + 2)
-    walk[at.LOW] = -width * uniform(rng)
-    walk[at.HIGH] = walk[at.LOW] + width
-
-
-@kernel
-def _step_along(
-    rng: RandomState, seams: Floats, walker: Floats, direction: Floats, walk: Floats, x: Floats
-) -> None:
-    """Draw `x` from the interval, which shrinks for free while the draws miss the cube."""
-    while True:
-        step = walk[at.STEP] = walk[at.LOW] + uniform(rng) * (walk[at.HIGH] - walk[at.LOW])
-        outside = 0
-        for i in range(len(x)):
-            x[i] = walker[i] + step * direction[i]
-            outside += (x[i] <= 0.0) | (x[i] >= 1.0)
-        if outside:
-            for i in range(len(x)):
-                if seams[i] >= 0.0 and not 0.0 < x[i] < 1.0:
-                    x[i] = _wrapped(x[i])
-                    outside -= 1
-        if not outside:
-            return
-        walk[at.LOW if step < 0.0 else at.HIGH] = step
 
 
 @kernel
@@ -350,7 +293,7 @@ def _continue_walk(
         walk[at.REMAINING] = 0
         return False
     if not _admitted(value, counts, reals):
-        walk[at.LOW if walk[at.STEP] < 0.0 else at.HIGH] = walk[at.STEP]
+        shrink(walk)
         return False
     for i in range(len(x)):
         walker[i] = x[i]

@@ -116,7 +116,7 @@ def _rebuild(chain: Chain, state: State) -> None:
         slicing = not plateau and reals[at.WORK] > dearest * counts[at.ACCEPTED]
     if not counts[at.SLICES]:
         state["walks"][:, at.REMAINING] = 0
-    state["walks"][:, at.ELLIPSOID] = -1
+    state["walks"][:, at.CELL] = at.NO_CELL
     counts[at.SLICES] = settings.slices if slicing else 0
     counts[at.QUOTA] = max(len(points) // 2, 1)
     counts[[at.PROPOSED, at.ACCEPTED, at.PROGRESS]] = 0

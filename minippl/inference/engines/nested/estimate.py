@@ -54,10 +54,11 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
             "The error has been widened to half of the gap. Raise n_live, or slices."
         )
     if better and better.log_z_err < error:
-        log_z, error, independence = better.log_z, better.log_z_err, 1.0
+        log_z, error, details["estimator"] = better.log_z, better.log_z_err, "importance"
+    if better:
+        independence = 1.0
         points, modes = np.concatenate([fresh[:, :dim], points]), np.append(fresh_modes, modes)
         weights = np.append(better.fresh_weights, better.climb_weights)
-        details["estimator"] = "importance"
 
     kept = weights > 0
     points, weights, modes = points[kept], weights[kept], modes[kept]

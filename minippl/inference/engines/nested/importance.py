@@ -79,8 +79,7 @@ def plan_draws(chain: Chain, state: State) -> None:
     # The mean ratio over the posterior is the number of draws per effective draw.
     planned = settings.wanted * np.clip(weights @ np.minimum(ratios, 50), 1.2, 6)
     served = weights @ np.minimum(1, 50 / ratios)
-    flat = state["reals"][at.LOG_VOLUME] == 0 and tied == counts[at.HELD]
-    useful = given.importance and served > _LEAST_SERVED and not flat
+    useful = given.importance and served > _LEAST_SERVED
     state["draws_left"] = np.array(int(given.importance_draws or planned) if useful else 0)
     state["queue"] = np.zeros((0, points.shape[1]))
 

@@ -24,6 +24,8 @@ _EM_STEPS = 8
 _PRIOR_SHARE, _LEAST_SHARES = 0.01, np.array([0.0, 0.05, 0.04, 0.02])
 #: Components that share less of their mass than this, as at six standard deviations, lie apart.
 _OVERLAP = 0.003
+#: Less of the posterior than this rests on too few points to be called a mode.
+_SLIGHTEST_MODE = 0.001
 
 
 class Mixture(NamedTuple):
@@ -70,7 +72,9 @@ def fit_mixture(
     rng: np.random.Generator,
 ) -> Mixture:
     """The mixture for weighted posterior points of the unit cube."""
-    weights = weights / weights.sum()
+    matter = weights > 1e-9 * weights.max()
+    points, log_likelihood = points[matter], log_likelihood[matter]
+    weights = weights[matter] / weights[matter].sum()
     dim, size = points.shape[1], 1 / (weights @ weights)
     typical = rng.random(len(points)) * weights.max() < 2 * weights
     seams = find_seams(points[typical], periodic)
@@ -95,7 +99,7 @@ def fit_mixture(
         means = owned @ z / mass[:, None]
         scatter = np.array([(w * (z - mean).T) @ (z - mean) for w, mean in zip(owned, means)])
         covariances = (scatter + anchors) / (mass + 1 / size)[:, None, None]
-        factors = np.linalg.cholesky(covariances * (1 + 1e-12 * np.eye(dim)))
+        factors = np.linalg.cholesky(covariances * (1 + 1e-13 * np.eye(dim)))
     modes = _merge_overlapping(owned @ belonging.T)
     shares = _best_shares(z, log_likelihood, weights, means, factors, mass)
     return Mixture(seams, means, factors, shares, modes)
@@ -113,7 +117,7 @@ def _best_shares(
     densities, log_unit = _relative_densities(z, means, factors)
     densities = densities.reshape(-1, len(z))
     excess = log_likelihood - log_unit
-    gain = weights * np.exp(excess - excess.max())
+    gain = weights * np.exp(np.minimum(excess - weights @ excess, 6))
     least = np.outer(0.5 * mass + 0.5 / len(mass), _LEAST_SHARES).ravel()
     free = np.outer(mass, [0.6, 0.3, 0.07, 0.03]).ravel()
     left = 1 - _PRIOR_SHARE - least.sum()
@@ -158,7 +162,8 @@ def _merge_overlapping(shared: np.ndarray) -> np.ndarray:
     modes = np.arange(len(shared))
     while len(shared) > 1:
         mass = shared.sum(1)
-        overlap = np.triu(shared, 1) / np.minimum.outer(mass, mass)
+        lesser = np.minimum.outer(mass, mass)
+        overlap = np.triu(shared / lesser + _OVERLAP * (lesser < _SLIGHTEST_MODE), 1)
         if overlap.max() < _OVERLAP:
             break
         kept, merged = divmod(overlap.argmax(), len(shared))
