@@ -99,13 +99,13 @@ class LogUniform(Between):
     params = {"low": positive, "high": positive}
 
     def _span(self) -> Value:
-        return sp.log(self.high) - sp.log(self.low)
+        return np.log(self.high) - np.log(self.low)
 
     def _log_odds(self, x: Value) -> Value:
         return np.log(np.log(x / self.low) / np.log(self.high / x))
 
     def logp(self, x: Value) -> Value:
-        return -sp.log(x) - np.log(self._span())
+        return -np.log(x) - np.log(self._span())
 
     def log_cdf(self, x: Value) -> Value:
         return sp.log_expit(self._log_odds(x))
@@ -114,7 +114,7 @@ class LogUniform(Between):
         return sp.log_expit(-self._log_odds(x))
 
     def icdf(self, u: Value) -> Value:
-        return np.clip(np.exp(sp.log(self.low) + self._span() * u), self.low, self.high)
+        return np.clip(np.exp(np.log(self.low) + self._span() * u), self.low, self.high)
 
 
 class DoublyTruncatedPowerLaw(Between):
@@ -129,7 +129,7 @@ class DoublyTruncatedPowerLaw(Between):
         return rise * np.log(np.where(rising, end, start)) + np.log(span * shrink)
 
     def logp(self, x: Value) -> Value:
-        return self.alpha * sp.log(x) - self._log_area(self.low, self.high)
+        return self.alpha * np.log(x) - self._log_area(self.low, self.high)
 
     def log_cdf(self, x: Value) -> Value:
         return sp.log_expit(self._log_area(self.low, x) - self._log_area(x, self.high))
@@ -241,20 +241,20 @@ class Kumaraswamy(OnUnitInterval):
 
     def logp(self, x: Value) -> Value:
         a, b = self.concentration1, self.concentration0
-        rest = sp.log1mexp(a * sp.log(x))
-        return sp.xlogy(a - 1, x) + sp.times(b - 1, rest) + (sp.log(a) + sp.log(b))
+        rest = sp.log1mexp(a * np.log(x))
+        return sp.xlogy(a - 1, x) + sp.times(b - 1, rest) + (np.log(a) + np.log(b))
 
     def log_cdf(self, x: Value) -> Value:
-        log_power = self.concentration1 * sp.log(x)
+        log_power = self.concentration1 * np.log(x)
         return log_failure(
-            sp.log(self.concentration0) + log_hazard(log_power, sp.log1mexp(log_power))
+            np.log(self.concentration0) + log_hazard(log_power, sp.log1mexp(log_power))
         )
 
     def log_sf(self, x: Value) -> Value:
-        return self.concentration0 * sp.log1mexp(self.concentration1 * sp.log(x))
+        return self.concentration0 * sp.log1mexp(self.concentration1 * np.log(x))
 
     def quantile(self, log_below: Value, log_above: Value) -> Value:
-        log_power = log_failure(log_hazard(log_below, log_above) - sp.log(self.concentration0))
+        log_power = log_failure(log_hazard(log_below, log_above) - np.log(self.concentration0))
         return _open(np.exp(log_power / self.concentration1))
 
 
@@ -266,10 +266,10 @@ class LogitNormal(Distribution):
     support = open_unit_interval
 
     def _z(self, x: Value) -> Value:
-        return (sp.log(x) - sp.log1m(x) - self.loc) / self.scale
+        return (np.log(x) - sp.log1m(x) - self.loc) / self.scale
 
     def logp(self, x: Value) -> Value:
-        log_slope = sp.log(x) + sp.log1m(x) + sp.log(self.scale)
+        log_slope = np.log(x) + sp.log1m(x) + np.log(self.scale)
         return -0.5 * self._z(x) ** 2 - log_slope - sp.HALF_LOG_TWO_PI
 
     def log_cdf(self, x: Value) -> Value:

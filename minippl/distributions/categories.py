@@ -44,7 +44,7 @@ class Choices(Distribution):
         """The log probabilities, as a table and the log of its total."""
         if self.probs is None:
             return self.logits, logsumexp(self.logits, axis=-1)
-        return sp.log(self.probs), 0.0
+        return np.log(self.probs), 0.0
 
     def chances(self) -> Value:
         return softmax(self.logits, axis=-1) if self.probs is None else self.probs

@@ -40,10 +40,10 @@ class Trials(Distribution):
         return sp.expit(self.logits) if self.probs is None else self.probs
 
     def log_odds(self) -> Value:
-        return sp.log(self.probs) - sp.log1m(self.probs) if self.logits is None else self.logits
+        return np.log(self.probs) - sp.log1m(self.probs) if self.logits is None else self.logits
 
     def log_success(self) -> Value:
-        return sp.log_expit(self.logits) if self.probs is None else sp.log(self.probs)
+        return sp.log_expit(self.logits) if self.probs is None else np.log(self.probs)
 
     def log_failure(self) -> Value:
         return sp.log_expit(-self.logits) if self.probs is None else sp.log1m(self.probs)
@@ -199,7 +199,7 @@ class GammaPoisson(Distribution):
 
     def gamma_form(self) -> tuple[Value, Value]:
         """The concentration and the log of the scale of the gamma distribution."""
-        return self.concentration, -sp.log(self.rate)
+        return self.concentration, -np.log(self.rate)
 
     def logp(self, x: Value) -> Value:
         size, z = self.gamma_form()
@@ -225,7 +225,7 @@ class NegativeBinomial2(GammaPoisson):
     params = {"mean": nonnegative, "concentration": positive}
 
     def gamma_form(self) -> tuple[Value, Value]:
-        return self.concentration, sp.log(self.mean) - sp.log(self.concentration)
+        return self.concentration, np.log(self.mean) - np.log(self.concentration)
 
 
 class NegativeBinomial(GammaPoisson, Trials):

@@ -29,7 +29,7 @@ class Exponential(Distribution):
     support = nonnegative
 
     def logp(self, x: Value) -> Value:
-        return sp.log(self.rate) - self.rate * x
+        return np.log(self.rate) - self.rate * x
 
     def log_sf(self, x: Value) -> Value:
         return -self.rate * x
@@ -66,7 +66,7 @@ class HalfNormal(Distribution):
     support = nonnegative
 
     def logp(self, x: Value) -> Value:
-        return -0.5 * (x / self.scale) ** 2 - (sp.log(self.scale) + (sp.HALF_LOG_TWO_PI - LOG_TWO))
+        return -0.5 * (x / self.scale) ** 2 - (np.log(self.scale) + (sp.HALF_LOG_TWO_PI - LOG_TWO))
 
     def log_cdf(self, x: Value) -> Value:
         return _log_within(x / self.scale)
@@ -89,7 +89,7 @@ class HalfCauchy(Distribution):
     support = nonnegative
 
     def logp(self, x: Value) -> Value:
-        return -log1p_square(x / self.scale) - (sp.log(self.scale) + np.log(np.pi / 2))
+        return -log1p_square(x / self.scale) - (np.log(self.scale) + np.log(np.pi / 2))
 
     def _log_tails(self, x: Value) -> tuple[Value, Value]:
         below, above = np.arctan2(x, self.scale), np.arctan2(self.scale, x)
@@ -118,10 +118,10 @@ class LogNormal(Distribution):
     support = positive
 
     def _z(self, x: Value) -> Value:
-        return (sp.log(x) - self.loc) / self.scale
+        return (np.log(x) - self.loc) / self.scale
 
     def logp(self, x: Value) -> Value:
-        return -0.5 * self._z(x) ** 2 - sp.log(x) - (sp.log(self.scale) + sp.HALF_LOG_TWO_PI)
+        return -0.5 * self._z(x) ** 2 - np.log(x) - (np.log(self.scale) + sp.HALF_LOG_TWO_PI)
 
     def log_cdf(self, x: Value) -> Value:
         return sp.log_ndtr(self._z(x))
@@ -152,8 +152,8 @@ class Gamma(Distribution):
     def logp(self, x: Value) -> Value:
         a, b = self.concentration, self.rate
         if is_large(a):
-            return log_poisson(a - 1, b * x) + sp.log(b)
-        return sp.xlogy(a - 1, x) - b * x + (a * sp.log(b) - sp.log_gamma(a))
+            return log_poisson(a - 1, b * x) + np.log(b)
+        return sp.xlogy(a - 1, x) - b * x + (a * np.log(b) - sp.log_gamma(a))
 
     def log_cdf(self, x: Value) -> Value:
         return sp.log_gammainc(self.concentration, self.rate * x)
@@ -191,7 +191,7 @@ class InverseGamma(Distribution):
         a, b = self.concentration, self.rate
         if is_large(a):
             return log_poisson(a, b / x) + np.log(a / x)
-        return -(a + 1) * sp.log(x) - b / x + (a * sp.log(b) - sp.log_gamma(a))
+        return -(a + 1) * np.log(x) - b / x + (a * np.log(b) - sp.log_gamma(a))
 
     def log_cdf(self, x: Value) -> Value:
         return sp.log_gammaincc(self.concentration, self.rate / x)
@@ -217,11 +217,11 @@ class Weibull(Distribution):
         return nonnegative if is_fixed_at(self.concentration, 1) else positive
 
     def _log_ratio(self, x: Value) -> Value:
-        return sp.log(x) - sp.log(self.scale)
+        return np.log(x) - np.log(self.scale)
 
     def logp(self, x: Value) -> Value:
         k, y = self.concentration, self._log_ratio(x)
-        return sp.times(k - 1, y) - np.exp(k * y) + (sp.log(k) - sp.log(self.scale))
+        return sp.times(k - 1, y) - np.exp(k * y) + (np.log(k) - np.log(self.scale))
 
     def log_cdf(self, x: Value) -> Value:
         return log_failure(self.concentration * self._log_ratio(x))
@@ -241,7 +241,7 @@ class Rayleigh(Distribution):
     support = positive
 
     def logp(self, x: Value) -> Value:
-        return sp.log(x) - 2 * sp.log(self.scale) - 0.5 * (x / self.scale) ** 2
+        return np.log(x) - 2 * np.log(self.scale) - 0.5 * (x / self.scale) ** 2
 
     def log_cdf(self, x: Value) -> Value:
         return log_failure(2 * np.log(x / self.scale) - LOG_TWO)
@@ -260,11 +260,11 @@ class Frechet(Distribution):
     support = positive
 
     def _log_power(self, x: Value) -> Value:
-        return self.concentration * (sp.log(self.scale) - sp.log(x))
+        return self.concentration * (np.log(self.scale) - np.log(x))
 
     def logp(self, x: Value) -> Value:
         y = self._log_power(x)
-        return y - np.exp(y) + sp.log(self.concentration) - sp.log(x)
+        return y - np.exp(y) + np.log(self.concentration) - np.log(x)
 
     def log_cdf(self, x: Value) -> Value:
         return -np.exp(self._log_power(x))
@@ -285,7 +285,7 @@ class Gompertz(Distribution):
 
     def logp(self, x: Value) -> Value:
         hazard = self.concentration * np.expm1(self.rate * x)
-        return self.rate * x - hazard + (sp.log(self.concentration) + sp.log(self.rate))
+        return self.rate * x - hazard + (np.log(self.concentration) + np.log(self.rate))
 
     def log_sf(self, x: Value) -> Value:
         return -self.concentration * np.expm1(self.rate * x)
@@ -301,11 +301,11 @@ class LogLogistic(Distribution):
     support = positive
 
     def _log_odds(self, x: Value) -> Value:
-        return self.concentration * (sp.log(x) - sp.log(self.scale))
+        return self.concentration * (np.log(x) - np.log(self.scale))
 
     def logp(self, x: Value) -> Value:
         z = self._log_odds(x)
-        return sp.log_expit(z) + sp.log_expit(-z) + sp.log(self.concentration) - sp.log(x)
+        return sp.log_expit(z) + sp.log_expit(-z) + np.log(self.concentration) - np.log(x)
 
     def log_cdf(self, x: Value) -> Value:
         return sp.log_expit(self._log_odds(x))
@@ -327,7 +327,7 @@ class Pareto(Distribution):
         return Interval(self.scale)
 
     def logp(self, x: Value) -> Value:
-        return sp.log(self.alpha) - sp.log(x) - self.alpha * (sp.log(x) - sp.log(self.scale))
+        return np.log(self.alpha) - np.log(x) - self.alpha * (np.log(x) - np.log(self.scale))
 
     def log_sf(self, x: Value) -> Value:
         return -self.alpha * np.log1p((x - self.scale) / self.scale)
@@ -364,7 +364,7 @@ class Levy(Distribution):
 
     def logp(self, x: Value) -> Value:
         y = x - self.loc
-        return 0.5 * (sp.log(self.scale) - self.scale / y) - 1.5 * sp.log(y) - sp.HALF_LOG_TWO_PI
+        return 0.5 * (np.log(self.scale) - self.scale / y) - 1.5 * np.log(y) - sp.HALF_LOG_TWO_PI
 
     def log_cdf(self, x: Value) -> Value:
         z = np.sqrt(self.scale / (x - self.loc))
@@ -386,7 +386,7 @@ class InverseGaussian(Distribution):
     def logp(self, x: Value) -> Value:
         gap, shape = x / self.mean - 1, self.concentration
         return (
-            0.5 * (sp.log(shape) - shape * gap * (gap / x)) - 1.5 * sp.log(x) - sp.HALF_LOG_TWO_PI
+            0.5 * (np.log(shape) - shape * gap * (gap / x)) - 1.5 * np.log(x) - sp.HALF_LOG_TWO_PI
         )
 
     def _log_tails(self, x: Value) -> tuple[Value, Value]:
@@ -418,17 +418,17 @@ class OddsOfBeta(Distribution):
 
     def logp(self, x: Value) -> Value:
         a, b, shift = self.beta_form()
-        z = self.power * sp.log(x) + shift
-        kernel = a * sp.log_expit(z) + b * sp.log_expit(-z) - sp.log(x)
+        z = self.power * np.log(x) + shift
+        kernel = a * sp.log_expit(z) + b * sp.log_expit(-z) - np.log(x)
         return kernel + (np.log(self.power) - sp.log_beta(a, b))
 
     def log_cdf(self, x: Value) -> Value:
         a, b, shift = self.beta_form()
-        return sp.log_betainc_logit(a, b, self.power * sp.log(x) + shift)
+        return sp.log_betainc_logit(a, b, self.power * np.log(x) + shift)
 
     def log_sf(self, x: Value) -> Value:
         a, b, shift = self.beta_form()
-        return sp.log_betainc_logit(b, a, -(self.power * sp.log(x) + shift))
+        return sp.log_betainc_logit(b, a, -(self.power * np.log(x) + shift))
 
     def quantile(self, log_below: Value, log_above: Value) -> Value:
         a, b, shift = self.beta_form()
@@ -458,7 +458,7 @@ class HalfStudentT(OddsOfBeta):
     power = 2.0
 
     def beta_form(self) -> tuple[Value, Value, Value]:
-        return 0.5, self.df / 2, -sp.log(self.df) - 2 * sp.log(self.scale)
+        return 0.5, self.df / 2, -np.log(self.df) - 2 * np.log(self.scale)
 
     def logp(self, x: Value) -> Value:
         width = self.scale * np.sqrt(self.df)

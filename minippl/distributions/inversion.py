@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _REACH = 710.0
 _HALVINGS = 62
 _MOST_POINTS_TO_LIST = 64
+_FEW = 32
 _PILOT_DRAWS = 201
 
 
@@ -37,18 +38,23 @@ def search(dist: Distribution, log_p: Value) -> Value:
         x = span.stretch(np.sinh(y))[0]
         return np.floor(x) if dist.discrete else x
 
-    def halve(upper: Value, width: Value) -> tuple[Value, None]:
-        y = upper - width
+    def reached(y: Value) -> Value:
         level = dist.log_cdf(point(y))
         # A formula can overflow at absurd arguments; the answer then lies toward the middle.
-        return np.where(np.where(np.isnan(level), y > 0, level >= log_p), y, upper), None
+        return np.where(np.isnan(level), y, np.where(level >= log_p, 1.0, 0.0)) > 0
 
-    upper, widths = np.full(shape, _REACH), _REACH * 0.5 ** np.arange(_HALVINGS)
+    def halve(upper: Value, width: Value) -> tuple[Value, None]:
+        return np.where(reached(upper - width), upper - width, upper), None
+
+    upper: Value = np.full(shape, _REACH)
     if is_traced(log_p) or dist.is_latent():
-        upper = scan(halve, upper, widths)[0]
+        upper = scan(halve, upper, _REACH * 0.5 ** np.arange(_HALVINGS))[0]
     else:
-        for width in widths:
-            upper = halve(upper, width)[0]
+        # NumPy takes no longer over many points than over a few, so cut into many parts at once.
+        bits = 7 if upper.size <= _FEW else 1
+        for done in range(bits, _HALVINGS + bits, bits):
+            width, cuts = 2 * _REACH * 0.5**done, with_axes(np.arange(1, 2**bits), len(shape))
+            upper = upper - width * np.sum(reached(upper - width * cuts), axis=0)
     x = stop_gradient(point(upper))
     if dist.discrete:
         return x if is_fixed_at(high, np.inf) else np.minimum(x, high)

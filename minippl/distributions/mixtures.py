@@ -149,14 +149,14 @@ class Mixture(Blend):
         return Integers(low, high) if isinstance(support, Integers) else Interval(low, high)
 
     def log_weights(self) -> list[Value]:
-        return [sp.log(self.weights[..., k]) for k in range(self.weights.shape[-1])]
+        return [np.log(self.weights[..., k]) for k in range(self.weights.shape[-1])]
 
     def mix(self, term: Callable[[Distribution, Value], Value], x: Value) -> Value:
         if not self.stacked:
             return super().mix(term, x)
         (dist,) = self.components
         each = term(dist, np.expand_dims(x, -1 - dist.support.event_dim))
-        return logsumexp(sp.log(self.weights) + each, axis=-1)
+        return logsumexp(np.log(self.weights) + each, axis=-1)
 
     def logp(self, x: Value) -> Value:
         return (
@@ -184,7 +184,7 @@ class ZeroInflated(Blend):
     def log_weights(self) -> list[Value]:
         if self.gate is None:
             return [sp.log_expit(self.gate_logits), sp.log_expit(-self.gate_logits)]
-        return [sp.log(self.gate), sp.log1m(self.gate)]
+        return [np.log(self.gate), sp.log1m(self.gate)]
 
 
 class ZeroInflatedPoisson(ZeroInflated):

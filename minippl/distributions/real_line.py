@@ -37,7 +37,7 @@ class LocationScale(Distribution):
         return np.where(lower, -size, size)
 
     def logp(self, x: Value) -> Value:
-        return self.standard_logp((x - self.loc) / self.scale) - sp.log(self.scale)
+        return self.standard_logp((x - self.loc) / self.scale) - np.log(self.scale)
 
     def log_cdf(self, x: Value) -> Value:
         return self.standard_log_cdf(self._standardised(x))
@@ -59,7 +59,7 @@ class Normal(LocationScale):
 
     def logp(self, x: Value) -> Value:
         z = (x - self.loc) / self.scale
-        return -0.5 * z**2 - (sp.log(self.scale) + sp.HALF_LOG_TWO_PI)
+        return -0.5 * z**2 - (np.log(self.scale) + sp.HALF_LOG_TWO_PI)
 
     def standard_log_cdf(self, z: Value) -> Value:
         return sp.log_ndtr(z)
@@ -83,7 +83,7 @@ class StudentT(LocationScale):
     params = {"df": positive, "loc": real, "scale": positive}
 
     def _log_peak(self) -> Value:
-        return -sp.log_beta(self.df / 2, 0.5) - 0.5 * sp.log(self.df)
+        return -sp.log_beta(self.df / 2, 0.5) - 0.5 * np.log(self.df)
 
     def standard_logp(self, z: Value) -> Value:
         return self._log_peak() - (self.df + 1) / 2 * log1p_square(z * (1 / np.sqrt(self.df)))
@@ -91,7 +91,7 @@ class StudentT(LocationScale):
     def standard_log_cdf(self, z: Value) -> Value:
         if is_fixed_at(z, 0):  # a half-t prior then needs no SciPy
             return z - LOG_TWO
-        log_odds = sp.log(self.df) - 2 * np.log(np.abs(z))
+        log_odds = np.log(self.df) - 2 * np.log(np.abs(z))
         tail = sp.log_betainc_logit(self.df / 2, 0.5, log_odds) - LOG_TWO
         central = np.log(0.5 + np.exp(self._log_peak()) * z)
         return np.where(np.abs(z) < 1e-8, central, np.where(z < 0, tail, sp.log1mexp(tail)))
@@ -154,7 +154,7 @@ class AsymmetricLaplace(LocationScale):
     defaults = {"loc": 0.0, "scale": 1.0, "asymmetry": 1.0}
 
     def _log_masses(self) -> tuple[Value, Value]:
-        log_odds = 2 * sp.log(self.asymmetry)
+        log_odds = 2 * np.log(self.asymmetry)
         return sp.log_expit(log_odds), sp.log_expit(-log_odds)
 
     def _decay(self, z: Value) -> Value:
@@ -292,7 +292,7 @@ class SkewNormal(Distribution):
     defaults = {"loc": 0.0, "scale": 1.0, "skewness": 0.0}
 
     def logp(self, x: Value) -> Value:
-        return _log_skew_normal((x - self.loc) / self.scale, self.skewness) - sp.log(self.scale)
+        return _log_skew_normal((x - self.loc) / self.scale, self.skewness) - np.log(self.scale)
 
     def _log_tails(self, x: Value) -> tuple[Value, Value]:
         z = (x - self.loc) / self.scale
@@ -322,7 +322,7 @@ class ExGaussian(Distribution):
         return np.where(z < k, early, k * (k / 2 - z) + sp.log_ndtr(z - k))
 
     def logp(self, x: Value) -> Value:
-        return sp.log(self.rate) + self._log_delayed(x)
+        return np.log(self.rate) + self._log_delayed(x)
 
     def _log_tails(self, x: Value) -> tuple[Value, Value]:
         z, delayed = (x - self.loc) / self.scale, self._log_delayed(x)

@@ -81,11 +81,6 @@ class _Inverse(Transform):
         return self.original.increases()
 
 
-def _is_positive(value: Value) -> Value:
-    """Whether `value` is positive, settled now if it is a positive latent variable."""
-    return True if is_traced(value) and value.node.op.name == "exp" else value > 0
-
-
 class AffineTransform(Transform):
     """``loc + scale * x``."""
 
@@ -102,7 +97,7 @@ class AffineTransform(Transform):
         return np.log(np.abs(self.scale))
 
     def increases(self) -> Value:
-        return _is_positive(self.scale)
+        return self.scale > 0
 
     def limit(self, end: Value) -> Value:
         if is_fixed_at(np.abs(end), np.inf):  # it must stay a known infinity, not a traced one
@@ -126,7 +121,7 @@ class PowerTransform(Transform):
         return np.log(np.abs(self.exponent)) + sp.xlogy(self.exponent - 1, x)
 
     def increases(self) -> Value:
-        return _is_positive(self.exponent)
+        return self.exponent > 0
 
     def limit(self, end: Value) -> Value:
         if is_fixed_at(end, 0) or is_fixed_at(end, np.inf):
@@ -141,7 +136,7 @@ class ExpTransform(Transform):
         return np.exp(x)
 
     def inverse(self, y: Value) -> Value:
-        return sp.log(y)
+        return np.log(y)
 
     def log_slope(self, x: Value) -> Value:
         return x
@@ -154,7 +149,7 @@ class SigmoidTransform(Transform):
         return sp.expit(x)
 
     def inverse(self, y: Value) -> Value:
-        return sp.log(y) - sp.log1m(y)
+        return np.log(y) - sp.log1m(y)
 
     def log_slope(self, x: Value) -> Value:
         return sp.log_expit(x) + sp.log_expit(-x)

@@ -166,7 +166,7 @@ class ZeroSumNormal(FromStandardNormal):
     def logp(self, x: Value) -> Value:
         axes = self.support.event_dim
         free = np.prod(self.support.free_shape(np.shape(x))[-axes:])
-        log_peak = -free * (sp.log(self.scale) + sp.HALF_LOG_TWO_PI)
+        log_peak = -free * (np.log(self.scale) + sp.HALF_LOG_TWO_PI)
         return log_peak - 0.5 * sum_over(x**2, axes) / self.scale**2
 
     def from_normal(self, z: Value, shape: Shape) -> Value:
@@ -190,7 +190,7 @@ class GaussianRandomWalk(FromStandardNormal):
 
     def logp(self, x: Value) -> Value:
         squares = x[..., 0] ** 2 + np.sum((x[..., 1:] - x[..., :-1]) ** 2, axis=-1)
-        log_peak = -np.shape(x)[-1] * (sp.log(self.scale) + sp.HALF_LOG_TWO_PI)
+        log_peak = -np.shape(x)[-1] * (np.log(self.scale) + sp.HALF_LOG_TWO_PI)
         return log_peak - 0.5 * squares / self.scale**2
 
     def from_normal(self, z: Value, shape: Shape) -> Value:
@@ -232,7 +232,7 @@ class CAR(AroundLoc, FromStandardNormal):
         energy = np.sum(degrees * r**2, axis=-1) - self.correlation * shared
         shrink = np.log1p(-with_axes(self.correlation) * np.linalg.eigvalsh(scaled))
         log_det = np.sum(shrink + np.log(degrees), axis=-1)
-        log_peak = degrees.size * (0.5 * sp.log(self.conditional_precision) - sp.HALF_LOG_TWO_PI)
+        log_peak = degrees.size * (0.5 * np.log(self.conditional_precision) - sp.HALF_LOG_TWO_PI)
         return log_peak + 0.5 * (log_det - self.conditional_precision * energy)
 
     def from_normal(self, z: Value, shape: Shape) -> Value:

@@ -9,9 +9,9 @@ import numpy as np
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg
 from minippl.graph.indexing import GATHER, gather, reshape, slice_of, stack
-from minippl.graph.node import ONE, ZERO, Node, Op, constant
+from minippl.graph.node import ONE, OPS, ZERO, Node, Op, constant
 from minippl.graph.reductions import total
-from minippl.graph.rewrites import sums
+from minippl.graph.rewrites import links, sums
 
 _WIDEST_UNROLLED_PRODUCT = 32
 _SMALLEST_FOR_BLAS = 16
@@ -54,10 +54,8 @@ def _log(node: Node) -> Node:
     (x,) = node.args
     if x.op is ew.exp:
         return x.args[0]
-    if x.op is ew.expit:
-        return -ew.softplus(-x.args[0])
-    if x.op is ew.subtract and x.args[0] is ONE and x.args[1].op is ew.expit:
-        return -ew.softplus(x.args[1].args[0])
+    if undone := links.log_of(x):
+        return undone
     if x.op is GATHER and x.args[0].size < x.size:
         table = ew.log(x.args[0])
         return gather(_log(table), x.args[1])
@@ -66,8 +64,8 @@ def _log(node: Node) -> Node:
 
 def _log1p(node: Node) -> Node:
     (x,) = node.args
-    if x.op is ew.negative and x.args[0].op is ew.expit:
-        return -ew.softplus(x.args[0].args[0])
+    if x.op is ew.negative and (undone := links.log_of_rest(x.args[0])):
+        return undone
     return ew.softplus(x.args[0]) if x.op is ew.exp else node
 
 
@@ -104,7 +102,9 @@ def _unwrap(node: Node) -> Node:
 
 
 SIMPLIFYING: dict[Op, Callable[[Node], Node]] = {
-    **dict.fromkeys((ew.exp, ew.sqrt, ew.expit, ew.softplus, ew.divide, ew.power), _on_the_table),
+    **dict.fromkeys((ew.exp, ew.sqrt, ew.expit, ew.softplus, ew.power), _on_the_table),
+    ew.divide: lambda node: _on_the_table(links.logistic(node) or node),
+    OPS["log_outcome"]: links.log_outcome,
     ew.NAMED: _unwrap,
     ew.log: _log,
     ew.log1p: _log1p,

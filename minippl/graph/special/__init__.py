@@ -18,7 +18,6 @@ from minippl.graph.special.incomplete import (
 )
 from minippl.graph.special.logs import (
     expit,
-    log,
     log1m,
     log1mexp,
     log_diff_exp,
@@ -55,7 +54,6 @@ __all__ = [
     "gamma_quantile",
     "gammaln",
     "i0e",
-    "log",
     "log1m",
     "log1mexp",
     "log1prel",
