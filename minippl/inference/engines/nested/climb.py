@@ -109,7 +109,8 @@ def _rebuild(chain: Chain, state: State) -> None:
     if chain.options.sampler != "auto":
         slicing = chain.options.sampler == "slice"
     elif counts[at.SLICES]:
-        slicing = min(reals[at.LOG_BOUND], 0) - reals[at.LOG_VOLUME] > math.log(dearest / 3)
+        log_tries = min(reals[at.LOG_BOUND], 0) - reals[at.LOG_VOLUME]
+        slicing = log_tries > math.log(dearest / 2.5 / (1 + settings.try_cost))
     else:
         # After a plateau the cost so far says nothing about the region that is left.
         plateau = counts[at.PROGRESS] > counts[at.ACCEPTED] or not counts[at.QUOTA]

@@ -84,5 +84,5 @@ def settings_of(chain: Chain) -> Settings:
         batch_size=int(given.batch_size or (64 if dear else 16)),
         wanted=n_live * (6 if dear else 30),
         patience=max(n_live, 200) * (5 if dear else 100),
-        try_cost=0.002 if dear else 0.3,
+        try_cost=0.002 if dear else 0.2 + (dim / 20) ** 2,
     )
