@@ -230,7 +230,7 @@ def _bridge(posterior: np.ndarray, proposal: np.ndarray) -> tuple[float, float, 
         if abs(theirs - ours) < 1e-8:
             break
     at_posterior, at_proposal = (np.exp(t - _log_sum(t)) * t.size for t in log_terms(log_z))
-    chain_error = at_posterior.std() / math.sqrt(_effective(at_posterior))
+    chain_error = float(at_posterior.std()) / math.sqrt(_effective(at_posterior))
     return log_z, chain_error, at_proposal.std() / math.sqrt(len(proposal)), math.exp(ours)
 
 

@@ -48,7 +48,7 @@ class Runs:
         runs: Any,
     ):
         self.count, self.max_evals = whole_number("runs", runs, 1), max_evals
-        names = ("fit", "sampler", *CHAIN_SETTINGS) if engine.from_draws else ()
+        names = ("fit", "sampler", "target_accept", *CHAIN_SETTINGS) if engine.from_draws else ()
         for_chains = {name: options[name] for name in names if name in options}
         own = engine_options(engine, {k: v for k, v in options.items() if k not in for_chains})
         check_suits(engine, target)
@@ -167,7 +167,11 @@ def _chains_for(
         own = sampler.lengths(target, engine_options(sampler, {}), None)[1]
         given["draws"] = max(engine.wants_draws(target), own)
     budget = None if max_evals is None else int(_CHAINS_SHARE * max_evals)
-    return Chains(target, sampler, {}, budget, **given)
+    # A tail that the chains cannot enter is missing from the evidence, so they take small steps.
+    options = {"target_accept": 0.95} if sampler.name == "nuts" else {}
+    if "target_accept" in given:
+        options["target_accept"] = given.pop("target_accept")
+    return Chains(target, sampler, options, budget, **given)
 
 
 def _check_given_fit(fit: Any, target: Target, others: Mapping[str, Any]) -> None:
