@@ -30,6 +30,7 @@ _EXPORTS = {
     "language.primitives": "deterministic factor observe sample",
     "language.model": "Model model",
     "language.blackbox": "blackbox",
+    "language.calibration": "calibrate",
     "language.comparing": "bayes_factor compare",
     "results.fit": "Fit",
     "results.evidence": "Evidence",

@@ -10,7 +10,11 @@ from collections.abc import Iterable
 _PACKAGE = os.path.dirname(__file__) + os.sep
 # Ready-made models are user code: they use the public interface only.
 _READY_MADE = _PACKAGE + "models" + os.sep
-_LIBRARIES = tuple(f"{os.sep}{name}{os.sep}" for name in ("numpy", "scipy", "pandas", "autograd"))
+_STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
+_LIBRARIES = tuple(
+    f"{os.sep}{name}{os.sep}"
+    for name in ("numpy", "scipy", "pandas", "polars", "xarray", "autograd")
+)
 
 
 class ModelError(ValueError):
@@ -25,7 +29,10 @@ def is_user_file(filename: str) -> bool:
     """Whether a frame from this file belongs to the user and not to us or to NumPy."""
     if filename.startswith(_PACKAGE):
         return filename.startswith(_READY_MADE)
-    return not ("-packages" in filename and any(part in filename for part in _LIBRARIES))
+    if "-packages" in filename:
+        return not any(part in filename for part in _LIBRARIES)
+    # Compiled extensions report the relative paths of their sources.
+    return not filename.startswith((_STANDARD_LIBRARY, "<frozen")) and not filename.endswith(".pyx")
 
 
 def user_frame() -> tuple[str, int, int]:

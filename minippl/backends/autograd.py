@@ -238,16 +238,17 @@ class AutogradProgram:
 
     def _run(self, interpreter: Interpreter, x: np.ndarray) -> np.ndarray:
         interpreter.context.point, results = x, []
+        reshape = np.reshape if self._differentiate is None else anp.reshape
 
         def last(point: Any) -> Any:
             bindings, start = {}, 0
             for node in self._inputs:
-                bindings[node] = anp.reshape(point[start : start + node.size], node.shape)
+                bindings[node] = reshape(point[start : start + node.size], node.shape)
                 start += node.size
             *own, scalar = interpreter.run([*self._outputs, self._differentiate or ZERO], bindings)
             results.extend(np.ravel(getval(value)) for value in own)
-            # The empty sum keeps autograd quiet about a result that does not depend on the point.
-            return scalar + anp.sum(point[:0])
+            # Autograd would warn about a result that does not depend on the point.
+            return scalar if isbox(scalar) or not isbox(point) else anp.sum(point[:0])
 
         with np.errstate(all="ignore"):
             if self._differentiate is None:
@@ -258,7 +259,8 @@ class AutogradProgram:
 
     def bind(self, context: CallContext | None = None) -> BoundFunction:
         context = context or CallContext()
-        quick, guarded = _Differentiating(context), _Differentiating(context, guarded=True)
+        quick = Interpreter(context) if self._differentiate is None else _Differentiating(context)
+        guarded = _Differentiating(context, guarded=True)
 
         def run(x: np.ndarray) -> np.ndarray:
             out = self._run(quick, x)

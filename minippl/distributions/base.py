@@ -15,7 +15,9 @@ from minippl.distributions.constraints import UNCHECKED, Constraint, Integers, r
 from minippl.distributions.parameters import Parameterised, as_shape
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced, is_tracing, logsumexp
+from minippl.graph.data import merge_labels
 from minippl.graph.special import log1mexp
+from minippl.graph.traced import labels_on
 
 #: For each function of a point: its value below the support, and above it.
 _LIMITS = {"cdf": (0.0, 1.0), "log_cdf": (-np.inf, 0.0), "log_sf": (0.0, -np.inf)}
@@ -136,10 +138,18 @@ class Distribution(Parameterised):
             return self.logp(x)
         return np.where(self.support.contains(x), self.logp(x), -np.inf)
 
+    def check_labels(self, value: Value = None) -> None:
+        """Refuse a value and parameters whose pandas or xarray labels differ."""
+        labels = labels_on(value)
+        for _, parameter, allowed in self.requirements() if is_tracing() else ():
+            if allowed.event_dim == self.support.event_dim:
+                labels = merge_labels(labels, labels_on(parameter))
+
     def _point(self, value: Any) -> tuple[Value, Shape]:
         """An argument as an array, and the shape of a result with one number for each event."""
         self.validate()
         x = as_value(value, f"The value given to {self.family}")
+        self.check_labels(x)
         try:
             return x, np.broadcast_shapes(self._split(x.shape)[0], self.batch_shape)
         except ModelError:
@@ -180,6 +190,13 @@ class Distribution(Parameterised):
     def enumerate_support(self) -> np.ndarray | None:
         """Every value that can occur, or None unless they are finitely many known numbers."""
         return self.support.points()
+
+    def is_plain_family(self) -> bool:
+        """Whether it holds nothing but parameters that have one number for each element."""
+        public = {
+            name for name in vars(self) if name not in ("_validated", "_expanded", "_adopted")
+        }
+        return public == set(self.params) and not any(x.event_dim for x in self.params.values())
 
     def _defines(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(Distribution, name)

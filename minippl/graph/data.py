@@ -25,8 +25,9 @@ def library_of(x: Any) -> str:
 
 def unwrap(x: Any) -> np.ndarray:
     """A NumPy array of whatever type suits the elements. Missing values become NaN."""
-    if isinstance(x, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(x), np.nan, x.data) if x.dtype.kind in "biuf" else x.data
+    # Asking for the attribute spares plain data the import of numpy.ma.
+    if isinstance(x, np.ndarray) and np.any(getattr(x, "mask", False)):
+        return np.where(np.ma.getmaskarray(x), np.nan, np.asarray(x))
     if library_of(x) == "pandas" and hasattr(x, "isna"):
         array, missing = np.asarray(x), np.asarray(x.isna())
         return np.where(missing, np.nan, array) if array.dtype == object else array
@@ -52,6 +53,7 @@ def to_floats(array: np.ndarray, label: str) -> np.ndarray:
         example = odd[0]
     else:
         example = array.flat[0] if array.size else array.dtype
+    example = str(example) if isinstance(example, str) else example
     raise ModelError(f"{label} must be real numbers, but has {example!r}. {_remedy(example)}")
 
 

@@ -9,13 +9,14 @@ from __future__ import annotations
 import copy
 import functools
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from minippl.errors import ModelError, quote_line
 from minippl.graph.context import tracing_as
+from minippl.graph.elementwise import equal, truth
 from minippl.graph.node import constant, substitute
 from minippl.language import points
 from minippl.language.blackbox import note_black_boxes
@@ -43,17 +44,15 @@ def _copied(argument: Any) -> Any:
 
 
 class Paths:
-    """The function with its data, and the traces that it has given lately."""
+    """The function with its data, to be traced at any point."""
 
     def __init__(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], first: Trace):
         own = {key: _copied(x) for key, x in kwargs.items()}
         self._run = functools.partial(function, *map(_copied, args), **own)
         self.first = first
-        self._known = [first]
 
-    def _trace(self, choose: Chooser) -> tuple[Trace, Mapping[Any, Any]]:
-        recorder = record(self._run, self.first.name, choose)
-        trace = recorder.trace
+    def _trace(self, choose: Chooser) -> Trace:
+        trace = record(self._run, self.first.name, choose)
         if _outline(trace) != _outline(self.first):
             names = {x[0] for x in set(_outline(trace)) ^ set(_outline(self.first))}
             raise ModelError(
@@ -62,40 +61,23 @@ class Paths:
                 f"outside it.\n  at {quote_line(*self.first.branches[0].place)}"
             )
         note_black_boxes(trace)
-        return trace, recorder.values
-
-    def _holding(self, chooser: Callable[[], Chooser]) -> Trace:
-        known = self._known
-        for trace in known:
-            choose, point = chooser(), points.Point(trace)
-            for site in trace.latents:
-                point.values[site.value] = choose(site, point)
-            if all(bool(point(condition)) == outcome for condition, outcome, _ in trace.branches):
-                break
-        else:
-            trace = self._trace(chooser())[0]
-        self._known = [trace, *[x for x in known if x is not trace]][:_KEPT_TRACES]
         return trace
 
     def at(self, scale: Scale, x: np.ndarray) -> Trace:
         """The trace that holds at these coordinates."""
+        start = 0
 
-        def chooser() -> Chooser:
-            start = 0
+        def choose(site: Site, evaluate: Evaluate) -> np.ndarray:
+            nonlocal start
+            own, value, _ = coordinates(site, scale)
+            given = constant(x[start : start + own.size].reshape(own.shape).copy())
+            start += own.size
+            return evaluate(substitute([value], {own: given})[0])
 
-            def choose(site: Site, evaluate: Evaluate) -> np.ndarray:
-                nonlocal start
-                own, value, _ = coordinates(site, scale)
-                given = constant(x[start : start + own.size].reshape(own.shape).copy())
-                start += own.size
-                return evaluate(substitute([value], {own: given})[0])
-
-            return choose
-
-        return self._holding(chooser)
+        return self._trace(choose)
 
     def at_values(self, values: Mapping[str, Any]) -> Trace:
-        return self._holding(lambda: lambda site, _: points.value_for(site, values))
+        return self._trace(lambda site, _: points.value_for(site, values))
 
     def log_prob(self, values: Mapping[str, Any]) -> float:
         joint = Joint(self.at_values(values), "own", summable=())
@@ -118,7 +100,7 @@ class Paths:
                 decided[site.name] = Partial(np.asarray(mixed, float))
             return decided[site.name].values[0]
 
-        return self._trace(choose)[0], decided
+        return self._trace(choose), decided
 
     def target(self) -> BranchingTarget:
         return BranchingTarget(self, {})
@@ -130,18 +112,28 @@ class BranchingTarget(Target):
     def __init__(self, paths: Paths, options: dict[str, Any]):
         super().__init__()
         self._paths, self._options = paths, options
-        self._first = ModelTarget(paths.first, "autograd", summable=(), **options)
+        self._first = self._of(paths.first)
+        # The latest first: each target, with a test of whether its branches hold at a point.
+        self._known: dict[Scale, list[tuple[ModelTarget, BoundFunction]]] = {"free": [], "unit": []}
         self._lock = threading.Lock()
-        self._of = functools.lru_cache(_KEPT_TRACES)(
-            lambda trace: ModelTarget(trace, "autograd", summable=(), **options)
-        )
         for name in "dim", "cube_dim", "labels", "latents", "periodic", "noisy":
             setattr(self, name, getattr(self._first, name))
         self.expensive = self._first.expensive
 
+    def _of(self, trace: Trace) -> ModelTarget:
+        return ModelTarget(trace, "autograd", summable=(), **self._options)
+
     def _at(self, scale: Scale, x: np.ndarray) -> ModelTarget:
         with self._lock:
-            return self._of(self._paths.at(scale, x))
+            known = self._known[scale]
+            found = next((pair for pair in known if pair[1](x).all()), None)
+            if found is None:
+                target = self._of(self._paths.at(scale, x))
+                joint = target.joint(scale)
+                tests = [equal(truth(x.condition), x.outcome) for x in target.trace.branches]
+                found = target, make_program("autograd", joint.inputs, joint.resolve(tests)).bind()
+            known[:] = [found, *[pair for pair in known if pair is not found]][:_KEPT_TRACES]
+            return found[0]
 
     def lacks(self, name: str) -> str | None:
         return self._first.lacks(name)

@@ -86,11 +86,7 @@ def sum_out(terms: Terms, candidates: Sequence[Site]) -> tuple[Terms, list[Summe
         needed = topological([*inside.values, *inside.conditions])
         joint_states = math.prod(counts.get(node, 1) for node in needed)
         # A black box would be called once for each state.
-        calls = any(
-            x.op is call
-            for x in everything(touched)
-            if x in touched or x.op is call and _in_loop(x, order)
-        )
+        calls = any(_calls_python(x) for x in needed if x in touched)
         if joint_states > _MOST_JOINT_STATES or calls:
             continue
         log_weights = _log_weights(
@@ -103,8 +99,8 @@ def sum_out(terms: Terms, candidates: Sequence[Site]) -> tuple[Terms, list[Summe
     return terms, summed
 
 
-def _in_loop(node: Node, order: Sequence[Node]) -> bool:
-    return node not in order
+def _calls_python(node: Node) -> bool:
+    return any(x.op is call for x in (node, *everything(node.op.inner(node.attrs))))
 
 
 def _unsummed(term: Node) -> Node:

@@ -16,11 +16,12 @@ from minippl.graph.context import is_tracing
 from minippl.graph.node import full, substitute
 from minippl.language import points, structure
 from minippl.language.blackbox import note_black_boxes
+from minippl.language.densities import with_data
 from minippl.language.joint import Joint
 from minippl.language.model_target import ModelTarget
 from minippl.language.programs import check_backend, make_program
 from minippl.language.recorder import Evaluate, record
-from minippl.language.sites import Site
+from minippl.language.sites import Site, Trace
 from minippl.target import Target
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ def model(function: Callable[..., Any]) -> Callable[..., Model]:
 
     @functools.wraps(function)
     def bind(*args: Any, **kwargs: Any) -> Any:
-        return function(*args, **kwargs) if is_tracing() else Model(function, args, kwargs)
+        return function(*args, **kwargs) if is_tracing() else _traced(function, args, kwargs)
 
     def not_bound(*_: Any, **__: Any) -> None:
         name = bind.__name__
@@ -63,30 +64,37 @@ def _somewhere(site: Site, evaluate: Evaluate) -> np.ndarray:
     return evaluate(substitute([value], {own: full(own.shape, 0.25)})[0])
 
 
-class Model:
-    """A model with its data, which are copied: later changes to your arrays do not reach it."""
+def _traced(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Model:
+    name = getattr(function, "__name__", "model")
+    trace = record(functools.partial(function, *args, **kwargs), name, _somewhere)
+    if not trace.sites:
+        raise ModelError(f"{name} has no mp.sample, mp.observe or mp.factor statement.")
+    note_black_boxes(trace)
+    if not trace.branches:
+        return Model(trace)
+    from minippl.language.branching import Paths
 
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]):
-        self.name: str = getattr(function, "__name__", "model")
-        self._trace = record(
-            functools.partial(function, *args, **kwargs), self.name, _somewhere
-        ).trace
-        if not self._trace.sites:
-            raise ModelError(f"{self.name} has no mp.sample, mp.observe or mp.factor statement.")
-        note_black_boxes(self._trace)
-        self._paths: Paths | None = None
+    warn(
+        f"A Python branch depends on a latent value, at {quote_line(*trace.branches[0].place)}\n"
+        "The model will run through the autograd back end, which is hundreds of times slower. "
+        "Write np.where(condition, a, b), np.maximum or np.minimum to have it compiled."
+    )
+    return Model(trace, Paths(function, args, kwargs, trace))
+
+
+class Model:
+    """What calling a function marked with `model` returns.
+
+    Its data are copied: later changes to your arrays do not reach it.
+    """
+
+    def __init__(self, trace: Trace, paths: Paths | None = None):
+        self.name, self._trace, self._paths = trace.name, trace, paths
         self._targets: dict[str, Any] = {}
         self._densities: dict[frozenset[str], tuple[Joint, Any]] = {}
-        if self._trace.branches:
-            from minippl.language.branching import Paths
 
-            self._paths = Paths(function, args, kwargs, self._trace)
-            warn(
-                f"A Python branch depends on a latent value, at "
-                f"{quote_line(*self._trace.branches[0].place)}\nThe model will run through the "
-                "autograd back end, which is hundreds of times slower. Write np.where(condition, "
-                "a, b), np.maximum or np.minimum to have it compiled."
-            )
+    def _with_data(self, data: Mapping[str, np.ndarray]) -> Model:
+        return Model(with_data(self._trace, data))
 
     def _target(self, backend: str) -> Any:
         check_backend(backend)

@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 
 from minippl.distributions.base import Distribution
-from minippl.distributions.constraints import extended_real, real
 from minippl.distributions.parameters import as_shape, check
 from minippl.errors import ModelError, user_frame, warn
 from minippl.graph import elementwise as ew
-from minippl.graph.data import merge_labels
-from minippl.graph.indexing import broadcast_to
-from minippl.graph.node import ONE, ZERO, Node, Shape, full, placeholder
-from minippl.graph.traced import Traced, as_node, as_value, is_traced, labels_on
+from minippl.graph.node import ONE, ZERO, Shape, placeholder
+from minippl.graph.traced import Traced, as_node, as_value, is_traced
 from minippl.language import dims as labelling
+from minippl.language.densities import stochastic
 from minippl.language.recorder import Recorder, active_recorder
 from minippl.language.sites import Site
 from minippl.limits import check_memory
@@ -53,33 +51,6 @@ def _check_distribution(dist: Any) -> None:
     dist.validate()
 
 
-def _stochastic(
-    name: str, kind: str, place: tuple[str, int], dist: Distribution, value: Node
-) -> Site:
-    """A site with the density of `value`, and the conditions that latent parameters must meet."""
-    site = Site(name, kind, value, place, dist, in_prior=kind == "latent")
-    batch = value.shape[: value.ndim - len(dist.event_shape)]
-    if not value.size:
-        site.log_density = full(batch, 0)
-        return site
-    point = Traced(value) if value.value is None else value.value
-    site.log_density = broadcast_to(as_node(dist.logp(point)), batch)
-    # A NaN or an infinity in any other parameter shows in the density itself.
-    site.conditions = tuple(
-        as_node(allowed.contains(parameter))
-        for _, parameter, allowed in dist.requirements()
-        if is_traced(parameter) and allowed not in (real, extended_real)
-    )
-    return site
-
-
-def _merged_labels(dist: Distribution, labels: Any) -> Any:
-    for _, parameter, allowed in dist.requirements():
-        if allowed.event_dim == len(dist.event_shape):
-            labels = merge_labels(labels, labels_on(parameter))
-    return labels
-
-
 def _shape(shape: Any, coords: Any, dist: Distribution) -> Shape:
     if shape is not None:
         return as_shape(shape, "The shape")
@@ -99,8 +70,8 @@ def sample(name: str, dist: Distribution, shape: Any = None, dims: Any = None) -
         check_memory(4 * 8 * math.prod(whole), f"A variable of shape {whole}")
         if coords is not None:
             labelling.attach(recorder.trace, name, coords, whole)
-        _merged_labels(dist, None)
-        site = _stochastic(name, "latent", place, dist.with_shape(whole), placeholder(whole, name))
+        dist.check_labels()
+        site = stochastic(name, "latent", place, dist.with_shape(whole), placeholder(whole, name))
         _ = site.free  # now, so that any error has the user's line
         recorder.add(site)
     return Traced(site.value)
@@ -123,21 +94,19 @@ def observe(name: str, dist: Distribution, data: Any, dims: Any = None) -> Any:
         if coords is not None:
             labelling.attach(recorder.trace, name, coords, value.shape)
         dist = dist.with_shape(value.shape)
-        _merged_labels(dist, labels_on(data))
+        dist.check_labels(data)
         if data is None:
             recorder.add(Site(name, "observed", value, place, dist, unobserved=True))
             return Traced(value)
-        inside = _inside_support(name, dist, data if value.value is None else value.value)
-        site = _stochastic(name, "observed", place, dist, value)
-        site.conditions += inside
+        _check_data(name, dist, data if value.value is None else value.value)
+        site = stochastic(name, "observed", place, dist, value)
         if value.value is None:
             site.kind, site.dist = "factor", None
         recorder.add(site)
     return data.copy()
 
 
-def _inside_support(name: str, dist: Distribution, data: Any) -> tuple[Node, ...]:
-    """Check the data, and return what is left to check at each point."""
+def _check_data(name: str, dist: Distribution, data: Any) -> None:
     if is_traced(data):
         node = data.node
         if node.op not in (ew.add, ew.subtract) or all(arg.value is None for arg in node.args):
@@ -156,8 +125,6 @@ def _inside_support(name: str, dist: Distribution, data: Any) -> tuple[Node, ...
         )
     else:
         check(f"Under {dist.family}, the data", data, dist.support)
-    inside = as_node(dist.support.contains(data)) if dist.support is not real else ONE
-    return () if inside.value is not None else (inside,)
 
 
 def deterministic(name: str, value: Any, dims: Any = None) -> Any:

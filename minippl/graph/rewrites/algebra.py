@@ -77,7 +77,9 @@ def _on_the_table(node: Node) -> Node:
     table, positions = arrays[0].args
     if table.size >= positions.size:
         return node
-    return gather(node.op.rebuild(node, [table if arg.shape else arg for arg in node.args]), positions)
+    return gather(
+        node.op.rebuild(node, [table if arg.shape else arg for arg in node.args]), positions
+    )
 
 
 def _softplus(node: Node) -> Node:

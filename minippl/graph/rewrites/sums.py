@@ -39,7 +39,9 @@ def _sum(x: Node, depth: int, early: bool) -> Node:
     if x.op is ew.multiply:
         for factor, other in x.args, x.args[::-1]:
             # A factor of 0 or infinity would hide, or make, a NaN among the terms.
-            if factor.size == 1 and (factor.value is None or 0 < abs(factor.value.item()) < math.inf):
+            if factor.size == 1 and (
+                factor.value is None or 0 < abs(factor.value.item()) < math.inf
+            ):
                 return reshape(factor, ()) * part(other)
     if x.op in (ew.add, ew.subtract) and (early or _holds_log1p(x, 0)):
         left, right = map(part, x.args)
@@ -50,7 +52,11 @@ def _sum(x: Node, depth: int, early: bool) -> Node:
 
 
 def _shrunk(x: Node) -> Node | None:
-    if x.op is ew.square and (steps := as_rows(x.args[0])) and (found := sum_of_squares(steps, x.size)):
+    if (
+        x.op is ew.square
+        and (steps := as_rows(x.args[0]))
+        and (found := sum_of_squares(steps, x.size))
+    ):
         return found
     steps = as_rows(x)
     return merged_sum(steps, x.size) if steps else None

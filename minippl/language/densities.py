@@ -1,0 +1,54 @@
+"""From a distribution and a value to a site with its log density."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from minippl.distributions.base import Distribution
+from minippl.distributions.constraints import UNCHECKED
+from minippl.errors import ModelError
+from minippl.graph.indexing import broadcast_to
+from minippl.graph.node import Node, constant, full
+from minippl.graph.traced import Traced, as_node, is_traced
+from minippl.language.sites import Site, Trace
+
+
+def stochastic(
+    name: str, kind: str, place: tuple[str, int], dist: Distribution, value: Node
+) -> Site:
+    """A latent or observed site, with the conditions that can only be checked at each point."""
+    site = Site(name, kind, value, place, dist, in_prior=kind == "latent")
+    batch = value.shape[: value.ndim - len(dist.event_shape)]
+    if not value.size:
+        site.log_density = full(batch, 0)
+        return site
+    point = Traced(value) if value.value is None else value.value
+    required = [(x, allowed) for _, x, allowed in dist.requirements() if is_traced(x)]
+    if kind == "observed":
+        required.append((point, dist.support))
+    with np.errstate(all="ignore"):
+        site.log_density = broadcast_to(as_node(dist.logp(point)), batch)
+        # A NaN or an infinity in an unchecked parameter shows in the density itself.
+        conditions = [allowed.contains(x) for x, allowed in required if allowed not in UNCHECKED]
+    site.conditions = tuple(as_node(x) for x in conditions if is_traced(x))
+    return site
+
+
+def with_data(trace: Trace, data: Mapping[str, np.ndarray]) -> Trace:
+    """The same model, with other values for each `observe`. Its predictors stay as they are."""
+    hidden = [site.name for site in trace.of_kind("factor") if not site.in_prior]
+    observed = trace.of_kind("observed")
+    if hidden or not observed or trace.branches or any(site.unobserved for site in observed):
+        raise ModelError(
+            "To be fitted to simulated data, a model must state its whole likelihood with "
+            "mp.observe and data of the right shape, and must not branch on a latent."
+            + (f" No data can be drawn from the factor {hidden[0]!r}." if hidden else "")
+        )
+    sites = dict(trace.sites)
+    for site in observed:
+        value = constant(np.array(data[site.name], dtype=float))
+        sites[site.name] = stochastic(site.name, site.kind, site.place, site.distribution, value)
+    return replace(trace, sites=sites)

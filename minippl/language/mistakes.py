@@ -1,0 +1,72 @@
+"""Turning what goes wrong in a model's function into an error that points the way."""
+
+from __future__ import annotations
+
+import traceback
+from types import FrameType
+
+from minippl.errors import ModelError, is_user_file, quote_line
+from minippl.graph.traced import NOT_AN_INDEX, Traced
+
+_OUR_VERSIONS = {
+    "logsumexp": "mp.logsumexp",
+    "softmax": "mp.softmax",
+    "log_softmax": "x - mp.logsumexp(x)",
+    "solve_triangular": "mp.solve_triangular",
+    "cho_solve": "mp.solve_triangular, twice",
+    "cho_factor": "np.linalg.cholesky",
+    "odeint": "mp.odeint",
+    "solve_ivp": "mp.odeint",
+    "quad": "np.trapezoid on a grid",
+    **{name: f"np.linalg.{name}" for name in ("cholesky", "solve", "inv", "det", "norm")},
+    **dict.fromkeys(
+        ("logpdf", "logpmf", "pdf", "pmf"), "mp.Normal(loc, scale).log_prob(x) and its kin"
+    ),
+    **dict.fromkeys(
+        ("cdf", "logcdf", "sf", "logsf"), "mp.Normal(loc, scale).log_cdf(x) and its kin"
+    ),
+    "ppf": "mp.Normal(loc, scale).icdf(u) and its kin",
+}
+
+
+def explain(error: Exception) -> str | None:
+    """A message with the user's line, or None for an error that has nothing to do with us."""
+    frames = list(traceback.walk_tb(error.__traceback__))
+    own = [k for k, (frame, _) in enumerate(frames) if is_user_file(frame.f_code.co_filename)]
+    last = max(own, default=0)
+    frame, line = frames[last]
+    text = _advice(error, [called for called, _ in frames[last + 1 :]])
+    return text and f"{text}\n  at {quote_line(frame.f_code.co_filename, line)}"
+
+
+def _holds_traced(frame: FrameType) -> bool:
+    return any(type(x) is Traced for x in frame.f_locals.values())
+
+
+def _advice(error: Exception, below: list[FrameType]) -> str | None:
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame in below]
+    # NumPy buries what we raise while it converts a value.
+    cause = error if isinstance(error, ModelError) else error.__cause__
+    about_tracing = "minippl" in packages or any(map(_holds_traced, below))
+    entered, text = packages[0] if packages else "", str(error)
+
+    if entered == "scipy" and about_tracing:
+        names = [frame.f_code.co_name for frame in below]
+        names += [getattr(below[0].f_locals.get("f"), "__name__", "")]
+        for name in names:
+            if name in _OUR_VERSIONS:
+                return f"SciPy's {name} cannot take a traced value. Write {_OUR_VERSIONS[name]}."
+        return "This SciPy function cannot take a traced value. Wrap the call in mp.blackbox."
+    if entered in ("pandas", "polars", "xarray") and about_tracing and "differ" not in text:
+        return f"{entered} cannot take a traced value here. Call .to_numpy() on the data first."
+    if isinstance(cause, ModelError):
+        return str(cause)
+    if isinstance(error, MemoryError):
+        return f"The model is too large for this machine's memory. {text}"
+    if isinstance(error, IndexError) and "integer" in text and "minippl" not in packages:
+        return f"{text}. Data indices must be integers (.astype(int)). {NOT_AN_INDEX}"
+    if any(sign in text for sign in ("loop of ufunc", "for the input types", "dtype('O')")):
+        return f"{text}\nWrite np.stack([a, b]), not np.array([a, b]), for traced values."
+    if about_tracing or "Traced" in text or "traced array" in text:
+        return f"{type(error).__name__}: {text}"
+    return None
