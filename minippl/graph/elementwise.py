@@ -54,14 +54,18 @@ class Elementwise(Op):
         self.differentiable = any(partials)
 
     def __call__(self, *operands: Any) -> Node:
-        args = tuple([x if type(x) is Node else constant(x) for x in operands])
+        args = operands
+        for x in operands:
+            if type(x) is not Node:
+                args = tuple([x if type(x) is Node else constant(x) for x in operands])
+                break
         shape = args[0].shape
         for arg in args:
             if arg.shape != shape:
                 shape = common_shape(args)
                 break
         if self.shortcut is not None and (simpler := self.shortcut(*args)) is not None:
-            return broadcast_to(simpler, shape)
+            return simpler if simpler.shape == shape else broadcast_to(simpler, shape)
         return apply(self, args, None, shape)
 
     def evaluate(self, node: Node, *values: Any) -> Any:
@@ -95,20 +99,21 @@ MINUS_ONE = constant(-1.0)
 
 def _simple_product(x: Node, y: Node) -> Node | None:
     # Nothing is done about zero: 0 * inf and 0 * NaN must stay NaN.
-    for factor, other in (x, y), (y, x):
-        if factor is ONE:
-            return other
-        if factor is MINUS_ONE:
-            return negative(other)
-    return None
+    if x.value is None and y.value is None:
+        return None
+    factor, other = (y, x) if x.value is None or y is ONE else (x, y)
+    return other if factor is ONE else negative(other) if factor is MINUS_ONE else None
 
 
 def _simple_absorbing_product(x: Node, y: Node) -> Node | None:
     if x is ZERO:
         return ZERO
-    if (x.value is not None and x.size == 1) and x.value.all():
+    if x.value is not None and x.size == 1 and x.value.item():
         return x * y
-    return x * y if y.value is not None and np.isfinite(y.value).all() else None
+    if y.value is None:
+        return None
+    finite = math.isfinite(y.value.item()) if y.size == 1 else np.isfinite(y.value).all()
+    return x * y if finite else None
 
 
 def _simple_choice(condition: Node, x: Node, y: Node) -> Node | None:

@@ -72,6 +72,8 @@ def _add_up(node: Node, terms: list[Any]) -> Node:
     """The sum of the terms. It need only broadcast to the shape of `node`, which saves work."""
     if len(terms) == 1 and type(terms[0]) is Node:
         return terms[0]
+    if len(terms) == 2 and type(terms[0]) is type(terms[1]) is Node:
+        return ew.add(*terms)
     parts = [term for term in terms if isinstance(term, Part)]
     dense = sorted((term for term in terms if type(term) is Node), key=lambda term: term.size)
     return sum(dense, ZERO) + (scatter(node.shape, parts) if parts else ZERO)
@@ -93,7 +95,7 @@ def _elementwise_shares(
             term = ew.where(slope.condition, *((g, ZERO) if slope.holds else (ZERO, g)))
         else:
             term = _scaled(g, slope, times)
-        shares.append(sum_to(term, node.shape, arg.shape))
+        shares.append(sum_to(term, node.shape, arg.shape) if node.shape else term)
     return shares
 
 
@@ -103,7 +105,7 @@ def _scaled(g: Node, slope: Node, times: ew.Elementwise) -> Node:
         return -_scaled(g, slope.args[0], times)
     if g.op is ew.negative:
         return -_scaled(g.args[0], slope, times)
-    if slope.op is ew.multiply:
+    if slope.op is ew.multiply and (slope.shape or g.value is not None):
         small, large = sorted(slope.args, key=lambda factor: (factor.size, factor.value is None))
         if g.size == small.size == 1 and (large.size > 1 or g.value is not None):
             return times(times(g, small), large)

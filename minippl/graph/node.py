@@ -6,11 +6,14 @@ numbers. An operation on constants is carried out at once, which hoists all work
 
 from __future__ import annotations
 
+import gc
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import struct
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -18,6 +21,8 @@ Shape = tuple[int, ...]
 
 OPS: dict[str, Op] = {}
 _LARGEST_INTERNED_CONSTANT = 64
+_FEWEST_SWEPT = 2048
+_DOUBLE = struct.Struct("d")
 
 
 class Op:
@@ -84,7 +89,7 @@ class Node:
 
     def __init__(self, op: Op, args: tuple[Node, ...], attrs: Any, shape: Shape, value: Any = None):
         self.op, self.args, self.attrs, self.shape = op, args, attrs, shape
-        self.size: int = math.prod(shape)
+        self.size: int = math.prod(shape) if shape else 1
         #: The array, if this is a constant, and otherwise None.
         self.value = value
         self.serial = next(_serials)
@@ -118,7 +123,33 @@ class Node:
 
 
 _serials = itertools.count()
-_interned: WeakValueDictionary[Any, Node] = WeakValueDictionary()
+# Weak references without callbacks, swept now and then: a WeakValueDictionary would double the
+# cost of making a node.
+_interned: dict[Any, weakref.ref[Node]] = {}
+_sweep_at = _FEWEST_SWEPT
+
+
+def _intern(key: Any, node: Node) -> Node:
+    global _sweep_at
+    _interned[key] = weakref.ref(node)
+    if len(_interned) > _sweep_at:
+        for old, reference in _interned.copy().items():
+            if reference() is None:
+                _interned.pop(old, None)
+        _sweep_at = 3 * len(_interned) + _FEWEST_SWEPT
+    return node
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """Pause the cycle collector, which would walk a growing graph again and again in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def placeholder(shape: Shape, name: str = "") -> Node:
@@ -128,14 +159,16 @@ def placeholder(shape: Shape, name: str = "") -> Node:
 
 def constant(value: Any) -> Node:
     """A node for numbers. The caller must not change `value` afterwards."""
-    array = np.asarray(value, dtype=np.float64)
-    if array.size > _LARGEST_INTERNED_CONSTANT:
-        return Node(CONSTANT, (), None, array.shape, array)
-    key = array.shape, array.tobytes()
-    node = _interned.get(key)
-    if node is None:
-        node = _interned[key] = Node(CONSTANT, (), None, array.shape, array)
-    return node
+    if isinstance(value, float | int):
+        key: Any = (), _DOUBLE.pack(value)
+    else:
+        value = np.asarray(value, dtype=np.float64)
+        if value.size > _LARGEST_INTERNED_CONSTANT:
+            return Node(CONSTANT, (), None, value.shape, value)
+        key = value.shape, value.tobytes()
+    if (known := _interned.get(key)) and (node := known()):
+        return node
+    return _intern(key, Node(CONSTANT, (), None, key[0], np.asarray(value, dtype=np.float64)))
 
 
 def full(shape: Shape, value: float) -> Node:
@@ -148,21 +181,22 @@ ZERO, ONE = constant(0.0), constant(1.0)
 
 def apply(op: Op, args: tuple[Node, ...], attrs: Any, shape: Shape) -> Node:
     """The node for an operation whose arguments have been checked."""
-    key = op, attrs, shape, *[arg.serial for arg in args]
-    node = _interned.get(key)
-    if node is None:
-        node = Node(op, args, attrs, shape)
-        if not node.size:
-            return constant(np.empty(shape))
-        for arg in args:
-            if arg.value is None:
-                break
-        else:
-            if not op.has_items:
-                with np.errstate(all="ignore"):
-                    node = constant(op.evaluate(node, *[arg.value for arg in args]))
-        _interned[key] = node
-    return node
+    if len(args) == 2:
+        key: Any = op, attrs, shape, args[0].serial, args[1].serial
+    else:
+        key = op, attrs, shape, *[arg.serial for arg in args]
+    if (known := _interned.get(key)) and (node := known()):
+        return node
+    node = Node(op, args, attrs, shape)
+    if not node.size:
+        return constant(np.empty(shape))
+    for arg in args:
+        if arg.value is None:
+            return _intern(key, node)
+    if not op.has_items:
+        with np.errstate(all="ignore"):
+            node = constant(op.evaluate(node, *[arg.value for arg in args]))
+    return _intern(key, node)
 
 
 def topological(outputs: Iterable[Node], known: Any = ()) -> list[Node]:
@@ -221,7 +255,7 @@ def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> li
 def substitute_more(outputs: Sequence[Node], new: dict[Node, Node]) -> list[Node]:
     """Like `substitute`, but `new` gains every node met, so that later calls do not repeat work."""
     for node in topological(outputs, new):
-        args = tuple([new[arg] for arg in node.args])
+        args = tuple(map(new.__getitem__, node.args))
         new[node] = node if args == node.args else node.op.rebuild(node, args)
     return [new[node] for node in outputs]
 
@@ -233,13 +267,13 @@ def transform(outputs: Sequence[Node], rules: Mapping[Op, Callable[[Node], Node]
     def visit(nodes: Sequence[Node]) -> list[Node]:
         for node in topological(nodes, new):
             op, result = node.op, node
-            args = tuple([new[arg] for arg in node.args])
-            if inner := op.inner(node.attrs):
-                result = apply(op, args, op.with_inner(node.attrs, visit(inner)), node.shape)
-            elif args != node.args:
-                result = op.rebuild(node, args)
-            rule = rules.get(result.op)
-            new[node] = rule(result) if rule else result
+            if node.args:
+                args = tuple(map(new.__getitem__, node.args))
+                if node.attrs is not None and (inner := op.inner(node.attrs)):
+                    result = apply(op, args, op.with_inner(node.attrs, visit(inner)), node.shape)
+                elif args != node.args:
+                    result = op.rebuild(node, args)
+            new[node] = rules[result.op](result) if result.op in rules else result
         return [new[node] for node in nodes]
 
     return visit(outputs)

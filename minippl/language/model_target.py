@@ -11,7 +11,7 @@ import numpy as np
 
 from minippl.errors import ModelError, unknown
 from minippl.graph.external import CallContext
-from minippl.graph.node import Node, dependents, topological
+from minippl.graph.node import Node, building, dependents, topological
 from minippl.language import diagnosis, points
 from minippl.language.fingerprint import fingerprint
 from minippl.language.joint import Joint, Scale, calls_python
@@ -71,6 +71,7 @@ class ModelTarget(Target):
         if reason := self.lacks(name):
             raise ModelError(reason)
 
+    @building()
     def program(self, name: str) -> Any:
         """The compiled function of this name."""
         if name not in self._programs:
@@ -99,6 +100,7 @@ class ModelTarget(Target):
         hidden = dependents(topological([site.value for site in own]), unseen) if unseen else ()
         return [site for site in own if site.value not in hidden]
 
+    @building()
     def values_program(self, scale: Scale) -> tuple[Any, list[Node]]:
         """The function from a point and some uniform numbers to all that is `reported`."""
         if scale not in self._programs:

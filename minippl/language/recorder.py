@@ -10,7 +10,7 @@ import numpy as np
 from minippl.errors import ModelError, user_frame
 from minippl.graph.context import Tracing, current, tracing_as
 from minippl.graph.interpreter import Interpreter, stray_input
-from minippl.graph.node import INPUT, Node, constant, substitute, topological
+from minippl.graph.node import INPUT, Node, building, constant, substitute, topological
 from minippl.language.mistakes import explain
 from minippl.language.sites import Branch, Site, Trace
 from minippl.limits import check_memory
@@ -106,7 +106,7 @@ def record(function: Callable[[], Any], name: str, choose: Chooser) -> Trace:
     """Run `function`, which has all of its arguments."""
     recorder = Recorder(name, choose)
     try:
-        with tracing_as(Tracing(recorder.decide, recorder)):
+        with tracing_as(Tracing(recorder.decide, recorder)), building():
             function()
     except Exception as error:
         message = explain(error)

@@ -74,7 +74,7 @@ class Block:
         self.items = items_read(order)
         for node, value in given.items():
             self.enter(node, value)
-        for step in Schedule(order, outputs, self.small):
+        for step in Schedule(order, outputs, given, self.small):
             if isinstance(step, Kernel):
                 Nest(step, self.values).write()
             elif isinstance(step.op, ew.Elementwise):
@@ -98,7 +98,9 @@ class Block:
     def _elementwise(self, node: Node, op: ew.Elementwise) -> None:
         values = self.values
         if not node.shape:
-            values.cells[node] = [values.apply(op, [values.all_cells(x)[0] for x in node.args])]
+            known = values.cells
+            cells = [(known.get(x) or values.all_cells(x))[0] for x in node.args]
+            known[node] = [values.apply(op, cells)]
             return
         columns = []
         for arg in node.args:

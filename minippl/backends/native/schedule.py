@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -55,7 +55,9 @@ class Schedule:
     reverse passes then share one loop.
     """
 
-    def __init__(self, order: Sequence[Node], outputs: Sequence[Node], small: int):
+    def __init__(
+        self, order: Sequence[Node], outputs: Sequence[Node], given: Iterable[Node], small: int
+    ):
         self._rank = {node: k for k, node in enumerate(order)}
         self._small = small
         self._domains: dict[Node, Domain] = {}
@@ -68,7 +70,7 @@ class Schedule:
         self._done: set[Node] = set()
         self._outputs = set(outputs)
         self._order = order
-        self._any_loop = any(x.size > small for node in order for x in (node, *node.args))
+        self._any_loop = any(x.size > small for x in (*order, *given))
 
     def __iter__(self) -> Iterator[Node | Kernel]:
         if not self._any_loop:

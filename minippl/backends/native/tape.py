@@ -17,6 +17,7 @@ from minippl.graph.node import Node
 # An instruction is its operation's number, the place of the result, and those of the arguments.
 _MOST_ARGUMENTS = 4
 _WORDS = 2 + _MOST_ARGUMENTS
+_UNUSED = (0,) * _MOST_ARGUMENTS
 
 
 class Tape(Values):
@@ -36,9 +37,11 @@ class Tape(Values):
         self._record(add, place, [place, cell])
 
     def _record(self, op: Elementwise, result: int, cells: list[Cell]) -> None:
-        places = [cell if type(cell) is int else self._place(cell) for cell in cells]
-        self._pending += (self._ops.setdefault(op, len(self._ops)), result, *places)
-        self._pending += (0,) * (_MOST_ARGUMENTS - len(cells))
+        pending = self._pending
+        pending += self._ops.setdefault(op, len(self._ops)), result
+        for cell in cells:
+            pending.append(cell if type(cell) is int else self._place(cell))
+        pending += _UNUSED[len(cells) :]
 
     def _place(self, value: Cell) -> int:
         assert isinstance(value, str)
