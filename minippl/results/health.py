@@ -258,7 +258,7 @@ def _where_they_gather(
         rank = np.mean([(np.sign(x[i] - everywhere)).mean(axis=0) for i in divergent], axis=0)
         position = int(np.argmax(np.abs(rank)))
         # Ranks scaled to (-1, 1) have variance 1/3; the best of many elements must stand out more.
-        noise = math.sqrt((4 + 2 * math.log(len(rank))) / (3 * len(divergent)))
+        noise = math.sqrt((6 + 2 * math.log(len(rank))) / (3 * len(divergent)))
         if abs(rank[position]) > max(noise, 0.3):
             label = elements.label(name, draws[name].shape[2:], position, description)
             side = "small" if rank[position] < 0 else "large"

@@ -1,11 +1,17 @@
 """Small engines and targets with known answers, so that the runner is tested on its own."""
 
+import os
+import subprocess
+import sys
+import textwrap
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 import minippl as mp
 from minippl.inference.function_target import FunctionTarget
+from minippl.inference.runner import run_evidence, run_fit
 
 
 @dataclass(frozen=True)
@@ -82,4 +88,84 @@ class Counted:
         self.calls += 1
         if self.calls == self.on_call:
             self.action()
+        return standard_normal(x)
+
+
+def walk(target=None, **settings):
+    """A short fit by the toy sampler."""
+    defaults = {"method": WALK.name, "warmup": 20, "draws": 100, "seed": 1, "progress": False}
+    return run_fit(target or normal_target(), **defaults | settings)
+
+
+def average(target=None, **settings):
+    """An evidence by the toy integrator."""
+    defaults = {"method": AVERAGE.name, "seed": 1, "progress": False}
+    return run_evidence(target or normal_target(), **defaults | settings)
+
+
+def assert_same_draws(a, b):
+    assert list(a) == list(b)
+    for name in a:
+        np.testing.assert_array_equal(a[name], b[name], strict=True)
+    assert a.stats.keys() == b.stats.keys()
+    for name in a.stats:
+        np.testing.assert_array_equal(a.stats[name], b.stats[name], strict=True)
+    assert a.n_evals == b.n_evals
+
+
+def run_script(source, *args, **options):
+    """Start a Python script that can import these toys, as `runner.toys`."""
+    tests = str(Path(__file__).parents[1])
+    return subprocess.Popen(
+        [sys.executable, "-c", textwrap.dedent(source), *map(str, args)],
+        env=os.environ | {"PYTHONPATH": tests, "OPENBLAS_NUM_THREADS": "1"},
+        **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options,
+    )
+
+
+def output_of(source, *args):
+    """What a script prints. It must succeed."""
+    process = run_script(source, *args)
+    out, err = process.communicate(timeout=600)
+    assert process.returncode == 0, err
+    return out
+
+
+AWKWARD = ["<script>alert(1)</script>", "a&b", "$x^$", "東京", "Zürich", "a/b", "", "100%"]
+SCORES = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+@mp.model
+def schools(y=SCORES, labels=tuple("ABCDEFGH"), centred=False, width=5):
+    dims = {"school": list(labels)}
+    mu = mp.sample("mu", mp.Normal(0, width))
+    tau = mp.sample("tau", mp.HalfCauchy(5))
+    if centred:
+        theta = mp.sample("theta", mp.Normal(mu, tau), dims=dims)
+    else:
+        z = mp.sample("z", mp.Normal(0, 1), dims=dims)
+        theta = mp.deterministic("theta", mu + tau * z, dims=dims)
+    mp.observe("y", mp.Normal(theta, ERRORS), y, dims=dims)
+
+
+@mp.model
+def simulated(simulator, **options):
+    """Two parameters whose log likelihood comes from a black box, and is recorded."""
+    x = mp.sample("x", mp.Normal(0, 2), shape=2)
+    mp.factor("fit", mp.deterministic("score", mp.blackbox(simulator, **options)(x)))
+
+
+class Traveller:
+    """Notes each of its arrivals in another process, in a file named after that process."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+        with open(self.folder / str(os.getpid()), "a") as file:
+            file.write("arrived\n")
+
+    def density(self, x):
         return standard_normal(x)

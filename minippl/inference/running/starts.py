@@ -17,8 +17,9 @@ Init = Mapping[str, Any] | None
 
 _RADIUS = 2.0
 _DEFAULT_TRIES = 10
-_MOST_TRIES = 5000
-_MOST_EXPENSIVE_TRIES = 300
+_MOST_TRIES = 200
+#: The draws from the prior that are looked at for each try, where calls are cheap.
+_SCREENED = 30
 
 
 class Start(NamedTuple):
@@ -49,16 +50,15 @@ def inits_by_chain(init: Any, chains: int, target: Target) -> tuple[Init, ...]:
 def find_start(chain: Chain, needs: str, init: Init) -> Start:
     """The first candidate at which the function `needs` is finite."""
     target, function = chain.target, chain.function(needs)
-    most = _MOST_EXPENSIVE_TRIES if target.expensive else _MOST_TRIES
     tried: list[np.ndarray] = []
     steep = refusal = None
-    for x in itertools.islice(_candidates(target, chain.rng), most):
+    for x in itertools.islice(_candidates(target, chain.rng), _MOST_TRIES):
         try:
             x = x if init is None else target.unconstrain(init, fill=x)
         except ModelError as error:
             # A given value may lie within a latent bound for some fillings only.
             refusal = error
-            if len(tried) or init is None or set(target.latents) - set(init):
+            if set(target.latents) - set(init or ()) and set(init or ()) <= set(target.latents):
                 continue
             raise
         if tried and np.array_equal(x, tried[-1]) and not target.noisy:
@@ -95,9 +95,15 @@ def _candidates(target: Target, rng: np.random.Generator) -> Iterator[np.ndarray
 
 
 def _from_prior(target: Target, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    cube = rng.random((1 if target.expensive else _SCREENED, target.cube_dim))
+    if not target.expensive:
+        # The way from the cube to a start point is slow, so only a promising draw takes it.
+        cube = cube[np.isfinite(target.bind("log_likelihood", rng).batch(cube)[:, 0])]
+    if not len(cube):
+        return
     with np.errstate(all="ignore"):
         try:
-            values = target.prior_transform(rng.random(target.cube_dim), rng)
+            values = target.prior_transform(cube[0], rng)
             x = target.unconstrain({name: values[name] for name in target.latents})
         except ModelError:  # a vague prior's draw can round to the very edge of its support
             return

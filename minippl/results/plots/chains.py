@@ -35,7 +35,7 @@ def plot_trace(fit: Fit, names: Names = None) -> Any:
     size = 10, 0.4 + 1.5 * len(draws)
     with _arviz() as arviz:
         if has_data_tree():
-            return _figure(arviz.plot_trace_dist(container(groups), **_style(size)))
+            return _figure(arviz.plot_trace_dist(container(groups), compact=False, **_style(size)))
         axes = arviz.plot_trace(container(groups), compact=False, figsize=size, backend=_MPL)
         return axes[0, 0].figure
 
@@ -61,8 +61,9 @@ def plot_predictive(fit: Fit, model: Any = None, names: Names = None, seed: Any 
     data, replicas = {}, {}
     for name, values in observed.items():
         seen = np.isfinite(np.ma.filled(np.ma.asarray(values, float), np.nan)).ravel()
-        both = np.vstack([np.ravel(values), predicted[name].reshape(_REPLICAS, -1)])[:, seen]
-        both = _whole_if_possible(both)
+        both = np.vstack([np.ravel(values), predicted[name].reshape(_REPLICAS, -1)])[
+            :, seen
+        ].astype(float)
         data[as_text(name)], replicas[as_text(name)] = both[0], both[None, 1:]
     tree = container(
         {

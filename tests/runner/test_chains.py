@@ -1,0 +1,277 @@
+"""Seeds, lengths, budgets, start points and the checks of arguments."""
+
+import dataclasses
+import io
+import itertools
+
+import numpy as np
+import pytest
+from runner.toys import (
+    WALK,
+    Counted,
+    assert_same_draws,
+    normal_target,
+    output_of,
+    schools,
+    simulated,
+    standard_normal,
+    walk,
+)
+
+import minippl as mp
+from minippl.inference.function_target import FunctionTarget
+from minippl.inference.runner import run_evidence, run_fit
+from minippl.inference.running import progress, session
+
+
+def variant(**changes):
+    """The name of a changed copy of the toy sampler."""
+    return mp.register_engine(dataclasses.replace(WALK, name="variant", **changes)).name
+
+
+@pytest.mark.parametrize("seed", [1, None])
+def test_p18_chains_differ_and_the_recorded_seed_repeats_them(seed):
+    before = np.random.get_state()
+    fit = walk(seed=seed)
+    assert all(not np.array_equal(a, b) for a, b in itertools.combinations(fit["x"], 2))
+    np.testing.assert_equal(np.random.get_state(), before)
+    np.random.random()
+    assert_same_draws(walk(seed=fit.seed), fit)
+    assert not np.array_equal(walk(seed=None)["x"], fit["x"])
+
+
+def test_p18_the_number_of_cores_and_of_other_chains_does_not_matter(monkeypatch):
+    model, fits = schools(), []
+    for cores in (1, 3):
+        monkeypatch.setattr(session, "available_cores", lambda cores=cores: cores)
+        fits.append(model.fit(seed=5))
+    assert_same_draws(*fits)
+    np.testing.assert_array_equal(model.fit(seed=5, chains=2)["mu"], fits[0]["mu"][:2])
+
+
+def test_a_generator_serves_as_a_seed():
+    assert_same_draws(*(walk(seed=np.random.default_rng(3)) for _ in range(2)))
+
+
+def test_warm_up_is_dropped_the_rest_is_thinned_and_every_call_is_counted():
+    density = Counted()
+    fit = walk(normal_target(density), chains=3, warmup=75, draws=130, thin=7)
+    assert fit["x"].shape == fit.unconstrained.shape == (3, 130, 1)
+    np.testing.assert_array_equal(fit.stats["count"], np.tile(75 + 7 * np.arange(1, 131), (3, 1)))
+    assert fit.n_evals == density.calls == 3 * (1 + 75 + 7 * 130)
+    assert list(fit.timings) == ["compile", "warmup", "sampling"]
+    assert fit.complete and not fit.ragged and not fit.warmup_draws
+
+
+@pytest.mark.parametrize("end", [3, 1500])
+def test_an_engine_may_move_the_end_of_a_default_warm_up(end):
+    def advance(chain, state, n):
+        block = WALK.advance(chain, state, n)
+        return block | {"tune": block["count"] <= end}
+
+    fit = walk(method=variant(advance=advance), warmup=None, chains=1)
+    np.testing.assert_array_equal(fit.stats["count"][0], end + np.arange(1, 101))
+    assert fit.n_evals == 1 + end + 100
+
+
+def test_thinning_hides_no_divergence():
+    def advance(chain, state, n):
+        block = WALK.advance(chain, state, n)
+        return block | {"diverging": np.isin(block["count"], [5, 21, 64, 70, 71, 500])}
+
+    fit = walk(method=variant(advance=advance), chains=1, thin=10)
+    assert list(np.flatnonzero(fit.stats["diverging"][0])) == [0, 4, 5, 47]
+
+
+@pytest.mark.parametrize("method", ["nuts", "hmc", "rwmh", "nested"])
+def test_max_evals_is_never_passed_and_is_nearly_all_used(method):
+    density = Counted()
+    target = FunctionTarget(1, density, np.negative, density, lambda u: 10 * u - 5, expensive=True)
+    lengths = {} if method == "nested" else {"warmup": 30, "draws": 5000}
+    fit = run_fit(target, method=method, max_evals=1500, seed=1, **lengths)
+    assert 1200 < fit.n_evals == density.calls <= 1500
+    if lengths:  # nested sampling plans for its budget, and finishes within it
+        assert not fit.complete and "max_evals=1500" in fit.warnings[0]
+
+
+def test_a_budget_ends_a_compiled_run_at_the_same_draw_as_a_longer_run_passes():
+    model = schools()
+    short = model.fit(seed=1, warmup=100, draws=1000, max_evals=8000)
+    full = model.fit(seed=1, warmup=100, draws=1000)
+    assert short.n_evals == 8000
+    for chain, whole in zip(short.ragged["mu"], full["mu"], strict=True):
+        np.testing.assert_array_equal(chain, whole[: len(chain)])
+
+
+def test_a_budget_that_ends_in_warm_up_is_an_error():
+    with pytest.raises(mp.ModelError, match="max_evals=40 ran out in warm-up"):
+        walk(max_evals=40)
+
+
+def test_init_sets_each_chain_and_is_left_unchanged():
+    starts = [{"x": np.array([value])} for value in (-300.0, 300.0)]
+    fit = walk(init=starts, chains=2, warmup=0, draws=5)
+    assert (fit["x"][0] < -280).all() and (fit["x"][1] > 280).all()
+    assert [start["x"][0] for start in starts] == [-300, 300]
+
+
+def test_start_points_come_from_the_prior_when_the_default_ones_fail():
+    @mp.model
+    def far():
+        x = mp.sample("x", mp.Normal(5000, 10))
+        mp.factor("f", mp.blackbox(lambda x: 0.0 if x > 4000 else -np.inf)(x))
+
+    assert (far().fit("toy-walk", draws=10, warmup=0, seed=1)["x"] > 4900).all()
+
+
+def test_p24_names_the_cause_when_no_start_can_work():
+    @mp.model
+    def outside():
+        mp.observe("y", mp.Uniform(0, 5 * mp.sample("a", mp.Uniform(0, 1))), [1.0, 7.0])
+
+    @mp.model
+    def negative_scale():
+        mp.observe("y", mp.Normal(mp.sample("a", mp.Normal(0, 1)), -1.0), 0.0)
+
+    @mp.model
+    def kinked():
+        mp.sample("a", mp.Normal(0, 1))
+        b = mp.sample("b", mp.Normal(0, 1))
+        mp.factor("f", mp.blackbox(lambda b: 0.0, grad=lambda b: np.nan)(b))
+
+    for model, words in [
+        (outside, ["'y'", "7", "position 1"]),
+        (negative_scale, ["'y'", "scale", "-1"]),
+        (kinked, ["gradient", "b"]),
+    ]:
+        with pytest.raises(mp.ModelError) as caught:
+            model().fit(seed=1)
+        assert all(word in str(caught.value) for word in words), caught.value
+
+
+def test_an_impossible_init_is_not_replaced_in_silence():
+    density = Counted()
+    target = normal_target(lambda x: density(x) if x[0] < 9 else density(x) - np.inf)
+    with pytest.raises(mp.ModelError, match="cannot start at the values given in init="):
+        walk(target, init={"x": 10.0})
+    assert density.calls == 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"options": {"scael": 1}}, "Did you mean 'scale'"),
+        ({"options": {"chain": 2}}, "Did you mean 'chains'"),
+        ({"options": {"tune": 2}}, "Did you mean 'warmup'"),
+        ({"options": {"scale": -1}}, "cannot use scale=-1: scale must be positive"),
+        ({"method": "nut"}, "Did you mean 'nuts'"),
+        ({"chains": 0}, "chains must be a whole number of at least 1, not 0"),
+        ({"draws": 10.5}, "draws must be"),
+        ({"warmup": float("nan")}, "warmup must be"),
+        ({"thin": True}, "thin must be"),
+        ({"seed": "a"}, "seed must be"),
+        ({"max_evals": 0}, "max_evals must be"),
+        ({"init": 3}, "init must be a dict"),
+        ({"init": [{"x": 0}]}, "1 entries for 4 chains"),
+        ({"init": {"z": 0}}, "Unknown variable 'z'"),
+        ({"executor": 4}, "executor must be"),
+        ({"checkpoint": True}, "checkpoint must be the path"),
+        ({"checkpoint_every": -1}, "checkpoint_every must be"),
+        ({"method": "nested"}, "runs no Markov chains, so warmup= does not apply"),
+    ],
+)
+def test_a_bad_argument_is_refused_before_any_call(settings, message):
+    density = Counted()
+    with pytest.raises(mp.ModelError, match=message):
+        walk(normal_target(density), **settings)
+    assert density.calls == 0
+
+
+def test_an_unsuitable_engine_names_those_that_would_work():
+    with pytest.raises(
+        mp.ModelError, match=r"needs a gradient(?s:.*)would work:.*'rwmh'"
+    ) as caught:
+        simulated(standard_normal).fit()
+    assert "'hmc'" not in str(caught.value).partition("would work")[2]
+    noisy = normal_target(lambda x, rng: standard_normal(x), noisy=True)
+    with pytest.raises(mp.ModelError, match=r"noisy estimate.*would work:.*'toy-walk'"):
+        walk(noisy, method=variant(accepts_noise=False))
+    with pytest.raises(mp.ModelError, match="gives no evidence"):
+        run_evidence(normal_target(), method="rwmh")
+
+
+def test_a_malformed_block_is_blamed_on_its_engine():
+    method = variant(advance=lambda chain, state, n: {"x": np.zeros((n, 1))})
+    with pytest.raises(mp.ModelError, match=r"'variant' was asked for.*'n_evals' is missing"):
+        walk(method=method)
+
+
+def test_rejected_calls_are_reported_with_their_count():
+    rejected = []
+
+    def simulator(x):
+        if x[0] > 1:
+            rejected.append(x)
+            raise ArithmeticError
+        return standard_normal(x)
+
+    with pytest.warns(mp.InferenceWarning, match="raised ArithmeticError"):
+        fit = simulated(simulator, reject=ArithmeticError).fit("toy-walk", warmup=0, draws=200)
+    assert f" {len(rejected)} calls of simulator" in fit.warnings[0]
+
+
+def test_a_bad_fit_warns_at_the_users_line_and_a_good_one_does_not(recwarn):
+    assert schools().fit(seed=1, target_accept=0.95).warnings == []
+    assert not recwarn
+    with pytest.warns(mp.InferenceWarning, match="never moved") as seen:
+        walk(options={"scale": 1e9})
+    assert seen[0].filename.endswith("toys.py")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_warning_that_is_made_an_error_carries_the_fit():
+    import warnings
+
+    warnings.simplefilter("error", mp.InferenceWarning)
+    with pytest.raises(mp.InferenceWarning) as caught:
+        walk()
+    assert caught.value.fit["x"].shape == (4, 100, 1)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def test_progress_is_a_bar_on_a_terminal_and_quiet_in_a_log(monkeypatch):
+    monkeypatch.setattr(progress, "_FIRST_BAR", 0)
+    shown = {}
+    for name, stream, wanted in [
+        ("terminal", Terminal(), True),
+        ("switched off", Terminal(), False),
+        ("log", io.StringIO(), True),
+    ]:
+        monkeypatch.setattr("sys.stderr", stream)
+        walk(progress=wanted)
+        shown[name] = stream.getvalue()
+    assert all(part in shown["terminal"] for part in ("\rtoy-walk [", " calls, ", " left"))
+    assert "\n" not in shown["terminal"]
+    assert shown["switched off"] == shown["log"] == ""
+
+
+def test_a_long_run_leaves_plain_lines_in_a_log(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_FIRST_LINE", 0)
+    walk(progress=True)
+    text = capsys.readouterr().err
+    assert text.endswith(" left\n") and "\r" not in text
+
+
+def test_a_plain_fit_and_its_display_import_nothing_slow():
+    schools().fit(draws=10)  # the samplers are compiled once, with numba
+    script = """
+        import sys
+        from runner.toys import schools
+        repr(schools(centred=True).fit(seed=1))
+        print(*sorted({"scipy", "pandas", "arviz", "xarray", "matplotlib"} & set(sys.modules)))
+    """
+    assert output_of(script).strip() == ""
