@@ -1,0 +1,246 @@
+"""Kernel HMC: trajectories run on a surrogate, and one call of the target judges their end.
+
+The trajectories form a Markov chain that is reversible for the surrogate f. So accepting their end
+with probability min(1, exp(Δ(log π - f))) leaves π exactly invariant, however wrong f is. Warm-up
+climbs to the posterior, refits f as the evaluated points grow, and ends by freezing it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from minippl.errors import unknown
+from minippl.inference import climb
+from minippl.inference.metropolis import acceptance, fisher_factor, iterated, start_state
+from minippl.inference.protocol import Chain, Sampler, State
+from minippl.inference.pseudo_marginal import acceptance_goal, watch_noise
+from minippl.inference.surrogates.least_squares import quadratic_terms
+from minippl.inference.surrogates.regression import fit_values, logit_coordinates
+from minippl.inference.surrogates.score_matching import fit_draws
+from minippl.inference.surrogates.surrogate import Surrogate
+from minippl.target import Target
+
+_VARIANTS = ("regression", "lite", "finite")
+# Trajectories cost no calls, and a few in a row come close to an independent draw.
+_TRAJECTORIES = 3
+_MAX_STEPS = 60
+_ACCEPTANCE_GOAL = 0.4
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of ``method="kmc"``."""
+
+    #: How the surrogate is learned: from the density's values (``"regression"``), or from the
+    #: draws alone by score matching, with kernels (``"lite"``) or Fourier features (``"finite"``).
+    variant: str = "regression"
+
+    def __post_init__(self) -> None:
+        if self.variant not in _VARIANTS:
+            raise unknown("variant", self.variant, _VARIANTS)
+
+
+class _Move(NamedTuple):
+    x: np.ndarray
+    #: How much higher the surrogate is there, if the move was made on the surrogate.
+    gain: float = 0.0
+    n_steps: int = 0
+    #: Whether a trajectory ran into a place where the surrogate is plainly too high.
+    strayed: bool = False
+
+
+def _lengths(target: Target, _options: Options, budget: int | None) -> tuple[int, int]:
+    needed = 700 + 20 * target.dim + 2 * quadratic_terms(target.dim)
+    if budget is None:
+        return needed, 1000
+    warmup = min(max(needed, budget // 4), 4 * needed, budget // 2)
+    return warmup, budget - warmup
+
+
+def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
+    state = start_state(x, out)
+    state.update(
+        factor=np.eye(x.size),
+        # How many trajectories in a row the surrogate can be trusted for; below 1, a part of one.
+        reach=np.array(1.0),
+        warmup_path=np.zeros((chain.warmup, x.size)),
+        warmup_points=np.zeros((chain.warmup, x.size)),
+        warmup_values=np.zeros(chain.warmup),
+    )
+    # Draws alone teach a covariance slowly, so score matching takes more of it from the climb.
+    learns_values = chain.options.variant == "regression"
+    climb.start_climb(state, tolerance=max(1, x.size / 4) if learns_values else 1e-3)
+    return state
+
+
+def _iterate(chain: Chain, state: State) -> dict[str, Any]:
+    i = int(state["iteration"])
+    if climb.is_climbing(state) and i < chain.warmup // 2:
+        move, rate, calls = _Move(climb.wanted_points(state)[0]), 0.0, 1
+        value = chain.function("logp")(move.x)[0]
+        climb.report_values(state, np.array([value]))
+    else:
+        if "arrival" not in state:
+            _begin_with_a_gaussian(state, i)
+        elif i == state["next_fit"] < chain.warmup:
+            _refit(chain, state, i)
+        move, value, rate, calls = _transition(chain, state, tuning=i < chain.warmup)
+
+    if i < chain.warmup:
+        state["warmup_path"][i], state["warmup_points"][i] = state["x"], move.x
+        state["warmup_values"][i] = value
+    elif i == chain.warmup:
+        del state["warmup_path"], state["warmup_points"], state["warmup_values"]
+    stats = {"n_steps": move.n_steps, "strayed": move.strayed}
+    return {"n_evals": calls, "acceptance_rate": rate, **stats}
+
+
+def _transition(chain: Chain, state: State, tuning: bool) -> tuple[_Move, float, float, int]:
+    """The move that was tried, its log density, its chance of acceptance, and the calls made."""
+    rng, x = chain.rng, state["x"]
+    # A plain random walk frees the chain where the surrogate is wrong, and takes over as it fails.
+    if rng.random() < min(0.15 / state["reach"], 0.5):
+        propose = _walk
+    elif tuning and chain.options.variant == "regression" and rng.random() < 0.5:
+        propose = _scout
+    else:
+        propose = _travel
+    move = propose(state, rng)
+    is_new = bool(np.any(move.x != x))
+    value = chain.function("logp")(move.x)[0] if is_new else math.nan
+    rate = 0.0 if propose is _scout else acceptance(value - state["logp"][0] - move.gain)
+    if rng.random() < rate:
+        state.update(x=move.x, logp=np.array([value]))
+    if tuning and propose is _travel:
+        reach = state["reach"] * math.exp(0.15 * (rate - acceptance_goal(_ACCEPTANCE_GOAL, state)))
+        shortest = 0.6 / math.sqrt(x.size) / state["path_length"]
+        state["reach"] = np.clip(reach, shortest, _TRAJECTORIES)
+    return move, value, rate, int(is_new)
+
+
+def _walk(state: State, rng: np.random.Generator) -> _Move:
+    dim = state["x"].size
+    scale = 2.38 / math.sqrt(dim) * 0.1 ** rng.random() ** 2
+    return _Move(state["x"] + state["factor"] @ rng.normal(0, scale, dim))
+
+
+def _travel(state: State, rng: np.random.Generator) -> _Move:
+    surrogate, x = Surrogate.from_state(state), state["x"]
+    gain, n_steps, strayed = 0.0, 0, False
+    for _ in range(math.ceil(state["reach"])):
+        path, change, error = _jittered(state, surrogate, x, 1.0, rng)
+        n_steps, strayed = n_steps + len(path) - 1, strayed or error == math.inf
+        if rng.random() < acceptance(-error):
+            x, gain = path[-1], gain + change
+    return _Move(x, gain, n_steps, strayed)
+
+
+def _scout(state: State, rng: np.random.Generator) -> _Move:
+    """A trajectory with extra momentum, to teach the regression the tails. It is never accepted."""
+    surrogate, x = Surrogate.from_state(state), state["x"]
+    path = _jittered(state, surrogate, x, 1 + 4 * rng.random() / math.sqrt(x.size), rng)[0]
+    if len(path) > 1 and surrogate.weights.size and rng.random() < 0.5:
+        return _Move(path[1 + surrogate.remoteness(path[1:]).argmax()])
+    return _Move(path[-1] if np.isfinite(path[-1]).all() else x)
+
+
+def _jittered(
+    state: State, surrogate: Surrogate, x: np.ndarray, heat: float, rng: np.random.Generator
+) -> tuple[np.ndarray, float, float]:
+    """No one step size suits both the bulk and the tails, so it varies widely."""
+    stretch, step = 0.5 + 1.5 * rng.random(), float(state["step_size"]) * 0.3 ** rng.random()
+    return _trajectory(state, surrogate, x, rng.normal(0, heat, x.size), stretch, step)
+
+
+def _trajectory(
+    state: State, surrogate: Surrogate, x: np.ndarray, p: np.ndarray, stretch: float, step: float
+) -> tuple[np.ndarray, float, float]:
+    length = stretch * min(1.0, float(state["reach"])) * float(state["path_length"])
+    count = min(math.ceil(length / step), _MAX_STEPS)
+    ceiling = float(state["ceiling"])
+    return surrogate.leapfrog(x, p, state["factor"], ceiling, min(step, length / count), count)
+
+
+def _begin_with_a_gaussian(state: State, i: int) -> None:
+    """Until there are points enough for a fit, trust the peak and the scales of the climb."""
+    climb.stop_climb(state)
+    dim = state["x"].size
+    surrogate = Surrogate.standard_normal(dim)
+    state.update(
+        surrogate.unwhitened(state["x"], np.linalg.inv(state["factor"])).to_state(),
+        arrival=np.array(i),
+        next_fit=np.array(i + 20 + 5 * dim),
+        path_length=np.array(np.pi / 2),
+        step_size=np.array(0.5),
+        ceiling=np.array(np.inf),
+    )
+
+
+def _refit(chain: Chain, state: State, i: int) -> None:
+    # The last fit leaves a little of warm-up for tuning the reach.
+    last, following = int(0.9 * chain.warmup), int(1.4 * i)
+    state["next_fit"] = np.array(following if following * 1.2 < last else last)
+    arrival, dim = int(state["arrival"]), state["x"].size
+    recent = state["warmup_path"][(i + 2 * arrival) // 3 : i]
+    # The climb's points crowd around the peak, so they go as soon as they can be spared.
+    first = min(max(i - 2 * quadratic_terms(dim), 0), (i + 4 * arrival) // 5)
+    points, values = state["warmup_points"][first:i], state["warmup_values"][first:i]
+    if chain.options.variant == "regression":
+        logits, previous = logit_coordinates(chain.target), Surrogate.from_state(state)
+        surrogate = fit_values(points, values, logits, previous, chain.rng)
+    else:
+        surrogate = fit_draws(chain.options.variant, recent, state["factor"], chain.rng)
+    if surrogate is None:
+        return
+    heights, gradients = surrogate.evaluate(recent)
+    if not np.isfinite(gradients).all():
+        return
+    # A fit is wild beyond its points, and would draw trajectories up to heights never seen. The
+    # peak lies about dim / 2 above the draws.
+    known = surrogate.evaluate(points[values > state["logp"] - 10])[0]
+    ceiling = max(np.median(heights) + dim / 2, heights.max(), known.max(initial=-np.inf)) + 2
+    state["factor"], widest = fisher_factor(recent, gradients, state["factor"])
+    state.update(
+        surrogate.to_state(),
+        ceiling=np.array(ceiling),
+        path_length=np.pi / 2 * np.clip(widest, 1, 30),
+        reach=np.maximum(state["reach"], 1.0),
+    )
+    state["step_size"] = np.array(_step_size(state, surrogate, recent, chain.rng))
+
+
+def _step_size(
+    state: State, surrogate: Surrogate, draws: np.ndarray, rng: np.random.Generator
+) -> float:
+    """The largest step with a small energy error on the surrogate itself, which costs no calls."""
+    starts = draws[rng.integers(len(draws), size=30)]
+    trials = list(zip(starts, rng.normal(0, 1.3, starts.shape)))
+    step = 1.0
+    while 4 * step * _MAX_STEPS > state["path_length"]:
+        errors = np.abs([_trajectory(state, surrogate, x, p, 1.0, step)[2] for x, p in trials])
+        errors = errors[errors != np.inf]
+        if errors.size and np.mean(np.fmin(errors, 1)) < 0.15:
+            break
+        step *= 0.7
+    return step
+
+
+def _review(_chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
+    share = float(stats["strayed"].mean())
+    if share < 0.01:
+        return []
+    return [
+        f"In {share:.0%} of its iterations kmc's trajectories left the region that its surrogate "
+        "had learned. Only the random walk goes further, so the tails may be under-sampled. Give "
+        "it a longer warmup=."
+    ]
+
+
+ENGINE = watch_noise(
+    Sampler("kmc", _init, iterated(_iterate), options=Options, lengths=_lengths, review=_review)
+)

@@ -1,0 +1,171 @@
+"""Metropolis-Hastings with the user's own proposal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError, unknown
+from minippl.inference.engines import rwmh
+from minippl.inference.metropolis import acceptance, iterated, start_state
+from minippl.inference.protocol import Chain, Sampler, State
+from minippl.inference.pseudo_marginal import watch_noise
+
+_SCALES = ("constrained", "unconstrained")
+
+
+@dataclass(frozen=True)
+class Options(rwmh.Options):
+    """The options of ``method="mh"``. With no `proposal` it is ``"rwmh"``, options and all."""
+
+    #: ``proposal(current, rng)`` is given a dict of the latents' values, and returns a dict of new
+    #: values for some or all of them. Values outside their support are rejected without a call.
+    proposal: Callable[[Any, np.random.Generator], Any] | None = None
+    #: ``proposal_log_prob(proposed, current)`` is the log density of that move, up to a constant.
+    #: Leave it out only if the proposal is symmetric.
+    proposal_log_prob: Callable[[Any, Any], Any] | None = None
+    #: With ``"unconstrained"``, both functions work on the flat unconstrained vector instead.
+    proposal_scale: str = "constrained"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.proposal_scale not in _SCALES:
+            raise unknown("proposal_scale", self.proposal_scale, _SCALES)
+        if self.proposal is None:
+            if self.proposal_log_prob is not None:
+                raise ModelError("proposal_log_prob= needs the proposal= that it describes.")
+            return
+        forms = {"proposal": "(current, rng)", "proposal_log_prob": "(proposed, current)"}
+        for name, arguments in forms.items():
+            if not ((given := getattr(self, name)) is None or callable(given)):
+                raise ModelError(f"{name} must be a function of {arguments}, not {given!r}.")
+        for name in ("covariance", "scale", "target_accept"):
+            if getattr(self, name) is not None:
+                raise ModelError(f"{name}= shapes the default proposal, and cannot apply to yours.")
+
+
+def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
+    state = {**start_state(x, out), "log_jacobian": np.array(0.0)}
+    if chain.options.proposal_scale == "constrained":
+        # The values are kept, since mapping x back to them could call a black box.
+        values = chain.target.constrain(x, chain.rng)
+        for i, name in enumerate(chain.target.latents):
+            state[f"value_{i}"] = np.array(values[name])
+        state["log_jacobian"] = np.array(chain.target.log_jacobian(x))
+    return state
+
+
+def _iterate(chain: Chain, state: State) -> dict[str, Any]:
+    on_own_scale = chain.options.proposal_scale == "constrained"
+    current, proposed, entries = (_propose_values if on_own_scale else _propose_point)(chain, state)
+    if entries is None:
+        return {"n_evals": 0, "acceptance_rate": 0.0, "accepted": False}
+    # Staying put needs no call, and on a noisy target must not redraw the estimate.
+    is_new = bool(np.any(entries["x"] != state["x"]))
+    entries["logp"] = chain.function("logp")(entries["x"]) if is_new else state["logp"]
+    new, old = (point["logp"][0] - point["log_jacobian"] for point in (entries, state))
+    rate = acceptance(new - old + _log_reversal(chain, proposed, current)) if new > -np.inf else 0.0
+    if accepted := chain.rng.random() < rate:
+        state.update(entries)
+    return {"n_evals": int(is_new), "acceptance_rate": rate, "accepted": accepted}
+
+
+def _propose_values(chain: Chain, state: State) -> tuple[Any, Any, State | None]:
+    """The current and the proposed values, and the state's new entries if they are in support."""
+    target = chain.target
+    current = {name: state[f"value_{i}"] for i, name in enumerate(target.latents)}
+    changes = chain.options.proposal(_private(current), chain.rng)
+    if not isinstance(changes, Mapping):
+        raise ModelError(
+            f"The proposal must return a dict of values, such as {{{target.latents[0]!r}: ...}}, "
+            f"not {changes!r}. To work on a flat vector, pass proposal_scale='unconstrained'."
+        )
+    proposed = dict(current)
+    for name, value in changes.items():
+        if name not in current:
+            raise unknown("variable in the proposal", name, current)
+        proposed[name] = _checked(value, current[name], repr(name))
+    try:
+        x = target.unconstrain(proposed)
+    except ModelError:  # names and shapes are right, so a value is outside its support
+        return current, proposed, None
+    entries = {f"value_{i}": value for i, value in enumerate(proposed.values())}
+    return current, proposed, {**entries, "x": x, "log_jacobian": np.array(target.log_jacobian(x))}
+
+
+def _propose_point(chain: Chain, state: State) -> tuple[Any, Any, State | None]:
+    x = _checked(chain.options.proposal(state["x"].copy(), chain.rng), state["x"], "the point")
+    return state["x"], x, {"x": x, "log_jacobian": state["log_jacobian"]}
+
+
+def _checked(value: Any, current: np.ndarray, what: str) -> np.ndarray:
+    array = np.array(value)
+    if array.dtype.kind not in "biuf" or np.isnan(array).any():
+        raise ModelError(f"The proposal gave {value!r} for {what}, which is not a number.")
+    if array.shape != current.shape and not array.size == current.size == 1:
+        raise ModelError(f"The proposal gave {what} the shape {array.shape}, not {current.shape}.")
+    return array.reshape(current.shape).astype(np.result_type(array, current))
+
+
+def _log_reversal(chain: Chain, proposed: Any, current: Any) -> float:
+    """log g(current | proposed) - log g(proposed | current)."""
+    if (log_prob := chain.options.proposal_log_prob) is None:
+        return 0.0
+    there = float(np.sum(log_prob(_private(proposed), _private(current))))
+    back = float(np.sum(log_prob(_private(current), _private(proposed))))
+    if not (math.isfinite(there) and back < math.inf):
+        raise ModelError(
+            f"proposal_log_prob(proposed, current) gave {there} for a move that the proposal made, "
+            f"from {current} to {proposed}, and {back} for the way back."
+        )
+    return back - there
+
+
+def _private(point: Any) -> Any:
+    """A copy that the user's function may overwrite, with plain numbers for scalars."""
+    if isinstance(point, dict):
+        return {name: value.copy()[()] for name, value in point.items()}
+    return point.copy()
+
+
+def _review(chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
+    rate = float(stats["acceptance_rate"].mean(axis=1).min())
+    if rate > 0.02:
+        return []
+    return [
+        f"A chain accepted only {rate:.1%} of its proposals. Propose smaller moves, and ones that "
+        "keep each variable within its support."
+    ]
+
+
+_WITH_PROPOSAL = watch_noise(
+    Sampler(
+        "mh",
+        _init,
+        iterated(_iterate),
+        lengths=lambda _target, _options, budget: (
+            (1000, 4000) if budget is None else (budget // 5, budget - budget // 5)
+        ),
+        review=_review,
+    )
+)
+
+
+def _engine(options: Options) -> Sampler:
+    return rwmh.ENGINE if options.proposal is None else _WITH_PROPOSAL
+
+
+ENGINE = Sampler(
+    "mh",
+    lambda chain, x, out: _engine(chain.options).init(chain, x, out),
+    lambda chain, state, n: _engine(chain.options).advance(chain, state, n),
+    options=Options,
+    lengths=lambda target, options, budget: _engine(options).lengths(target, options, budget),
+    max_cost=lambda chain: _engine(chain.options).max_cost(chain),
+    accepts_noise=True,
+    review=lambda chain, states, stats: _engine(chain.options).review(chain, states, stats),
+)
