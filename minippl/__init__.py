@@ -3,30 +3,16 @@
 from __future__ import annotations
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
-# Each name is imported on first use, so that a script loads only what it needs.
+__version__ = "0.1.0"
+
+# Each name is imported on first use, so that a script loads only what it needs. The names in
+# `distributions.__all__` are exported too.
 _EXPORTS = {
     "errors": "InferenceWarning ModelError",
     "target": "Target",
     "graph": "logsumexp odeint scan softmax solve_triangular take",
-    "distributions": "AsymmetricLaplace Bernoulli Beta BetaBinomial BetaProportion Binomial CAR "
-    "Categorical Cauchy Censored Chi2 Delta Dirichlet DirichletMultinomial "
-    "DiscreteUniform Distribution DoublyTruncatedPowerLaw ExGaussian Exponential "
-    "FisherSnedecor Flat Frechet Gamma GammaPoisson GaussianRandomWalk "
-    "GeneralizedExtremeValue GeneralizedPareto Geometric Gompertz Gumbel "
-    "HalfCauchy HalfNormal HalfStudentT Hurdle HurdleGamma HurdleLogNormal "
-    "HurdleNegativeBinomial2 HurdlePoisson Hypergeometric InverseGamma "
-    "InverseGaussian InverseWishart Kumaraswamy LKJ LKJCholesky Laplace Levy "
-    "LogLogistic LogNormal LogUniform Logistic LogitNormal Lomax Mixture "
-    "Multinomial MultivariateNormal MultivariateStudentT NegativeBinomial "
-    "NegativeBinomial2 NegativeBinomialLogits NegativeBinomialProbs Normal "
-    "Ordered OrderedLogistic OrderedProbit Pareto Poisson Rayleigh SkewNormal "
-    "SoftLaplace StudentT Transformed Triangular Truncated TruncatedCauchy "
-    "TruncatedNormal Uniform VonMises Weibull Wishart WishartCholesky "
-    "WrappedCauchy ZeroInflated ZeroInflatedBinomial "
-    "ZeroInflatedNegativeBinomial2 ZeroInflatedPoisson ZeroSumNormal constraints "
-    "transforms",
     "language.primitives": "deterministic factor observe sample",
     "language.model": "Model model",
     "language.blackbox": "blackbox",
@@ -42,15 +28,43 @@ _EXPORTS = {
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
-__all__ = sorted(_HOMES)
+if TYPE_CHECKING:  # the same names, for editors and type checkers
+    from minippl.distributions import *
+    from minippl.errors import InferenceWarning, ModelError
+    from minippl.graph import logsumexp, odeint, scan, softmax, solve_triangular, take
+    from minippl.inference.protocol import Chain, Estimate, Integrator, Sampler
+    from minippl.inference.registry import engines, register_engine
+    from minippl.language.blackbox import blackbox
+    from minippl.language.calibration import calibrate
+    from minippl.language.comparing import bayes_factor, compare
+    from minippl.language.model import Model, model
+    from minippl.language.primitives import deterministic, factor, observe, sample
+    from minippl.results.evidence import Evidence
+    from minippl.results.fit import Fit
+    from minippl.results.plots import (
+        plot_comparison,
+        plot_corner,
+        plot_graph,
+        plot_nested_run,
+        plot_predictive,
+        plot_trace,
+        plot_trajectories,
+    )
+    from minippl.results.storage import load
+    from minippl.target import Target
+else:
 
+    def __getattr__(name: str) -> object:
+        if name == "__all__":
+            return sorted([*_HOMES, *import_module("minippl.distributions").__all__])
+        if name in _HOMES:
+            home = import_module(f"minippl.{_HOMES[name]}")
+        elif name in ("models", "testing"):
+            return import_module(f"minippl.{name}")
+        elif name[0] == "_" or name not in (home := import_module("minippl.distributions")).__all__:
+            raise AttributeError(f"module 'minippl' has no attribute {name!r}", name=name)
+        globals()[name] = value = getattr(home, name)
+        return value
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'minippl' has no attribute {name!r}")
-    globals()[name] = value = getattr(import_module(f"minippl.{_HOMES[name]}"), name)
-    return value
-
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __getattr__("__all__")

@@ -28,7 +28,7 @@ def memory_limit() -> float:
 def check_memory(
     size: float,
     what: str,
-    remedy: str = "Look for shapes that broadcast by mistake, such as (n, 1) with (n,), or make the model smaller.",
+    remedy: str = "Look for shapes that broadcast by mistake, such as (n, 1) with (n,).",
 ) -> None:
     """Raise `ModelError` if `size` bytes cannot fit. `what` is the subject of "would take"."""
     if size > _ALWAYS_FITS and size > memory_limit():

@@ -237,7 +237,8 @@ class AutogradProgram:
         self.out_size = sum(x.size for x in outputs) + (self.in_size if differentiate else 0)
 
     def _run(self, interpreter: Interpreter, x: np.ndarray) -> np.ndarray:
-        interpreter.context.point, results = x, []
+        interpreter.context.point = x
+        results: list[np.ndarray] = []
         reshape = np.reshape if self._differentiate is None else anp.reshape
 
         def last(point: Any) -> Any:

@@ -31,7 +31,7 @@ class Elementwise(Op):
 
     None stands for a derivative of zero. `c_function` is a name in the C maths library, or
     ``"scipy."`` and a name in `scipy.special`. `shortcut` may return a simpler, equal node.
-    `expand` gives the expression that native code computes in its place, once derivatives are taken.
+    `expand` gives what native code computes in its place, once derivatives are taken.
     """
 
     def __init__(
@@ -236,12 +236,12 @@ floor = Elementwise("floor", np.floor, None)
 ceil = Elementwise("ceil", np.ceil, None)
 rint = Elementwise("rint", np.rint, None)
 trunc = Elementwise("trunc", np.trunc, None)
-sign = Elementwise("sign", np.sign, None)
+sign: Elementwise = Elementwise("sign", np.sign, None)
 fmod = Elementwise("fmod", np.fmod, _one, lambda out, x, y: rint((out - x) / y), c_function="fmod")
 
 exp = Elementwise("exp", np.exp, lambda out, x: out, c_function="exp")
 expm1 = Elementwise("expm1", np.expm1, lambda out, x: exp(x), c_function="expm1")
-log = Elementwise("log", np.log, lambda out, x: 1 / x, c_function="log")
+log: Elementwise = Elementwise("log", np.log, lambda out, x: 1 / x, c_function="log")
 log1p = Elementwise("log1p", np.log1p, lambda out, x: 1 / (1 + x), c_function="log1p")
 log2 = Elementwise("log2", np.log2, lambda out, x: 1 / (x * math.log(2)), c_function="log2")
 log10 = Elementwise("log10", np.log10, lambda out, x: 1 / (x * math.log(10)), c_function="log10")
@@ -251,10 +251,10 @@ hypot = Elementwise(
 )
 
 sin: Elementwise = Elementwise("sin", np.sin, lambda out, x: cos(x), c_function="sin")
-cos = Elementwise("cos", np.cos, lambda out, x: -sin(x), c_function="cos")
+cos: Elementwise = Elementwise("cos", np.cos, lambda out, x: -sin(x), c_function="cos")
 tan = Elementwise("tan", np.tan, lambda out, x: 1 + square(out), c_function="tan")
 sinh: Elementwise = Elementwise("sinh", np.sinh, lambda out, x: cosh(x), c_function="sinh")
-cosh = Elementwise("cosh", np.cosh, lambda out, x: sinh(x), c_function="cosh")
+cosh: Elementwise = Elementwise("cosh", np.cosh, lambda out, x: sinh(x), c_function="cosh")
 tanh = Elementwise(
     "tanh", np.tanh, lambda out, x: 4 * expit(2 * x) * expit(-(2 * x)), c_function="tanh"
 )

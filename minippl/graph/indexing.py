@@ -134,7 +134,7 @@ def view(x: Node, shape: Shape, stride: Stride) -> Node:
         return x
     if is_contiguous(x):
         return view(x.args[0], shape, Stride(offset + x.attrs.offset, steps))
-    if x.op is VIEW and math.prod(shape):
+    if x.op is VIEW and 0 not in shape:
         # Along axes that repeat, one element tells all.
         core = tuple(length if step else 1 for length, step in zip(shape, steps))
         inner = _through(x, Stride(offset, steps).positions(core))

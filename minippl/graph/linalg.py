@@ -118,7 +118,7 @@ solve_lower, solve = SolveLower("solve_lower"), Solve("solve")
 
 
 def lower_triangle(a: Node) -> Node:
-    return ew.where(np.tri(*a.shape), a, 0)
+    return ew.where(np.tri(a.shape[0], a.shape[1]), a, 0)
 
 
 def over_batches(function: Callable[..., Sequence[Node]], *stacks: Node) -> list[Node]:

@@ -71,7 +71,8 @@ class Loop(Op):
         count = len(body.carries)
         recorded = [wanted.attrs for wanted in items if isinstance(wanted.attrs, Node)]
         bindings = dict(zip(body.inputs, args))
-        carried, records = args[:count], []
+        carried = args[:count]
+        records: list[list[Any]] = []
         while len(records) != body.length:
             step = body.length - 1 - len(records) if body.backwards else len(records)
             bindings.update(zip(body.carries, carried))

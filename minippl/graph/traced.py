@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -476,10 +475,6 @@ def as_node(x: Any, label: str = "A value") -> Node:
     return known[1]
 
 
-def as_traced(x: Any) -> Traced:
+def as_traced(x: Any) -> Any:
+    """`x` as a `Traced`, typed loosely because NumPy's annotations do not know of it."""
     return x if type(x) is Traced else Traced(as_node(x), labels_on(x))
-
-
-def size_of(shape: Shape, axes: Any) -> int:
-    """The number of elements along some axes."""
-    return math.prod(shape[axis] for axis in axes)

@@ -51,8 +51,8 @@ class BlackBox:
             with tracing_as(None):
                 return self.fn(*args, **{**noise, **kwargs})
         trace = tracing.recorder.trace
-        use = Use(self, {**dict(enumerate(args)), **kwargs}, user_frame()[:2])
-        given = {**dict(enumerate(args)), **kwargs}
+        given: dict[int | str, Any] = dict([*enumerate(args), *kwargs.items()])
+        use = Use(self, given, user_frame()[:2])
         value, rejected = call(use, trace.gate, [as_node(given[k]) for k in use.traced], self.shape)
         # Inside a loop a rejection cannot be seen from outside, but its NaN has the same effect.
         trace.accepted.append(ONE if tracing.depth else ew.logical_not(rejected))
@@ -74,8 +74,8 @@ def blackbox(
 
     `shape` is that of its result. `grad` is None, ``"autograd"``, or a function of the same
     arguments that returns the Jacobian in each latent argument (a tuple, if there are several), of
-    shape ``shape + argument.shape``. With ``noisy=True``, `fn` takes ``rng=`` and returns the log of
-    an unbiased estimate. Exceptions listed in `reject`, and NaN, count as zero likelihood, and are
+    shape ``shape + argument.shape``. With ``noisy=True``, `fn` takes ``rng=`` and returns the log
+    of an unbiased estimate. NaN, and exceptions listed in `reject`, mean zero likelihood and are
     counted. `version` enters a checkpoint's fingerprint: change it when the function changes.
     """
     if fn is None:
@@ -148,16 +148,17 @@ class Use:
 
     def _with(self, function: Callable[..., Any], args: Sequence[Any], **extra: Any) -> Any:
         """Call `function` on fresh copies, which it may overwrite."""
-        given = {**self.arguments, **dict(zip(self.traced, args))}
+        given: dict[Any, Any] = {**self.arguments, **dict(zip(self.traced, args))}
         given = {key: _private(x) for key, x in given.items()}
         positional = [given.pop(key) for key in list(given) if isinstance(key, int)]
-        return function(*positional, **given, **extra)  # type: ignore[misc]
+        return function(*positional, **given, **extra)
 
     def _evaluate(self, args: Sequence[np.ndarray], slopes: bool, context: CallContext) -> Results:
         box, arrays = self.box, [np.asarray(x)[()] for x in args]
         rejected = {"rejected": np.ones(())}
         if not all(np.isfinite(x).all() for x in arrays):
             return rejected
+        jacobians: Any
         try:
             if slopes and box.grad == "autograd":
                 value, jacobians = self._by_autograd(arrays)
@@ -174,7 +175,7 @@ class Use:
             raise self._failure(
                 f"raised {type(error).__name__}: {error}", arrays, context
             ) from error
-        results = {
+        results: Results = {
             "rejected": np.zeros(()),
             "value": self._checked(value, box.shape, "value", arrays, context),
         }
@@ -186,7 +187,7 @@ class Use:
         for k, jacobian in enumerate(self._by_argument(jacobians) if slopes else ()):
             results[k] = self._checked(
                 jacobian, box.shape + np.shape(arrays[k]), "gradient", arrays, context
-            )  # type: ignore[index]
+            )
         return results
 
     def _by_argument(self, jacobians: Any) -> list[Any]:

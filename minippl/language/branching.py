@@ -96,7 +96,7 @@ class Paths:
                 with tracing_as(None):
                     dist = site.distribution.rebuilt(lambda traced: evaluate(traced.node))
                     value = np.broadcast_to(dist.draw(rng, site.shape), site.shape)[None]
-                mixed = value if known is None else np.where(known.missing, value, known.values)
+                mixed = value if known is None else known.completed(value)
                 decided[site.name] = Partial(np.asarray(mixed, float))
             return decided[site.name].values[0]
 
@@ -145,12 +145,12 @@ class BranchingTarget(Target):
         def run(x: np.ndarray) -> np.ndarray:
             own = bound(self._at(FUNCTIONS[name], x))
             out = own(x)
-            function.events.update(own.events)
+            outer.events.update(own.events)
             own.events.clear()
             return out
 
-        function = PythonFunction(run, first.in_size, first.out_size)
-        return function
+        outer: BoundFunction = PythonFunction(run, first.in_size, first.out_size)
+        return outer
 
     def _each(self, method: str, scale: Scale, x: Any, rng: Any) -> dict[str, np.ndarray]:
         x = np.asarray(x, dtype=float)

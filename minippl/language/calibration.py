@@ -1,7 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018; Modrák et al. 2023).
 
-If data are simulated from the prior and then fitted, the true value's rank among the posterior draws
-is uniform, for any quantity. A wrong sampler shows as ranks that are not.
+If data are simulated from the prior and then fitted, the true value's rank among the posterior
+draws is uniform, for any quantity. A wrong sampler shows as ranks that are not.
 """
 
 from __future__ import annotations

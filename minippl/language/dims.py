@@ -16,7 +16,7 @@ RESERVED = ("chain", "draw")
 
 
 def read_dims(dims: Any, trace: Trace) -> dict[str, np.ndarray]:
-    """The labels of each dimension. A bare name stands for one that has been given labels before."""
+    """The labels of each dimension. A bare name stands for one that was labelled before."""
     if isinstance(dims, str):
         dims = (dims,)
     if isinstance(dims, tuple | list) and all(name in trace.coords for name in dims):

@@ -1,4 +1,4 @@
-"""The log joint of a trace as one graph, on any of the three scales that a point can be given in."""
+"""The log joint of a trace as one graph, on any of the three scales of a point."""
 
 from __future__ import annotations
 

@@ -17,6 +17,9 @@ class Partial(NamedTuple):
     values: np.ndarray
     missing: np.ndarray | None = None
 
+    def completed(self, drawn: np.ndarray) -> np.ndarray:
+        return self.values if self.missing is None else np.where(self.missing, drawn, self.values)
+
     def row(self, k: int) -> Partial:
         return Partial(self.values[k : k + 1], self.missing)
 

@@ -101,6 +101,9 @@ class ModelTarget(Target):
         return [site for site in own if site.value not in hidden]
 
     @building()
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {site.name: site.shape for site in self.reported}
+
     def values_program(self, scale: Scale) -> tuple[Any, list[Node]]:
         """The function from a point and some uniform numbers to all that is `reported`."""
         if scale not in self._programs:

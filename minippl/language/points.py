@@ -119,7 +119,7 @@ def element_labels(trace: Trace, site: Site) -> list[str]:
     shape = site.free.input.shape
     if shape != site.shape or not shape:
         return [site.name] * site.free.input.size
-    axes = [trace.coords[dim] for dim in trace.dims.get(site.name, ())] or [range(n) for n in shape]
+    axes = [trace.coords[dim] for dim in trace.dims.get(site.name, ())] or [*map(np.arange, shape)]
     return [
         f"{site.name}[{', '.join(str(axis[k]) for axis, k in zip(axes, index))}]"
         for index in np.ndindex(shape)

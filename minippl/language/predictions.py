@@ -96,7 +96,7 @@ class Simulation:
                 f"{site.name!r} cannot be drawn: {error} A first position is the number of the "
                 f"draw. The prior may allow values that the model cannot take.\n  at {site.line}"
             ) from error
-        return draws if known is None else np.where(known.missing, draws, known.values)
+        return draws if known is None else known.completed(draws)
 
 
 class ModelPredictor:
@@ -157,9 +157,7 @@ class ModelPredictor:
         found = self._simulate(given, math.prod(lead), np.random.default_rng(seed))
         drawn = [x.name for x in self._trace.latents if x.name not in given and x.value.size]
         if drawn:
-            warn(
-                f"The fit has no {', '.join(map(repr, drawn))}: drawn from the prior, given the rest."
-            )
+            warn(f"The fit has no {drawn}. They were drawn from the prior, given the rest.")
         return {name: x.reshape(lead + x.shape[1:]) for name, x in found.items()}
 
     def pointwise_log_likelihood(self, draws: Draws) -> dict[str, np.ndarray]:

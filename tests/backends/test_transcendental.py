@@ -11,10 +11,10 @@ SMALL = 10 ** RNG.uniform(-300, 0, 200) * RNG.choice([-1, 1], 200)
 WIDE = np.concatenate([RNG.uniform(-700, 709.7, 300), RNG.uniform(-2, 2, 600), SMALL])
 POSITIVE = np.concatenate([10 ** RNG.uniform(-320, 308, 400), RNG.uniform(0.5, 2, 600)])
 ANGLES = np.concatenate([WIDE, np.arange(1, 100) * np.pi / 2, 10 ** RNG.uniform(3, 30, 100)])
-EDGES = np.array(
-    [0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, 5e-324, 1e-310, 709.78, 709.79, -745.1, -745.2, -720]
-    + [1e308, -1e308, np.inf, -np.inf, np.nan]
+SIZES = np.array(
+    [0, 5e-324, 1e-310, 0.5, 1, 2, 3, 709.78, 709.79, 720, 745.1, 745.2, 1e308, np.inf]
 )
+EDGES = np.array([*SIZES, *-SIZES, np.nan])
 
 
 @pytest.mark.parametrize(

@@ -123,7 +123,7 @@ def test_the_users_own_errors_pass_through():
 
 
 def test_primitives_outside_a_model():
-    with pytest.raises(mp.ModelError, match="@mp.model"):
+    with pytest.raises(mp.ModelError, match=r"@mp\.model"):
         x()
     with pytest.raises(mp.ModelError, match="with its data first"):
         mp.model(x).fit()

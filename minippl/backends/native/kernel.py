@@ -52,6 +52,7 @@ class Nest:
         self.kernel, self.values, self.code = kernel, values, values.code
         self.shape = kernel.domain.shape
         self.inside = set(kernel.nodes)
+        self.mask: str | None = None
         self.scalars: dict[Node, str] = {}
         self.reads: dict[tuple[Node, Shape], Access] = {}
         self.tables: dict[Node, Ref] = {}
@@ -290,7 +291,7 @@ class Nest:
     def _body(self, totals: list[str]) -> list[str]:
         v, scalar = self.v, self.values.scalar
         self.computed: dict[Any, str] = {}
-        self.mask: str | None = None
+        self.mask = None
         for node in self.kernel.nodes:
             if node.op is GATHER:
                 table, positions = node.args

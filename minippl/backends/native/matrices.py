@@ -19,7 +19,7 @@ _LARGEST_OWN = 32
 
 
 def _fortran(values: Values, name: str, *args: str | int | float | Ref) -> None:
-    """Call a routine whose arguments are all pointers. A letter, integer or float is put in memory."""
+    """Call a routine whose arguments are all pointers, so that even letters go in memory."""
     code, pointers = values.code, []
     for arg in args:
         if isinstance(arg, Ref):
@@ -130,9 +130,8 @@ def solve_lower(values: Values, node: Node) -> Ref:
         inverse = v.splat(s.divide(1.0, s.load(_entry(code, lower, i, i))))
         with code.loop(0, width, v.width) as column:
             first = [(v.real, v.load(_entry(code, given, i, column.index)))]
-            with _span(
-                code, *((code.offset((i, 1), (1, 1)), n) if transposed else (0, i)), first
-            ) as k:
+            start, stop = (code.offset((i, 1), (1, 1)), n) if transposed else (0, i)
+            with _span(code, start, stop, first) as k:
                 pair = (k.index, i) if transposed else (i, k.index)
                 factor = v.splat(s.negative(s.load(_entry(code, lower, *pair))))
                 known = v.load(_entry(code, result, k.index, column.index))

@@ -84,6 +84,6 @@ class Layout:
                 data[start] = array
                 continue
             shape = (*array.shape[:-1], padded(array.shape[-1]))
-            rows = data[start:].view(kind)[: int(np.prod(shape))].reshape(shape)
+            rows: np.ndarray = data[start:].view(kind)[: int(np.prod(shape))].reshape(shape)
             rows[..., : array.shape[-1]] = array
         return data

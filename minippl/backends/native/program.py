@@ -101,7 +101,7 @@ class NativeFunction(BoundFunction):
         self._context, self.events = context, context.events
         if program.calls:
             self._callback = _CALLBACK(self._call_python)
-            self._memory.view(np.uintp)[0] = ctypes.cast(self._callback, ctypes.c_void_p).value
+            self._memory.view(np.uintp)[0] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
 
     def _call_python(self, index: int, x: int) -> int:
         try:

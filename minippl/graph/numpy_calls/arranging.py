@@ -56,6 +56,7 @@ def _padding(original: Callable[..., Any]) -> Callable[..., Any]:
     return moved
 
 
+_original: Any
 for _original in (
     *(np.flip, np.fliplr, np.flipud, np.roll, np.rot90, np.repeat, np.tile, np.resize, np.delete),
     *(np.diagonal, np.split, np.array_split, np.hsplit, np.vsplit, np.linalg.diagonal),
@@ -206,12 +207,12 @@ def _pad(array: Any, pad_width: Any, mode: Any = "constant", constant_values: An
 
 @implements(np.tril)
 def _tril(m: Traced, k: int = 0) -> Traced:
-    return Traced(ew.where(np.tri(*m.shape[-2:], k=k), m.node, 0))
+    return Traced(ew.where(np.tri(m.shape[-2], m.shape[-1], k), m.node, 0))
 
 
 @implements(np.triu)
 def _triu(m: Traced, k: int = 0) -> Traced:
-    return Traced(ew.where(np.tri(*m.shape[-2:], k=k - 1), 0, m.node))
+    return Traced(ew.where(np.tri(m.shape[-2], m.shape[-1], k - 1), 0, m.node))
 
 
 @implements(np.fill_diagonal)

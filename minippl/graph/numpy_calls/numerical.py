@@ -43,7 +43,7 @@ def _gradient(f: Any, spacing: Any = 1.0) -> Any:
 
 @implements(np.trapezoid)
 def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
-    y = np.moveaxis(as_traced(y), axis, -1)  # type: ignore[call-overload]
+    y = np.moveaxis(as_traced(y), axis, -1)
     if x is not None:
         x = as_value(x)
         dx = np.diff(x if x.ndim == 1 else np.moveaxis(x, axis, -1))
@@ -52,7 +52,7 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
 
 @implements(np.linspace)
 def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True, axis: int = 0) -> Any:
-    start, stop = np.broadcast_arrays(as_traced(start), as_traced(stop))  # type: ignore[assignment]
+    start, stop = np.broadcast_arrays(as_traced(start), as_traced(stop))
     share = np.linspace(0, 1, num, endpoint).reshape((-1,) + (1,) * start.ndim)
     return np.moveaxis(start * (1 - share) + stop * share, 0, axis)
 

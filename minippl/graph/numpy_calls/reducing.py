@@ -12,8 +12,8 @@ from minippl.graph import elementwise as ew
 from minippl.graph import loops, reductions
 from minippl.graph.indexing import Part, reshape, scatter, stack
 from minippl.graph.node import Node, full
-from minippl.graph.numpy_calls.table import axes_of, implements
-from minippl.graph.traced import Traced, as_node, as_traced, refuse, size_of
+from minippl.graph.numpy_calls.table import axes_of, implements, size_of
+from minippl.graph.traced import Traced, as_node, as_traced, refuse
 
 Axes = tuple[int, ...]
 
@@ -49,7 +49,7 @@ def _running(op: ew.Elementwise, first: float) -> Callable[..., Any]:
                 return [op(*so_far, *row)], [op(*so_far, *row)]
 
             (history,) = loops.scan(step, [full(rows.shape[1:], first)], [as_node(rows)])[1]
-        return np.moveaxis(Traced(history), 0, axis or 0).copy()  # type: ignore[call-overload]
+        return np.moveaxis(as_traced(Traced(history)), 0, axis or 0).copy()
 
     return running
 

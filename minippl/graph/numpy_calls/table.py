@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from numpy.lib.array_utils import normalize_axis_tuple
@@ -25,3 +26,8 @@ def implements(*originals: Any) -> Callable[[Function], Function]:
 def axes_of(axis: Any, ndim: int) -> tuple[int, ...]:
     """NumPy's `axis` argument as a sorted tuple of axes that are not negative."""
     return tuple(range(ndim) if axis is None else sorted(normalize_axis_tuple(axis, ndim)))
+
+
+def size_of(shape: Sequence[int], axes: Sequence[int]) -> int:
+    """The number of elements along some axes."""
+    return math.prod(shape[axis] for axis in axes)

@@ -8,7 +8,7 @@ residuals themselves would. Weights that vary by group get a factor for each gro
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -168,7 +168,8 @@ def _project_out(columns: np.ndarray, kinds: np.ndarray, count: int) -> np.ndarr
 def _triangular_factor(data: Sequence[np.ndarray]) -> np.ndarray:
     """By blocks of rows, which stay in the cache and need no second copy of the data."""
     width = sum(1 if x.ndim == 1 else x.shape[1] for x in data)
-    factor, rows = np.zeros((0, width)), max(_ROWS_AT_ONCE, 4 * width)
+    factor: Any = np.zeros((0, width))
+    rows = max(_ROWS_AT_ONCE, 4 * width)
     for start in range(0, len(data[0]), rows):
         block = np.column_stack([x[start : start + rows] for x in data])
         factor = np.linalg.qr(np.vstack([factor, block]), mode="r")

@@ -1,0 +1,14 @@
+site_name: minippl
+theme: readthedocs
+hooks: [docs/reference.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Getting started: index.md
+  - Writing models: models.md
+  - Architecture: architecture.md
+  - Reference: reference.md
