@@ -99,6 +99,8 @@ class Target(ABC):
     expensive: bool = False
     #: Each call returns the log of a fresh unbiased estimate.
     noisy: bool = False
+    #: Roughly how many numbers one call reads and writes, or 0 if that is not known.
+    cost: int = 0
 
     def __init__(self) -> None:
         self._local = threading.local()
@@ -131,6 +133,10 @@ class Target(ABC):
     @abstractmethod
     def fingerprint(self) -> dict[str, str]:
         """A digest for each part of the model, under a phrase such as ``"the data of 'y'"``."""
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each variable that `constrain` returns."""
+        return {name: x.shape[1:] for name, x in self.constrain(np.empty((0, self.dim))).items()}
 
     def log_jacobian(self, x: np.ndarray) -> float:
         """The part of `logp` that comes from the change of variables. It calls no black box."""

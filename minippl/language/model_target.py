@@ -47,6 +47,10 @@ class ModelTarget(Target):
         return tuple(label for site in own for label in points.element_labels(self.trace, site))
 
     @cached_property
+    def cost(self) -> int:  # type: ignore[override]
+        return sum(node.size for node in topological([self.joint("free").density[0]]))
+
+    @cached_property
     def cube_dim(self) -> int:  # type: ignore[override]
         return sum(x.size for x in self.joint("unit").inputs) if self.has("log_likelihood") else 0
 
