@@ -110,6 +110,7 @@ class Sampler:
     #: only if the state depends on the point through more than `x` and `out` themselves.
     relocate: Callable[[Chain, State, np.ndarray, np.ndarray], None] | None = None
     #: Whether `advance` runs in compiled code that releases the GIL, so that threads help.
+    #: The blocks of such an engine are kept without a copy: it must not write to them again.
     compiled: bool = False
 
 

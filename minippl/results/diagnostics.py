@@ -49,7 +49,7 @@ def _per_element(statistic: Statistic) -> Statistic:
 def rhat(x: np.ndarray) -> np.ndarray:
     """Rank-normalised split R-hat: the larger of the values for location and for scale."""
     halves = _split(x)
-    folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+    folded = np.abs(halves - _quantiles(halves, 0.5)[0])
     return np.fmax(_rhat(_normal_scores(halves)), _rhat(_normal_scores(folded)))
 
 
@@ -62,7 +62,7 @@ def ess_bulk(x: np.ndarray) -> np.ndarray:
 @_per_element
 def ess_tail(x: np.ndarray) -> np.ndarray:
     """The smaller of the effective sample sizes of the 5% and 95% quantiles."""
-    low, high = np.quantile(x, [0.05, 0.95], axis=(1, 2), keepdims=True)
+    low, high = _quantiles(x, 0.05, 0.95)
     return np.fmin(_ess(_split(x <= low).astype(float)), _ess(_split(x <= high).astype(float)))
 
 
@@ -89,7 +89,8 @@ def mcse_sd(x: np.ndarray) -> np.ndarray:
 def bfmi(energy: np.ndarray) -> np.ndarray:
     """For each chain, how far one step moves the energy, relative to the energy's spread."""
     with np.errstate(all="ignore"):
-        return np.mean(np.diff(energy, axis=1) ** 2, axis=1) / energy.var(axis=1, ddof=1)
+        steps, offsets = energy[:, 1:] - energy[:, :-1], energy - energy.mean(1, keepdims=True)
+        return np.vecdot(steps, steps) / np.vecdot(offsets, offsets)
 
 
 def centre_angles(angles: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -103,6 +104,16 @@ def centre_angles(angles: np.ndarray, low: float, high: float) -> np.ndarray:
 def _split(x: np.ndarray) -> np.ndarray:
     half = x.shape[2] // 2
     return np.concatenate([x[..., :half], x[..., -half:]], axis=1)
+
+
+def _quantiles(x: np.ndarray, *levels: float) -> list[np.ndarray]:
+    """NumPy's own functions load its masked arrays, which takes as long as a small fit."""
+    ordered = np.sort(x.reshape(len(x), -1))[..., None, None]
+    places = [divmod(level * (ordered.shape[1] - 1), 1) for level in levels]
+    return [
+        ordered[:, int(i)] + part * (ordered[:, int(i) + 1] - ordered[:, int(i)])
+        for i, part in places
+    ]
 
 
 def _rhat(x: np.ndarray) -> np.ndarray:

@@ -1,8 +1,4 @@
-"""What is wrong with a set of Markov chains, and what to try.
-
-Every fit is checked, so this has to cost far less than sampling. A cheap screen by batch means
-picks the elements that might fail, and only those get the rank-based diagnostics.
-"""
+"""What is wrong with a set of Markov chains, and what to try."""
 
 from __future__ import annotations
 
@@ -13,16 +9,12 @@ import numpy as np
 
 from minippl.results import diagnostics, elements
 from minippl.results.description import Description, Draws
+from minippl.results.screening import suspects
 
 RHAT_LIMIT = 1.01
 ESS_PER_CHAIN = 100
 BFMI_LIMIT = 0.3
-
-_BATCHES = 10
-# Of the suspects, and of each large deterministic, no more elements than these are looked at.
-_MOST_SUSPECTS = 24
-_MOST_DERIVED = 100
-_CHUNK = 1 << 17
+_FEWEST_TO_PLACE = 3
 
 
 def problems(draws: Draws, stats: Mapping[str, np.ndarray], description: Description) -> list[str]:
@@ -78,10 +70,9 @@ def _is_constant(chain: np.ndarray) -> bool:
 def _mixing(draws: Draws, description: Description) -> Iterator[str]:
     chains = len(next(iter(draws.values())))
     enough = ESS_PER_CHAIN * min(chains, 4)
-    names, x = _suspects(draws, description, enough)
-    if not names:
-        return
-    rhat = diagnostics.rhat(x)
+    unmixed, scarce = suspects(draws, description, RHAT_LIMIT, enough)
+    names = list(unmixed)
+    rhat = diagnostics.rhat(np.stack([*unmixed.values()], axis=2)) if names else np.empty(0)
     if (rhat > RHAT_LIMIT).any():
         worst = [i for i in np.argsort(-rhat) if rhat[i] > RHAT_LIMIT]
         shown = [f"{names[i]} ({rhat[i]:.{2 if rhat[i] > 1.05 else 3}f})" for i in worst]
@@ -94,6 +85,10 @@ def _mixing(draws: Draws, description: Description) -> Iterator[str]:
         )
         finding = f"R-hat is above {RHAT_LIMIT} for {_some(shown)}"
         yield f"The chains have not converged: {finding}. {advice}"
+    scarce |= {name: unmixed[name] for name, value in zip(names, rhat) if value > RHAT_LIMIT}
+    if not scarce:
+        return
+    names, x = list(scarce), np.stack(list(scarce.values()), axis=2)
     bulk, tail = diagnostics.ess_bulk(x), diagnostics.ess_tail(x)
     ess = np.fmin(bulk, tail)
     if (ess < enough).any():
@@ -110,92 +105,6 @@ def _mixing(draws: Draws, description: Description) -> Iterator[str]:
 
 def _some(items: list[str]) -> str:
     return listing(items if len(items) <= 4 else [*items[:3], "others"])
-
-
-def _suspects(draws: Draws, description: Description, enough: int) -> tuple[list[str], np.ndarray]:
-    """The labels and the draws of the elements that are most likely to fail a diagnostic."""
-    latents = elements.latent_names(draws, description)
-    parts, places = [], []
-    for name, values in draws.items():
-        size = math.prod(values.shape[2:])
-        stride = 1 if name in latents else size // _MOST_DERIVED + 1
-        parts.append(elements.columns(name, values, description)[..., ::stride])
-        places += [(name, position) for position in range(0, size, stride)]
-    chains, length = parts[0].shape[:2]
-    if not places:
-        return [], np.empty((chains, length, 0))
-    scores = np.concatenate([_suspicion(x, enough) for x in _regrouped(parts)])
-    order = [i for i in np.argsort(-scores)[:_MOST_SUSPECTS] if scores[i] > 1]
-    starts = np.cumsum([0] + [part.shape[2] for part in parts])
-    x = np.empty((chains, length, len(order)))
-    names = []
-    for column, i in enumerate(order):
-        part = np.searchsorted(starts, i, side="right") - 1
-        x[..., column] = parts[part][..., i - starts[part]]
-        name, position = places[i]
-        names.append(elements.label(name, draws[name].shape[2:], position, description))
-    return names, x
-
-
-def _regrouped(parts: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """The same columns as ``(element, chain, draw)`` arrays that fit in the processor's cache."""
-    width = max(1, _CHUNK // math.prod(parts[0].shape[:2]))
-    group, filled = np.empty((width, *parts[0].shape[:2])), 0
-    for part in parts:
-        for start in range(0, part.shape[2], width):
-            piece = part[..., start : start + width].transpose(2, 0, 1)
-            if filled + len(piece) > width:
-                yield group[:filled]
-                filled = 0
-            group[filled : filled + len(piece)] = piece
-            filled += len(piece)
-    yield group[:filled]
-
-
-def _suspicion(x: np.ndarray, enough: int) -> np.ndarray:
-    """For each element, a score that is above 1 if its R-hat or ESS is anywhere near failing.
-
-    It follows the share of draws below four quantiles from batch to batch. Like ranks, such
-    shares do not mind heavy tails, and they respond to both location and scale.
-    """
-    count, chains, length = x.shape
-    size = length // _BATCHES
-    if size < 10:
-        return np.where(np.ptp(x, axis=(1, 2)) > 0, 2 + np.nan_to_num(_drift(x)), 0)
-    x = x[..., : size * _BATCHES]
-    sample = np.sort(x[..., :: max(1, chains * length // 500)].reshape(count, -1))
-    cuts = sample[:, (np.array([0.05, 0.3, 0.7, 0.95]) * sample.shape[1]).astype(int)]
-    below = np.empty((4, count, chains, _BATCHES))
-    counter = np.uint8 if size < 256 else np.uint32
-    for k in range(4):
-        is_below = (x <= cuts[:, k, None, None]).reshape(count, chains, _BATCHES, size)
-        below[k] = np.add.reduce(is_below.view(np.uint8), axis=3, dtype=counter)
-    below /= size
-
-    # Two scores of each draw, constant between the cuts: one for location, one for scale.
-    bins = np.diff(below, axis=0, prepend=0.0, append=1.0).reshape(5, -1)
-    means = (_SCORES @ bins).reshape(len(_SCORES), count, 2 * chains, _BATCHES // 2)
-    squares = (_SCORES**2 @ bins).reshape(len(_SCORES), count, -1).mean(axis=2)
-    variance = squares - means.mean(axis=(2, 3)) ** 2
-    variance[variance < 1e-12] = np.inf
-    ess = chains * _BATCHES * variance / means.var(axis=(2, 3), ddof=1)
-    between = means[:2].mean(axis=3).var(axis=2, ddof=1) / variance[:2]
-    rhat_excess = (between - 2 / length) / 2
-    scores = np.fmax(
-        2 * enough / ess.min(axis=0), rhat_excess.max(axis=0) / (0.5 * (RHAT_LIMIT - 1))
-    )
-    return np.nan_to_num(scores)
-
-
-# The value of each of five bins: as a location, as a distance from the median, and in each tail.
-_SCORES = np.array(
-    [[-2.1, -0.95, 0, 0.95, 2.1], [1.75, 0.4, -0.95, 0.4, 1.75], [1, 0, 0, 0, 0], [0, 0, 0, 0, 1]]
-)
-
-
-def _drift(x: np.ndarray) -> np.ndarray:
-    """The share of the variance that lies between chains, to rank elements of very short runs."""
-    return x.mean(axis=2).var(axis=1) / x.var(axis=(1, 2))
 
 
 def _energy(stats: Mapping[str, np.ndarray]) -> list[str]:
@@ -246,16 +155,19 @@ def _where_they_gather(
     draws: Draws, diverging: np.ndarray, description: Description
 ) -> list[tuple[str, str]]:
     """The variables whose ranks at divergent draws are extreme, most extreme first."""
-    found = []
-    stride = max(1, diverging.size // 200)
     divergent = np.flatnonzero(diverging)
+    if len(divergent) < _FEWEST_TO_PLACE:
+        return []
+    found = []
     divergent = divergent[:: len(divergent) // 100 + 1]
     for name in elements.latent_names(draws, description):
         x = elements.columns(name, draws[name], description).reshape(diverging.size, -1)
         if not x.size:
             continue
-        everywhere = x[::stride]
-        rank = np.mean([(np.sign(x[i] - everywhere)).mean(axis=0) for i in divergent], axis=0)
+        everywhere = x[:: max(1, len(x) // 100)]
+        pieces = np.array_split(x[divergent, None], min(len(divergent), x.shape[1] // 100 + 1))
+        signs = sum(np.sign(piece - everywhere).sum(axis=(0, 1)) for piece in pieces)
+        rank = np.asarray(signs) / (len(divergent) * len(everywhere))
         position = int(np.argmax(np.abs(rank)))
         # Ranks scaled to (-1, 1) have variance 1/3; the best of many elements must stand out more.
         noise = math.sqrt((6 + 2 * math.log(len(rank))) / (3 * len(divergent)))

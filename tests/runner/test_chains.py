@@ -169,6 +169,7 @@ def test_an_impossible_init_is_not_replaced_in_silence():
         ({"draws": 10.5}, "draws must be"),
         ({"warmup": float("nan")}, "warmup must be"),
         ({"thin": True}, "thin must be"),
+        ({"draws": 10**13}, "draws of 'x', of shape .1,., and the rest would take"),
         ({"seed": "a"}, "seed must be"),
         ({"max_evals": 0}, "max_evals must be"),
         ({"init": 3}, "init must be a dict"),

@@ -170,7 +170,7 @@ def test_p23_a_worker_that_dies_is_reported_and_the_other_draws_are_kept(
     target, init = normal_target(simulator, expensive=True), [{"x": 0.0}, {"x": 5000.0}]
     with pool, pytest.raises(mp.ModelError, match="exit status 17") as caught:
         executor = kind if kind == "processes" else pool
-        walk(target, executor=executor, chains=2, init=init, draws=10**7)
+        walk(target, executor=executor, chains=2, init=init, draws=10**6)
     assert ("running chain 1" if kind == "processes" else "running chain") in str(caught.value)
     kept = caught.value.fit.ragged["x"][0]
     assert len(kept) > 0

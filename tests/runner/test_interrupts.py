@@ -85,7 +85,7 @@ def test_ctrl_c_stops_native_chains_on_threads_and_leaves_none_behind(monkeypatc
     model, threads = schools(), threading.active_count()
     with monkeypatch.context() as patch:
         patch.setattr(Sampling, "step", step_then_interrupt)
-        fit = model.fit(seed=1, draws=10**8)
+        fit = model.fit(seed=1, draws=10**6)
     assert fit.interrupted and threading.active_count() == threads
     longest = max(map(len, fit.ragged.get("mu", fit["mu"])))
     assert_is_the_start_of(fit, model.fit(seed=1, draws=longest), "mu")

@@ -22,7 +22,7 @@ from minippl.target import Target
 
 #: The time between two looks at signals, progress and checkpoints.
 _BLOCK_SECONDS = 0.1
-#: The longest that an engine may be out of reach, if each iteration were as slow as it can be.
+#: The longest that an engine may be out of reach, should its iterations turn slow.
 _BLIND_SECONDS = 0.5
 #: About how many calls an engine may make before it returns, however little it is asked for.
 _LONGEST_ITERATION = 1024
@@ -199,9 +199,11 @@ class Sampling(Job):
         began, start_calls = time.perf_counter(), 0
         if track.state is None:
             start = find_start(chain, self.engine.needs, self.inits[track.index])
-            start_calls, track.call_seconds = start.calls, start.call_seconds
+            start_calls, track.call_seconds = start.calls, track.call_seconds or start.call_seconds
             chain.watching |= self._is_slow(chain, track)
-            track.pace = max(1, min(self._safe_pace(chain, track), 64))
+            # An engine in Python has costs of its own, of which a call's time says nothing.
+            most = 4096 if self.engine.compiled and not self.target.expensive else 16
+            track.pace = max(1, min(self._safe_pace(chain, track), most))
             if self.target.expensive:
                 track.values_rng = track.rng.bit_generator.jumped().state  # type: ignore[attr-defined]
             track.state = self.engine.init(chain, start.x, start.out)
@@ -209,13 +211,22 @@ class Sampling(Job):
         entered = time.perf_counter()
         block = dict(self.engine.advance(chain, track.state, n))
         seconds = time.perf_counter() - entered
-        self._check(block, n)
+        if not self.engine.compiled:
+            # An engine in Python may hand out its own state, or a buffer that it fills again.
+            block = {key: np.array(values) for key, values in block.items()}
+        if start_calls or not self.engine.compiled:
+            self._check(block, n)
         if self.target.expensive:
             self._add_values(chain, track, block)
 
         tune = block.pop("tune", None)
-        tuned = min(n, max(0, self.warmup - track.tuned)) if tune is None else int(np.sum(tune))
-        calls, warmup_calls = int(block["n_evals"].sum()), int(block["n_evals"][:tuned].sum())
+        tuned = (
+            min(n, max(0, self.warmup - track.tuned))
+            if tune is None
+            else int(np.count_nonzero(tune))
+        )
+        calls = int(block["n_evals"].sum())
+        warmup_calls = int(block["n_evals"][:tuned].sum()) if tuned else 0
         self._keep(track, block, tuned, n)
         track.n_evals += start_calls + calls
         in_warmup = warmup_calls / calls if calls else tuned / n
@@ -236,8 +247,9 @@ class Sampling(Job):
         track.latest = add_values(block, track.latest, constrain)
 
     def _safe_pace(self, chain: WatchedChain, track: Track) -> int:
-        worst = track.call_seconds * self._calls_out_of_reach(chain)
-        return int(_BLIND_SECONDS / max(worst, 1e-9))
+        """A block that is short enough even if a quarter of its iterations are the longest."""
+        slow = track.call_seconds * max(1, self._calls_out_of_reach(chain) / 4)
+        return int(_BLIND_SECONDS / max(slow, 1e-9))
 
     def _block_size(self, chain: WatchedChain, track: Track) -> int:
         """Never more than the chain needs, so that a longer run passes through the same state."""
@@ -251,23 +263,25 @@ class Sampling(Job):
     def _check(self, block: Block, n: int) -> None:
         """A plug-in's slip should be named here, and not show as a shape error much later."""
         for key in ("x", "n_evals", *block):
-            shape = np.shape(block.get(key, 0))
+            shape = np.asarray(block.get(key, 0)).shape
             if shape[:1] != (n,) or (key == "x" and shape != (n, self.target.dim)):
                 found = f"has the shape {shape}" if key in block else "is missing"
                 raise ModelError(
                     f"The engine {self.engine.name!r} was asked for {n} iterations in "
                     f"{self.target.dim} dimensions, but its block's {key!r} {found}."
                 )
-            block[key] = np.asarray(block[key])
 
     def _keep(self, track: Track, block: Block, tuned: int, n: int) -> None:
-        """Set warm-up apart and thin the rest. Copies, since an engine may reuse its buffers."""
+        """Set warm-up apart and thin the rest. A copy frees the rows that are dropped."""
         thin = self.thin
         if tuned:
             rows = slice(-track.tuned % thin, tuned, thin)
             track.warmup_blocks.append({k: block[k][rows].copy() for k in track.latest or ["x"]})
         first = tuned + (thin - 1 - track.sampled) % thin
-        kept = {key: values[first::thin].copy() for key, values in block.items()}
+        if first == 0 and thin == 1:
+            kept = block
+        else:
+            kept = {key: values[first::thin].copy() for key, values in block.items()}
         if thin > 1 and "diverging" in block:
             # Thinning must not hide a divergence: each kept draw answers for those skipped.
             so_far = track.diverged + np.cumsum([0, *block["diverging"][tuned:]])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -22,12 +23,14 @@ from minippl.inference.running.jobs import Sampling, Track, generator
 from minippl.inference.running.session import Session
 from minippl.inference.running.starts import inits_by_chain
 from minippl.inference.running.values import ragged_values, statistics_in, values_in
+from minippl.limits import check_memory
 from minippl.results import health
 from minippl.results.description import Description
 from minippl.results.fit import Fit
 from minippl.target import Target
 
 _CHAINS, _DISCRETE = 0, 1  # random streams
+_STATISTICS = 8  # about how many an engine records for each draw
 
 
 class Chains:
@@ -65,6 +68,7 @@ class Chains:
             thin=thin,
             inits=inits_by_chain(init, self.count, target),
         )
+        self._check_memory()
         #: What a checkpoint must agree on. The number of draws and the budget may grow.
         self.settings = {
             "method": engine.name,
@@ -75,13 +79,26 @@ class Chains:
             **plain(own),
         }
 
+    def _check_memory(self) -> None:
+        job = self.job
+        shapes = job.target.shapes()
+        sizes = {name: math.prod(shape) for name, shape in shapes.items()}
+        largest = max(sizes, key=sizes.__getitem__)
+        draws = self.count * (job.draws if job.budget is None else min(job.draws, job.budget))
+        # Points and statistics are held twice while their blocks are joined.
+        check_memory(
+            8 * draws * (2 * (job.target.dim + _STATISTICS) + sum(sizes.values())),
+            f"{draws:,} draws of {largest!r}, of shape {shapes[largest]}, and the rest",
+            "Keep fewer, with draws= and thin=, or record less with mp.deterministic.",
+        )
+
     def run(self, session: Session, description: Description) -> Fit:
         """Sample, and return what there is when the chains finish or the session stops."""
         job = self.job
         if session.checkpoint is not None:
             # A default may depend on the budget, or on the version: the first one stands.
             job = dataclasses.replace(job, warmup=session.checkpoint.remember("warmup", job.warmup))
-            session.checkpoint.expect(8 * self.count * job.draws * (job.target.dim + 8))
+            session.checkpoint.expect(8 * self.count * job.draws * (job.target.dim + _STATISTICS))
         if job.target.dim:
             tracks, timings = session.run(job, self.count, _CHAINS, "chains")
             records = [_records(track, job.draws) for track in tracks]

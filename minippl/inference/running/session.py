@@ -208,6 +208,8 @@ class _Crew:
         job, draw = self._job, draw or _do_nothing
         try:
             while self._stop.cause is None and (track := self._next()) is not None:
+                # A track that is just starting can then make long blocks from the first.
+                track.call_seconds = track.call_seconds or self._tracks[0].call_seconds
                 self._advance(track, draw)
                 finished = job.finished(track)
                 if self._saved is not None and (finished or self._saved.is_due(track)):
