@@ -6,6 +6,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from types import SimpleNamespace
 
 import numpy as np
@@ -27,7 +28,7 @@ class Case:
     reference: object
     name: str = ""
 
-    @property
+    @cached_property
     def dist(self):
         return self.make(*[np.asarray(arg, dtype=float) for arg in self.args])
 

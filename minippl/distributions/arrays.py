@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from minippl.graph import is_traced
+from minippl.graph import is_traced, solve_triangular
 
 Shape = tuple[int, ...]
 #: A float64 array or a traced value.
@@ -86,6 +86,15 @@ def fill_lower(x: Value, n: int, offset: int = 0) -> Value:
     source = np.full((n, n), rows.size)
     source[rows, columns] = np.arange(rows.size)
     return pad_last(x, after=0.0)[..., source]
+
+
+def solve_lower(factor: Value, b: Value) -> Value:
+    """``factor⁻¹ b`` for lower triangular matrices."""
+    if is_traced([factor, b]) or np.ndim(factor) == np.ndim(b) == 2:
+        return solve_triangular(factor, b, lower=True)
+    # NumPy loops over a stack in C, but refuses all of it for one singular matrix.
+    regular = with_axes(np.all(diagonal(factor) != 0, axis=-1), 2)
+    return np.linalg.solve(np.where(regular, np.tril(factor), np.nan), b)
 
 
 def cholesky(matrix: Value) -> Value:

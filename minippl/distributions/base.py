@@ -80,7 +80,15 @@ class Distribution(Parameterised):
 
     @property
     def shape(self) -> Shape:
+        if self._is_open():
+            raise ModelError(
+                f"The parameters of {self.family} do not say how long its value is. Give the "
+                f'shape, as in mp.sample("name", mp.{self.family}(...), shape=3).'
+            )
         return self.batch_shape + self.event_shape
+
+    def _is_open(self) -> bool:
+        return self.fixed_event_shape() is None and self._adopted is None
 
     def with_shape(self, shape: Shape) -> Self:
         """The distribution of a value of this whole shape, independent along its batch axes."""
@@ -89,9 +97,9 @@ class Distribution(Parameterised):
         own = self.batch_shape
         if len(own) > len(batch) or any(n not in (1, m) for n, m in zip(own[::-1], batch[::-1])):
             raise ModelError(
-                f"{self.family}'s parameters give it the shape {self.shape}, which does not "
-                f"broadcast to the value's shape {tuple(shape)}. Reshape one of them: .ravel() "
-                "flattens a column, and [:, None] makes one."
+                f"{self.family}'s parameters give it the shape {own + self.event_shape}, which "
+                f"does not broadcast to the value's shape {tuple(shape)}. Reshape one of them: "
+                ".ravel() flattens a column, and [:, None] makes one."
             )
         new = copy.copy(self)
         new._expanded, new._adopted = batch, event
@@ -100,8 +108,8 @@ class Distribution(Parameterised):
     def _split(self, shape: Shape) -> tuple[Shape, Shape]:
         """A whole shape as its batch and event parts."""
         cut, fixed = len(shape) - self.support.event_dim, self.fixed_event_shape()
-        if cut < 0 or fixed not in (None, shape[cut:]) or 0 in shape[cut:]:
-            wanted = "at least one element" if fixed is None else f"the shape {fixed}"
+        if cut < 0 or fixed not in (None, shape[cut:]):
+            wanted = "its elements" if fixed is None else f"the shape {fixed}"
             raise ModelError(
                 f"A value of {self.family} has {wanted} in its last axes, but the shape is {shape}."
             )
@@ -109,7 +117,8 @@ class Distribution(Parameterised):
 
     def expand(self, batch_shape: Any) -> Self:
         """Independent copies, with this batch shape."""
-        return self.with_shape(as_shape(batch_shape, "The shape") + self.event_shape)
+        event = self.shape[len(self.batch_shape) :]
+        return self.with_shape(as_shape(batch_shape, "The shape") + event)
 
     def logp(self, x: Value) -> Value:
         """The log density, with every constant, at a point of the support."""
@@ -156,7 +165,8 @@ class Distribution(Parameterised):
             raise
         except ValueError:
             raise ModelError(
-                f"A value of shape {x.shape} does not broadcast with {self.family}'s {self.shape}."
+                f"A value of shape {x.shape} does not broadcast with {self.family}'s "
+                f"{self.batch_shape + self.event_shape}."
             ) from None
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
@@ -170,7 +180,8 @@ class Distribution(Parameterised):
     ) -> Any:
         """Random values, of shape ``shape + self.shape``. `seed` is an integer or a generator.
 
-        NumPy's spellings `size` and `rng` work too, and a generator may come first.
+        If the parameters leave the length of a vector open, `shape` is the whole shape. NumPy's
+        spellings `size` and `rng` work too, and a generator may come first.
         """
         if isinstance(shape, np.random.Generator):
             shape, seed = () if seed is None else seed, shape
@@ -181,7 +192,8 @@ class Distribution(Parameterised):
                 f'variable, write mp.sample("name", mp.{self.family}(...)).'
             )
         self.validate()
-        whole = as_shape(shape if size is None else size, "The shape of a sample") + self.shape
+        whole = as_shape(shape if size is None else size, "The shape of a sample")
+        whole = self.with_shape(whole).shape if whole and self._is_open() else whole + self.shape
         with np.errstate(all="ignore"):
             values = np.array(np.broadcast_to(self.draw(np.random.default_rng(seed), whole), whole))
         counts = self.discrete and np.all((values == np.floor(values)) & (np.abs(values) < 2**62))

@@ -30,7 +30,7 @@ from minippl.distributions.constraints import (
     simplex,
 )
 from minippl.distributions.counts import BetaBinomial, Binomial
-from minippl.distributions.formulas import inside_floats, log_gamma_draws, pick
+from minippl.distributions.formulas import inside_floats, log_gamma_draws, log_symmetric_mass, pick
 from minippl.graph import logsumexp, softmax
 from minippl.graph import special as sp
 
@@ -107,10 +107,7 @@ class OrderedProbit(OrderedLogistic):
     """How many of the increasing `cutpoints` lie below `predictor` plus standard normal noise."""
 
     def logp(self, x: Value) -> Value:
-        start, end = self._edge(x - 1), self._edge(x)
-        mirror = start > 0  # work in the lower tail, where the cdf has its digits
-        near, far = np.where(mirror, -start, end), np.where(mirror, -end, start)
-        return sp.log_diff_exp(sp.log_ndtr(near), sp.log_ndtr(far))
+        return log_symmetric_mass(sp.log_ndtr, self._edge(x - 1), self._edge(x))
 
     def log_cdf(self, x: Value) -> Value:
         return sp.log_ndtr(self._edge(x))

@@ -8,7 +8,7 @@ import numpy as np
 
 from minippl.distributions.arrays import Shape, Value
 from minippl.graph import is_traced, take
-from minippl.graph.special import HALF_LOG_TWO_PI, log1mexp, log_gamma, times, xlogy
+from minippl.graph.special import HALF_LOG_TWO_PI, log1mexp, log_diff_exp, log_gamma, times, xlogy
 
 LOG_TWO = float(np.log(2))
 #: Below this, ``1 - exp(-x)`` and `x` are the same float.
@@ -37,6 +37,13 @@ def log_hazard(log_failed: Value, log_survived: Value) -> Value:
 def sharpened(log_tail: Value, log_other: Value) -> Value:
     """`log_tail`, taken from the other tail where that is the smaller and so has more digits."""
     return np.where(log_other < -LOG_TWO, log1mexp(log_other), log_tail)
+
+
+def log_symmetric_mass(log_cdf: Callable[[Value], Value], start: Value, end: Value) -> Value:
+    """The log probability between two points, for a distribution that is symmetric about 0."""
+    mirror = start > 0  # work in the lower tail, where the cdf has its digits
+    near, far = np.where(mirror, -start, end), np.where(mirror, -end, start)
+    return log_diff_exp(log_cdf(near), log_cdf(far))
 
 
 def is_large(count: Value) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,10 @@ from minippl.distributions.constraints import (
     nonnegative,
     positive,
 )
-from minippl.distributions.formulas import LOG_TWO, sharpened
+from minippl.distributions.formulas import LOG_TWO, log_symmetric_mass, sharpened
 from minippl.distributions.parameters import Requirement, in_order
-from minippl.distributions.real_line import Cauchy, Normal
+from minippl.distributions.real_line import Cauchy, LocationScale, Normal
+from minippl.errors import ModelError
 from minippl.graph import is_traced
 from minippl.graph import special as sp
 
@@ -67,6 +69,10 @@ def log_between(dist: Distribution, start: Value, end: Value) -> Value:
         return dist.log_sf(start)
     if is_fixed_at(start, -np.inf):
         return dist.log_cdf(end)
+    finite = all(is_traced(limit) or np.isfinite(limit).all() for limit in (start, end))
+    if finite and isinstance(dist, LocationScale) and dist.symmetric:
+        ends = [(limit - dist.loc) / dist.scale for limit in (start, end)]
+        return log_symmetric_mass(dist.standard_log_cdf, *ends)
     below = dist.log_cdf(start)
     from_above = sp.log_diff_exp(dist.log_sf(start), dist.log_sf(end))
     return np.where(below > -LOG_TWO, from_above, sp.log_diff_exp(dist.log_cdf(end), below))
@@ -78,6 +84,12 @@ class Truncated(Limited):
     def _log_mass(self) -> Value:
         with np.errstate(all="ignore"):
             return log_between(self.base_dist, self._start(), self.high) if self.proper else 0.0
+
+    def validate(self) -> None:
+        fresh = not self._validated
+        super().validate()
+        if fresh and not self.is_latent() and not np.all(self._log_mass() > -np.inf):
+            raise ModelError(f"There is no probability between the limits of {self!r}.")
 
     def logp(self, x: Value) -> Value:
         return self.base_dist.logp(x) - self._log_mass()
@@ -124,6 +136,22 @@ class TruncatedCauchy(Truncated):
         super().__init__(Cauchy(loc, scale), low, high)
 
 
+def _only_at(rows: Value, dist: Distribution, tail: str, limit: Value) -> Value:
+    """A tail at `limit`, right where `rows` holds. It can cost a hundred times the density."""
+    shape = np.broadcast_shapes(dist.batch_shape, np.shape(limit))
+    few = not is_traced(rows) and shape and shape == rows.shape and rows.mean() < 0.5
+    if not (few and dist.is_plain_family()):
+        return getattr(dist, tail)(limit)
+
+    def chosen(value: Value) -> Value:
+        return np.broadcast_to(value, shape)[rows] if np.ndim(value) else value
+
+    part = copy.copy(dist)
+    vars(part).update({name: chosen(value) for name, value, _ in dist.given()}, _expanded=())
+    position = np.maximum(np.cumsum(rows) - 1, 0).reshape(shape)
+    return np.broadcast_to(getattr(part, tail)(chosen(limit)), rows.sum())[position]
+
+
 class Censored(Limited):
     """A value of `dist` that is recorded as `low` or `high` when it lies beyond them.
 
@@ -149,9 +177,9 @@ class Censored(Limited):
         dist = self.base_dist
         result, at_low, at_high = dist.logp(x), x <= self.low, x >= self.high
         if not (is_fixed_at(self.low, -np.inf) or never(at_low)):
-            result = np.where(at_low, dist.log_cdf(self.low), result)
+            result = np.where(at_low, _only_at(at_low, dist, "log_cdf", self.low), result)
         if not (is_fixed_at(self.high, np.inf) or never(at_high)):
-            above = dist.log_sf(dist.support.before(self.high))
+            above = _only_at(at_high, dist, "log_sf", dist.support.before(self.high))
             result = np.where(at_high, np.where(self.low == self.high, 0.0, above), result)
         return result
 

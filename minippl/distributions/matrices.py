@@ -14,6 +14,7 @@ from minippl.distributions.arrays import (
     gram,
     is_fixed_at,
     log_diagonal,
+    solve_lower,
     spread,
     sum_over,
     transposed,
@@ -30,7 +31,6 @@ from minippl.distributions.constraints import (
 )
 from minippl.distributions.formulas import LOG_TWO, log_gamma_draws
 from minippl.distributions.parameters import Requirement, whole_number
-from minippl.graph import solve_triangular
 from minippl.graph import special as sp
 
 
@@ -126,7 +126,7 @@ class Wishart(Distribution):
     def _log_kernel(self, outer: Value, inner: Value) -> Value:
         """What Wishart and its inverse share, in terms of the Cholesky factors of two matrices."""
         n, df = np.shape(outer)[-1], self.concentration
-        trace = sum_over(solve_triangular(inner, outer, lower=True) ** 2, 2)
+        trace = sum_over(solve_lower(inner, outer) ** 2, 2)
         log_gamma = np.sum(sp.log_gamma(self._halves(n)), axis=-1) + n * (n - 1) / 4 * np.log(np.pi)
         log_ratio = log_diagonal(outer) - log_diagonal(inner)
         return df * (log_ratio - n / 2 * LOG_TWO) - trace / 2 - log_gamma

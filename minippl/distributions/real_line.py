@@ -18,6 +18,10 @@ class LocationScale(Distribution):
     params = {"loc": real, "scale": positive}
     defaults = {"loc": 0.0, "scale": 1.0}
 
+    @property
+    def symmetric(self) -> bool:
+        return type(self).standard_log_sf is LocationScale.standard_log_sf
+
     def standard_logp(self, z: Value) -> Value:
         raise NotImplementedError
 

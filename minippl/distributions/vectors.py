@@ -12,6 +12,7 @@ from minippl.distributions.arrays import (
     cholesky,
     log_diagonal,
     pad_last,
+    solve_lower,
     sum_over,
     transposed,
     with_axes,
@@ -31,7 +32,7 @@ from minippl.distributions.constraints import (
 from minippl.distributions.parameters import as_shape, whole_number
 from minippl.distributions.real_line import StudentT
 from minippl.errors import ModelError
-from minippl.graph import is_traced, solve_triangular
+from minippl.graph import is_traced
 from minippl.graph import special as sp
 
 
@@ -43,9 +44,9 @@ def _apply(matrix: Value, x: Value) -> Value:
 def _solve(factor: Value, x: Value) -> Value:
     """``factor⁻¹ x`` for each vector in `x`, where `factor` is lower triangular."""
     if np.ndim(factor) > 2:
-        return solve_triangular(factor, with_axes(x), lower=True)[..., 0]
+        return solve_lower(factor, with_axes(x))[..., 0]
     columns = np.reshape(x, (-1, np.shape(x)[-1])).T
-    return np.reshape(solve_triangular(factor, columns, lower=True).T, np.shape(x))
+    return np.reshape(solve_lower(factor, columns).T, np.shape(x))
 
 
 class FromStandardNormal(Distribution):

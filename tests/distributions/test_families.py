@@ -1,5 +1,8 @@
 """Each family on plain arrays: densities, distribution functions, draws and shapes."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from distribution_cases import CASES, each_case
@@ -91,16 +94,17 @@ def test_the_fit_test_catches_a_shift_of_a_tenth():
     assert uniformity(mp.Poisson(4.5), mp.Poisson(4.7).sample(10_000, rng), rng) < ALPHA
 
 
-def from_sobol(dist, count, seed=4):
-    """Values and weights from evenly spread points, by way of the traced prior transform."""
+def from_sobol(dist, count):
+    """Values and their weights, from evenly spread points of the unit cube."""
     shape = dist.unit_shape(dist.shape)
-    points = qmc.Sobol(int(np.prod(shape)), seed=seed).random(count).reshape(count, *shape)
+    points = qmc.Sobol(int(np.prod(shape)), seed=4).random(count)
     with np.errstate(all="ignore"):
-        x, log_weight = dist.from_unit(points, (count, *dist.shape))
-        if np.all(log_weight == 0):
-            return x, np.ones(count)
-        rows = [dist.from_unit(Traced(u := placeholder(shape)), dist.shape)[1].node]
-        return x, np.exp([evaluate(rows, {u: point})[0] for point in points])
+        x, log_weight = dist.from_unit(points.reshape(count, *shape), (count, *dist.shape))
+    if log_weight == 0:
+        return x, np.ones(count)
+    target = mp.model(lambda: mp.sample("x", dist))().target()
+    weights = np.exp(target.bind("log_likelihood").batch(points)[:, 0])
+    return target.prior_transform(points)["x"], weights
 
 
 @each_case(lambda case: not case.dist.support.mixed and not case.dist.has_cdf)
@@ -163,3 +167,8 @@ def test_the_map_onto_the_support_has_its_inverse_and_its_jacobian(case):
         slopes = np.tril(slopes, -1)
     slopes = slopes.reshape(z.size, -1)
     assert log_jacobian == pytest.approx(np.linalg.slogdet(slopes @ slopes.T)[1] / 2, abs=1e-6)
+
+
+def test_the_manual_lists_every_family():
+    manual = (Path(__file__).parents[2] / "docs" / "distributions.md").read_text(encoding="utf-8")
+    assert set(distributions.__all__) <= set(re.findall(r"\w+", manual))

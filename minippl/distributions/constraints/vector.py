@@ -70,7 +70,7 @@ class ZeroSum(Constraint):
         return "an array that sums to 0"
 
     def free_shape(self, shape: Shape) -> Shape:
-        return shape[: -self.event_dim] + tuple(n - 1 for n in shape[-self.event_dim :])
+        return shape[: -self.event_dim] + tuple(max(n - 1, 0) for n in shape[-self.event_dim :])
 
     def constrain(self, z: Value, shape: Shape) -> tuple[Value, Value]:
         for axis in range(-self.event_dim, 0):
@@ -211,7 +211,7 @@ class Counts(Constraint):
         return f"a vector of counts that sum to {show(self.total)}"
 
     def free_shape(self, shape: Shape) -> Shape:
-        return (*shape[:-1], shape[-1] - 1)
+        return ZeroSum().free_shape(shape)
 
     def constrain(self, z: Value, shape: Shape) -> tuple[Value, Value]:
         counts: list[Value] = []

@@ -77,12 +77,11 @@ def polynomial(coefficients: Sequence[float], x: Any) -> Any:
 
 
 def slope_in_order(function: Function, position: int, args: Sequence[Any], scale: Any) -> Any:
-    """A derivative that has no closed form, by central differences of the fourth order.
+    """A derivative that has no closed form, by a central difference.
 
-    `scale` is the distance over which the function changes. The error is near 1e-11.
+    `scale` is the distance over which the function changes. The relative error is near 1e-9.
     """
-    axes = (1,) * max(np.ndim(x) for x in args)
-    step, moved = 1e-3 * scale, list(args)
-    moved[position] = args[position] + step * np.reshape([-2.0, -1.0, 1.0, 2.0], (4, *axes))
-    weights = np.reshape([1.0, -8.0, 8.0, -1.0], (4, *axes)) / 12
-    return np.sum(weights * function(*moved), axis=0) / step
+    signs = np.reshape([-1.0, 1.0], (2,) + (1,) * max(np.ndim(x) for x in args))
+    step, moved = 1e-5 * scale, list(args)
+    moved[position] = args[position] + step * signs
+    return np.sum(signs * function(*moved), axis=0) / (2 * step)

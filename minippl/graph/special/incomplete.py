@@ -6,6 +6,7 @@ terms. Where one of two SciPy calls is not needed, it gets an argument that retu
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,9 +15,10 @@ import numpy as np
 from minippl.graph.special.define import Function, from_scipy, primitive, slope_in_order
 from minippl.graph.special.gamma import log_beta, log_gamma
 from minippl.graph.special.logs import expit, log1mexp, log_expit, xlog1py, xlogy
+from minippl.graph.traced import is_traced
 
 _TINY = 1e-280
-_DEPTH = 6
+_DEPTH = 4
 
 
 def _by_shape(function: Function, position: int, *args: Any) -> Any:
@@ -66,11 +68,13 @@ betainc, betaincinv = _beta_pair("betainc", "betaincinv", 1.0)
 betaincc, betainccinv = _beta_pair("betaincc", "betainccinv", -1.0)
 
 
-def _log_gamma_tail(upper: bool, a: Any, x: Any) -> Any:
-    log_x = np.log(x)
-    left = np.where(a < 1, a * log_x + 0.7, x - a) < 0
-    below, above = gammainc(a, np.where(left, x, 0.0)), gammaincc(a, np.where(left, 0.0, x))
-    smaller: Any = np.where(left, below, above)
+def _log_or_far(tail: Any, is_far: Any, far: Callable[[], Any]) -> Any:
+    """The log of `tail`, or `far` where that is needed, which on plain arrays is seldom."""
+    needed = is_traced(is_far) or np.any(is_far)
+    return np.where(is_far, far(), np.log(tail)) if needed else np.log(tail)
+
+
+def _far_gamma_tail(upper: bool, a: Any, x: Any) -> Any:
     if upper:
         fraction = x + (2 * _DEPTH + 1) - a
         for k in range(_DEPTH, 0, -1):
@@ -79,8 +83,14 @@ def _log_gamma_tail(upper: bool, a: Any, x: Any) -> Any:
         fraction = a + 2 * _DEPTH
         for k in range(_DEPTH, 0, -1):
             fraction = a + (2 * k - 2) - (a + (k - 1)) * x / (a + (2 * k - 1) + k * x / fraction)
-    far = np.where(x == np.inf, -np.inf, a * log_x - x - log_gamma(a) - np.log(fraction))
-    own = np.where(smaller < _TINY, far, np.log(smaller))
+    return np.where(x == np.inf, -np.inf, a * np.log(x) - x - log_gamma(a) - np.log(fraction))
+
+
+def _log_gamma_tail(upper: bool, a: Any, x: Any) -> Any:
+    left = np.where(a < 1, a * np.log(x) + 0.7, x - a) < 0
+    below, above = gammainc(a, np.where(left, x, 0.0)), gammaincc(a, np.where(left, 0.0, x))
+    smaller: Any = np.where(left, below, above)
+    own = _log_or_far(smaller, smaller < _TINY, lambda: _far_gamma_tail(upper, a, x))
     return np.where(left != upper, own, np.log1p(-smaller))
 
 
@@ -106,20 +116,25 @@ def gamma_quantile(a: Any, log_below: Any, log_above: Any) -> Any:
     return np.where(left, below, gammainccinv(a, np.where(left, 1.0, np.exp(log_above))))
 
 
-def _log_beta_tail(a: Any, b: Any, z: Any) -> Any:
-    # SciPy gets whichever of x and 1 - x is the smaller, since that one has all its digits.
-    left, x = z < 0, expit(z)
-    first, second, near = np.where(left, a, b), np.where(left, b, a), expit(-np.abs(z))
-    inner = betainc(first, second, near)
-    large = inner > 0.9
-    smaller: Any = np.where(large, betaincc(first, second, np.where(large, near, 0.0)), inner)
-    fraction = 1.0
+def _far_beta_tail(a: Any, b: Any, z: Any) -> Any:
+    fraction, x = 1.0, expit(z)
     for m in range(_DEPTH, 0, -1):
         even = m * (b - m) * x / ((a + (2 * m - 1)) * (a + 2 * m))
         odd = (a + (m - 1)) * (a + b + (m - 1)) * x / ((a + (2 * m - 2)) * (a + (2 * m - 1)))
         fraction = 1 - odd / (1 + even / fraction)
-    far = a * log_expit(z) + b * log_expit(-z) - log_beta(a, b) - np.log(a * fraction)
-    own = np.where((smaller < _TINY) | (x < _TINY), far, np.log(smaller))
+    return a * log_expit(z) + b * log_expit(-z) - log_beta(a, b) - np.log(a * fraction)
+
+
+def _log_beta_tail(a: Any, b: Any, z: Any) -> Any:
+    # SciPy gets whichever of x and 1 - x is the smaller, since that one has all its digits.
+    left = z < 0
+    first, second, near = np.where(left, a, b), np.where(left, b, a), expit(-np.abs(z))
+    inner = betainc(first, second, near)
+    large = inner > 0.9
+    smaller: Any = np.where(large, betaincc(first, second, np.where(large, near, 0.0)), inner)
+    own = _log_or_far(
+        smaller, (smaller < _TINY) | (left & (near < _TINY)), lambda: _far_beta_tail(a, b, z)
+    )
     return np.where(left != large, own, np.log1p(-smaller))
 
 

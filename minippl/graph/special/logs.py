@@ -43,16 +43,16 @@ def _logit(p: Any) -> Any:
 
 def _log1mexp(x: Any) -> Any:
     # Rounding can leave the log of a probability just above 0.
-    x = np.minimum(x, 0.0)
-    return np.where(x > -np.log(2), np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
+    rest = -np.expm1(np.minimum(x, 0.0))
+    return np.log(rest) + np.where(rest > 0.5, (1 - rest) - np.exp(x), 0.0)
 
 
 def _log_diff_exp(x: Any, y: Any) -> Any:
-    return np.where(y == -np.inf, x, x + _log1mexp(y - x))
+    return np.where(y == -np.inf, x, x + log1mexp(y - x))
 
 
 logit = composed("logit", _logit)
 #: ``log(1 - exp(x))``.
-log1mexp = composed("log1mexp", _log1mexp)
+log1mexp = primitive("log1mexp", _log1mexp, lambda out, x: np.exp(x) / np.expm1(np.minimum(x, 0.0)))
 #: ``log(exp(x) - exp(y))``, or -inf if `y` is the larger.
 log_diff_exp = composed("log_diff_exp", _log_diff_exp)
