@@ -59,9 +59,9 @@ def _cost(dim: int, options: Options) -> int:
 
 
 def _lengths(target: Target, options: Options, budget: int | None) -> tuple[int, int]:
-    warmup = 250 + 10 * target.dim
+    warmup = 500 + 10 * target.dim
     if budget is None:
-        return warmup, 1000 if target.expensive else 2000
+        return warmup, 3000
     iterations = budget // _cost(target.dim, options)
     warmup = min(warmup, iterations // 3)
     return warmup, iterations - warmup

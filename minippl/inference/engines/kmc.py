@@ -21,8 +21,8 @@ from minippl.inference.protocol import Chain, Sampler, State
 from minippl.inference.pseudo_marginal import acceptance_goal, watch_noise
 from minippl.inference.surrogates.least_squares import quadratic_terms
 from minippl.inference.surrogates.regression import fit_values, logit_coordinates
-from minippl.inference.surrogates.score_matching import fit_draws
-from minippl.inference.surrogates.surrogate import Surrogate
+from minippl.inference.surrogates.score_matching import fit_draws, fit_gaussian
+from minippl.inference.surrogates.surrogate import Journey, Surrogate
 from minippl.target import Target
 
 _VARIANTS = ("regression", "lite", "finite")
@@ -54,10 +54,12 @@ class _Move(NamedTuple):
     strayed: bool = False
 
 
-def _lengths(target: Target, _options: Options, budget: int | None) -> tuple[int, int]:
-    needed = 700 + 20 * target.dim + 2 * quadratic_terms(target.dim)
+def _lengths(target: Target, options: Options, budget: int | None) -> tuple[int, int]:
+    # A value settles one coefficient of a quadratic, which takes many draws to do.
+    learns_values = options.variant == "regression"
+    needed = 700 + 20 * target.dim + (2 if learns_values else 20) * quadratic_terms(target.dim)
     if budget is None:
-        return needed, 1000
+        return needed, 1000 if learns_values else 3000
     warmup = min(max(needed, budget // 4), 4 * needed, budget // 2)
     return warmup, budget - warmup
 
@@ -130,40 +132,40 @@ def _walk(state: State, rng: np.random.Generator) -> _Move:
 
 
 def _travel(state: State, rng: np.random.Generator) -> _Move:
-    surrogate, x = Surrogate.from_state(state), state["x"]
-    gain, n_steps, strayed = 0.0, 0, False
-    for _ in range(math.ceil(state["reach"])):
-        path, change, error = _jittered(state, surrogate, x, 1.0, rng)
-        n_steps, strayed = n_steps + len(path) - 1, strayed or error == math.inf
-        if rng.random() < acceptance(-error):
-            x, gain = path[-1], gain + change
-    return _Move(x, gain, n_steps, strayed)
+    plans = _jittered_plans(state, math.ceil(state["reach"]), rng)
+    journey = _follow(state, state["x"], plans)
+    return _Move(journey.end, journey.gain, journey.n_steps, math.inf in journey.errors)
 
 
 def _scout(state: State, rng: np.random.Generator) -> _Move:
     """A trajectory with extra momentum, to teach the regression the tails. It is never accepted."""
-    surrogate, x = Surrogate.from_state(state), state["x"]
-    path = _jittered(state, surrogate, x, 1 + 4 * rng.random() / math.sqrt(x.size), rng)[0]
-    if len(path) > 1 and surrogate.weights.size and rng.random() < 0.5:
-        return _Move(path[1 + surrogate.remoteness(path[1:]).argmax()])
-    return _Move(path[-1] if np.isfinite(path[-1]).all() else x)
+    plans, surrogate = _jittered_plans(state, 1, rng), Surrogate.from_state(state)
+    plans[0, 3:] *= 1 + 4 * rng.random() / math.sqrt(state["x"].size)
+    path = _follow(state, state["x"], plans).path
+    path = path[np.isfinite(path).all(axis=1)]
+    if not len(path):
+        return _Move(state["x"])
+    farthest = surrogate.weights.size and rng.random() < 0.5
+    return _Move(path[surrogate.remoteness(path).argmax() if farthest else -1])
 
 
-def _jittered(
-    state: State, surrogate: Surrogate, x: np.ndarray, heat: float, rng: np.random.Generator
-) -> tuple[np.ndarray, float, float]:
+def _jittered_plans(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
     """No one step size suits both the bulk and the tails, so it varies widely."""
-    stretch, step = 0.5 + 1.5 * rng.random(), float(state["step_size"]) * 0.3 ** rng.random()
-    return _trajectory(state, surrogate, x, rng.normal(0, heat, x.size), stretch, step)
+    plans = rng.standard_normal((count, 3 + state["x"].size))
+    length = min(1.0, float(state["reach"])) * float(state["path_length"])
+    for plan, (a, b, c) in zip(plans, rng.random((count, 3)).tolist()):
+        step = float(state["step_size"]) * 0.3**a
+        plan[:3] = *_divide(length * (0.5 + 1.5 * b), step), -math.log1p(-c)
+    return plans
 
 
-def _trajectory(
-    state: State, surrogate: Surrogate, x: np.ndarray, p: np.ndarray, stretch: float, step: float
-) -> tuple[np.ndarray, float, float]:
-    length = stretch * min(1.0, float(state["reach"])) * float(state["path_length"])
-    count = min(math.ceil(length / step), _MAX_STEPS)
-    ceiling = float(state["ceiling"])
-    return surrogate.leapfrog(x, p, state["factor"], ceiling, min(step, length / count), count)
+def _divide(length: float, largest_step: float) -> tuple[float, int]:
+    count = min(math.ceil(length / largest_step), _MAX_STEPS)
+    return min(largest_step, length / count), count
+
+
+def _follow(state: State, x: np.ndarray, plans: np.ndarray) -> Journey:
+    return Surrogate.from_state(state).travel(x, state["factor"], float(state["ceiling"]), plans)
 
 
 def _begin_with_a_gaussian(state: State, i: int) -> None:
@@ -190,39 +192,40 @@ def _refit(chain: Chain, state: State, i: int) -> None:
     # The climb's points crowd around the peak, so they go as soon as they can be spared.
     first = min(max(i - 2 * quadratic_terms(dim), 0), (i + 4 * arrival) // 5)
     points, values = state["warmup_points"][first:i], state["warmup_values"][first:i]
+    previous = Surrogate.from_state(state)
     if chain.options.variant == "regression":
-        logits, previous = logit_coordinates(chain.target), Surrogate.from_state(state)
-        surrogate = fit_values(points, values, logits, previous, chain.rng)
+        surrogate = fit_values(points, values, logit_coordinates(chain.target), previous, chain.rng)
+        if surrogate is None:
+            return
+        state["factor"], widest = fisher_factor(
+            recent, surrogate.evaluate(recent)[1], state["factor"]
+        )
     else:
-        surrogate = fit_draws(chain.options.variant, recent, state["factor"], chain.rng)
-    if surrogate is None:
-        return
-    heights, gradients = surrogate.evaluate(recent)
-    if not np.isfinite(gradients).all():
-        return
+        origin, state["factor"] = fit_gaussian(recent, previous.origin, state["factor"])
+        surrogate = fit_draws(chain.options.variant, recent, origin, state["factor"], chain.rng)
+        widest = 1.0
+    heights = surrogate.evaluate(recent)[0]
     # A fit is wild beyond its points, and would draw trajectories up to heights never seen. The
     # peak lies about dim / 2 above the draws.
     known = surrogate.evaluate(points[values > state["logp"] - 10])[0]
     ceiling = max(np.median(heights) + dim / 2, heights.max(), known.max(initial=-np.inf)) + 2
-    state["factor"], widest = fisher_factor(recent, gradients, state["factor"])
     state.update(
         surrogate.to_state(),
         ceiling=np.array(ceiling),
         path_length=np.pi / 2 * np.clip(widest, 1, 30),
         reach=np.maximum(state["reach"], 1.0),
     )
-    state["step_size"] = np.array(_step_size(state, surrogate, recent, chain.rng))
+    state["step_size"] = np.array(_step_size(state, recent, chain.rng))
 
 
-def _step_size(
-    state: State, surrogate: Surrogate, draws: np.ndarray, rng: np.random.Generator
-) -> float:
+def _step_size(state: State, draws: np.ndarray, rng: np.random.Generator) -> float:
     """The largest step with a small energy error on the surrogate itself, which costs no calls."""
-    starts = draws[rng.integers(len(draws), size=30)]
-    trials = list(zip(starts, rng.normal(0, 1.3, starts.shape)))
-    step = 1.0
-    while 4 * step * _MAX_STEPS > state["path_length"]:
-        errors = np.abs([_trajectory(state, surrogate, x, p, 1.0, step)[2] for x, p in trials])
+    starts = draws[rng.integers(len(draws), size=15)]
+    plans = rng.normal(0, 1.3, (len(starts), 2, 3 + draws.shape[1]))
+    step, length = 1.0, float(state["path_length"])
+    while 4 * step * _MAX_STEPS > length:
+        plans[..., :3] = *_divide(length, step), -np.inf
+        errors = np.abs([_follow(state, x, own).errors for x, own in zip(starts, plans)])
         errors = errors[errors != np.inf]
         if errors.size and np.mean(np.fmin(errors, 1)) < 0.15:
             break

@@ -126,25 +126,13 @@ def evaluate_rows(
     gradients: Matrix,
 ) -> None:
     """Fill `values` and `gradients`, with one row for each point."""
-    surrogate = (
-        basis,
-        squashed,
-        origin,
-        linear,
-        hessian,
-        bends,
-        projection,
-        centres,
-        weights,
-        link,
-        work,
-    )
+    f = basis, squashed, origin, linear, hessian, bends, projection, centres, weights, link, work
     for n in range(len(points)):
-        values[n] = _evaluate(surrogate, points[n], gradients[n])
+        values[n] = _evaluate(f, points[n], gradients[n])
 
 
 @entry
-def leapfrog(
+def travel(
     basis: int,
     squashed: Ints,
     origin: Floats,
@@ -159,41 +147,33 @@ def leapfrog(
     factor: Matrix,
     ceiling: float,
     path: Matrix,
-    p: Floats,
-    step: float,
-    out: Floats,
+    plans: Matrix,
 ) -> int:
-    """Fill `path` with leapfrog steps from its first row, and return how many rows are filled.
+    """Move ``path[0]`` by one leapfrog trajectory for each plan; return the last one's length.
 
-    The inverse mass matrix is ``factor @ factor.T``. `out` receives the surrogate's gain and the
-    energy error, then the gradient. The path ends early, with an infinite energy error, at the
-    first point where the surrogate is not below `ceiling`.
+    A plan holds a step size, a number of steps, the energy error below which the trajectory is
+    kept, and a momentum. Its first three numbers give way to the surrogate's gain (0 unless it
+    was kept), the steps taken, and the energy error. The last row of `path` is scratch.
     """
-    surrogate = (
-        basis,
-        squashed,
-        origin,
-        linear,
-        hessian,
-        bends,
-        projection,
-        centres,
-        weights,
-        link,
-        work,
-    )
-    gradient, kinetic = out[2:], 0.5 * _dot(p, p)
-    start = value = _evaluate(surrogate, path[0], gradient)
-    filled = 1
-    while filled < len(path) and value < ceiling:
-        for i in range(p.size):
-            _add(p, 0.5 * step * gradient[i], factor[i])
-        for i in range(p.size):
-            path[filled, i] = path[filled - 1, i] + step * _dot(factor[i], p)
-        value = _evaluate(surrogate, path[filled], gradient)
-        for i in range(p.size):
-            _add(p, 0.5 * step * gradient[i], factor[i])
-        filled += 1
-    out[0] = value - start
-    out[1] = 0.5 * _dot(p, p) - kinetic - out[0] if value < ceiling else math.inf
-    return filled
+    f = basis, squashed, origin, linear, hessian, bends, projection, centres, weights, link, work
+    gradient, taken = path[len(path) - 1], 0
+    for plan in range(len(plans)):
+        step, count, slack, p = plans[plan, 0], plans[plan, 1], plans[plan, 2], plans[plan, 3:]
+        kinetic, taken = 0.5 * _dot(p, p), 0
+        start = value = _evaluate(f, path[0], gradient)
+        while taken < count and value < ceiling:
+            for i in range(p.size):
+                _add(p, 0.5 * step * gradient[i], factor[i])
+            for i in range(p.size):
+                path[taken + 1, i] = path[taken, i] + step * _dot(factor[i], p)
+            taken += 1
+            value = _evaluate(f, path[taken], gradient)
+            for i in range(p.size):
+                _add(p, 0.5 * step * gradient[i], factor[i])
+        error = 0.5 * _dot(p, p) - kinetic - (value - start) if value < ceiling else math.inf
+        plans[plan, 0], plans[plan, 1], plans[plan, 2] = 0.0, taken, error
+        if error < slack:
+            plans[plan, 0] = value - start
+            for i in range(p.size):
+                path[0, i] = path[taken, i]
+    return taken

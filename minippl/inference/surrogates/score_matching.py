@@ -42,23 +42,31 @@ def fourier_sums(z: np.ndarray, score: np.ndarray, waves: np.ndarray, phases: np
     return b, (sines.T @ sines) * (waves @ waves.T)
 
 
+def fit_gaussian(
+    draws: np.ndarray, mean: np.ndarray, factor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """An earlier mean and root of a covariance, moved toward the draws' as far as they deserve."""
+    z = np.linalg.solve(factor, (draws - mean).T).T
+    # Short moves add up to an independent draw only slowly.
+    effective = np.sum(np.minimum(np.mean(np.diff(z, axis=0) ** 2, axis=1), 1)) / 3
+    share = effective / (effective + 2 * mean.size)
+    shift = share * z.mean(axis=0)
+    covariance = share * (z - shift).T @ (z - shift) / len(z) + (1 - share) * np.eye(mean.size)
+    return mean + factor @ shift, factor @ np.linalg.cholesky(covariance)
+
+
 def fit_draws(
-    variant: str, draws: np.ndarray, factor: np.ndarray, rng: np.random.Generator
+    variant: str, draws: np.ndarray, mean: np.ndarray, factor: np.ndarray, rng: np.random.Generator
 ) -> Surrogate:
-    """The draws' own Gaussian, with a correction. `factor` is the root of an earlier covariance."""
-    draws = draws[:: -(-len(draws) // _MAX_DRAWS)]
-    origin, dim = draws.mean(axis=0), draws.shape[1]
-    z = np.linalg.solve(factor, (draws - origin).T).T
-    # A chain that has hardly moved says little, so the earlier covariance counts as `dim` draws.
-    moves = np.sum(np.minimum(np.mean(np.diff(z, axis=0) ** 2, axis=1), 1)) / 4
-    covariance = (moves * z.T @ z / len(z) + dim * np.eye(dim)) / (moves + dim)
-    whiten = np.linalg.inv(factor @ np.linalg.cholesky(covariance))
-    fit = _fit_lite if variant == "lite" else _fit_finite
-    z = (draws - origin) @ whiten.T
-    surrogate = fit(z, rng)
+    """The Gaussian of this mean and root of a covariance, with a correction fitted to the draws."""
+    whiten = np.linalg.inv(factor)
+    z = (draws[:: -(-len(draws) // _MAX_DRAWS)] - mean) @ whiten.T
+    surrogate = (_fit_lite if variant == "lite" else _fit_finite)(z, rng)
     # The draws say nothing of what lies beyond them, so there the force fades to a random walk.
     edge = np.quantile(surrogate.evaluate(z)[0], 0.1)
-    return surrogate._replace(link=np.array([-edge, 1 / np.sqrt(dim)])).unwhitened(origin, whiten)
+    return surrogate._replace(link=np.array([-edge, 1 / np.sqrt(mean.size)])).unwhitened(
+        mean, whiten
+    )
 
 
 def _fit_lite(z: np.ndarray, rng: np.random.Generator) -> Surrogate:

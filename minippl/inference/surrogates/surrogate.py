@@ -22,6 +22,18 @@ class Basis(IntEnum):
     FOURIER = 2
 
 
+class Journey(NamedTuple):
+    """The outcome of `Surrogate.travel`."""
+
+    end: np.ndarray
+    #: How much higher the surrogate is at the end than at the start.
+    gain: float
+    n_steps: int
+    #: The energy error of each trajectory, and the points of the last, whether kept or not.
+    errors: np.ndarray
+    path: np.ndarray
+
+
 class Surrogate(NamedTuple):
     """g(u) = linear·u + ½ u·hessian·u + Σⱼ weights[j] basisⱼ(projection·u), at u = x - origin."""
 
@@ -86,24 +98,20 @@ class Surrogate(NamedTuple):
         u[:, self.squashed] = (1 + np.tanh(x[:, self.squashed] / 2)) / 2
         return np.nan_to_num(np.linalg.norm((u - self.origin) @ self.projection.T, axis=1))
 
-    def leapfrog(
-        self,
-        x: np.ndarray,
-        p: np.ndarray,
-        factor: np.ndarray,
-        ceiling: float,
-        step: float,
-        n_steps: int,
-    ) -> tuple[np.ndarray, float, float]:
-        """The points of a trajectory from `x`, its gain in the surrogate, and its energy error.
+    def travel(
+        self, x: np.ndarray, factor: np.ndarray, ceiling: float, plans: np.ndarray
+    ) -> Journey:
+        """Follow one leapfrog trajectory for each plan, each from the end of the last one kept.
 
-        The momentum `p` moves x at the velocity ``factor @ p``. A trajectory that touches
-        `ceiling` ends there, with an infinite error.
+        A plan is a row: the step size, the number of steps, the energy error below which the
+        trajectory is kept, and then a momentum p, which moves x at the velocity ``factor @ p``.
+        A trajectory that touches `ceiling` ends there, with an infinite error.
         """
-        path, out = np.empty((n_steps + 1, x.size)), np.empty(2 + x.size)
+        path, plans = np.empty((int(plans[:, 1].max()) + 2, x.size)), plans.copy()
         path[0] = x
-        arguments = *self._arguments(factor), ceiling, path, p.copy(), step, out
-        return path[: load("surrogate").leapfrog(*arguments)], out[0], out[1]
+        taken = load("surrogate").travel(*self._arguments(factor), ceiling, path, plans)
+        gain, n_steps = plans[:, :2].sum(axis=0)
+        return Journey(path[0], gain, int(n_steps), plans[:, 2], path[1 : taken + 1])
 
     def _arguments(self, matrix: np.ndarray) -> tuple[Any, ...]:
         work = np.empty(self.weights.size + 2 * self.origin.size)
