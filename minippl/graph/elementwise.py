@@ -310,6 +310,8 @@ decay: Elementwise = Elementwise(
     costly=True,
     shortcut=lambda x: decay(x.args[0]) if x.op is negative else None,
 )
+#: `log1p` of what `decay` gives. Only the last rewrite makes it, so it needs no derivative.
+log1p_of_fraction = Elementwise("log1p_of_fraction", np.log1p, None, c_function="log1p")
 
 
 def is_boolean(node: Node) -> bool:

@@ -72,8 +72,10 @@ def call_through_gate(
 ) -> dict[Any, np.ndarray]:
     """The value of each of `items`."""
     keys = [wanted.attrs for wanted in items]
-    found = node.attrs.call(args[1:], keys, context) if args[0] else {}
-    return {x.attrs: np.broadcast_to(found.get(x.attrs, np.nan), x.shape) for x in items}
+    found = node.attrs.call([*map(np.asarray, args[1:])], keys, context) if args[0] else {}
+    return {
+        x.attrs: found[x.attrs] if x.attrs in found else np.full(x.shape, np.nan) for x in items
+    }
 
 
 def contract(g: Node, jacobian: Node) -> Node:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,6 +27,9 @@ _RECENT_BYTES, _REVISITED_BYTES = 2**22, 2**28
 _BYTES_PER_ENTRY = 600
 
 Results = dict[Any, np.ndarray]
+
+_NO = np.zeros(())
+_REJECTED: Results = {"rejected": np.ones(())}
 
 
 class BlackBox:
@@ -95,7 +99,7 @@ class _Memory:
     def keep(self, key: bytes, results: Results) -> None:
         self.results[key] = results
         self.results.move_to_end(key)
-        size = _BYTES_PER_ENTRY + len(key) + sum(x.nbytes for x in results.values())
+        size = _BYTES_PER_ENTRY + len(key) + sum([x.nbytes for x in results.values()])
         while len(self.results) > max(self._room // size, 1):
             self.results.popitem(last=False)
 
@@ -129,14 +133,16 @@ class Use:
     def call(
         self, args: Sequence[np.ndarray], keys: Sequence[Any], context: CallContext
     ) -> Results:
-        exact = b"".join(np.asarray(x).tobytes() for x in args)
+        exact = b"".join([x.tobytes() for x in args])
         recent = context.memory.get(self) or context.memory.setdefault(self, _Memory(_RECENT_BYTES))
-        slopes = any(isinstance(key, int) for key in keys)
+        slopes = int in map(type, keys)
         known = recent.results.get(exact)
         if known is None and context.revisiting:
             known = self._visited.results.get(_nearly(args))
         if known is not None and (not slopes or 0 in known or known["rejected"]):
             return known
+        if math.isnan(np.frombuffer(exact).min(initial=0)):
+            return _REJECTED
         if context.revisiting:
             context.events[f"more calls of {self.box.name} were made for derived values"] += 1
         results = self._evaluate(args, slopes, context)
@@ -148,16 +154,18 @@ class Use:
 
     def _with(self, function: Callable[..., Any], args: Sequence[Any], **extra: Any) -> Any:
         """Call `function` on fresh copies, which it may overwrite."""
-        given: dict[Any, Any] = {**self.arguments, **dict(zip(self.traced, args))}
-        given = {key: _private(x) for key, x in given.items()}
-        positional = [given.pop(key) for key in list(given) if isinstance(key, int)]
-        return function(*positional, **given, **extra)
+        latent = dict(zip(self.traced, args))
+        positional, named = [], {}
+        for key, data in self.arguments.items():
+            value = _private(latent.get(key, data))
+            if isinstance(key, str):
+                named[key] = value
+            else:
+                positional.append(value)
+        return function(*positional, **named, **extra)
 
     def _evaluate(self, args: Sequence[np.ndarray], slopes: bool, context: CallContext) -> Results:
-        box, arrays = self.box, [np.asarray(x)[()] for x in args]
-        rejected = {"rejected": np.ones(())}
-        if not all(np.isfinite(x).all() for x in arrays):
-            return rejected
+        box, arrays = self.box, [x[()] for x in args]
         jacobians: Any
         try:
             if slopes and box.grad == "autograd":
@@ -170,20 +178,19 @@ class Use:
             context.events[
                 f"calls of {box.name} raised {type(error).__name__} and were rejected"
             ] += 1
-            return rejected
+            return _REJECTED
         except Exception as error:
             raise self._failure(
                 f"raised {type(error).__name__}: {error}", arrays, context
             ) from error
-        results: Results = {
-            "rejected": np.zeros(()),
-            "value": self._checked(value, box.shape, "value", arrays, context),
-        }
-        if np.isposinf(results["value"]).any():
+        value = self._checked(value, box.shape, "value", arrays, context)
+        results: Results = {"rejected": _NO, "value": value}
+        largest = float(value.max(initial=0) if value.ndim else value)
+        if largest == math.inf:
             raise self._failure("returned +inf", arrays, context)
-        if np.isnan(results["value"]).any():
+        if math.isnan(largest):
             context.events[f"calls of {box.name} returned NaN and were rejected"] += 1
-            return rejected
+            return _REJECTED
         for k, jacobian in enumerate(self._by_argument(jacobians) if slopes else ()):
             results[k] = self._checked(
                 jacobian, box.shape + np.shape(arrays[k]), "gradient", arrays, context
@@ -222,6 +229,8 @@ class Use:
         arrays: list[Any],
         context: CallContext,
     ) -> np.ndarray:
+        if isinstance(result, float) and not shape:
+            return np.array(result)
         try:
             array = None if result is None else as_value(result)
         except ModelError:
@@ -252,8 +261,9 @@ class Use:
 
 
 def _private(x: Any) -> Any:
-    is_data = isinstance(x, np.ndarray | list) or hasattr(x, "to_numpy")
-    return copy.deepcopy(x) if is_data else x
+    if type(x) is np.ndarray:
+        return x.copy()
+    return copy.deepcopy(x) if isinstance(x, list | np.ndarray) or hasattr(x, "to_numpy") else x
 
 
 def _nearly(args: Sequence[np.ndarray]) -> bytes:

@@ -108,8 +108,7 @@ class Model:
         """All that an engine sees of the model, compiled and kept for later fits."""
         target = self._target(backend)
         if isinstance(target, ModelTarget):
-            target.program("logp_and_grad" if target.has("logp_and_grad") else "logp")
-            target.values_program("free")
+            target.prepare("logp_and_grad" if target.has("logp_and_grad") else "logp")
         return target
 
     def _prepared(self, method: str, backend: str) -> dict[str, Any]:
@@ -119,8 +118,7 @@ class Model:
         needs, start = find_engine(method).needs, time.perf_counter()
         target = self._target(backend)
         if isinstance(target, ModelTarget) and target.has(needs):
-            target.program(needs)
-            target.values_program("unit" if needs == "log_likelihood" else "free")
+            target.prepare(needs)
         sites = self._trace.of_kind("observed", "factor")
         if sites and all(site.unobserved for site in sites):
             warn(f"{sites[0].name!r} was given data=None, so this result describes the prior.")

@@ -113,9 +113,17 @@ class ModelTarget(Target):
         if scale not in self._programs:
             joint = self.joint(scale)
             uniforms, outputs = joint.drawn(self.reported)
-            program = make_program(self.backend, joint.inputs + uniforms, outputs)
+            program = make_program(self.backend, joint.inputs + uniforms, outputs, name="values")
             self._programs[scale] = program, outputs
         return self._programs[scale]
+
+    def prepare(self, name: str) -> None:
+        """Compile all that a run with the function of this name will need."""
+        programs = [self.program(name), self.values_program(FUNCTIONS[name])[0]]
+        if self.backend == "native":
+            from minippl.backends.native.program import compile_together
+
+            compile_together(programs)
 
     def _values(self, scale: Scale, x: Any, size: int, rng: Any) -> dict[str, np.ndarray]:
         x = np.asarray(x, dtype=np.float64)

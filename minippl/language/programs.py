@@ -21,13 +21,17 @@ def check_backend(backend: Any) -> None:
 
 
 def make_program(
-    backend: str, inputs: Sequence[Node], outputs: Sequence[Node], differentiate: Node | None = None
+    backend: str,
+    inputs: Sequence[Node],
+    outputs: Sequence[Node],
+    differentiate: Node | None = None,
+    name: str = "program",
 ) -> Any:
     """A function of the elements of `inputs`, which gives those of `outputs` and a gradient."""
     if backend == "native":
         from minippl.backends.native.program import NativeProgram
 
-        return NativeProgram(inputs, outputs, differentiate)
+        return NativeProgram(inputs, outputs, differentiate, name)
     from minippl.backends.autograd import AutogradProgram
 
     return AutogradProgram(inputs, outputs, differentiate)

@@ -70,7 +70,9 @@ class Block:
         order = topological(outputs, given)
         on_tape = len(order) > _MOST_NODES_COMPILED
         self.small = _SMALL_ON_A_TAPE if on_tape else _SMALL_IN_A_LOOP if in_loop else _SMALL
-        self.values = (Tape if on_tape else Values)(unit.code, unit.layout)
+        self.values = (
+            Tape(self.code, unit.layout) if on_tape else Values(self.code, unit.layout, in_loop)
+        )
         self.items = items_read(order)
         for node, value in given.items():
             self.enter(node, value)

@@ -42,7 +42,7 @@ class Function:
     """The instructions of one function, in order."""
 
     def __init__(self, module: Module, name: str, signature: str):
-        self.module, self._name, self._signature = module, name, signature
+        self.module, self.name, self._signature = module, name, signature
         self.label = "entry"
         self._lines: list[str] = []
         self._sections: list[list[str]] = [self._lines]
@@ -50,7 +50,7 @@ class Function:
 
     def finish(self) -> None:
         body = "\n".join(line for section in self._sections for line in section)
-        self.module.definitions[self._name] = f"define {self._signature} {{\nentry:\n{body}\n}}"
+        self.module.definitions[self.name] = f"define {self._signature} {{\nentry:\n{body}\n}}"
 
     def fresh(self) -> str:
         self._count += 1

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from minippl.backends.native.block import Block, Given, Unit
 from minippl.backends.native.ir import Function, Module
-from minippl.backends.native.jit import compile_module
+from minippl.backends.native.jit import MachineCode, compile_module
 from minippl.backends.native.memory import WIDEST, WORK, Ref, aligned_zeros
 from minippl.graph.external import CallContext, call_through_gate
 from minippl.graph.gradient import gradient
@@ -19,7 +19,7 @@ from minippl.graph.rewrites import lowered, simplified
 from minippl.target import BoundFunction, doubles_at
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int32, ctypes.c_void_p)
-_BATCH = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 4, ctypes.c_int64)
+_BATCH = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 3)
 _POINTERS = "ptr noalias %data, ptr %work, ptr %x, ptr %out"
 
 
@@ -30,7 +30,11 @@ class NativeProgram:
     """
 
     def __init__(
-        self, inputs: Sequence[Node], outputs: Sequence[Node], differentiate: Node | None = None
+        self,
+        inputs: Sequence[Node],
+        outputs: Sequence[Node],
+        differentiate: Node | None = None,
+        name: str = "program",
     ):
         if differentiate is None:
             outputs = simplified(outputs)
@@ -40,8 +44,8 @@ class NativeProgram:
         outputs = lowered(outputs)
         self.in_size, self.out_size = (sum(x.size for x in own) for own in (inputs, outputs))
 
-        module = Module()
-        code = Function(module, "single", f"i32 @single({_POINTERS}) nounwind")
+        self.module, self._name = Module(), name
+        code = Function(self.module, name, f"i32 @{name}({_POINTERS}) nounwind")
         unit = Unit(code)
         values = Block(unit, outputs, self._read(unit, inputs), False).values
         start = 0
@@ -50,9 +54,8 @@ class NativeProgram:
             start += output.size
         code.do("ret i32 0")
         code.finish()
-        self._write_batch(module)
-
-        self.code, self.data, self.calls = compile_module(module), unit.layout.data(), unit.calls
+        self.data, self.calls = unit.layout.data(), unit.calls
+        self.code: MachineCode | None = None
         self._work_size, self._presets = unit.layout.work_size, unit.layout.presets
 
     def _read(self, unit: Unit, inputs: Sequence[Node]) -> dict[Node, Given]:
@@ -67,16 +70,12 @@ class NativeProgram:
                 unit.code.copy(copy.address(unit.code), ref.address(unit.code), node.size)
         return given
 
-    def _write_batch(self, module: Module) -> None:
-        code = Function(module, "batch", f"i32 @batch({_POINTERS}, i64 %count) nounwind")
-        with code.loop(0, "%count") as loop:
-            x = code.element("%x", code.offset((loop.index, self.in_size)))
-            out = code.element("%out", code.offset((loop.index, self.out_size)))
-            status = code.call("i32", "single", *[("ptr", p) for p in ("%data", WORK, x, out)])
-            more = code.let(f"icmp slt i64 {code.offset((loop.index, 1), (1, 1))}, %count")
-            loop.again = code.let(f"and i1 {more}, {code.let(f'icmp eq i32 {status}, 0')}")
-        code.do(f"ret i32 {status}")
-        code.finish()
+    def address(self, name: str | None = None) -> int:
+        """Of the function, or of another in its module."""
+        if self.code is None:
+            compile_together([self])
+        assert self.code is not None
+        return self.code.address(name or self._name)
 
     def new_workspace(self) -> np.ndarray:
         workspace = aligned_zeros(self._work_size)
@@ -88,11 +87,38 @@ class NativeProgram:
         return NativeFunction(self, context or CallContext())
 
 
+def compile_together(programs: Sequence[NativeProgram]) -> None:
+    """Each module has a fixed cost, so programs with different names can share one."""
+    module, waiting = Module(), [program for program in programs if program.code is None]
+    for program in waiting:
+        module.definitions.update(program.module.definitions)
+        module.externals.update(program.module.externals)
+    if waiting:
+        _write_batch(module)
+        code = compile_module(module)
+        for program in waiting:
+            program.code = code
+
+
+def _write_batch(module: Module) -> None:
+    """A function that calls another at each of many points, until one call fails."""
+    signature = f"i32 @batch(ptr %function, {_POINTERS}, i64 %count, i64 %in, i64 %each) nounwind"
+    code = Function(module, "batch", signature + " noinline optnone")
+    with code.loop(0, "%count", 1, [("ptr", "%x"), ("ptr", "%out")]) as loop:
+        x, out = loop.values
+        status = code.let(f"call i32 %function(ptr %data, ptr %work, ptr {x}, ptr {out})")
+        loop.values = [code.element(x, "%in"), code.element(out, "%each")]
+        more = code.let(f"icmp slt i64 {code.offset((loop.index, 1), (1, 1))}, %count")
+        loop.again = code.let(f"and i1 {more}, {code.let(f'icmp eq i32 {status}, 0')}")
+    code.do(f"ret i32 {status}")
+    code.finish()
+
+
 class NativeFunction(BoundFunction):
     def __init__(self, program: NativeProgram, context: CallContext):
         self._program, self._memory = program, program.new_workspace()
         super().__init__(
-            program.code.address("single"),
+            program.address(),
             program.data.ctypes.data,
             self._memory.ctypes.data,
             program.in_size,
@@ -100,20 +126,28 @@ class NativeFunction(BoundFunction):
         )
         self._context, self.events = context, context.events
         if program.calls:
+            self._calls = [
+                (
+                    node,
+                    self._views(zip(node.args, arguments)),
+                    [*results],
+                    self._views(results.items()),
+                )
+                for node, arguments, results in program.calls
+            ]
             self._callback = _CALLBACK(self._call_python)
             self._memory.view(np.uintp)[0] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
 
+    def _views(self, places: Iterable[tuple[Node, int]]) -> list[np.ndarray]:
+        return [self._memory[start : start + x.size].reshape(x.shape) for x, start in places]
+
     def _call_python(self, index: int, x: int) -> int:
         try:
-            self._context.point = doubles_at(x, self.in_size).copy()
-            node, arguments, results = self._program.calls[index]
-            args = [
-                self._memory[start : start + arg.size].reshape(arg.shape)
-                for start, arg in zip(arguments, node.args)
-            ]
-            found = call_through_gate(node, list(results), args, self._context)
-            for wanted, start in results.items():
-                self._memory[start : start + wanted.size] = found[wanted.attrs].ravel()
+            self._context.point = doubles_at(x, self.in_size)
+            node, args, items, results = self._calls[index]
+            found = call_through_gate(node, items, args, self._context)
+            for wanted, result in zip(items, results):
+                result[...] = found[wanted.attrs]
         except BaseException as failure:  # ctypes would swallow it, Ctrl-C included
             self.failure = failure
             return 1
@@ -122,8 +156,8 @@ class NativeFunction(BoundFunction):
     def batch(self, points: np.ndarray) -> np.ndarray:
         points = np.ascontiguousarray(points, dtype=np.float64).reshape(len(points), self.in_size)
         out = np.empty((len(points), self.out_size))
-        run = _BATCH(self._program.code.address("batch"))
+        run = _BATCH(self._program.address("batch"))
         addresses = self.data, self.workspace, points.ctypes.data, out.ctypes.data
-        if len(points) and run(*addresses, len(points)):
+        if len(points) and run(self.address, *addresses, *points.shape, self.out_size):
             self.raise_failure()
         return out

@@ -43,7 +43,6 @@ _ANY_WIDTH: dict[str, Recipe] = {
     "logical_and": _logic("and"),
     "logical_or": _logic("or"),
     "logical_not": lambda v, x: v.as_real(v.compare("oeq", x, 0.0)),
-    "decay": transcendental.decay,
 }
 
 # One value at a time, the C library is as quick as these and takes no time to compile.
@@ -52,6 +51,8 @@ _VECTORS_ONLY: dict[str, Recipe] = {
         name: getattr(transcendental, name)
         for name in ("exp", "expm1", "log", "log1p", "power", "tanh", "sin", "cos")
     },
+    "decay": transcendental.decay,
+    "log1p_of_fraction": transcendental.log1p_of_fraction,
     "log2": lambda v, x: _log2(v, x),
     "log10": lambda v, x: v.multiply(transcendental.log(v, x), 1 / math.log(10)),
 }
@@ -80,13 +81,13 @@ def call_c(v: Lanes, name: str, *args: str) -> str:
     return v.code.call("double", name, *typed, *[("i32", 0)] * name.startswith("scipy."))
 
 
-def lower(v: Lanes, op: Elementwise, args: list[str]) -> str:
-    """The result of `op` in every lane."""
-    if v.width == 1 and op.name == "decay":
-        return call_c(v, "exp", v.intrinsic("copysign", args[0], -1.0))
+def lower(v: Lanes, op: Elementwise, args: list[str], hot: bool = False) -> str:
+    """The result of `op` in every lane. In `hot` code, scalars get the short polynomials too."""
     if op.name in _ANY_WIDTH:
         return _ANY_WIDTH[op.name](v, *args)
-    if v.width > 1:
+    if v.width > 1 or (hot and op.name in ("decay", "log1p_of_fraction")):
         return _VECTORS_ONLY[op.name](v, *args)
+    if op.name == "decay":
+        return call_c(v, "exp", v.intrinsic("copysign", args[0], -1.0))
     assert op.c_function is not None, f"{op.name} should have been rewritten"
     return call_c(v, op.c_function, *args)

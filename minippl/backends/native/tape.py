@@ -23,7 +23,7 @@ _UNUSED = (0,) * _MOST_ARGUMENTS
 class Tape(Values):
     def __init__(self, code: Function, layout: Layout):
         super().__init__(code, layout)
-        self._name = f"tape.{code.fresh()}"
+        self._name = f"{code.name}.tape.{code.fresh()}"
         self._ops: dict[Elementwise, int] = {}
         self._pending: list[int] = []
         self._places: dict[object, int] = {}

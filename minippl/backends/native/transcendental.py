@@ -6,6 +6,7 @@ within 4. The coefficients are Chebyshev fits on the reduced ranges, computed to
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -21,6 +22,12 @@ _EXP = (
 _LOG = (
     *(0.666666666666667, 0.39999999999899444, 0.2857142862600327, 0.22222211130259878),
     *(0.18182889455674947, 0.15331710618210773, 0.14616585424888623),
+)
+# The same, for 0 <= s <= 1 / 3
+_WIDE_LOG = (
+    *(0.6666666666666666, 0.40000000000014585, 0.2857142856710876, 0.22222222717427864),
+    *(0.18181789436132859, 0.15385570064958623, 0.13314144209654935, 0.12001072809590713),
+    *(0.08800738486144674, 0.1616404561194353),
 )
 # (sin(r) / r - 1) / r², in powers of r², for |r| <= π / 2
 _SIN = (
@@ -38,14 +45,18 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 def _polynomial(v: Lanes, coefficients: Sequence[float], x: str, x_squared: str) -> str:
-    """Two interleaved Horner chains, which halves the wait for the result."""
-    chains: list[Operand] = []
-    for own in coefficients[::2], coefficients[1::2]:
-        value: Operand = own[-1]
-        for coefficient in reversed(own[:-1]):
-            value = v.fma(value, x_squared, coefficient)
-        chains.append(value)
-    return v.fma(chains[1], x, chains[0])
+    """By Estrin's scheme, whose short chains of dependence keep the processor busy."""
+    terms: list[Operand] = list(coefficients)
+    powers = [x, x_squared]
+    for level in itertools.count():
+        if level == len(powers):
+            powers.append(v.multiply(powers[-1], powers[-1]))
+        pairs = zip(terms[::2], terms[1::2])
+        paired: list[Operand] = [v.fma(high, powers[level], low) for low, high in pairs]
+        terms = paired + terms[2 * len(paired) :]
+        if len(terms) == 1:
+            break
+    return v.number(terms[0])
 
 
 def _reduce(v: Lanes, x: str) -> tuple[str, str, str]:
@@ -124,6 +135,14 @@ def log1p(v: Lanes, x: str) -> str:
     total = v.code.let(f"fadd {v.real} {x}, {v.number(1.0)}")
     lost = v.subtract(x, v.subtract(total, 1.0))
     return _with_edges(v, total, _log_of_parts(v, *split(v, total), v.divide(lost, total)))
+
+
+def log1p_of_fraction(v: Lanes, x: str) -> str:
+    """For `x` between 0 and 1, which needs no reduction and has no edges."""
+    s = v.divide(x, v.add(x, 2.0))
+    z = v.multiply(s, s)
+    series = v.fma(_polynomial(v, _WIDE_LOG, z, v.multiply(z, z)), z, v.negative(x))
+    return v.fma(s, series, x)
 
 
 def power(v: Lanes, x: str, y: str) -> str:

@@ -46,7 +46,20 @@ def _square(node: Node) -> Node:
     top, bottom = x.args
     if bottom.value is not None and not np.all(np.abs(bottom.value) > 1e-300):
         return node
+    if bottom.op is ew.sqrt and bottom.size == x.size > 1:
+        variance = bottom.args[0]
+        return ew.square(top) * ew.where(variance >= 0, 1 / variance, np.nan)
     return ew.square(top * _on_the_table(1 / bottom))
+
+
+def _less(node: Node) -> Node:
+    """Checking that a root is positive and finite needs no root."""
+    x, y = node.args
+    if x is ZERO and y.op is ew.sqrt:
+        return y.args[0] > 0
+    if x.op is ew.sqrt and y is constant(np.inf):
+        return (x.args[0] >= 0) & (x.args[0] < y)
+    return node
 
 
 def _log(node: Node) -> Node:
@@ -56,6 +69,10 @@ def _log(node: Node) -> Node:
         return x.args[0]
     if undone := links.log_of(x):
         return undone
+    if x.op is ew.multiply:
+        for data, factor in x.args, x.args[::-1]:
+            if factor.size < x.size and data.value is not None and (data.value > 0).all():
+                return ew.log(data) + _log(ew.log(factor))
     if x.op is GATHER and x.args[0].size < x.size:
         table = ew.log(x.args[0])
         return gather(_log(table), x.args[1])
@@ -84,7 +101,7 @@ def _on_the_table(node: Node) -> Node:
 
 def _softplus(node: Node) -> Node:
     (x,) = node.args
-    return ew.where(x > 0, x, 0) + ew.log1p(ew.decay(x))
+    return ew.where(x > 0, x, 0) + ew.log1p_of_fraction(ew.decay(x))
 
 
 def _expit(node: Node) -> Node:
@@ -96,7 +113,7 @@ def _expit(node: Node) -> Node:
 
 def _logaddexp(node: Node) -> Node:
     x, y = node.args
-    return ew.where(x > y, x, y) + ew.log1p(ew.decay(ew.gap(x, y)))
+    return ew.where(x > y, x, y) + ew.log1p_of_fraction(ew.decay(ew.gap(x, y)))
 
 
 def _unwrap(node: Node) -> Node:
@@ -108,6 +125,7 @@ SIMPLIFYING: dict[Op, Callable[[Node], Node]] = {
     ew.divide: lambda node: _on_the_table(links.logistic(node) or node),
     OPS["log_outcome"]: links.log_outcome,
     ew.NAMED: _unwrap,
+    ew.less: _less,
     ew.log: _log,
     ew.log1p: _log1p,
     ew.square: _square,

@@ -37,8 +37,14 @@ class Lookup(NamedTuple):
     table: Node
     positions: np.ndarray
 
+    def is_whole(self, rows: np.ndarray) -> bool:
+        """Whether `rows` go through the table once, in order."""
+        return np.array_equal(self.positions[rows], np.arange(self.table.size))
+
     def at(self, rows: np.ndarray) -> Node:
-        # Always a gather, so that the code does not depend on whether these happen to be in order.
+        if self.is_whole(rows):
+            return reshape(self.table, rows.shape)
+        # Never a view, so that the code does not depend on whether these happen to be in step.
         return apply(GATHER, (self.table, constant(self.positions[rows])), None, rows.shape)
 
 
@@ -75,8 +81,9 @@ def as_rows(x: Node) -> list[Step] | None:
             if len(steps) + depth > _MOST_OPERATIONS:
                 raise _NotByRows
             step: Step
-            if node.size == x.size and isinstance(node.op, Elementwise):
-                step = Operation(node.op, tuple(visit(a, node.shape, depth + 1) for a in node.args))
+            if isinstance(node.op, Elementwise) and (node.size == x.size or _mixes_in_data(node)):
+                own = node.shape if node.size == x.size else shape
+                step = Operation(node.op, tuple(visit(arg, own, depth + 1) for arg in node.args))
             else:
                 step = _leaf(node, shape, x.size)
             places[key] = len(steps)
@@ -88,6 +95,13 @@ def as_rows(x: Node) -> list[Step] | None:
     except _NotByRows:
         return None
     return steps
+
+
+def _mixes_in_data(node: Node, depth: int = 3) -> bool:
+    """Whether a shorter array, such as ``slope * times``, is better seen by rows than as a table."""
+    if node.value is not None or not isinstance(node.op, Elementwise):
+        return node.value is not None and node.size > 1
+    return depth > 0 and any(_mixes_in_data(arg, depth - 1) for arg in node.args)
 
 
 def _leaf(node: Node, shape: Shape, count: int) -> Step:

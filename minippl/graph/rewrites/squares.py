@@ -115,12 +115,14 @@ def sum_of_squares(steps: list[Step], count: int) -> Node | None:
                 scale, steps = factor, steps[: other + 1]
                 break
 
-    lookups = [step.positions for step in steps if isinstance(step, Lookup)]
-    groups = group(lookups, count // 3) if lookups else (np.zeros(1, np.intp), np.zeros(0, np.intp))
+    lookups = [step for step in steps if isinstance(step, Lookup)]
+    groups = group([x.positions for x in lookups] or [np.zeros(1, np.intp)], count // 3)
     if groups is None:
         return None
-    # Spare groups repeat a real one, with no rows of their own.
-    examples = np.resize(groups[0], roomy(len(groups[0])))
+    examples = groups[0]
+    if not all(lookup.is_whole(examples) for lookup in lookups):
+        # Spare groups repeat a real one, with no rows of their own.
+        examples = np.resize(examples, roomy(len(examples)))
     with np.errstate(all="ignore"):
         forms = _linear_form(steps, examples)
     if forms is None:

@@ -46,7 +46,7 @@ def _sum(x: Node, depth: int, early: bool) -> Node:
     if x.op in (ew.add, ew.subtract) and (early or _holds_log1p(x, 0)):
         left, right = map(part, x.args)
         return left + right if x.op is ew.add else left - right
-    if _is_log1p_of_decay(x):
+    if x.op is ew.log1p_of_fraction:
         return apply(total_log1p, x.args, tuple(range(x.ndim)), ())
     return (_shrunk(x) if early and x.size >= FEWEST_ROWS else None) or total(x)
 
@@ -62,11 +62,7 @@ def _shrunk(x: Node) -> Node | None:
     return merged_sum(steps, x.size) if steps else None
 
 
-def _is_log1p_of_decay(x: Node) -> bool:
-    return x.op is ew.log1p and x.args[0].op is ew.decay
-
-
 def _holds_log1p(x: Node, depth: int) -> bool:
     if x.op in (ew.add, ew.subtract, ew.negative) and depth < _DEEPEST_LOG1P:
         return any(_holds_log1p(arg, depth + 1) for arg in x.args)
-    return _is_log1p_of_decay(x)
+    return x.op is ew.log1p_of_fraction
