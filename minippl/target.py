@@ -99,7 +99,7 @@ class Target(ABC):
     expensive: bool = False
     #: Each call returns the log of a fresh unbiased estimate.
     noisy: bool = False
-    #: Roughly how many numbers one call reads and writes, or 0 if that is not known.
+    #: Roughly how many arithmetic operations one call takes, or 0 if that is not known.
     cost: int = 0
 
     def __init__(self) -> None:

@@ -229,6 +229,9 @@ def _solve_ode(node: Node, states: Node, args: list[Any]) -> Any:
 class AutogradProgram:
     """Has the arguments and the layout of `NativeProgram`."""
 
+    #: The interpreter is the cost, whatever the model.
+    cost = 10**6
+
     def __init__(
         self, inputs: Sequence[Node], outputs: Sequence[Node], differentiate: Node | None = None
     ):

@@ -48,7 +48,7 @@ class ModelTarget(Target):
 
     @cached_property
     def cost(self) -> int:  # type: ignore[override]
-        return sum(node.size for node in topological([self.joint("free").density[0]]))
+        return self.program("logp_and_grad" if self.has("logp_and_grad") else "logp").cost
 
     @cached_property
     def cube_dim(self) -> int:  # type: ignore[override]

@@ -14,7 +14,7 @@ from minippl.backends.native.memory import WIDEST, WORK, Ref, aligned_zeros
 from minippl.graph.external import CallContext, call_through_gate
 from minippl.graph.gradient import gradient
 from minippl.graph.indexing import contiguous_steps
-from minippl.graph.node import Node
+from minippl.graph.node import Node, topological
 from minippl.graph.rewrites import lowered, simplified
 from minippl.target import BoundFunction, doubles_at
 
@@ -41,6 +41,7 @@ class NativeProgram:
         else:
             *outputs, differentiate = simplified([*outputs, differentiate])
             outputs += gradient(differentiate, inputs)
+        self.cost = sum(node.size for node in topological(outputs)) // 3
         outputs = lowered(outputs)
         self.in_size, self.out_size = (sum(x.size for x in own) for own in (inputs, outputs))
 
