@@ -23,9 +23,6 @@ _MASS_MATRICES = ("auto", "diagonal", "low-rank", "dense", "identity")
 _FLAGS = ("diverging", "reached_max_treedepth", "tune")
 # Up to this dimension a dense metric costs no more than a gradient does.
 _SMALL = 32
-KNOBS = dict(
-    k0=1e-3, k1=4.0, k2=3.0, k3=1.2, k4=150, k5=1.2, k6=0.3, k7=20, k8=5, k9=50, k10=0, k11=0
-)
 
 
 @dataclass(frozen=True)
@@ -83,9 +80,9 @@ def start(chain: Chain, x: np.ndarray, out: np.ndarray, mass_matrix: Any, **numb
         "next_update": 4,
         "max_directions": directions,
         "min_directions": dim if whole else 8,
-        "threshold": 0.02 if whole else 0.35,
+        "keeps_all": whole,
+        "step_cost": 6 + (1e6 if chain.target.expensive else 200 + chain.target.cost) / (2 * dim),
         **numbers,
-        **KNOBS,
     }
     state = {
         "rng": random_state(chain.rng),

@@ -16,6 +16,7 @@ import llvmlite.binding as llvm
 
 from minippl.inference.kernels.cache import host, sources
 
+_NEWEST_KNOWN_NUMBA = (0, 68)
 # All that the object code may leave for the loader to find: the C library's.
 _C_LIBRARY = {
     *("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "pow", "lgamma", "erf", "erfc"),
@@ -30,14 +31,38 @@ def build(name: str) -> bytes:
     loaded = {key.rpartition(".")[2] for key in sys.modules if key.startswith(f"{__package__}.")}
     if unseen := loaded - {"loader", *sources(name)}:
         raise ImportError(f"Import {unseen} as `from {__package__}.name import ...`.")
-    module = llvm.parse_assembly("")
-    header = []
+    defers = _defer_code_generation()
+    module, header, linked = llvm.parse_assembly(""), [], set()
     for entry, function in vars(source).items():
         if getattr(function, "is_entry", False):
             kinds = _kinds(function.py_func)
             header.append(" ".join([entry, *kinds]))
-            module.link_in(_compile(entry, function, kinds))
+            library, wrapped = _compile(entry, function, kinds)
+            module.link_in(wrapped)
+            linked.add(library)
+            pending = list(library._linking_libraries) if defers else []
+            while pending:
+                if (callee := pending.pop()) not in linked:
+                    linked.add(callee)
+                    module.link_in(llvm.parse_assembly(callee.get_llvm_str()))
+                    pending += callee._linking_libraries
     return "\n".join(header).encode() + b"\0" + _object_code(module)
+
+
+def _defer_code_generation() -> bool:
+    """Stop numba from linking and compiling every function with all that it calls.
+
+    Nothing is run in this process, and that work would be a third of its time. It reaches into
+    numba, so it is done only for the releases that it is known to suit.
+    """
+    import numba
+    from numba.core.codegen import CPUCodeLibrary, JITCPUCodegen
+
+    if numba.version_info.short > _NEWEST_KNOWN_NUMBA:
+        return False
+    CPUCodeLibrary.finalize = lambda library: setattr(library, "_finalized", True)
+    CPUCodeLibrary._optimize_functions = JITCPUCodegen.set_env = lambda *_: None
+    return True
 
 
 def _kinds(function: Any) -> list[str]:
@@ -55,7 +80,8 @@ def _numba_type(kind: str) -> Any:
     return types.UniTuple(types.int64, 3) if kind == "density" else scalars[kind]
 
 
-def _compile(entry: str, function: Any, kinds: list[str]) -> llvm.ModuleRef:
+def _compile(entry: str, function: Any, kinds: list[str]) -> tuple[Any, llvm.ModuleRef]:
+    """numba's library for an entry, and its module with the wrapper that the loader calls."""
     *arguments, result = map(_numba_type, kinds)
     function.compile(result(*arguments))
     compiled = function.overloads[tuple(arguments)]
@@ -71,7 +97,7 @@ def _compile(entry: str, function: Any, kinds: list[str]) -> llvm.ModuleRef:
     lines.append(f'%status = call i32 @"{symbol}"({", ".join(passed)})')
     # It returns 0, or -2 for a result of None, when all is well.
     lines += ["%none = icmp eq i32 %status, -2", "%failed = select i1 %none, i32 0, i32 %status"]
-    return llvm.parse_assembly("\n".join([text, *lines, "ret i32 %failed", "}"]))
+    return compiled.library, llvm.parse_assembly("\n".join([text, *lines, "ret i32 %failed", "}"]))
 
 
 def _object_code(module: llvm.ModuleRef) -> bytes:

@@ -31,21 +31,18 @@ def _groups(size: int) -> int:
     return (size + LANES - 1) // LANES
 
 
-@inlined
-def _is_held_out(draw: int) -> bool:
-    return draw % 3 == 1
-
-
 @kernel
 def update_metric(s: Record, draws: int, size: int, reach: float) -> float:
     """Fit the scales, then stretch directions within a subspace of this `size`.
 
     No length exceeds `reach` times the spread of the draws, since a constant gradient would ask
-    for an infinite one. Returns how far the chain is from settled, in units of its own spread.
+    for an infinite one. Returns how far the chain is from settled: the largest drift of a mean, in
+    standard deviations, or change of a log variance.
     """
     n, window = s.n, s.window
     mean, squares, factors = s.learning, s.learning + 2 * n, s.learning + 4 * n
-    clear(mean, 6 * n)
+    late, lagged = s.learning + 6 * n, s.learning + 7 * n
+    clear(mean, 8 * n)
     for j in range(draws):
         add_multiple(mean, 1.0 / draws, window + j * 2 * n, 2 * n)
     for j in range(draws):
@@ -53,46 +50,57 @@ def update_metric(s: Record, draws: int, size: int, reach: float) -> float:
         for i in range(2 * n):
             row[i] = offset = row[i] - mean[i]
             squares[i] += offset * offset
+        for i in range(n if j else 0):
+            lagged[i] += row[i] * row[i - 2 * n]
         if 2 * j >= draws:
-            add_multiple(factors, 1.0 / (draws // 2), row, n)
-    unrest, scale, width = 0.0, scalars(s.scale), n * LANES
-    smallest = math.inf
+            add_multiple(late, 1.0 / (draws // 2), row, n)
+    unrest, narrowest, s.lag = 0.0, math.inf, 0.0
+    scale, width = scalars(s.scale), n * LANES
     for i in range(s.dim):
         spread = math.sqrt(scalars(squares)[i] / draws)
         slope = math.sqrt(scalars(squares)[i + width] / draws)
-        fitted = min(reach * spread, math.sqrt(spread / slope))
+        fitted = _length(s, spread, slope, reach)
         if 1e-150 < fitted < 1e150:
-            shift = 2.0 * abs(scalars(factors)[i]) / spread
-            unrest = max(unrest, max(shift, 2.0 * abs(math.log(fitted / scale[i]))))
-            scale[i] = fitted
-            smallest = min(smallest, spread / fitted)
+            drift = abs(scalars(late)[i]) / spread
+            unrest = max(unrest, 2.0 * max(drift, abs(math.log(fitted / scale[i]))))
+            s.lag = max(s.lag, scalars(lagged)[i] / scalars(squares)[i])
+            scale[i], narrowest = fitted, min(narrowest, spread / fitted)
         scalars(factors)[i], scalars(factors)[i + width] = 1.0 / scale[i], scale[i]
-    _rescale(window, draws, factors, 2 * n)
-    s.rank = 0.0
+    s.rank, s.misfit = 0.0, 1.0
     if size:
-        _stretch(s, draws, size, reach, s.k0 * draws * smallest * smallest)
-    copy(squares, factors + n, n)
-    copy(squares + n, factors, n)
-    _rescale(window, draws, squares, 2 * n)
+        _rescale(window, draws, factors, factors + n, n)
+        _stretch(s, draws, size, reach, 1e-5 * draws * narrowest * narrowest)
+        _rescale(window, draws, factors + n, factors, n)
     for j in range(draws):
         add_multiple(window + j * 2 * n, 1.0, mean, 2 * n)
     return unrest
 
 
 @kernel
-def _rescale(rows: Vector, count: int, factors: Vector, n: int) -> None:
-    for j in range(count):
-        row = rows + j * n
+def _length(s: Record, spread: float, slope: float, reach: float) -> float:
+    """The unit of length, from the standard deviations of position and gradient along an axis."""
+    length = math.sqrt(spread / slope)
+    if s.keeps_all != 0.0 and s.frequency != 0.0:
+        # Their product is 1 for a Gaussian. Beyond that lie long tails, which a longer unit reaches
+        # sooner. With many dimensions the shorter step that it forces would cost more.
+        length *= min(max(spread * slope, 1.0), 8.0) ** 0.2
+    return min(reach * spread, length)
+
+
+@kernel
+def _rescale(window: Vector, draws: int, for_x: Vector, for_gradient: Vector, n: int) -> None:
+    for j in range(draws):
+        row = window + j * 2 * n
         for i in range(n):
-            row[i] *= factors[i]
+            row[i], row[i + n] = row[i] * for_x[i], row[i + n] * for_gradient[i]
 
 
 @kernel
 def _weigh(out: Vector, values: Vector, draws: int, for_x: float, for_gradient: float) -> None:
     """Scale one number per row of the window, with zero for the draws that are held out."""
-    multiply(out, 0.0, values, _groups(2 * draws))
+    clear(out, _groups(2 * draws))
     for j in range(draws):
-        if not _is_held_out(j):
+        if j % 3 != 1:
             scalars(out)[2 * j] = for_x * scalars(values)[2 * j]
             scalars(out)[2 * j + 1] = for_gradient * scalars(values)[2 * j + 1]
 
@@ -138,7 +146,7 @@ def _stretch(s: Record, draws: int, size: int, reach: float, ridge: float) -> No
     An axis that is only noise then gets a length near 1 and is dropped, which chooses the rank.
     """
     n, r = s.n, _groups(2 * draws)
-    basis = s.learning + 6 * n
+    basis = s.learning + 8 * n
     coordinates = basis + size * n
     values = coordinates + size * r
     size = _find_subspace(s, draws, size, basis, coordinates)
@@ -152,7 +160,7 @@ def _stretch(s: Record, draws: int, size: int, reach: float, ridge: float) -> No
             _weigh(values, coordinates + j * r, draws, 1.0 - which, float(which))
             project(factor + j * m, coordinates, size, values, r)
         cholesky(factor, size, ridge, m)
-    # With cov(x) = KᵀK, cov(gradient) = LᵀL and K Lᵀ = U Σ Vᵀ, S is the Gram matrix of Σ^(-1/2) UᵀK.
+    # With cov(x) = KᵀK, cov(gradient) = LᵀL and K Lᵀ = U Σ Vᵀ, S is KᵀU Σ⁻¹ UᵀK.
     for j in range(size):
         project(cross + j * m, gradient_factor, size, axes + j * m, m)
     orthogonalise(cross, axes, size, s.spare, m)
@@ -160,45 +168,71 @@ def _stretch(s: Record, draws: int, size: int, reach: float, ridge: float) -> No
         multiply(axes + j * m, scalars(s.spare)[j] ** -0.25, axes + j * m, m)
     orthogonalise(axes, axes, size, s.spare, m)
 
-    rank, stretches = 0, scalars(s.spare)
+    logs, s.misfit = scalars(s.spare), 0.0
     for j in range(size):
         axis = axes + j * m
         multiply(axis, 1.0 / math.sqrt(dot(axis, axis, m)), axis, m)
         clear(values, r)
         combine(values, coordinates, size, axis, r)
-        log_stretch = _held_out_log_stretch(values, draws, reach, s.k1)
-        if s.threshold < abs(log_stretch) < 50.0:
+        logs[j] = _held_out_log_stretch(s, values, draws, reach)
+    rank, least = 0, 0.01 if s.keeps_all else _least_worth_keeping(s, size)
+    for j in range(size):
+        if abs(logs[j]) > least:
             clear(s.directions + rank * n, n)
-            combine(s.directions + rank * n, basis, size, axis, n)
-            stretches[rank] = math.exp(log_stretch)
+            combine(s.directions + rank * n, basis, size, axes + j * m, n)
+            logs[rank] = logs[j]
             rank += 1
     _store(s, rank, basis)
 
 
 @kernel
-def _held_out_log_stretch(values: Vector, draws: int, reach: float, k: float) -> float:
+def _held_out_log_stretch(s: Record, values: Vector, draws: int, reach: float) -> float:
     """The log length along one axis, shrunk toward 0 as far as noise could explain it."""
     xx = xg = gg = count = 0.0
-    for j in range(draws):
-        if _is_held_out(j):
-            x, g = scalars(values)[2 * j], scalars(values)[2 * j + 1]
-            xx, xg, gg, count = xx + x * x, xg + x * g, gg + g * g, count + 1.0
-    estimate = 0.25 * math.log(min(xx / gg, (reach * reach * xx / count) ** 2))
-    noise = 0.25 * (1.0 - xg * xg / (xx * gg)) / count
-    return estimate * max(0.0, 1.0 - k * noise / (estimate * estimate))
+    for j in range(1, draws, 3):
+        x, g = scalars(values)[2 * j], scalars(values)[2 * j + 1]
+        xx, xg, gg, count = xx + x * x, xg + x * g, gg + g * g, count + 1.0
+    estimate = math.log(_length(s, math.sqrt(xx / count), math.sqrt(gg / count), reach))
+    misfit = 1.0 - xg * xg / (xx * gg) if xx * gg > 0.0 else 1.0
+    s.misfit = max(s.misfit, misfit)
+    # The estimate's variance is misfit / (4 count), so two standard errors count for nothing.
+    shrunk = estimate - misfit / (count * estimate)
+    return shrunk if shrunk / estimate > 0.0 and abs(shrunk) < 50.0 else 0.0
+
+
+@kernel
+def _least_worth_keeping(s: Record, size: int) -> float:
+    """The least |log stretch| that saves more steps than it adds to the cost of each.
+
+    A trajectory takes steps in proportion to the widest length left over the narrowest.
+    """
+    logs, chosen, lowest = scalars(s.spare), math.inf, math.inf
+    bound = 50.0
+    while bound > 0.3:
+        kept, widest, narrowest = 0.0, 0.3, -0.3
+        for j in range(size):
+            if abs(logs[j]) > bound:
+                kept += 1.0
+            else:
+                widest, narrowest = max(widest, logs[j]), min(narrowest, logs[j])
+        cost = (s.step_cost + min(kept, 0.5 * s.dim)) * math.exp(widest - narrowest)
+        if 1.2 * cost < lowest:  # the axes are not exact, so a small gain is no gain
+            chosen, lowest = bound, cost
+        bound *= 0.85
+    return chosen
 
 
 @kernel
 def _store(s: Record, rank: int, scratch: Vector) -> None:
-    """Complete `s.directions` from the unit vectors in it and the stretches in `s.spare`."""
+    """Complete `s.directions` from the unit vectors in it and the log stretches in `s.spare`."""
     n, units = s.n, s.directions
     dense = 2 * rank > s.dim
     changes = scratch if dense else units + rank * n
     for j in range(rank):
-        excess = scalars(s.spare)[j] - 1.0
+        excess = math.exp(scalars(s.spare)[j]) - 1.0
         for i in range(n):
             changes[i + j * n] = excess * s.scale[i] * units[i + j * n]
-    s.rank = float(rank)
+    s.rank = s.axes_kept = rank
     if dense:
         columns = units + rank * n
         clear(columns, s.dim * n)

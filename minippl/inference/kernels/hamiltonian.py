@@ -27,7 +27,7 @@ from minippl.inference.kernels.space import (
     space_at,
 )
 from minippl.inference.kernels.transitions import follow_path, grow_tree
-from minippl.inference.kernels.warmup import adapt, restart_averaging
+from minippl.inference.kernels.warmup import FAST, adapt, restart_averaging
 
 _NUMBERS = len(NUMBERS)
 
@@ -58,7 +58,7 @@ def advance(
     n, places = s.n, trace.shape[1]
     for row in range(len(draws)):
         searched = _find_step(s) if s.step == 0.0 else 0
-        _iterate(s, vector_at(trace) + row * places * (2 * n + 1), places)
+        built_tree = _iterate(s, vector_at(trace) + row * places * (2 * n + 1), places)
         x = scalars(s.current + n)
         for i in range(s.dim):
             draws[row, i] = x[i]
@@ -69,8 +69,8 @@ def advance(
         counts[5, row] = s.phase != SAMPLING
         s.iteration += 1.0
         if s.phase != SAMPLING:
-            adapt(s)
-    copy(vector_at(point), s.current, 4 * n + 1 if s.rows >= 0.0 else 3 * n + 1)
+            adapt(s, built_tree)
+    copy(vector_at(point), s.current, 4 * n + 1)
     for i in range(_NUMBERS):
         numbers[i] = work[i]
 
@@ -88,7 +88,7 @@ def _open(s: Record, work: Vector, metric: Vector, point: Vector) -> None:
     s.firsts = s.edges + 9 * n
     s.lasts = s.firsts + depth * 2 * n
     s.learning = s.lasts + depth * 2 * n
-    clear(s.head, size + n)
+    clear(s.candidate, 2 * size + n)
     copy(s.current, point, size)
     if math.isnan(scalars(point)[0]):  # Python has changed the point or the metric
         recentre(s)
@@ -105,19 +105,22 @@ def _find_step(s: Record) -> int:
         if leapfrog(s, s.edges, s.edges + 2 * s.n, s.edges, 1.0) - energy < 0.3:
             break
         s.step *= 0.25
-    restart_averaging(s, 20.0)
+    restart_averaging(s, s.step, FAST)
     return tries
 
 
 @kernel
-def _iterate(s: Record, trace: Vector, places: int) -> None:
+def _iterate(s: Record, trace: Vector, places: int) -> bool:
+    """Make one transition, and say whether it was a tree."""
     if s.tree_share == 1.0 or uniform(s.rng) < s.tree_share:
         depth = s.max_depth
-        if s.phase == LEARNING:
-            depth = min(depth, 3.0 + s.iteration / 12.0)
-        set_step(s, min(s.step, 1.2 / s.frequency))
-        grow_tree(s, int(depth))
-        return
+        if s.phase == LEARNING:  # the metric needs many draws, and they need not have mixed
+            depth = min(depth, 2.0 + s.iteration / min(25.0, 0.12 * s.phase_end))
+        # A tree among short paths has no second try, so it treads more carefully.
+        step = s.step if s.tree_share == 1.0 else 0.7 * s.step
+        set_step(s, min(step, 1.2 / s.frequency))
+        grow_tree(s, int(depth), s.phase == LEARNING)
+        return True
     stretch = 1.0 + s.jitter * (2.0 * uniform(s.rng) - 1.0)
     if s.fixed_steps:
         steps, step = s.fixed_steps, s.step * stretch
@@ -127,3 +130,6 @@ def _iterate(s: Record, trace: Vector, places: int) -> None:
     set_step(s, step)
     follow_path(s, int(min(steps, s.max_steps)), trace, places)
     s.saturated = steps > s.max_steps
+    while 1 << s.depth <= min(steps, s.max_steps):  # that of a tree as long as the path
+        s.depth += 1
+    return False

@@ -18,13 +18,14 @@ which the cache finds all of a kernel's sources.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
 from numba import njit, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, lower_builtin
 
 #: A `BoundFunction` on the Python side; its address, data and workspace in a kernel.
 Density = Annotated[tuple[int, int, int], "density"]
@@ -49,14 +50,20 @@ _OPTIONS = {
 }
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """A function that other kernels call."""
-    return njit(**_OPTIONS)(function)
+    compiled = njit(**_OPTIONS, **options)(function)
+    resolve = compiled.get_call_template
+    # Otherwise numba compiles the function again for each constant that it is called with.
+    compiled.get_call_template = lambda kinds, named: resolve(
+        tuple(map(types.unliteral, kinds)), named
+    )
+    return compiled
 
 
 def inlined(function: Function) -> Function:
     """A kernel that is always copied into its callers."""
-    return njit(forceinline=True, **_OPTIONS)(function)
+    return kernel(function, forceinline=True)
 
 
 def entry(function: Function) -> Function:
@@ -64,6 +71,14 @@ def entry(function: Function) -> Function:
     compiled = njit(**_OPTIONS)(function)
     compiled.is_entry = True
     return compiled
+
+
+@lower_builtin(math.isfinite, types.float64)
+def _is_finite(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+    # numba tests x - x, which reordering turns into 0.
+    (x,) = arguments
+    below, above = (builder.fcmp_ordered("!=", x, x.type(end)) for end in (math.inf, -math.inf))
+    return builder.and_(below, above)
 
 
 def address_of(context: Any, builder: Any, kind: Any, value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""How the Hamiltonian samplers lay out their arrays. Engines import this too, so it needs no numba."""
+"""How the Hamiltonian samplers lay out their arrays. Engines import it, so it needs no numba."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ NUMBERS = (
     "fixed_steps",  # 0 if the path length decides
     "min_directions",
     "max_directions",
-    "threshold",  # the least |log stretch| that earns a direction its place in the metric
+    "keeps_all",  # whether every direction is stretched, whatever that costs
+    "step_cost",  # that of a step with a diagonal metric, where one direction more costs 1
     # The transition.
     "step",
     "frequency",
@@ -40,16 +41,16 @@ NUMBERS = (
     "next_update",
     "rows",
     "recent_steps",
-    "recent_iterations",
-    "recent_time",
+    "recent_divergences",
+    "trees",
+    "square_duration",  # the mean over recent trees
     "averaging_count",
     "averaging_gain",
     "averaging_centre",
     "averaging_error",
     "averaging_mean",
-    "settled",
-    "misfit",
-    *(f"k{i}" for i in range(12)),
+    "misfit",  # 1 - correlation² of position and force, along the least Gaussian axis
+    "axes_kept",
 )
 
 #: The rows of the two tables of statistics.
@@ -77,4 +78,4 @@ def sampling_groups(n: int, depth: int) -> int:
 
 def learning_groups(n: int, directions: int, rows: int) -> int:
     """What `fisher.update_metric` needs beyond that."""
-    return 6 * n + directions * (n + 3 * groups(directions)) + (directions + 1) * groups(2 * rows)
+    return 8 * n + directions * (n + 3 * groups(directions)) + (directions + 1) * groups(2 * rows)

@@ -35,7 +35,7 @@ _VECTORS = (
     "current candidate head edges firsts lasts"
 )
 _INTEGERS = "dim n capacity steps depth diverged saturated moved"
-_REALS = "kick drift last_kick step_taken energy energy_error acceptance"
+_REALS = "kick drift last_kick step_taken energy energy_error acceptance smoothness last_error lag"
 
 space_at = record_type(
     "space",

@@ -11,115 +11,148 @@ from minippl.inference.kernels.layout import LEARNING, SAMPLING, TUNING
 from minippl.inference.kernels.pointers import Record, scalars
 from minippl.inference.kernels.space import log_density, recentre
 
+#: Dual averaging's 1/γ: the usual one while the step may be far off, and a quieter one after.
+FAST, SLOW = 20.0, 3.0
+# A third of a turn: further than the quarter at which a Gaussian's draws are independent, so that
+# errors in means cancel, and no further, since that would slow the mixing of spreads.
+_SHORT_PATH = 2.15
+# A rotation by π would take an infinite kick.
+_LARGEST_ANGLE = 2.45
+# Bounds on what `update_metric` returns: for a usable metric, and for a final one.
+_CALM, _SETTLED = 2.0, 1.2
+# A misfit below this is as good as Gaussian.
+_GAUSSIAN = 0.02
+
 
 @kernel
-def restart_averaging(s: Record, gain: float) -> None:
-    s.averaging_count = s.averaging_error = 0.0
-    s.averaging_centre = s.averaging_mean = math.log(s.step)
-    s.averaging_gain = gain
+def adapt(s: Record, built_tree: bool) -> None:
+    """Learn from the iteration just made."""
+    s.recent_steps += s.steps
+    s.recent_divergences += s.diverged
+    if built_tree:
+        s.trees += 1.0
+        duration = s.steps * s.step_taken
+        s.square_duration += (duration * duration - s.square_duration) / min(s.trees, 60.0)
+    if s.learns_step != 0.0 and built_tree == (s.tree_share == 1.0):
+        _average(s)
+    if s.phase == LEARNING:
+        _learn(s)
+    tuned = s.iteration >= s.phase_end and s.averaging_error < 0.05
+    if s.phase == TUNING and (tuned or s.iteration >= s.warmup):
+        s.phase = SAMPLING
+        if s.learns_step:
+            # A mean acceptance says little about the rare places where trees diverge.
+            wary = s.tree_share == 1.0 and s.recent_divergences > 0.0
+            s.step = math.exp(s.averaging_mean) * (0.7 if wary else 1.0)
+
+
+@kernel
+def restart_averaging(s: Record, step: float, gain: float) -> None:
+    """Tune the step afresh, around this value."""
+    if s.learns_step:
+        s.step, s.averaging_gain = step, gain
+        s.averaging_count = s.averaging_error = 0.0
+        s.averaging_centre = s.averaging_mean = math.log(step)
 
 
 @kernel
 def _average(s: Record) -> None:
-    """Dual averaging (Hoffman and Gelman 2014)."""
+    """Dual averaging (Hoffman and Gelman 2014), held back where a larger step has no meaning."""
+    goal, limit = s.target_accept, _LARGEST_ANGLE if s.frequency else 1e50
+    if s.tree_share < 1.0:
+        limit = limit if s.fixed_steps else min(limit, s.path * (1.0 + s.jitter))
+        # A path that stands in for a tree has only its end to offer, so it aims a little higher.
+        goal += 0.2 * s.may_rotate * (1.0 - goal)
     count = s.averaging_count = s.averaging_count + 1.0
-    s.averaging_error += (s.target_accept - s.acceptance - s.averaging_error) / (count + 10.0)
-    root = math.sqrt(count)
+    s.averaging_error += (goal - s.smoothness - s.averaging_error) / (count + 10.0)
+    root, ceiling = math.sqrt(count), math.log(limit)
     log_step = s.averaging_centre - s.averaging_gain * root * s.averaging_error
-    limit = math.log(s.k5 / s.frequency) if s.frequency > 0.0 else 100.0
-    if s.tree_share == 0.0 and not s.fixed_steps:
-        limit = min(limit, math.log(s.path * (1.0 + s.jitter)))
-    if log_step > limit:
-        s.averaging_centre -= log_step - limit
-        log_step = limit
-    log_step = max(log_step, -100.0)
+    s.averaging_centre -= max(log_step - ceiling, 0.0)
+    log_step = min(max(log_step, -100.0), ceiling)
     s.averaging_mean += (log_step - s.averaging_mean) / (root * math.sqrt(root))
     s.step = math.exp(log_step)
 
 
 @kernel
-def _forget(s: Record, draws: int) -> None:
-    """Drop the oldest draws of the window."""
-    s.rows -= draws
-    rows, logp = int(s.rows), scalars(s.window_logp)
-    copy(s.window, s.window + draws * 2 * s.n, rows * 2 * s.n)
-    for j in range(rows):
-        logp[j] = logp[j + draws]
+def _learn(s: Record) -> None:
+    if s.moved and s.capacity:
+        n, rows = s.n, int(s.rows)
+        copy(s.window + rows * 2 * n, s.current + n, n)
+        copy(s.window + (rows * 2 + 1) * n, s.current + (3 * n + 1), n)
+        scalars(s.window_logp)[rows] = log_density(s.current, n)
+        s.rows += 1.0
+    ends = s.iteration >= s.phase_end
+    if s.rows >= 3.0 and (ends or s.iteration >= s.next_update or s.rows == s.capacity):
+        unrest = _refit(s)
+        # The less Gaussian the posterior, the more draws it takes to know it.
+        needed = min(30.0 + 1500.0 * s.misfit, 170.0)
+        ends |= s.may_stop != 0.0 and unrest < _SETTLED and s.iteration >= needed
+        _choose_moves(s, unrest < _CALM, ends)
+    if ends:
+        length = min(12.0 + 600.0 * s.misfit, 70.0)
+        if s.learns_path:
+            s.tree_share, s.path, length = 0.0, 0.4 * math.sqrt(s.square_duration), 100.0
+        s.phase, s.rows = TUNING, -1.0
+        s.phase_end = s.iteration + length if s.may_stop else s.warmup
+        restart_averaging(s, math.exp(s.averaging_mean), SLOW)
 
 
 @kernel
-def _transient(s: Record) -> int:
-    """How many of the first draws lie below the log density of the later half."""
+def _refit(s: Record) -> float:
+    """Update the metric. Returns how far the chain is from settled; about 1 is only noise."""
     rows, logp = int(s.rows), scalars(s.window_logp)
-    lowest = math.inf
+    lowest, climbing = math.inf, 0
     for j in range(rows // 2, rows):
         lowest = min(lowest, logp[j])
-    count = 0
-    while logp[count] < lowest - 3.0 - math.sqrt(s.dim):
-        count += 1
-    return count
+    while climbing < rows - 3 and logp[climbing] < lowest - 10.0 - 3.0 * math.sqrt(s.dim):
+        climbing += 1
+    _forget(s, climbing)
+    rows -= climbing
+    # The subspace is as large as a fraction of the time spent on steps can pay for.
+    budget = 0.2 * s.recent_steps * s.step_cost
+    affordable = min(budget / rows, (budget * s.dim / 5.0) ** (1.0 / 3.0))
+    wanted = max(max(affordable, s.min_directions), 1.5 * s.axes_kept + 4.0)
+    size = min(int(min(wanted, s.max_directions)), rows + rows // 3) if rows >= 6 else 0
+    unrest = update_metric(s, rows, size, 2.0 + 3e4 / (s.iteration * s.iteration))
+    recentre(s)
+    _forget(s, rows // 5)
+    s.next_update = s.iteration + max(4.0, (0.25 if size <= 48 else 0.5) * s.iteration)
+    s.recent_steps = s.recent_divergences = 0.0
+    # Where most of the axes tried were worth keeping, more draws will find more of them.
+    starved = 2.0 * s.axes_kept > size and s.iteration < min(4.0 * s.max_directions, 800.0)
+    if starved and s.misfit > _GAUSSIAN:
+        unrest = max(unrest, _SETTLED)
+    return math.inf if 3 * climbing > rows else unrest
 
 
 @kernel
-def _learn(s: Record) -> None:
-    n, rows = s.n, int(s.rows)
-    if s.moved and s.capacity:
-        row = s.window + rows * 2 * n
-        copy(row, s.current + n, n)
-        copy(row + n, s.current + (3 * n + 1), n)
-        scalars(s.window_logp)[rows] = log_density(s.current, n)
-        rows += 1
-        s.rows = float(rows)
-    last = s.iteration >= s.phase_end
-    turning_time = s.recent_time / s.recent_iterations
-    if not s.capacity and s.iteration == int(0.5 * s.phase_end):
-        s.recent_time = s.recent_iterations = 0.0
-    if rows >= 3 and (s.iteration >= s.next_update or rows == s.capacity or last):
-        transient = min(_transient(s), rows - 3)
-        _forget(s, transient)
-        rows -= transient
-        size = 0
-        if rows >= 6:
-            # The subspace is as large as a fraction of the time spent on steps can pay for.
-            budget = s.k2 * s.recent_steps * (s.dim + 50.0)
-            affordable = min(budget / (rows * s.dim), (budget / 5.0) ** (1.0 / 3.0))
-            size = int(min(max(affordable, s.min_directions), s.max_directions))
-            size = min(size, rows + rows // 3)
-        unrest = update_metric(s, rows, size, 2.0 + 3e4 / s.iteration**2)
-        recentre(s)
-        s.misfit = unrest
-        s.settled = transient == 0 and unrest < s.k3
-        if s.may_stop and s.settled and s.iteration >= s.k4:
-            last = True
-        _forget(s, rows // 5)
-        s.next_update = s.iteration + max(4.0, s.k6 * s.iteration)
-        s.recent_steps = s.recent_time = s.recent_iterations = 0.0
-        if s.learns_step:
-            s.step = math.exp(s.averaging_mean)
-        restart_averaging(s, s.k7 if transient or unrest > 2.0 else s.k8)
-    if last:
-        s.phase, s.rows = TUNING, -1.0
-        s.phase_end = min(s.warmup, s.iteration + s.k9) if s.may_stop else s.warmup
-        if s.may_rotate:
-            s.frequency = s.may_rotate
-        if s.learns_path:
-            s.tree_share, s.path = 0.0, 0.4 * turning_time
-        if s.k10:
-            s.tree_share, s.path = s.k11, s.k10
-        restart_averaging(s, s.k8)
+def _forget(s: Record, draws: int) -> None:
+    """Drop the oldest draws of the window."""
+    if draws:
+        s.rows -= draws
+        rows, logp = int(s.rows), scalars(s.window_logp)
+        copy(s.window, s.window + draws * 2 * s.n, rows * 2 * s.n)
+        for j in range(rows):
+            logp[j] = logp[j + draws]
 
 
 @kernel
-def adapt(s: Record) -> None:
-    """Learn from the iteration just made."""
-    s.recent_steps += s.steps
-    s.recent_time += s.steps * s.step_taken
-    s.recent_iterations += 1.0
-    if s.learns_step:
-        _average(s)
-    if s.phase == LEARNING:
-        _learn(s)
-    if s.phase == TUNING and s.iteration >= s.phase_end:
-        s.phase = SAMPLING
-        if s.learns_step:
-            s.step = math.exp(s.averaging_mean)
+def _choose_moves(s: Record, calm: bool, final: bool) -> None:
+    """Once the posterior has been made roughly round, rotate; and if it stays so, build few trees.
+
+    A tree there spends half of its steps on finding out what is known: a turn takes about 2π.
+    """
+    step, had_paths = math.exp(s.averaging_mean), s.tree_share < 1.0
+    if s.may_rotate:
+        s.frequency, s.tree_share = calm, 1.0
+        if calm and s.square_duration < 50.0 and step > 0.2:
+            s.tree_share = min(0.08 + s.misfit, 0.2 if final else 0.5)
+            s.jitter = min(0.12 + s.misfit, 0.35)
+            # The long way round decorrelates the rest as much, and moves slow coordinates further.
+            slow = final and s.lag > 0.5 and s.misfit > 0.2
+            s.path = 2.0 * math.pi - _SHORT_PATH if slow else _SHORT_PATH
+            if s.misfit < _GAUSSIAN and not had_paths:
+                step = max(step, _SHORT_PATH)
+    if not calm:
+        s.trees = 0.0
+    restart_averaging(s, step, SLOW if calm else FAST)
