@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from minippl.graph import is_traced, solve_triangular
+from minippl.graph.elementwise import is_boolean
 
 Shape = tuple[int, ...]
 #: A float64 array or a traced value.
@@ -26,6 +27,21 @@ def never(condition: Value) -> bool:
 def is_fixed_at(value: Value, number: float) -> bool:
     """Whether every element of `value` is known to equal `number`."""
     return not is_traced(value) and bool(np.all(value == number))
+
+
+def finiteness(value: Value) -> Value:
+    """Where `value` is finite. That is known in advance unless an infinity went into making it."""
+    if not is_traced(value):
+        return np.isfinite(value)
+    pending, seen = [value.node], set()
+    while pending:
+        node = pending.pop()
+        if node.value is not None and np.isinf(node.value).any():
+            return np.isfinite(value)
+        if node not in seen and not is_boolean(node):
+            seen.add(node)
+            pending.extend(node.args)
+    return np.True_
 
 
 def all_over(condition: Value, axes: int) -> Value:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from minippl.distributions import inversion
-from minippl.distributions.arrays import Shape, Value, is_fixed_at, with_axes
+from minippl.distributions.arrays import Shape, Value, always, finiteness, is_fixed_at, with_axes
 from minippl.distributions.constraints import UNCHECKED, Constraint, Integers, real
 from minippl.distributions.parameters import Parameterised, as_shape
 from minippl.errors import ModelError
@@ -158,6 +158,8 @@ class Distribution(Parameterised):
         """An argument as an array, and the shape of a result with one number for each event."""
         self.validate()
         x = as_value(value, f"The value given to {self.family}")
+        if not self.support.event_dim:
+            merge_labels(self.labels(), labels_on(value))
         self.check_labels(x)
         try:
             return x, np.broadcast_shapes(self._split(x.shape)[0], self.batch_shape)
@@ -205,9 +207,7 @@ class Distribution(Parameterised):
 
     def is_plain_family(self) -> bool:
         """Whether it holds nothing but parameters that have one number for each element."""
-        public = {
-            name for name in vars(self) if name not in ("_validated", "_expanded", "_adopted")
-        }
+        public = vars(self).keys() - {"_validated", "_expanded", "_adopted", "_labels"}
         return public == set(self.params) and not any(x.event_dim for x in self.params.values())
 
     def _defines(self, name: str) -> bool:
@@ -300,10 +300,10 @@ def _beyond_support(inside: Callable[..., Value], below: float, above: float) ->
         low, high = support.bounds()
         x = np.floor(x) if isinstance(support, Integers) else x
         with np.errstate(all="ignore"):
-            result = inside(self, x)
-        if not (is_traced(x) and is_fixed_at(high, np.inf)):
+            result, finite = inside(self, x), always(finiteness(x))
+        if not (finite and is_fixed_at(high, np.inf)):
             result = np.where(x >= high, above, result)
-        if not (is_traced(x) and is_fixed_at(low, -np.inf)):
+        if not (finite and is_fixed_at(low, -np.inf)):
             result = np.where(
                 x < low if support.discrete or support.mixed else x <= low, below, result
             )

@@ -55,6 +55,9 @@ def search(dist: Distribution, log_p: Value) -> Value:
         for done in range(bits, _HALVINGS + bits, bits):
             width, cuts = 2 * _REACH * 0.5**done, with_axes(np.arange(1, 2**bits), len(shape))
             upper = upper - width * np.sum(reached(upper - width * cuts), axis=0)
+            with np.errstate(all="ignore"):
+                if dist.discrete and np.all(point(upper) - point(upper - width) <= 1):
+                    break
     x = stop_gradient(point(upper))
     if dist.discrete:
         return x if is_fixed_at(high, np.inf) else np.minimum(x, high)

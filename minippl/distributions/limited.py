@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from minippl.distributions import inversion
-from minippl.distributions.arrays import Shape, Value, always, is_fixed_at, never
+from minippl.distributions.arrays import Shape, Value, always, finiteness, is_fixed_at, never
 from minippl.distributions.base import Distribution
 from minippl.distributions.combinator import Wrapper
 from minippl.distributions.constraints import (
@@ -69,7 +69,7 @@ def log_between(dist: Distribution, start: Value, end: Value) -> Value:
         return dist.log_sf(start)
     if is_fixed_at(start, -np.inf):
         return dist.log_cdf(end)
-    finite = all(is_traced(limit) or np.isfinite(limit).all() for limit in (start, end))
+    finite = always(finiteness(start)) and always(finiteness(end))
     if finite and isinstance(dist, LocationScale) and dist.symmetric:
         ends = [(limit - dist.loc) / dist.scale for limit in (start, end)]
         return log_symmetric_mass(dist.standard_log_cdf, *ends)

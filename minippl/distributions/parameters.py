@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -14,6 +15,8 @@ from minippl.distributions.constraints import positive
 from minippl.distributions.constraints.base import Constraint, show
 from minippl.errors import ModelError
 from minippl.graph import Traced, as_value, is_traced, is_tracing
+from minippl.graph.data import Labels, merge_labels
+from minippl.graph.traced import labels_on
 
 Requirement = tuple[str, Value, Constraint]
 
@@ -47,6 +50,7 @@ class Parameterised:
     one_of: ClassVar[tuple[str, ...]] = ()
 
     _expanded: Shape = ()
+    _labels: Labels | None = None
     _validated = False
 
     if TYPE_CHECKING:
@@ -93,6 +97,8 @@ class Parameterised:
                 raise ModelError(f"{usage}, but {name} is missing.")
             label = f"{self.family}'s {name}"
             setattr(self, name, None if value is None else as_value(value, label))
+            if value is not None and not self.params[name].event_dim:
+                self._labels = merge_labels(self._labels, labels_on(value))
 
     def _hint(self, name: str) -> str:
         if name in ("shape", "size", "dims") and "concentration" not in self.params:
@@ -109,6 +115,11 @@ class Parameterised:
         """The distributions and transforms that this one is made of."""
         held = [x if isinstance(x, list | tuple) else [x] for x in vars(self).values()]
         return [part for group in held for part in group if isinstance(part, Parameterised)]
+
+    def labels(self) -> Labels | None:
+        """The pandas or xarray labels that came with the parameters, which must all agree."""
+        inner = [part.labels() for part in self.parts() if not self.inner_axes(part)]
+        return functools.reduce(merge_labels, inner, self._labels)
 
     def inner_axes(self, part: Parameterised) -> int:
         """How many of the last batch axes of `part` are not batch axes of the whole."""

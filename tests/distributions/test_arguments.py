@@ -3,6 +3,7 @@
 import inspect
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import minippl as mp
@@ -17,6 +18,7 @@ def latent(dist):
     return mp.model(lambda: mp.sample("x", dist))()
 
 
+SERIES = pd.Series([1.0, 2.0, 3.0], index=list("abc"))
 REFUSED = [
     (lambda: mp.Normal(0, [1, -2]), "Normal's scale must be positive.* -2 at position 1"),
     (lambda: mp.Normal(np.nan), "loc must be a finite real number, but is nan"),
@@ -27,6 +29,8 @@ REFUSED = [
     (lambda: mp.Normal(np.zeros(3), np.ones(2)), r"loc has \(3,\), scale has \(2,\)"),
     (lambda: mp.Normal(np.zeros(3)).log_prob([1, 2]), r"shape \(2,\) does not broadcast"),
     (lambda: mp.Normal(np.zeros(3)).with_shape((3, 1)), r"\(3,\).*\(3, 1\)"),
+    (lambda: mp.Normal(SERIES).log_prob(SERIES[::-1]), "different indexes"),
+    (lambda: mp.Truncated(mp.Normal(SERIES), SERIES[::-1]).cdf(4), "paired by position"),
     (lambda: mp.Gamma(2, scale=3), r"takes \(concentration, rate\), not 'scale'"),
     (lambda: mp.StudentT(loc=1), "df is missing"),
     (lambda: mp.Bernoulli(), "exactly one of probs= or logits="),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from oracles import finite_differences
 from scipy import integrate, stats
 from scipy.stats import qmc
 
@@ -56,6 +57,41 @@ def test_a_bound_may_be_latent():
     grid = np.linspace(-25, 25, 101)
     values = target.bind("logp").batch(np.stack(np.meshgrid(grid, grid), -1).reshape(-1, 2))
     assert np.exp(values).sum() * 0.5**2 == pytest.approx(1, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("make", "exact"),
+    [
+        (
+            lambda s: mp.Truncated(mp.Normal(0, s), -1, [s, np.inf]),
+            stats.truncnorm(-1 / 2, [1, np.inf], scale=2),
+        ),
+        (
+            lambda s: mp.Truncated(mp.Transformed(mp.Exponential(), lambda x: s * x), low=[1, 3]),
+            stats.expon([1, 3], 2),
+        ),
+    ],
+)
+def test_a_latent_bound_may_be_infinite(make, exact):
+    @mp.model
+    def bounded():
+        mp.sample("x", make(mp.sample("s", mp.Uniform(1, 3))))
+
+    target, z = bounded().target(), np.array([0.0, 0.3, -0.4])
+    x = target.constrain(z)["x"]
+    assert target.logp(z) - target.log_jacobian(z) == pytest.approx(
+        exact.logpdf(x).sum() - np.log(2)
+    )
+    np.testing.assert_allclose(target.unconstrain({"s": 2.0, "x": x}), z, atol=1e-12)
+    np.testing.assert_allclose(target.prior_transform([0.5, 0.2, 0.9])["x"], exact.ppf([0.2, 0.9]))
+    np.testing.assert_allclose(
+        target.logp_and_grad(z)[1], finite_differences(target.logp, z), atol=1e-7
+    )
+
+
+def test_an_ordered_variable_may_be_empty():
+    target = prior_of(mp.Ordered(mp.LogUniform(1, 9)), shape=0).target()
+    assert target.dim == 0 and target.logp(np.empty(0)) == 0
 
 
 def test_differing_ordered_components_are_a_prior_factor():

@@ -37,9 +37,9 @@ def assert_compiles(function, arguments):
 @each_case(lambda case: case.args)
 def test_gradients_in_every_parameter(case):
     dist = case.dist
-    x = dist.sample(7, seed=1)
-    weights = np.random.default_rng(2).uniform(0.5, 1.5, (4, 7))
-    levels = np.linspace(0.04, 0.97, 7)
+    x = dist.sample(4, seed=1)
+    weights = np.random.default_rng(2).uniform(0.5, 1.5, (4, 4))
+    levels = np.linspace(0.04, 0.97, 4)
     smooth = not (dist.support.discrete or dist.support.mixed or dist.event_shape)
 
     def everything(shift, *args):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from minippl.distributions.arrays import Shape, Value, is_fixed_at
+from minippl.distributions.arrays import Shape, Value, always, finiteness, is_fixed_at, never
 from minippl.distributions.constraints.base import Constraint, show
 from minippl.graph import as_value, is_traced
 from minippl.graph.special import expit, log_expit
@@ -27,8 +27,9 @@ def tighter(old: Value, new: Value, choose: np.ufunc) -> Value:
     return new if is_fixed_at(old, loosest) else choose(old, new)
 
 
-def _is_finite(end: Value) -> np.ndarray:
-    return np.asarray(True if is_traced(end) else np.isfinite(end))
+def _has(end: Value) -> bool:
+    """Whether a bound may be finite anywhere."""
+    return not never(finiteness(end))
 
 
 class Interval(Constraint):
@@ -43,17 +44,17 @@ class Interval(Constraint):
         return self.low, self.high
 
     def contains(self, x: Value) -> Value:
-        has_low, has_high = _is_finite(self.low), _is_finite(self.high)
-        if not (has_low.any() or has_high.any()):
+        has_low, has_high = _has(self.low), _has(self.high)
+        if not (has_low or has_high):
             return np.isfinite(x)
-        above = x >= self.low if self.closed[0] and has_low.any() else x > self.low
-        below = x <= self.high if self.closed[1] and has_high.any() else x < self.high
-        if has_low.any() != has_low.all() or has_high.any() != has_high.all():
+        above = x >= self.low if self.closed[0] and has_low else x > self.low
+        below = x <= self.high if self.closed[1] and has_high else x < self.high
+        if (has_low, has_high) != (always(finiteness(self.low)), always(finiteness(self.high))):
             return above & below & np.isfinite(x)
         return above & below
 
     def describe(self) -> str:
-        has_low, has_high = _is_finite(self.low).any(), _is_finite(self.high).any()
+        has_low, has_high = _has(self.low), _has(self.high)
         low, high = show(self.low), show(self.high)
         if has_low and has_high:
             opening, closing = "(["[self.closed[0]], ")]"[self.closed[1]]
@@ -66,15 +67,16 @@ class Interval(Constraint):
             return f"{'non-negative' if self.closed[0] else 'positive'} and finite"
         return f"{'at least' if self.closed[0] else 'above'} {low}"
 
-    def _kinds(self) -> list[tuple[np.ndarray, Value, Value]]:
+    def _kinds(self) -> list[tuple[Value, Value, Value]]:
         """For each pattern of finite ends that occurs: where it does, and the ends or None."""
-        has_low, has_high = _is_finite(self.low), _is_finite(self.high)
+        has_low, has_high = finiteness(self.low), finiteness(self.high)
         kinds = []
         for left, right in (False, False), (True, False), (False, True), (True, True):
-            here = (has_low == left) & (has_high == right)
-            if here.any() or not here.size:
+            fits_low, fits_high = has_low == left, has_high == right
+            here = fits_low & fits_high
+            if not (never(fits_low) or never(fits_high) or never(here)) or not here.size:
                 low, high = self.low, self.high
-                if not here.all():
+                if not always(here):
                     low, high = np.where(here, low, 0.0), np.where(here, high, 1.0)
                 kinds.append((here, low if left else None, high if right else None))
         return kinds
@@ -141,7 +143,7 @@ class Integers(Constraint):
         return Interval(self.low, self.high).contains(x) & (np.floor(x) == x)
 
     def describe(self) -> str:
-        has_low, has_high = _is_finite(self.low).any(), _is_finite(self.high).any()
+        has_low, has_high = _has(self.low), _has(self.high)
         if is_fixed_at(self.low, 0) and is_fixed_at(self.high, 1):
             return "0 or 1"
         if has_low and has_high:

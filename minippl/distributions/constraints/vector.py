@@ -8,7 +8,10 @@ from minippl.distributions.arrays import (
     Shape,
     Value,
     all_over,
+    always,
+    finiteness,
     is_fixed_at,
+    never,
     pad_last,
     stack_last,
     sums_from_end,
@@ -16,7 +19,7 @@ from minippl.distributions.arrays import (
 )
 from minippl.distributions.constraints.base import Constraint, show
 from minippl.distributions.constraints.scalar import Integers, Interval, real, tighter
-from minippl.graph import is_traced, logsumexp
+from minippl.graph import logsumexp
 from minippl.graph.special import log_expit
 
 #: How far a sum or a symmetry may be off: enough for data that passed through float32.
@@ -144,7 +147,7 @@ class Increasing(Constraint):
         for end in self.bounds():
             if np.shape(end)[-1:] not in ((), (1,)):
                 return False
-            if not is_traced(end) and np.isinf(end).any() != np.isinf(end).all():
+            if not (always(finiteness(end)) or never(finiteness(end))):
                 return False
         return not self.discrete
 
