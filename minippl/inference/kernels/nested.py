@@ -62,6 +62,8 @@ def explore(
     walkers: Matrix,
     directions: Matrix,
     walks: Matrix,
+    origins: Matrix,
+    moved: Floats,
     dead: Matrix,
     levels: Matrix,
     ranks: Floats,
@@ -72,6 +74,7 @@ def explore(
     With `direct` it calls the density itself, until `N_EVALS` reaches `last_call`; otherwise it
     returns whenever `results` are wanted. It appends to `dead` (a point, its log likelihood and its
     log weight), `levels` (log likelihood, ties and points above) and `ranks` (of new points).
+    It adds each finished walk's squared displacement to `moved`.
     """
     batch, tries = len(candidates), 0
     while True:
@@ -82,6 +85,8 @@ def explore(
                 walker, walk = walkers[b], walks[b]
                 if walk[at.REMAINING] == 0 or not _admitted(walk[at.VALUE], counts, reals):
                     _start_walk(rng, counts, live, values, slots, walker, walk)
+                    for i in range(len(x)):
+                        origins[b, i] = walker[i]
                 if walk[at.LOW] == walk[at.HIGH]:
                     start_slice(rng, centres, factors, seams, walker, directions[b], walk, work)
                 step_along(rng, seams, walker, directions[b], walk, x)
@@ -121,6 +126,8 @@ def explore(
                     shrink(walks[b])
                     continue
                 found = _continue_walk(counts, reals, values, x, value, walkers[b], walks[b])
+                for i in range(len(x) if found else 0):
+                    moved[i] += (x[i] - origins[b, i]) ** 2
             else:
                 found = _admitted(value, counts, reals)
             if found:

@@ -36,8 +36,9 @@
     TRY_COST,  # of one draw from the ellipsoids, in calls
     LOG_BOUND,  # their summed volume
     MEMORY,  # the sum over walks of the product of the standardised first and last ranks
+    STUCK,  # the sum over walks of how many coordinates they failed to forget
     N_REALS,
-) = range(10)
+) = range(11)
 
 # The columns of `walks`.
 LOW, HIGH, STEP, VALUE, FIRST_RANK, REMAINING, AXIS, CELL, N_WALK_COLUMNS = range(9)

@@ -13,23 +13,21 @@ import numpy as np
 from minippl.inference.engines.nested.climb import climb, refuse_infinite, start_climb
 from minippl.inference.engines.nested.estimate import estimate
 from minippl.inference.engines.nested.importance import (
-    mixture_of,
-    plan_draws,
+    end_climb,
     remember,
-    start_reservoir,
+    start_reservoirs,
+    take_values,
+    waiting_draws,
 )
 from minippl.inference.engines.nested.options import NestedOptions
 from minippl.inference.kernels import load
 from minippl.inference.kernels import nested_layout as at
 from minippl.inference.protocol import Block, Chain, Integrator, State
 
-# Fresh draws are made in lots of a fixed size, so that they do not depend on how work is split.
-_LOT = 2048
-
 
 def _init(chain: Chain) -> State:
     state = {"n_evals": np.array(0), "done": np.array(False)}
-    return state | start_climb(chain) | start_reservoir(chain.target.cube_dim)
+    return state | start_climb(chain) | start_reservoirs(chain.target.cube_dim)
 
 
 def _advance(chain: Chain, state: State, calls: int) -> Block:
@@ -56,7 +54,7 @@ def _climb_until(
         blocks.append(block)
         remember(chain, state, block["dead"])
         if status == at.FINISHED:
-            plan_draws(chain, state)
+            end_climb(chain, state)
         if status in (at.FINISHED, at.PAUSED):
             return
         if status == at.NEEDS_VALUES:
@@ -69,14 +67,11 @@ def _climb_until(
 
 
 def _draw_afresh(chain: Chain, state: State, last_call: int, budget: int) -> Block:
-    if not len(state["queue"]):
-        state["queue"] = mixture_of(state).draw(chain.rng, min(_LOT, int(state["draws_left"])))
-    values = _values(chain, state, state["queue"], last_call, budget)
-    points, state["queue"] = np.split(state["queue"], [len(values)])
-    state["draws_left"] = np.array(state["draws_left"] - len(values))
+    points = waiting_draws(chain, state)
+    values = _values(chain, state, points, last_call, budget)
     refuse_infinite(chain, points, values)
     state["counts"][at.N_NAN] += np.isnan(values).sum()
-    return {"fresh": np.column_stack([points, np.where(np.isnan(values), -np.inf, values)])}
+    return take_values(chain, state, np.where(np.isnan(values), -np.inf, values))
 
 
 def _values(
@@ -106,7 +101,9 @@ def _is_direct(chain: Chain) -> bool:
 def _progress(state: State) -> float:
     counts, reals = state["counts"], state["reals"]
     if "draws_left" in state:
-        return counts[at.N_EVALS] / (counts[at.N_EVALS] + state["draws_left"])
+        return counts[at.N_EVALS] / (
+            counts[at.N_EVALS] + state["draws_left"] * (1 + state["trials_left"])
+        )
     if reals[at.LOG_Z] == -np.inf:
         return 0.0
     # The depth still to go is unknown. Far from the peak it grows as the log of the shortfall.

@@ -11,6 +11,7 @@ from minippl.inference.engines.nested.clusters import (
     bounding_ellipsoids,
     fewest_points,
     find_seams,
+    reach_ahead,
     turn,
 )
 from minippl.inference.engines.nested.options import settings_of
@@ -21,9 +22,11 @@ from minippl.inference.protocol import Block, Chain, State
 #: The state's arrays, in the order in which the kernel takes them.
 _ARGUMENTS = (
     *("rng", "counts", "reals", "live", "values", "slots", "centres", "factors", "shares"),
-    *("seams", "candidates", "results", "walkers", "directions", "walks"),
+    *("seams", "candidates", "results", "walkers", "directions", "walks", "origins", "moved"),
 )
 _CALLS_PER_SLICE = 3
+#: One slow direction can show in many coordinates, so no more than this many are counted.
+_MOST_SLOW = 4
 
 
 def start_climb(chain: Chain) -> State:
@@ -52,6 +55,8 @@ def start_climb(chain: Chain) -> State:
         "walkers": np.zeros((batch, dim)),
         "directions": np.zeros((batch, dim)),
         "walks": np.zeros((batch, at.N_WALK_COLUMNS)),
+        "origins": np.zeros((batch, dim)),
+        "moved": np.zeros(dim),
     }
 
 
@@ -97,24 +102,28 @@ def _rebuild(chain: Chain, state: State) -> None:
     """Bound the points held, and choose how to find the next ones."""
     counts, reals, settings = state["counts"], state["reals"], settings_of(chain)
     points = held_points(state)[0]
+    if counts[at.SLICES] and counts[at.ACCEPTED]:
+        _note_slow_coordinates(state, points)
     state["seams"] = find_seams(points, chain.target.periodic)
-    state["centres"], state["factors"], log_volumes = bounding_ellipsoids(
-        turn(points, state["seams"]), reals[at.LOG_VOLUME], chain.options.enlarge
-    )
-    reals[at.LOG_BOUND] = np.logaddexp.reduce(log_volumes)
-    state["shares"] = np.cumsum(np.exp(log_volumes - reals[at.LOG_BOUND]))
+    points = turn(points, state["seams"])
+    bound = bounding_ellipsoids(points, reals[at.LOG_VOLUME], chain.options.enlarge)
 
     # Ellipsoids are worth some extra cost: their draws are independent and keep modes in balance.
     dearest = max(1.5 * _CALLS_PER_SLICE * settings.slices, 60)
     if chain.options.sampler != "auto":
         slicing = chain.options.sampler == "slice"
     elif counts[at.SLICES]:
-        log_tries = min(reals[at.LOG_BOUND], 0) - reals[at.LOG_VOLUME]
+        log_tries = min(np.logaddexp.reduce(bound[2]), 0) - reals[at.LOG_VOLUME]
         slicing = log_tries > math.log(dearest / 2.5 / (1 + settings.try_cost))
     else:
         # After a plateau the cost so far says nothing about the region that is left.
         plateau = counts[at.PROGRESS] > counts[at.ACCEPTED] or not counts[at.QUOTA]
         slicing = not plateau and reals[at.WORK] > dearest * counts[at.ACCEPTED]
+    state["centres"], state["factors"], log_volumes = (
+        bound if slicing else reach_ahead(*bound, points[-1])
+    )
+    reals[at.LOG_BOUND] = np.logaddexp.reduce(log_volumes)
+    state["shares"] = np.cumsum(np.exp(log_volumes - reals[at.LOG_BOUND]))
     if not counts[at.SLICES]:
         state["walks"][:, at.REMAINING] = 0
     state["walks"][:, at.CELL] = at.NO_CELL
@@ -122,3 +131,12 @@ def _rebuild(chain: Chain, state: State) -> None:
     counts[at.QUOTA] = max(len(points) // 2, 1)
     counts[[at.PROPOSED, at.ACCEPTED, at.PROGRESS]] = 0
     reals[at.WORK], reals[at.WORK_LIMIT] = 0, dearest * counts[at.QUOTA]
+
+
+def _note_slow_coordinates(state: State, points: np.ndarray) -> None:
+    """Count the coordinates along which walks end near their start, as in a long thin valley."""
+    walks = state["counts"][at.ACCEPTED]
+    correlations = 1 - state["moved"] / (2 * walks * points.var(0) + 1e-300)
+    slow = (correlations > 5 / math.sqrt(walks)) & (state["seams"] < 0)
+    state["reals"][at.STUCK] += walks * min(np.square(correlations[slow]).sum(), _MOST_SLOW)
+    state["moved"][:] = 0

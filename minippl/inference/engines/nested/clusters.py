@@ -150,6 +150,23 @@ def bounding_ellipsoids(
     return found.centres, found.factors * radii[:, None, None], log_volumes
 
 
+def reach_ahead(
+    centres: np.ndarray, factors: np.ndarray, log_volumes: np.ndarray, best: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Add an ellipsoid around the best point, a smaller copy of the one nearest to it.
+
+    Where the likelihood rises toward the tip of a cone, as in a funnel, a bound that ends at the
+    last point would fall further behind at every step.
+    """
+    offsets = np.linalg.solve(factors, (best - centres)[..., None])
+    nearest, scale = np.square(offsets).sum((1, 2)).argmin(), 0.6
+    return (
+        np.vstack([centres, best]),
+        np.vstack([factors, [scale * factors[nearest]]]),
+        np.append(log_volumes, log_volumes[nearest] + len(best) * math.log(scale)),
+    )
+
+
 def log_determinants(factors: np.ndarray) -> np.ndarray:
     """The log determinant of each triangular matrix."""
     return np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(1)

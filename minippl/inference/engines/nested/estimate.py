@@ -30,7 +30,10 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
     points, values = np.concatenate([dead[:, :dim], points]), np.append(dead[:, dim], values)
     shrinkage = Shrinkage(np.concatenate([records.get("levels", last[:0]), last]), values)
     memory = _memory(state, len(values))
-    independence = (1 - memory) / (1 + memory)
+    # What the walks fail to forget drifts through the population like a gene, and each such
+    # coordinate adds about as much variance as the volumes do.
+    drift = 1 + reals[at.STUCK] / len(values)
+    independence = (1 - memory) / (1 + memory) / drift
     log_z, error = shrinkage.log_z, shrinkage.log_z_err / math.sqrt(independence)
     p_value = insertion_p_value(records.get("ranks", values[:0]), counts[at.N_LIVE])
     details = _facts(state, values, shrinkage)
@@ -42,9 +45,8 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
     better = None
     if climbed:
         log_proposal, modes = mixture_of(state).evaluate(points)
-        fresh = records.get("fresh", np.zeros((0, dim + 1)))
-        fresh_log_proposal, fresh_modes = mixture_of(state).evaluate(fresh[:, :dim])
-        better = reweight(fresh[:, dim] - fresh_log_proposal, values - log_proposal, shrinkage)
+        fresh = records.get("fresh", np.zeros((0, dim + 2)))
+        better = reweight(fresh[:, dim], values - log_proposal, shrinkage)
     floor = 0.0
     if better and abs(better.log_z - log_z) > _TOLERATED_GAP * math.hypot(error, better.log_z_err):
         floor = abs(better.log_z - log_z) / 2
@@ -57,7 +59,10 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
         log_z, error, details["estimator"] = better.log_z, better.log_z_err, "importance"
     if better:
         independence = 1.0
-        points, modes = np.concatenate([fresh[:, :dim], points]), np.append(fresh_modes, modes)
+        points, modes = (
+            np.concatenate([fresh[:, :dim], points]),
+            np.append(fresh[:, -1].astype(np.int64), modes),
+        )
         weights = np.append(better.fresh_weights, better.climb_weights)
 
     kept = weights > 0

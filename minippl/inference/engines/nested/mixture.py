@@ -18,14 +18,11 @@ from minippl.inference.engines.nested.clusters import (
     log_determinants,
     turn,
 )
+from minippl.inference.engines.nested.modes import group_components
 
 _EM_STEPS = 8
 #: Whatever the fit says, the prior and each widened copy keep these shares: they guard the tails.
 _PRIOR_SHARE, _LEAST_SHARES = 0.01, np.array([0.0, 0.05, 0.04, 0.02])
-#: Components that share less of their mass than this, as at six standard deviations, lie apart.
-_OVERLAP = 0.003
-#: Less of the posterior than this rests on too few points to be called a mode.
-_SLIGHTEST_MODE = 0.001
 
 
 class Mixture(NamedTuple):
@@ -100,7 +97,8 @@ def fit_mixture(
         scatter = np.array([(w * (z - mean).T) @ (z - mean) for w, mean in zip(owned, means)])
         covariances = (scatter + anchors) / (mass + 1 / size)[:, None, None]
         factors = np.linalg.cholesky(covariances * (1 + 1e-13 * np.eye(dim)))
-    modes = _merge_overlapping(owned @ belonging.T)
+    labelled = z[typical], log_likelihood[typical], belonging.argmax(0)[typical]
+    modes = group_components(*labelled, means, factors @ factors.transpose(0, 2, 1), mass)
     shares = _best_shares(z, log_likelihood, weights, means, factors, mass)
     return Mixture(seams, means, factors, shares, modes)
 
@@ -152,25 +150,6 @@ def _squared_distances(z: np.ndarray, means: np.ndarray, factors: np.ndarray) ->
         white = inverse @ (columns - mean[:, None])
         np.einsum("in,in->n", white, white, out=row)
     return out
-
-
-def _merge_overlapping(shared: np.ndarray) -> np.ndarray:
-    """A mode for each component, given the mass that each pair has in common.
-
-    The closest merge first, so that a slight component between two modes joins one, not both.
-    """
-    modes = np.arange(len(shared))
-    while len(shared) > 1:
-        mass = shared.sum(1)
-        lesser = np.minimum.outer(mass, mass)
-        overlap = np.triu(shared / lesser + _OVERLAP * (lesser < _SLIGHTEST_MODE), 1)
-        if overlap.max() < _OVERLAP:
-            break
-        kept, merged = divmod(overlap.argmax(), len(shared))
-        join = np.delete(np.eye(len(shared)), merged, axis=0)
-        join[kept, merged] = 1
-        shared, modes = join @ shared @ join.T, join.argmax(0)[modes]
-    return modes
 
 
 def _probit(points: np.ndarray, seams: np.ndarray) -> np.ndarray:

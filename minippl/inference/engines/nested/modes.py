@@ -1,0 +1,59 @@
+"""Which components of a mixture belong to the same mode of the posterior."""
+
+from __future__ import annotations
+
+import numpy as np
+
+_NEIGHBOURS, _MOST_POINTS = 12, 1200
+#: Less of the posterior than this rests on too few points to be called a mode.
+_SLIGHTEST = 0.002
+
+
+def group_components(
+    points: np.ndarray,
+    log_likelihood: np.ndarray,
+    component: np.ndarray,
+    means: np.ndarray,
+    covariances: np.ndarray,
+    mass: np.ndarray,
+) -> np.ndarray:
+    """A mode for each component: the one that most of its posterior points climb to."""
+    if len(means) == 1:
+        return np.zeros(1, np.int64)
+    # Distances are measured by the spread within components, so that gaps between them stand out.
+    pooled = np.tensordot(mass, covariances, 1) * (1 + 1e-10 * np.eye(means.shape[1]))
+    whiten = np.linalg.inv(np.linalg.cholesky(pooled)).T
+    chosen = np.argsort(-log_likelihood, kind="stable")[:: 1 + len(points) // _MOST_POINTS]
+    peaks = _climb_to_peaks((points[chosen] - mass @ means) @ whiten, log_likelihood[chosen])
+    votes = np.zeros((len(means), len(chosen)))
+    np.add.at(votes, (component[chosen], peaks), 1)
+    modes = votes.argmax(1)
+    shares = np.bincount(modes, mass * votes.any(1))[modes] * votes.any(1)
+    sure = np.flatnonzero(shares >= min(_SLIGHTEST, shares.max()))
+    gaps = np.square((means[:, None] - means[sure]) @ whiten).sum(2)
+    return np.unique(modes[sure[gaps.argmin(1)]], return_inverse=True)[1]
+
+
+def _climb_to_peaks(points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """For points in falling order, the highest that each reaches without crossing a valley.
+
+    This is persistence clustering (Chazal et al. 2013) on the graph of nearest neighbours.
+    """
+    norms = np.square(points).sum(1)
+    squares = np.maximum(norms[:, None] + norms - 2 * points @ points.T, 0)
+    nearest = np.sort(squares, axis=1)
+    close, reach = (nearest[:, min(rank, len(points) - 1)] for rank in (3, _NEIGHBOURS))
+    linked = squares <= np.maximum.outer(reach, reach)
+    # A small mode must not reach across a gap to fill its quota of neighbours.
+    linked &= squares <= 64 * np.minimum.outer(close, close)
+    # Peaks are separate if every path between them falls this far, which is more than the scatter.
+    valley = 1.5 + 0.5 * points.shape[1] ** 0.5
+    peaks = np.arange(len(points))
+    for i in range(1, len(points)):
+        met = sorted(set(peaks[:i][linked[i, :i]].tolist()))
+        if met:
+            peaks[i] = met[0]
+        for other in met[1:]:
+            if heights[other] - heights[i] < valley:
+                peaks[peaks == other] = met[0]
+    return peaks
