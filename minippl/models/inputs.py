@@ -1,0 +1,56 @@
+"""Checks of the data that ready-made models are given, and the scales of their default priors."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+import minippl as mp
+
+#: A model's keyword arguments, and the values of its variables that generated them.
+Simulation = tuple[dict[str, Any], dict[str, Any]]
+
+
+def numbers(name: str, given: Any, ndims: tuple[int, ...] = (1,)) -> np.ndarray:
+    """`given` as finite floats, with one of these numbers of axes."""
+    try:
+        array = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise mp.ModelError(f"{name} must hold numbers only: {error}.") from None
+    if array.ndim not in ndims:
+        wanted = " or ".join(map(str, ndims))
+        raise mp.ModelError(f"{name} must have {wanted} axes, but its shape is {array.shape}.")
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise mp.ModelError(f"{name} is missing or infinite at {place}. Drop or fill that row.")
+    return array
+
+
+def check_rows(**columns: Any) -> None:
+    """Require that the columns pair up: by their length, and by their index if they have one."""
+    lengths = {name: len(column) for name, column in columns.items() if np.ndim(column)}
+    if len(set(lengths.values())) > 1:
+        raise mp.ModelError(f"The numbers of rows differ: {lengths}.")
+    indexes = {name: getattr(column, "index", None) for name, column in columns.items()}
+    labelled = {name: index for name, index in indexes.items() if hasattr(index, "equals")}
+    for name, index in labelled.items():
+        if not index.equals(labelled[first := next(iter(labelled))]):
+            raise mp.ModelError(
+                f"The indexes of {first} and {name} differ. Align them with reindex, or pass "
+                ".to_numpy() to pair the rows by position."
+            )
+
+
+def count(name: str, given: Any, least: int = 1) -> int:
+    """`given` as a whole number of at least `least`."""
+    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
+        raise mp.ModelError(f"{name} must be a whole number of at least {least}, not {given!r}.")
+    return int(given)
+
+
+def location_and_scale(y: Any) -> tuple[float, float]:
+    """The mean and the standard deviation of the data, or 0 and 1 where they cannot say."""
+    values = np.zeros(0) if y is None else numbers("y", y)
+    return (float(values.mean()), float(values.std()) or 1.0) if values.size else (0.0, 1.0)

@@ -1,0 +1,111 @@
+"""Observations that are correlated in space or in time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+import minippl as mp
+from minippl.models.inputs import Simulation, check_rows, count, location_and_scale, numbers
+
+
+def _squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.sum((a.reshape(len(a), 1, -1) - b.reshape(1, len(b), -1)) ** 2, axis=-1)
+
+
+def _kernel(squares: np.ndarray, amplitude: Any, length: Any) -> Any:
+    return amplitude**2 * np.exp(-squares / (2 * length**2))
+
+
+@mp.model
+def gaussian_process(
+    x: Any,
+    y: Any = None,
+    x_new: Any = None,
+    amplitude_prior: Any = None,
+    length_prior: Any = None,
+    sigma_prior: Any = None,
+) -> None:
+    """y = mean + f(x) + Normal(0, sigma), with a squared-exponential f that is integrated out.
+
+    `x` is a vector, or has one row per point. Given `x_new`, the deterministics ``f_mean`` and
+    ``f_sd`` describe mean + f there, conditional on `y` and on each draw of the other variables.
+    """
+    check_rows(x=x, y=y)
+    x = numbers("x", x, (1, 2))
+    squares = _squared_distances(x, x)
+    centre, spread = location_and_scale(y)
+    span = np.sqrt(squares.max()) or 1.0
+    mean = mp.sample("mean", mp.Normal(centre, 2.5 * spread))
+    amplitude = mp.sample("amplitude", amplitude_prior or mp.HalfNormal(2 * spread))
+    # The data cannot tell lengths below their spacing from noise, or those above their span apart.
+    length = mp.sample("length", length_prior or mp.LogNormal(np.log(span / 6), 1))
+    sigma = mp.sample("sigma", sigma_prior or mp.Exponential(1 / spread))
+    nugget = sigma**2 + 1e-10 * amplitude**2
+    root = np.linalg.cholesky(_kernel(squares, amplitude, length) + nugget * np.eye(len(x)))
+    mp.observe("y", mp.MultivariateNormal(mean * np.ones(len(x)), scale_tril=root), y)
+    if x_new is None:
+        return
+    x_new = numbers("x_new", x_new, (x.ndim,))
+    if y is None or x_new.shape[1:] != x.shape[1:]:
+        raise mp.ModelError("x_new needs the data y, and as many columns as x has.")
+    cross = _kernel(_squared_distances(x, x_new), amplitude, length)
+    cross = mp.solve_triangular(root, cross, lower=True)
+    residual = mp.solve_triangular(root, numbers("y", y) - mean, lower=True)
+    mp.deterministic("f_mean", mean + residual @ cross)
+    mp.deterministic("f_sd", np.sqrt(np.maximum(amplitude**2 - np.sum(cross**2, axis=0), 0)))
+
+
+@mp.model
+def autoregression(y: Any, order: int = 1, sigma_prior: Any = None) -> None:
+    """A stationary series: y[t] - mean ~ Normal(Σₖ phi[k] (y[t - 1 - k] - mean), sigma).
+
+    The partial autocorrelations are uniform, which covers exactly the stationary `phi`. The first
+    values count too, so different orders explain the same data and their evidence can be compared.
+    """
+    series, order = numbers("y", y), count("order", order)
+    if len(series) <= order:
+        raise mp.ModelError(f"y has {len(series)} values, too few for order={order}.")
+    centre, spread = location_and_scale(series)
+    mean = mp.sample("mean", mp.Normal(centre, 2.5 * spread))
+    partial = mp.sample("partial", mp.Uniform(-1, 1), shape=order)
+    sigma = mp.sample("sigma", sigma_prior or mp.Exponential(1 / spread))
+
+    # Durbin and Levinson: value k has only k predecessors, and so a model of order k.
+    phi, first, widths = partial[:0], [], []
+    for k in range(order):
+        first.append(np.sum(phi * (series[:k][::-1] - mean)))
+        widths.append(sigma / np.sqrt(np.prod(1 - partial[k:] ** 2)))
+        phi = np.concatenate([phi - partial[k] * phi[::-1], partial[k : k + 1]])
+    mp.deterministic("phi", phi)
+    lagged = np.column_stack([series[order - 1 - k : -1 - k] for k in range(order)])
+    expected = mean + np.concatenate([np.stack(first), lagged @ phi - mean * np.sum(phi)])
+    scale = np.concatenate([np.stack(widths), sigma * np.ones(len(lagged))])
+    mp.observe("y", mp.Normal(expected, scale), y)
+
+
+def simulate_gaussian_process(
+    n: int = 40, amplitude: float = 1.5, length: float = 1.0, sigma: float = 0.3, seed: Any = None
+) -> Simulation:
+    """Data for `gaussian_process`, at random places between 0 and 10."""
+    rng = np.random.default_rng(seed)
+    x = np.sort(rng.uniform(0, 10, count("n", n)))
+    covariance = _kernel(_squared_distances(x, x), amplitude, length) + sigma**2 * np.eye(n)
+    y = rng.multivariate_normal(np.zeros(n), covariance)
+    return {"x": x, "y": y}, {"mean": 0.0, "amplitude": amplitude, "length": length, "sigma": sigma}
+
+
+def simulate_autoregression(
+    n: int = 300, phi: Any = (0.6, -0.3), mean: float = 2.0, sigma: float = 0.5, seed: Any = None
+) -> Simulation:
+    """Data for `autoregression`, after a run-in that forgets the start."""
+    phi = numbers("phi", phi)
+    memory = np.abs(np.roots([1, *-phi])).max(initial=0.5)
+    if memory >= 1:
+        raise mp.ModelError(f"phi={phi} does not give a stationary series.")
+    run_in = phi.size + int(min(20 / (1 - memory), 1e6))
+    y = np.random.default_rng(seed).normal(0, sigma, run_in + count("n", n))
+    for t in range(phi.size, y.size):
+        y[t] += phi[::-1] @ y[t - phi.size : t]
+    return {"y": mean + y[run_in:], "order": phi.size}, {"mean": mean, "phi": phi, "sigma": sigma}

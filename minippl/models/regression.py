@@ -1,0 +1,113 @@
+"""Linear, logistic and Poisson regression.
+
+`X` has one row per observation and no column of ones; a table's column names label the
+coefficients. A prior that is not given is weak, and scaled to the data so that their units do not
+matter. Give your own before reading a Bayes factor, which depends on the prior's width.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+import minippl as mp
+from minippl.models.inputs import Simulation, check_rows, count, location_and_scale, numbers
+
+
+def _predictor(
+    X: Any, centre: float, spread: float, intercept_prior: Any, coefficient_prior: Any
+) -> Any:
+    """The linear predictor, for an outcome of about this `centre` and `spread` on its scale."""
+    labels = getattr(X, "columns", None)
+    X = numbers("X", X, (1, 2))
+    X = X[:, None] if X.ndim == 1 else X
+    mean, sd = (X.mean(axis=0), X.std(axis=0)) if len(X) else (0.0, np.ones(X.shape[1]))
+    slopes = 2.5 * spread / np.where(sd > 1e-12 * np.abs(mean), sd, 1.0)
+    # The intercept is the value at X = 0, which may lie far outside the data.
+    height = np.sqrt((2.5 * spread) ** 2 + np.sum((mean * slopes) ** 2))
+    intercept = mp.sample("intercept", intercept_prior or mp.Normal(centre, height))
+    dims = {"predictor": range(X.shape[1]) if labels is None else list(labels)}
+    return intercept + X @ mp.sample("beta", coefficient_prior or mp.Normal(0, slopes), dims=dims)
+
+
+@mp.model
+def linear_regression(
+    X: Any,
+    y: Any = None,
+    intercept_prior: Any = None,
+    coefficient_prior: Any = None,
+    sigma_prior: Any = None,
+) -> None:
+    """y ~ Normal(intercept + X @ beta, sigma)."""
+    check_rows(X=X, y=y)
+    centre, spread = location_and_scale(y)
+    mean = _predictor(X, centre, spread, intercept_prior, coefficient_prior)
+    sigma = mp.sample("sigma", sigma_prior or mp.Exponential(1 / spread))
+    mp.observe("y", mp.Normal(mean, sigma), y)
+
+
+@mp.model
+def logistic_regression(
+    X: Any, y: Any = None, intercept_prior: Any = None, coefficient_prior: Any = None
+) -> None:
+    """y ~ Bernoulli(logits=intercept + X @ beta)."""
+    check_rows(X=X, y=y)
+    logits = _predictor(X, 0.0, 1.0, intercept_prior, coefficient_prior)
+    mp.observe("y", mp.Bernoulli(logits=logits), y)
+
+
+@mp.model
+def poisson_regression(
+    X: Any,
+    y: Any = None,
+    exposure: Any = 1.0,
+    intercept_prior: Any = None,
+    coefficient_prior: Any = None,
+) -> None:
+    """y ~ Poisson(exposure * exp(intercept + X @ beta))."""
+    check_rows(X=X, y=y, exposure=exposure)
+    exposure = numbers("exposure", exposure, (0, 1))
+    if not (exposure > 0).all():
+        raise mp.ModelError(f"exposure must be positive, not {exposure.min()}.")
+    centre = np.log(max(location_and_scale(y)[0], 0.5) / exposure.mean())
+    log_rate = _predictor(X, centre, 1.0, intercept_prior, coefficient_prior)
+    mp.observe("y", mp.Poisson(np.exp(log_rate + np.log(exposure))), y)
+
+
+def _design(n: int, intercept: float, beta: Any, seed: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+    rng, beta = np.random.default_rng(seed), numbers("beta", beta)
+    X = rng.standard_normal((count("n", n), beta.size))
+    return rng, X, intercept + X @ beta
+
+
+def simulate_linear_regression(
+    n: int = 200,
+    intercept: float = 1.0,
+    beta: Any = (2.0, -1.0, 0.5),
+    sigma: float = 0.7,
+    seed: Any = None,
+) -> Simulation:
+    """Data for `linear_regression`, with standard normal predictors."""
+    rng, X, mean = _design(n, intercept, beta, seed)
+    truth = {"intercept": intercept, "beta": np.array(beta, float), "sigma": sigma}
+    return {"X": X, "y": rng.normal(mean, sigma)}, truth
+
+
+def simulate_logistic_regression(
+    n: int = 500, intercept: float = -0.5, beta: Any = (1.5, -1.0, 0.0), seed: Any = None
+) -> Simulation:
+    """Data for `logistic_regression`, with standard normal predictors."""
+    rng, X, logits = _design(n, intercept, beta, seed)
+    y = (rng.logistic(size=n) < logits).astype(int)
+    return {"X": X, "y": y}, {"intercept": intercept, "beta": np.array(beta, float)}
+
+
+def simulate_poisson_regression(
+    n: int = 300, intercept: float = 1.0, beta: Any = (0.5, -0.3), seed: Any = None
+) -> Simulation:
+    """Data for `poisson_regression`, with standard normal predictors and unequal exposures."""
+    rng, X, log_rate = _design(n, intercept, beta, seed)
+    exposure = rng.uniform(0.5, 2, n)
+    data = {"X": X, "y": rng.poisson(exposure * np.exp(log_rate)), "exposure": exposure}
+    return data, {"intercept": intercept, "beta": np.array(beta, float)}
