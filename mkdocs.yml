@@ -10,5 +10,6 @@ validation:
 nav:
   - Getting started: index.md
   - Writing models: models.md
+  - Distributions: distributions.md
   - Architecture: architecture.md
   - Reference: reference.md

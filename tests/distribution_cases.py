@@ -249,6 +249,8 @@ CASES = [
     Case(lambda z, m: mp.Mixture(softmax(z), mp.Normal(m, 0.5)), (SCORES, LOC), mixed(PROBS, [stats.norm(m, 0.5) for m in LOC]), "Mixture-stacked"),
     Case(lambda a, b: mp.Mixture([0.4, 0.6], [mp.Poisson(a), mp.Binomial(9, b)]), (1.5, 0.7), mixed([0.4, 0.6], [stats.poisson(1.5), stats.binom(9, 0.7)]), "Mixture-counts"),
     Case(lambda m: mp.Mixture([0.4, 0.6], [mp.MultivariateNormal(m, COV), mp.MultivariateNormal(0, COV)]), (LOC,), by_hand(mixed([0.4, 0.6], [MVN(LOC, COV), MVN(cov=COV)]).logpdf), "Mixture-vectors"),
+    Case(lambda g, m: mp.ZeroInflated(mp.Normal(m, 1.5), g), (0.3, 0.5), by_hand(inflated(0.3, NORMAL).logpdf, lambda x: 0.3 * (x >= 0) + 0.7 * NORMAL.cdf(x)), "spike-and-slab"),
+    Case(lambda m: mp.Mixture([0.4, 0.6], [mp.Censored(mp.Normal(m, 1.5), -0.5, 2), mp.Censored(mp.Normal(), -0.5, 1)]), (0.5,), by_hand(lambda x: np.log(0.6 * stats.norm.sf(1) if x == 1 else 0.4 * np.exp(censored(NORMAL, -0.5, 2).logpdf(x)) + 0.6 * (x < 1) * np.exp(censored(stats.norm(), -0.5, 1).logpdf(x)))), "Mixture-censored"),
     Case(lambda z, p: mp.ZeroInflated(mp.Geometric(p), gate_logits=z), (0.0, 0.3), inflated(0.5, stats.geom(0.3, loc=-1))),
     Case(mp.ZeroInflatedPoisson, (0.3, 2.5), inflated(0.3, stats.poisson(2.5))),
     Case(lambda m, c, g: mp.ZeroInflatedNegativeBinomial2(m, c, gate=g), (4.0, 2.5, 0.3), inflated(0.3, NB2)),

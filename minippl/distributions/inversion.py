@@ -64,7 +64,10 @@ def search(dist: Distribution, log_p: Value) -> Value:
     # One step of Newton's method polishes the root, and gives it its derivatives.
     level = dist.log_cdf(x)
     step = (log_p - level) * stop_gradient(np.exp(level - dist.masked_logp(x)))
-    return x + np.where(np.abs(step) <= 1e-6 * (1 + np.abs(x)), step, 0.0)
+    root = x + np.where(np.abs(step) <= 1e-6 * (1 + np.abs(x)), step, 0.0)
+    for atom in dist.support.atoms():  # a jump of the cdf is to be hit exactly
+        root = np.where((x >= atom) & (dist.log_cdf(atom) >= log_p), atom, root)
+    return root
 
 
 def weighted(dist: Distribution, u: Value, shape: Shape) -> tuple[Value, Value]:

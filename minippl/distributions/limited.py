@@ -14,7 +14,7 @@ from minippl.distributions.combinator import Wrapper
 from minippl.distributions.constraints import (
     Constraint,
     Integers,
-    Union,
+    WithAtoms,
     extended_real,
     nonnegative,
     positive,
@@ -163,7 +163,10 @@ class Censored(Limited):
         clipped = super().support
         if clipped.discrete:
             return clipped
-        return Union([clipped], advice="Sample the uncensored variable, and apply np.clip to it.")
+        least, greatest = self.base_dist.support.bounds()
+        ends = (self.low, self.low > least), (self.high, self.high < greatest)
+        spots = [np.where(cuts, end, np.inf) for end, cuts in ends if not never(finiteness(end))]
+        return WithAtoms(clipped, spots) if spots else clipped
 
     def relations(self) -> list[Requirement]:
         whole = isinstance(self.base_dist.support, Integers)

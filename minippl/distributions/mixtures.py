@@ -16,11 +16,13 @@ from minippl.distributions.constraints import (
     Constraint,
     Integers,
     Interval,
+    Union,
     extended_real,
     simplex,
     union_of,
     unit_interval,
 )
+from minippl.distributions.constraints.union import is_whole
 from minippl.distributions.counts import Binomial, Delta, NegativeBinomial2, Poisson
 from minippl.distributions.formulas import sharpened
 from minippl.distributions.half_line import Gamma, LogNormal
@@ -65,13 +67,14 @@ class Blend(Combinator):
         supports = [dist.support for dist in self.components]
         if all(support is self.support for support in supports):
             return self.mix(lambda dist, at: dist.logp(at), x)
-        atoms = [support.contains(x) for support in supports if support.discrete]
+        whole = self.support
 
         def term(dist: Distribution, at: Value) -> Value:
-            if not atoms or dist.support.discrete or dist.support.mixed:
+            if dist.support.discrete or not whole.mixed:
                 return dist.masked_logp(at)
             # Beside a point with probability of its own, a density counts for nothing.
-            return np.where(functools.reduce(np.logical_or, atoms), -np.inf, dist.masked_logp(at))
+            counts = whole.is_atom(at) == dist.support.is_atom(at)
+            return np.where(counts, dist.masked_logp(at), -np.inf)
 
         return self.mix(term, x)
 
@@ -146,7 +149,10 @@ class Mixture(Blend):
             return support
         low = np.min(low, axis=-1) if np.ndim(low) else low
         high = np.max(high, axis=-1) if np.ndim(high) else high
-        return Integers(low, high) if isinstance(support, Integers) else Interval(low, high)
+        if is_whole(support):
+            return Integers(low, high)
+        hull = Interval(low, high)
+        return Union([hull]) if support.discrete or support.mixed else hull
 
     def log_weights(self) -> list[Value]:
         return [np.log(self.weights[..., k]) for k in range(self.weights.shape[-1])]

@@ -22,6 +22,11 @@ def why_no_gradient(joint: Joint) -> str | None:
                 "that needs a small finite support, elements that act independently, and no "
                 f"bound or black box that depends on it ({site.line})."
             )
+        if site.value.size and site.distribution.support.mixed:
+            return (
+                f"The latent {site.name!r} has points with a probability of their own, so its "
+                f"density has jumps and no gradient ({site.line})."
+            )
     for node in calls_python([joint.density[1]]) if joint.trace.accepted else ():
         if node.attrs.box.grad is None or node.attrs.box.noisy:
             why = "is noisy" if node.attrs.box.noisy else "was given no grad="

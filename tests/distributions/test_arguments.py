@@ -67,8 +67,8 @@ REFUSED = [
     (lambda: mp.Transformed(mp.Dirichlet([1, 1]), np.log), "mp.deterministic"),
     (lambda: latent(mp.Ordered(mp.Normal())), "'x'.*Give the shape"),
     (lambda: Bare().sample(), "define draw"),
-    (lambda: latent(mp.Censored(mp.Normal(), low=0)), "'x'.*np.clip"),
-    (lambda: latent(mp.HurdleGamma(1, gate=0.5)), "'x'.*Bernoulli"),
+    (lambda: latent(mp.Censored(mp.Normal(), low=0)).fit(), "'x'.*jumps"),
+    (lambda: latent(mp.Mixture([0.5, 0.5], [mp.Poisson(1), mp.Normal()])), "'x'.*Categorical"),
     (lambda: mp.model(lambda: mp.Normal().sample())(), "write mp.sample"),
 ]
 

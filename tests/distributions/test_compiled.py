@@ -54,7 +54,7 @@ def test_gradients_in_every_parameter(case):
     assert_compiles(everything, [0.0, *case.args])
 
 
-@each_case(lambda case: not case.dist.support.mixed)
+@each_case()
 def test_a_prior_has_unit_mass_on_the_cube_and_in_free_coordinates(case):
     """Both of the functions that engines integrate give log Z = 0."""
     dist = case.dist

@@ -107,7 +107,7 @@ def from_sobol(dist, count):
     return target.prior_transform(points)["x"], weights
 
 
-@each_case(lambda case: not case.dist.support.mixed and not case.dist.has_cdf)
+@each_case(lambda case: not case.dist.has_cdf)
 def test_draws_and_the_prior_transform_agree(case):
     """Two separate algorithms, compared in each element and in the log density."""
     dist, count = case.dist, 2048
@@ -144,14 +144,14 @@ def test_parameters_broadcast_and_can_be_rebuilt_from_draws(case):
         np.testing.assert_allclose(many.cdf(x), single.cdf(x), rtol=1e-11)
 
 
-@each_case(lambda case: not case.dist.support.mixed)
+@each_case()
 def test_the_map_onto_the_support_has_its_inverse_and_its_jacobian(case):
     support, shape = case.dist.support, (2, *case.dist.shape)
     z = np.random.default_rng(7).normal(size=support.free_shape(shape))
     x, log_jacobian = support.constrain(z, shape)
     assert x.shape == shape and np.shape(log_jacobian) == () and np.all(support.contains(x))
     np.testing.assert_allclose(support.constrain(support.unconstrain(x), shape)[0], x, atol=1e-12)
-    if support.discrete or support.period is not None:
+    if not is_continuous(case) or support.period is not None:
         return  # their Jacobian terms are normalising densities, which the evidence tests cover
     np.testing.assert_allclose(support.unconstrain(x), z, atol=1e-10)
     steps = 1e-6 * np.eye(z.size).reshape(z.size, *z.shape)

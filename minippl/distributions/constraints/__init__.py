@@ -25,7 +25,7 @@ from minippl.distributions.constraints.scalar import (
     real,
     unit_interval,
 )
-from minippl.distributions.constraints.union import Union, union_of
+from minippl.distributions.constraints.union import Union, WithAtoms, union_of
 from minippl.distributions.constraints.vector import (
     Counts,
     Elements,
@@ -52,6 +52,7 @@ __all__ = [
     "Interval",
     "Point",
     "Union",
+    "WithAtoms",
     "ZeroSum",
     "boolean",
     "circular",

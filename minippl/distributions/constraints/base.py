@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from minippl.distributions.arrays import Shape, Value
@@ -54,6 +56,16 @@ class Constraint:
     def before(self, x: Value) -> Value:
         """A point such that the values up to it are just those below `x`."""
         return x
+
+    def atoms(self) -> list[Value]:
+        """The points beside a continuum that have probability of their own; infinite if absent."""
+        return []
+
+    def is_atom(self, x: Value) -> Value:
+        """Whether a density at `x` is a probability."""
+        if self.discrete:
+            return self.contains(x)
+        return functools.reduce(np.logical_or, [x == atom for atom in self.atoms()], np.False_)
 
     def points(self) -> np.ndarray | None:
         """All of its members, if they are finitely many scalars that are known in advance."""

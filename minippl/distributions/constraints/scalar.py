@@ -249,6 +249,9 @@ class Point(Constraint):
     def unconstrain(self, x: np.ndarray) -> np.ndarray:
         return np.empty(0)
 
+    def atoms(self) -> list[Value]:
+        return [self.value]
+
     def before(self, x: Value) -> Value:
         return np.where(x > self.value, x, -np.inf)
 

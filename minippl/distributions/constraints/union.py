@@ -1,4 +1,4 @@
-"""The support of a mixture."""
+"""The supports of mixtures and of censored values."""
 
 from __future__ import annotations
 
@@ -6,29 +6,84 @@ import functools
 
 import numpy as np
 
-from minippl.distributions.arrays import Shape, Value, always, is_fixed_at
+from minippl.distributions.arrays import Shape, Value, always, finiteness, is_fixed_at
 from minippl.distributions.constraints.base import Constraint
 from minippl.distributions.constraints.scalar import Integers, Interval, Point
 from minippl.distributions.constraints.vector import real_vector
 from minippl.errors import ModelError
 
 
+class WithAtoms(Constraint):
+    """The set `continuum`, in which the points `spots` have probability of their own.
+
+    The coordinate is stretched onto a line with a length of 1 let in for each of those points, so
+    that its density is normalised. That density has jumps, so there is no useful gradient.
+    """
+
+    mixed = True
+
+    def __init__(self, continuum: Constraint, spots: list[Value]):
+        self.continuum, self.spots = continuum, spots
+
+    def bounds(self) -> tuple[Value, Value]:
+        return self.continuum.bounds()
+
+    def contains(self, x: Value) -> Value:
+        return self.continuum.contains(x)
+
+    def describe(self) -> str:
+        return self.continuum.describe()
+
+    def atoms(self) -> list[Value]:
+        return self.spots
+
+    def _inserts(self) -> list[tuple[Value, Value]]:
+        """Each atom and its length, which is 0 where it is absent or repeats an earlier one."""
+        inserts = []
+        for k, spot in enumerate(self.spots):
+            fresh = [finiteness(spot), *[spot != earlier for earlier in self.spots[:k]]]
+            present = functools.reduce(np.logical_and, fresh)
+            inserts.append((np.where(present, spot, 0.0), np.where(present, 1.0, 0.0)))
+        return inserts
+
+    def _shifted(self, x: Value) -> Value:
+        """Where `x`, or the start of its length, lies on the longer line."""
+        return x + sum(np.where(spot < x, length, 0.0) for spot, length in self._inserts())
+
+    def _line(self) -> Interval:
+        low, high = self.bounds()
+        extra = 0.0 if is_fixed_at(high, np.inf) else sum(size for _, size in self._inserts())
+        return Interval(low, high + extra)
+
+    def constrain(self, z: Value, shape: Shape) -> tuple[Value, Value]:
+        y, log_jacobian = self._line().constrain(z, shape)
+        inserts = [(spot, length, y - self._shifted(spot)) for spot, length in self._inserts()]
+        x = y - sum(np.where(past > 0, length, 0.0) for _, length, past in inserts)
+        for spot, length, past in inserts:
+            x = np.where((length > 0) & (past >= 0) & (past <= 1), spot, x)
+        return x, log_jacobian
+
+    def unconstrain(self, x: np.ndarray) -> np.ndarray:
+        return self._line().unconstrain(self._shifted(x) + 0.5 * self.is_atom(x))
+
+
 class Union(Constraint):
     """The values in any of `parts`. A sampler moves in `hull`, which may have gaps between them.
 
-    Without a hull it has atoms beside a continuum, and serves data only; `advice` says what to do.
+    Without a hull it serves data only.
     """
 
-    def __init__(self, parts: list[Constraint], hull: Constraint | None = None, advice: str = ""):
-        self.parts, self.hull, self.advice = parts, hull, advice
-        self.event_dim, self.mixed = parts[0].event_dim, hull is None
+    def __init__(self, parts: list[Constraint], hull: Constraint | None = None):
+        self.parts, self.hull = parts, hull
+        self.event_dim, self.mixed = parts[0].event_dim, hull is None or hull.mixed
         self.discrete = hull is not None and hull.discrete
 
     def _hull(self) -> Constraint:
         if self.hull is None:
             raise ModelError(
-                "This distribution gives some points a probability of their own, so it can be "
-                f"observed but not sampled as one latent variable. {self.advice}"
+                "This mixture of discrete and other values can be observed, but not sampled as one "
+                "latent variable. Sample a Categorical label and each component, and choose among "
+                "them with np.where."
             )
         return self.hull
 
@@ -57,6 +112,12 @@ class Union(Constraint):
     def before(self, x: Value) -> Value:
         return self._hull().before(x)
 
+    def atoms(self) -> list[Value]:
+        return [] if self.hull is None else self.hull.atoms()
+
+    def is_atom(self, x: Value) -> Value:
+        return functools.reduce(np.logical_or, [part.is_atom(x) for part in self.parts])
+
     def points(self) -> np.ndarray | None:
         return None if self.hull is None else self.hull.points()
 
@@ -71,7 +132,8 @@ def _outer_bounds(parts: list[Constraint]) -> tuple[Value, Value]:
     return low, np.inf if no_high else functools.reduce(np.maximum, highs)
 
 
-def _is_whole(part: Constraint) -> bool:
+def is_whole(part: Constraint) -> bool:
+    """Whether a set is known to hold whole numbers only."""
     if isinstance(part, Point):
         return always(part.value == np.floor(part.value))
     return isinstance(part.hull if isinstance(part, Union) else part, Integers)
@@ -82,14 +144,17 @@ def union_of(parts: list[Constraint]) -> Constraint:
     first = parts[0]
     if all(part is first for part in parts):
         return first
-    if all(map(_is_whole, parts)):
+    if all(map(is_whole, parts)):
         return Union(parts, Integers(*_outer_bounds(parts)))
     if first.event_dim:
         open_ended = all(part.free_shape((2, 2)) == (2, 2) and not part.discrete for part in parts)
         alike = len({part.describe() for part in parts}) == 1
         return Union(parts, real_vector if open_ended and not alike else first)
-    if any(part.discrete or part.mixed for part in parts):
-        return Union(parts, advice="Sample a Bernoulli switch, and multiply a variable by it.")
+    if lumpy := [part for part in parts if part.discrete or part.mixed]:
+        if not all(part.atoms() for part in lumpy):
+            return Union(parts)
+        spots = [spot for part in lumpy for spot in part.atoms()]
+        return Union(parts, WithAtoms(Interval(*_outer_bounds(parts)), spots))
     if all(part.period is not None for part in parts):
         return first
     return Union(parts, Interval(*_outer_bounds(parts)))
