@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,12 @@ _LARGEST_EXACT_INTEGER = 2**53
 
 def library_of(x: Any) -> str:
     """The package that defines the type of `x`, found without importing it."""
-    for cls in type(x).__mro__:
+    return _library_of_type(type(x))  # type: ignore[arg-type]
+
+
+@functools.lru_cache(256)
+def _library_of_type(own: type) -> str:
+    for cls in own.__mro__:
         name = cls.__module__.partition(".")[0]
         if name in ("pandas", "polars", "xarray"):
             return name

@@ -6,6 +6,7 @@ those that it has a recipe for, and calls the C function named here for the othe
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -78,13 +79,16 @@ class Elementwise(Op):
         return self(*args)
 
 
+_broadcast_shapes = functools.lru_cache(1024)(np.broadcast_shapes)
+
+
 def common_shape(args: Sequence[Node]) -> Shape:
     """The shape that `args` broadcast to."""
     shapes = {arg.shape for arg in args} - {()}
     if len(shapes) <= 1:
         return shapes.pop() if shapes else ()
     try:
-        return np.broadcast_shapes(*shapes)
+        return _broadcast_shapes(*shapes)
     except ValueError:
         listed = " and ".join(str(arg.shape) for arg in args)
         raise ModelError(f"The shapes {listed} do not broadcast together.") from None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ class Part(NamedTuple):
     place: Stride | Node
 
 
+@functools.lru_cache(1024)
 def contiguous_steps(shape: Shape) -> tuple[int, ...]:
     """The steps of an array in C order. An axis of length 1 has step 0, here and everywhere."""
     steps, step = [], 1
@@ -159,6 +161,9 @@ def _as_stride(positions: np.ndarray) -> Stride | None:
         for step in contiguous_steps(positions.shape)
     )
     stride = Stride(first, steps)
+    # The last element is enough to turn most long arrays away.
+    if positions.flat[-1] != first + sum((n - 1) * s for n, s in zip(positions.shape, steps)):
+        return None
     return stride if np.array_equal(stride.positions(positions.shape), positions) else None
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 from minippl.graph import elementwise as ew
 from minippl.graph.gradient import pull_back
-from minippl.graph.indexing import broadcast_to
+from minippl.graph.indexing import SCATTER, Part, broadcast_to, scatter
 from minippl.graph.node import (
+    ZERO,
     Node,
     Op,
     apply,
@@ -110,20 +111,39 @@ class Loop(Op):
         ]
 
         count, sums = len(body.carries), [placeholder(x.shape) for x in captures]
+        split = [_without_picks(share) for share in shares[count : count + len(sums)]]
+        picks = [x for _, parts in split for part in parts for x in part]
         firsts = [g.get(k, full(x.shape, 0)) for k, x in enumerate(body.carries)]
         finals, histories = make_scan(
             dict(zip(carry_seeds + sums, firsts + [full(x.shape, 0) for x in sums])),
             dict(zip([*reread.values(), *record_seeds], arrays + [g[key] for key in recorded])),
-            shares[:count] + [so_far + share for so_far, share in zip(sums, shares[count:])],
-            shares[count + len(sums) :],
+            shares[:count] + [so_far + dense for so_far, (dense, _) in zip(sums, split)],
+            shares[count + len(sums) :] + picks,
             body.length,
             not body.backwards,
         )
         found = dict(zip([*body.carries, *captures, *rows], finals + histories))
+        picked = iter(histories[len(rows) :])
+        for x, (_, parts) in zip(captures, split):
+            if parts:
+                found[x] += scatter(x.shape, [Part(next(picked), next(picked)) for _ in parts])
         return [found.get(x) for x in body.inputs]
 
 
 LOOP = Loop("loop")
+
+
+def _without_picks(share: Node) -> tuple[Node, list[tuple[Node, Node]]]:
+    """Split off the values and positions that come from indexing an outside array in each step.
+
+    They are added up after the loop. Inside it, every step would cost the length of the array.
+    """
+    if share.op is ew.add and share.args[1].shape == share.shape:
+        dense, picks = _without_picks(share.args[1])
+        return share.args[0] + dense, picks
+    if share.op is not SCATTER or not all(stride is None for stride in share.attrs):
+        return share, []
+    return ZERO, list(zip(share.args, share.args[len(share.attrs) :]))
 
 
 def _worth_saving(shares: list[Node], seeds: list[Node], body: Body) -> list[Node]:

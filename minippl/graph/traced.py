@@ -350,13 +350,17 @@ def call_ufunc(name: str, operands: tuple[Any, ...]) -> Any:
         refuse(f"The ufunc {name}")
     nodes, labels = [], None
     for x in operands:
-        if type(x) is float or type(x) is int:
+        if type(x) in (float, int, np.float64):
             nodes.append(constant(x))
             continue
         nodes.append(as_node(x))
         if (own := labels_on(x)) is not None:
             labels = own[:-1] if name == "matmul" else merge_labels(labels, own)
-    if name == "add" and all(getattr(x, "dtype", None) == np.dtype(bool) for x in operands):
+    if (
+        name == "add"
+        and (nodes[0].value is not None or ew.is_boolean(nodes[0]))
+        and all(getattr(x, "dtype", None) == np.dtype(bool) for x in operands)
+    ):
         name = "logical_or"
     result = UFUNCS[name](*nodes)
     if isinstance(result, tuple):

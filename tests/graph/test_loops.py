@@ -8,7 +8,9 @@ from scipy.integrate import solve_ivp
 import minippl as mp
 from minippl.backends.native.program import NativeProgram
 from minippl.graph import Traced
-from minippl.graph.node import placeholder
+from minippl.graph.gradient import gradient
+from minippl.graph.node import placeholder, topological
+from minippl.graph.rewrites import lowered
 
 RNG = np.random.default_rng(2)
 
@@ -56,6 +58,13 @@ def test_scan_indexes_by_its_counter():
         )[1],
         RNG.normal(size=12),
     )
+
+
+def test_a_step_that_indexes_a_long_array_costs_the_same_as_any_other():
+    v = placeholder((5000,))
+    last, _ = mp.scan(lambda c, t: (np.sin(c + Traced(v)[t]), None), 0.0, np.arange(5000))
+    loops = [x for x in topological(lowered(gradient(last.node, [v]))) if x.op.name == "loop"]
+    assert max(x.size for loop in loops for x in topological(loop.attrs.updates) if x.args) == 1
 
 
 def test_scan_of_no_steps_returns_its_start():

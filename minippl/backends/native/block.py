@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ from minippl.graph.indexing import (
 )
 from minippl.graph.interpreter import stray_input
 from minippl.graph.loops import LOOP, Body
-from minippl.graph.node import CONSTANT, INPUT, ITEM, ZERO, Node, Op, items_read, topological
+from minippl.graph.node import CONSTANT, INPUT, ITEM, ZERO, Node, Op, Shape, items_read, topological
 from minippl.graph.reductions import largest, total, total_log1p
 from minippl.graph.rewrites import lowered
 
@@ -107,8 +108,10 @@ class Block:
         columns = []
         for arg in node.args:
             cells = values.all_cells(arg)
-            steps = (0,) * (node.ndim - arg.ndim) + contiguous_steps(arg.shape)
-            columns.append([cells[k] for k in flat_positions(node.shape, steps)])
+            if arg.size < node.size:
+                steps = (0,) * (node.ndim - arg.ndim) + contiguous_steps(arg.shape)
+                cells = [cells[k] for k in flat_positions(node.shape, steps)]
+            columns.append(cells)
         values.cells[node] = [values.apply(op, list(cells)) for cells in zip(*columns)]
 
     def _view(self, node: Node) -> None:
@@ -146,8 +149,7 @@ class Block:
         cells = self.values.all_cells(source)
         if node.op is total_log1p:
             cells = [self.values.apply(ew.log1p, [cell]) for cell in cells]
-        own = np.arange(source.size).reshape(source.shape)
-        groups = np.moveaxis(own, node.attrs, range(-len(node.attrs), 0)).reshape(node.size, -1)
+        groups = _groups(source.shape, node.attrs)
         op = ew.maximum if node.op is largest else ew.add
         self.values.cells[node] = [self._combine(op, [cells[k] for k in row]) for row in groups]
 
@@ -208,11 +210,12 @@ class Block:
                 step.write(history.attrs, code.element(ref.address(code), here))
             updates = dict(zip(body.carries, body.updates))
             loop.values = [x for carry in in_registers for x in step.operands(updates[carry])]
-            for new in {updates[carry]: None for carry in buffers}:
+            changed = {x: ref for x, ref in buffers.items() if updates[x] is not x}
+            for new in {updates[carry]: None for carry in changed}:
                 # It may be a view of a carry that is about to be overwritten.
                 if new.op in (INPUT, VIEW):
                     step.refs[new] = step.copy_of(new)
-            for carry, ref in buffers.items():
+            for carry, ref in changed.items():
                 step.write(updates[carry], ref.address(code))
             if body.length is None:
                 loop.again = step.scalar.truth(loop.values[0])
@@ -242,6 +245,13 @@ class Block:
 
     def _stray(self, node: Node) -> None:
         raise stray_input(node)
+
+
+@functools.lru_cache(1024)
+def _groups(shape: Shape, axes: Shape) -> list[list[int]]:
+    """For each result of a reduction, the positions that go into it."""
+    own = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axes, range(-len(axes), 0))
+    return own.reshape(-1, math.prod(shape[axis] for axis in axes)).tolist()
 
 
 def _on_values(writer: Callable[[Values, Node], Ref]) -> Callable[[Block, Node], None]:

@@ -24,14 +24,16 @@ _lock = threading.Lock()
 
 
 @functools.cache
-def _host() -> tuple[Any, str, str]:
+def _host() -> tuple[Any, Any]:
+    """The kind of target, and the one machine that makes all code: setting it up is slow."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # not every platform can tell
         features = ""
-    return llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name(), features
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target, target.create_target_machine(llvm.get_host_cpu_name(), features, opt=2, jit=True)
 
 
 def _capsule_signature(capsule: Any) -> bytes:
@@ -67,21 +69,19 @@ class MachineCode:
     """A compiled module. Its addresses are valid for as long as this object lives."""
 
     def __init__(self, text: str):
-        target, cpu, features = _host()
+        target, machine = _host()
         # Types and constants are freed only with their context, so each module has its own.
-        self._context = llvm.create_context()
-        module = llvm.parse_assembly(text, self._context)
-        machine = target.create_target_machine(cpu, features, opt=2, jit=True)
-        self._engine = llvm.create_mcjit_compiler(module, machine)
+        with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+            module.triple, module.data_layout = target.triple, str(machine.target_data)
+            code = llvm.ObjectFileRef.from_data(machine.emit_object(module))
+        # This engine only loads the code, and so holds a few kilobytes and not a megabyte.
+        loader = target.create_target_machine(opt=0, jit=True)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), loader)
+        self._engine.add_object_file(code)
         self._engine.finalize_object()
 
     def address(self, name: str) -> int:
         return self._engine.get_function_address(name)
-
-    def __del__(self) -> None:
-        # The engine must go before the context that holds its module.
-        if hasattr(self, "_engine"):
-            self._engine.close()
 
 
 _compile = functools.lru_cache(_KEPT_MODULES)(MachineCode)

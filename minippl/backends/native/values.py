@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,7 +22,8 @@ Cell = str | int
 _LITERALS = frozenset((0.0, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0, math.inf, -math.inf))
 
 
-def flat_positions(shape: Shape, steps: Sequence[int]) -> list[int]:
+@functools.lru_cache(1024)
+def flat_positions(shape: Shape, steps: Shape) -> list[int]:
     """The position of each element of a strided array, in C order."""
     ranges = [[i * step for i in range(n)] for n, step in zip(shape, steps)]
     return [sum(terms) for terms in itertools.product(*ranges)]

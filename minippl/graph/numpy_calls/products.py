@@ -19,13 +19,15 @@ from minippl.graph.numpy_calls.table import axes_of, implements
 from minippl.graph.reductions import total
 from minippl.graph.traced import UFUNCS, Traced, as_node, as_traced, call_ufunc, refuse
 
+_LARGEST_PLAIN_PRODUCT = 30
+
 
 def _matmul(a: Node, b: Node) -> Node:
     if not a.shape or not b.shape or a.shape[-1] != b.shape[max(b.ndim - 2, 0)]:
         raise ModelError(f"Arrays of shapes {a.shape} and {b.shape} have no matrix product.")
     if b.ndim == 1:
-        if a.ndim == 1:
-            return total(a * b)
+        if a.ndim == 1 or a.size <= _LARGEST_PLAIN_PRODUCT:
+            return total(a * b, [a.ndim - 1])
         return reshape(_matmul(a, reshape(b, (b.size, 1))), a.shape[:-1])
     if b.ndim == 2:
         rows = reshape(a, (math.prod(a.shape[:-1]), a.shape[-1]))

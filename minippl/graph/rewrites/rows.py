@@ -131,13 +131,14 @@ def _leaf(node: Node, shape: Shape, count: int) -> Step:
 
 def group(columns: Sequence[np.ndarray], most: int) -> tuple[np.ndarray, np.ndarray] | None:
     """One row of each distinct kind, and each row's kind. None if there are more than `most`."""
+    # A sample without repeats saves sorting a long column of measurements.
+    for column in columns:
+        trial = np.sort(column[:: max(len(column) // _TRIAL_ROWS, 1)])
+        if column.dtype.kind == "f" and np.sum(trial[1:] != trial[:-1]) > 0.99 * len(trial):
+            return None
     kinds, count = np.zeros(len(columns[0]), np.int64), 1
     for column in columns:
         if column.dtype.kind == "f":
-            # A sample without repeats saves sorting a long column of measurements.
-            trial = column[:: max(len(column) // _TRIAL_ROWS, 1)]
-            if len(np.unique(trial, return_index=True)[0]) > 0.99 * len(trial):
-                return None
             column = np.unique(column, return_inverse=True)[1]
         width = int(column.max()) + 1
         kinds = kinds * width + column
