@@ -11,5 +11,8 @@ nav:
   - Getting started: index.md
   - Writing models: models.md
   - Distributions: distributions.md
+  - Reading diagnostics: diagnostics.md
+  - Pictures: plots.md
+  - Long runs and clusters: long-runs.md
   - Architecture: architecture.md
   - Reference: reference.md

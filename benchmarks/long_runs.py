@@ -125,19 +125,23 @@ def nested(quick):
     simulated(0, busy=False).evidence(max_evals=500)
 
     def run(name, executor):
-        options = {"seed": 1, "max_evals": 1000 if quick else None, "progress": False}
-        seconds, evidence = timed(lambda: model.evidence(executor=executor, **options))
-        print(
-            f"Nested sampling on {name}: {evidence.n_evals:,} calls of 100 ms in {seconds:.1f} s, "
-            f"efficiency {0.1 * evidence.n_evals / workers / seconds:.0%}, "
-            f"log Z = {evidence.log_z:.4f}"
-        )
+        print(f"Nested sampling on {name}, with calls of 100 ms")
+        for batch_size in (None, 256):
+            options = {"seed": 1, "max_evals": 1000 if quick else None, "batch_size": batch_size}
+            seconds, evidence = timed(
+                lambda options=options: model.evidence(executor=executor, progress=False, **options)
+            )
+            print(
+                f"  batch_size={batch_size}: {evidence.n_evals:,} calls in {seconds:.1f} s, "
+                f"efficiency {0.1 * evidence.n_evals / workers / seconds:.0%}, "
+                f"log Z = {evidence.log_z:.4f}"
+            )
 
     with ThreadPoolExecutor(workers) as pool:
         run("32 threads", pool)
     from distributed import Client, LocalCluster
 
-    local = {"dashboard_address": None, "host": "127.0.0.1"}
+    local = {"dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=16, **local) as cluster,
         Client(cluster) as client,

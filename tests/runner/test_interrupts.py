@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -94,6 +95,7 @@ def test_ctrl_c_stops_native_chains_on_threads_and_leaves_none_behind(monkeypatc
 def test_a_second_ctrl_c_breaks_out_of_a_call():
     def endless():
         ctrl_c()
+        time.sleep(0.6)
         ctrl_c()
         pytest.fail("the call went on")
 

@@ -140,7 +140,7 @@ class Runs:
         options = self.job.options if self.job.engine is engine else engine.options()
         job = Integration(target=target, engine=engine, options=options, budget=None)
         mass = _finish(session, job, session.run(job, self.count, _PRIOR, None)[0])
-        if mass.log_z == -math.inf:
+        if mass.log_z == -math.inf and session.stop.cause is None:
             raise ModelError(
                 "The prior has no mass: its factors are zero at every point that was tried."
             )
@@ -191,7 +191,9 @@ def _finish(session: Session, job: Integration, tracks: list[Track]) -> Estimate
             try:
                 chain = job.chain(track, session.stop)
                 estimates.append(job.engine.finish(chain, track.state, joined(track.blocks)))
-            except Exception as error:  # what stopped the run, if anything did, is still reported
+            except (
+                BaseException
+            ) as error:  # what stopped the run, if anything did, is still reported
                 session.stop.request(error)
     if not estimates:
         session.stop.request(ModelError("max_evals is too small for any estimate. Raise it."))
@@ -245,7 +247,7 @@ def _equally_weighted(
     fit = Fit(draws={}, description=description, sample_size=worth, warnings=[*warnings], **record)
     try:
         fit.draws = _values_at(target, estimate, estimate.points[None, chosen], rng)
-    except Exception as error:  # the estimate outlives it, and an earlier cause is not hidden
+    except BaseException as error:  # the estimate outlives it, and an earlier cause is not hidden
         session.stop.request(error)
     return fit
 

@@ -8,6 +8,7 @@ import time
 import traceback
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,6 +78,23 @@ class Resident:
             return Reply(self.job.values(x, rng_state))
         except BaseException as error:
             return Reply(None, error)
+
+
+@dataclass(frozen=True)
+class Sealed:
+    """A call in one opaque object: Dask would search a tuple for tasks, and alter what it finds."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def run(self) -> Any:
+        """Make the call."""
+        return self.function(*self.args)
+
+
+def in_list(function: Callable[..., Any], *args: Any) -> list[Any]:
+    """A result as a batch of one."""
+    return [function(*args)]
 
 
 def receive(key: str, parcel: bytes) -> None:

@@ -145,7 +145,7 @@ class Chains:
             if length and states and len(states) == len(used):
                 chain = job.chain(tracks[used[0]], session.stop)
                 fit.warnings += job.engine.review(chain, states, stats)  # type: ignore[arg-type]
-        except Exception as error:
+        except BaseException as error:
             # The draws outlive this too, and an earlier cause is not hidden by it.
             session.stop.request(error)
         if session.stop.cause is None and not length:

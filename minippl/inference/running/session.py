@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
-import threading
 import time
-from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,16 +14,17 @@ import numpy as np
 from minippl.errors import InferenceWarning, ModelError, warn
 from minippl.inference.protocol import Sampler
 from minippl.inference.running.arguments import integer_seed
+from minippl.inference.running.crew import Advance, Crew
 from minippl.inference.running.jobs import Job, Track, generator
 from minippl.inference.running.progress import Progress, notify
-from minippl.inference.running.stopping import Stop, Stopped, signals_stop
+from minippl.inference.running.stopping import Stop, signals_stop
 from minippl.results.evidence import Evidence
 from minippl.results.fit import Fit
 from minippl.target import PythonFunction
 
 if TYPE_CHECKING:
-    from minippl.inference.running.checkpoint import Checkpoint, Section
-    from minippl.inference.running.workers import Workers
+    from minippl.inference.running.checkpoint import Checkpoint
+    from minippl.inference.running.executors import Workers
 
 Result = TypeVar("Result", Fit, Evidence)
 
@@ -58,9 +57,9 @@ class Session:
         with ExitStack() as resources:
             resources.enter_context(signals_stop(self.stop, sigterm=self._path is not None))
             if self._executor is not None:
-                from minippl.inference.running.workers import Workers
+                from minippl.inference.running.executors import workers_for
 
-                self._workers = Workers(self._executor, available_cores(), self.stop)
+                self._workers = workers_for(self._executor, available_cores())
                 resources.callback(self._workers.close)
             self._resources = resources.pop_all()
         return self
@@ -96,10 +95,11 @@ class Session:
         if self.checkpoint is not None and section is not None:
             saved = self.checkpoint.section(section, tracks)
         earlier = _seconds_by_phase(tracks)
-        advance, threads = self._way_to_advance(job, tracks, self._workers if section else None)
+        workers = self._workers if section else None
+        advance, threads = self._way_to_advance(job, tracks, workers)
         progress = Progress(job, tracks) if self._progress else None
         try:
-            _Crew(job, tracks, advance, saved, self.stop).work(threads, progress)
+            Crew(job, tracks, advance, saved, self.stop).work(threads, progress, workers is None)
         finally:
             if progress is not None:
                 progress.close()
@@ -110,7 +110,7 @@ class Session:
 
     def _way_to_advance(
         self, job: Job, tracks: list[Track], workers: Workers | None
-    ) -> tuple[Callable[[Track, Callable[[], None]], None], int]:
+    ) -> tuple[Advance, int]:
         """A function that advances a track a little, and how many threads should call it."""
         target, engine = job.target, job.engine
         chains = [job.chain(track, self.stop) for track in tracks]
@@ -121,7 +121,9 @@ class Session:
             )
             threads = available_cores() if engine.compiled and is_native else 1
         else:
-            shipment, threads = workers.ship(job), _MOST_THREADS
+            from minippl.inference.running.shipping import Shipment
+
+            shipment, threads = Shipment(workers, job, self.stop), _MOST_THREADS
             spreads_points = engine.maps if isinstance(engine, Sampler) else True
             if not (spreads_points and target.expensive and not target.noisy):
                 return shipment.advance, threads
@@ -171,68 +173,3 @@ class Session:
 def _seconds_by_phase(tracks: list[Track]) -> np.ndarray:
     warmup = sum(track.warmup_seconds for track in tracks)
     return np.array([warmup, sum(track.sampling_seconds for track in tracks)])
-
-
-class _Crew:
-    """Threads that take turns at the tracks. The calling thread is one of them."""
-
-    def __init__(
-        self,
-        job: Job,
-        tracks: list[Track],
-        advance: Callable[[Track, Callable[[], None]], None],
-        saved: Section | None,
-        stop: Stop,
-    ):
-        self._job, self._tracks, self._advance = job, tracks, advance
-        self._saved, self._stop = saved, stop
-        self._waiting = deque(track for track in tracks if not job.finished(track))
-
-    def work(self, threads: int, progress: Progress | None) -> None:
-        """Return when every track has finished, or when all threads have stopped."""
-        count = min(threads, len(self._waiting)) - 1
-        helpers = [threading.Thread(target=self._take_turns, daemon=True) for _ in range(count)]
-        # Only the calling thread draws: a notebook files other threads' output under any cell.
-        draw = _do_nothing if progress is None else progress.update
-        for helper in helpers:
-            helper.start()
-        self._take_turns(draw)
-        for helper in helpers:
-            while helper.is_alive():
-                helper.join(0.1)
-                draw()
-        if self._saved is not None:
-            self._saved.save(self._tracks)
-
-    def _take_turns(self, draw: Callable[[], None] | None = None) -> None:
-        job, draw = self._job, draw or _do_nothing
-        try:
-            while self._stop.cause is None and (track := self._next()) is not None:
-                # A track that is just starting can then make long blocks from the first.
-                track.call_seconds = track.call_seconds or self._tracks[0].call_seconds
-                self._advance(track, draw)
-                finished = job.finished(track)
-                if self._saved is not None and (finished or self._saved.is_due(track)):
-                    self._saved.save([track])
-                if not finished:
-                    # Seeing each warm-up through leaves draws to keep as early as possible.
-                    (
-                        self._waiting.appendleft
-                        if job.is_warming_up(track)
-                        else self._waiting.append
-                    )(track)
-                draw()
-        except Stopped:
-            pass
-        except BaseException as error:
-            self._stop.request(error)
-
-    def _next(self) -> Track | None:
-        try:
-            return self._waiting.popleft()
-        except IndexError:
-            return None
-
-
-def _do_nothing() -> None:
-    pass

@@ -10,6 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+# A key that is pressed twice in a hurry counts once.
+_PATIENCE_SECONDS = 0.5
+
 
 class Stopped(BaseException):
     """Unwinds an engine once the run is to stop. The reason is in `Stop.cause`."""
@@ -21,6 +24,8 @@ class Stop:
     def __init__(self) -> None:
         self.cause: BaseException | None = None
         self.time = 0.0
+        #: Before any work is done, Ctrl-C may as well break into a compilation or a first call.
+        self.nothing_to_lose = False
 
     def request(self, cause: BaseException) -> None:
         """Ask the run to stop."""
@@ -50,9 +55,10 @@ def signals_stop(stop: Stop, sigterm: bool) -> Iterator[None]:
     owner = os.getpid()  # a forked worker inherits these handlers, and must not act on them
 
     def on_interrupt(*_: Any) -> None:
-        if stop.cause is not None or os.getpid() != owner:
-            raise KeyboardInterrupt
         stop.request(KeyboardInterrupt())
+        is_repeated = time.monotonic() > stop.time + _PATIENCE_SECONDS
+        if is_repeated or stop.nothing_to_lose or os.getpid() != owner:
+            raise KeyboardInterrupt
 
     def on_terminate(*_: Any) -> None:
         if os.getpid() != owner:

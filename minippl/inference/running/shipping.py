@@ -18,74 +18,31 @@ import numpy as np
 
 from minippl.errors import ModelError, is_user_file
 from minippl.inference.running import remote
+from minippl.inference.running.executors import Calls, Pending, Workers
 from minippl.inference.running.jobs import Job, Track
-from minippl.inference.running.processes import ProcessPool, WorkerExit, exit_status
 from minippl.inference.running.remote import Reply, Resident
 from minippl.inference.running.stopping import Stop, Stopped
 from minippl.inference.running.watching import WatchedChain
 
 #: A task is long enough to hide its journey, and short enough to lose or to wait for.
-_TASK_SECONDS = 0.25
+_TASK_SECONDS, _BATCH_SECONDS = 0.25, 1.0
 #: How long tasks under way are given to come back, after a signal and after an error.
 _GRACE_SECONDS = {True: 0.5, False: 3.0}
 _POLL_SECONDS = 0.05
 
 
-class Workers:
-    """The user's executor, whichever kind it is."""
-
-    def __init__(self, executor: Any, cores: int, stop: Stop):
-        self.stop = stop
-        self.dask = executor if hasattr(executor, "get_executor") else None
-        self._own = None
-        if isinstance(executor, str) and executor == "processes":
-            executor = self._own = ProcessPool(cores)
-        elif self.dask is not None:
-            executor = self.dask.get_executor(pure=False)
-        elif isinstance(executor, type) or not hasattr(executor, "submit"):
-            raise ModelError(
-                "executor must be 'processes', a concurrent.futures.Executor such as "
-                f"ProcessPoolExecutor(4), or a dask.distributed.Client, not {executor!r}."
-            )
-        self.executor = executor
-        self.are_threads = type(executor).submit is futures.ThreadPoolExecutor.submit
-        self._count, self._counted_at = getattr(executor, "_max_workers", math.inf), -math.inf
-
-    def count(self) -> float:
-        """How many tasks can run at once. It decides how work is cut up, never the result."""
-        if self.dask is not None and time.monotonic() - self._counted_at > 10:
-            self._counted_at = time.monotonic()
-            self._count = sum(self.dask.nthreads().values()) or math.inf
-        return self._count
-
-    def ship(self, job: Job) -> Shipment:
-        """Make the job available to the workers."""
-        return Shipment(self, job)
-
-    def close(self) -> None:
-        """End the processes that we started. The user's executor is left as it is."""
-        if self._own is not None:
-            self._own.close()
-
-
 class Shipment:
     """One job on the workers. Tasks name it by a key; a worker that lacks it asks for it once."""
 
-    def __init__(self, workers: Workers, job: Job):
-        self._workers, self._job, self._stop = workers, job, workers.stop
-        self._key, self._resident = os.urandom(16).hex(), Resident(job, workers.stop)
+    def __init__(self, workers: Workers, job: Job, stop: Stop):
+        self._workers, self._job, self._stop = workers, job, stop
+        self._key, self._resident = os.urandom(16).hex(), Resident(job, stop)
         self._parcel = b"" if workers.are_threads else _packed(job)
         self._call_seconds = math.inf
         try:
-            if workers.dask is not None:
-                workers.dask.run(remote.receive, self._key, self._parcel, on_error="ignore")
-            else:
-                # A pool that forks does so now, before our threads exist to hold any lock.
-                workers.executor.submit(int)
+            workers.prepare(self._key, self._parcel)
         except RuntimeError as error:
             raise ModelError(f"The executor takes no work: {error}. Pass a fresh one.") from error
-        # A broken pool forgets its processes, and with them their exit statuses.
-        self._processes = getattr(workers.executor, "_processes", None) or {}
 
     def advance(self, track: Track, draw: Callable[[], None]) -> None:
         """Advance a track on some worker. It is sent as a copy, so a task may be lost or redone."""
@@ -134,7 +91,7 @@ class Shipment:
         if not count:
             return []
         workers = min(self._workers.count(), count)
-        rounds = min(count, count / workers * self._call_seconds / (2 * _TASK_SECONDS))
+        rounds = min(count, count / workers * self._call_seconds / _BATCH_SECONDS)
         return np.array_split(
             np.arange(count), min(count, int(workers) * max(1, math.ceil(rounds)))
         )
@@ -142,33 +99,38 @@ class Shipment:
     def _run(
         self,
         task: Callable[..., Reply],
-        calls: Sequence[tuple[Any, ...]],
+        calls: Calls,
         who: str,
         draw: Callable[[], None] = lambda: None,
     ) -> list[Reply]:
         """One reply for each tuple of arguments, or just the first that holds an error."""
         replies: dict[int, Reply] = {}
-        pending: dict[futures.Future[Any], int] = {}
+        pending: Pending = {}
         try:
-            pending.update({self._submit(task, args, None): i for i, args in enumerate(calls)})
+            pending |= self._submit(task, calls, range(len(calls)), None)
             while pending:
                 for future in self._wait(pending, draw):
-                    i, result = pending.pop(future), future.result()
-                    if result is None:
+                    places = pending.pop(future)
+                    for i, result in zip(places, future.result()):
+                        if result is None:
+                            continue
+                        replies[i] = pickle.loads(result) if isinstance(result, bytes) else result
+                        if (error := replies[i].error) is not None:
+                            self._stop.request(error)
+                            return [replies[i]]
+                    if unknown := [i for i in places if i not in replies]:
                         self._stop.check()
-                        pending[self._submit(task, calls[i], self._parcel)] = i
-                        continue
-                    replies[i] = pickle.loads(result) if isinstance(result, bytes) else result
-                    if (error := replies[i].error) is not None:
-                        self._stop.request(error)
-                        return [replies[i]]
+                        pending |= self._submit(task, calls, unknown, self._parcel)
         except futures.CancelledError:
             self._stop.check()
             raise ModelError(f"The executor cancelled the work of {who}.") from None
         except Exception as error:
-            if isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
-                raise ModelError(self._obituary(error, who)) from error
-            raise
+            if (death := self._workers.death(error, who)) is None:
+                raise
+            raise ModelError(
+                f"{death} A black box may have crashed or run out of memory. To find the values "
+                "at fault, run the same seed without executor=."
+            ) from error
         finally:
             running = [future for future in pending if not future.cancel()]
             if self._workers.are_threads:
@@ -176,43 +138,24 @@ class Shipment:
         return [replies[i] for i in range(len(calls))]
 
     def _submit(
-        self, task: Callable[..., Reply], args: tuple[Any, ...], parcel: bytes | None
-    ) -> futures.Future[Any]:
-        if self._workers.are_threads:
-            return self._workers.executor.submit(task, self._resident, *args)
-        return self._workers.executor.submit(remote.perform, self._key, parcel, task, *args)
+        self, task: Callable[..., Reply], calls: Calls, places: Sequence[int], parcel: bytes | None
+    ) -> Pending:
+        if not places:
+            return {}
+        function: Callable[..., Any] = task if self._workers.are_threads else remote.perform
+        head = (self._resident,) if self._workers.are_threads else (self._key, parcel, task)
+        started = self._workers.submit(function, [(*head, *calls[i]) for i in places])
+        return {future: [places[k] for k in own] for future, own in started.items()}
 
-    def _wait(self, pending: Any, draw: Callable[[], None]) -> set[futures.Future[Any]]:
+    def _wait(self, pending: Pending, draw: Callable[[], None]) -> set[futures.Future[Any]]:
         """The tasks that have ended, after a short wait."""
         stop = self._stop
         if stop.cause is not None:
             is_late = time.monotonic() > stop.time + _GRACE_SECONDS[stop.by_signal]
-            # Dask would abandon a running task if asked to cancel it, so its tasks get the grace.
-            if is_late or (self._workers.dask is None and any(f.cancel() for f in pending)):
+            if is_late or (self._workers.cancels_safely and any(f.cancel() for f in pending)):
                 raise Stopped
         draw()
         return futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED).done
-
-    def _obituary(self, error: Exception, who: str) -> str:
-        if isinstance(error, WorkerExit):
-            how = f"The worker process running {who} ended abruptly, with {error}."
-        elif self._processes:
-            # Such a pool answers one death by terminating the rest, and fails all of their tasks.
-            processes = list(self._processes.values())
-            for process in processes:
-                process.join(1)
-            codes = {process.exitcode for process in processes} - {None}
-            statuses = " or ".join(exit_status(code) for code in sorted(codes - {-15} or codes))
-            how = (
-                f"A worker process ended abruptly, with {statuses or 'an unknown exit status'}, "
-                f"while the pool was running {who}, among others."
-            )
-        else:
-            how = f"The worker running {who} was lost: {error}"
-        return (
-            f"{how} A black box may have crashed or run out of memory. To find the values at "
-            "fault, run the same seed without executor=."
-        )
 
 
 def _packed(job: Job) -> bytes:
