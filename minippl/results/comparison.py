@@ -179,7 +179,9 @@ def check_same_data(descriptions: Mapping[str, Description]) -> None:
 
 
 def _pooled(description: Description) -> np.ndarray:
-    parts = [np.ma.asarray(data, float).compressed() for data in description.observed.values()]
+    parts: list[np.ndarray] = [
+        np.ma.asarray(data, float).compressed() for data in description.observed.values()
+    ]
     values = np.concatenate(parts)
     return np.sort(values[~np.isnan(values)])
 

@@ -17,6 +17,7 @@ from minippl.inference.protocol import Block, Chain, Estimate, State
 _FALSE_ALARM = 1e-4
 #: The two estimates may differ by this many standard errors.
 _TOLERATED_GAP = 4.5
+_FEWEST_PER_MODE = 12
 
 
 def estimate(chain: Chain, state: State, records: Block) -> Estimate:
@@ -24,9 +25,16 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
     counts, reals, dim = state["counts"], state["reals"], chain.target.cube_dim
     dead = records.get("dead", np.zeros((0, dim + 2)))
     points, values = held_points(state)
+    ties = counts[at.TIES]
     if not len(values):
-        return Estimate(-math.inf, math.inf, False, points, values)
-    last = final_levels(values, reals[at.THRESHOLD], counts[at.TIES])
+        # Stopped within its first batch, the run has only some draws from the prior to show.
+        results = state["results"][: counts[at.VALUED]]
+        finite = np.flatnonzero(np.isfinite(results))
+        points, values = state["candidates"][finite], results[finite]
+        ties += len(results) - len(finite)
+    if len(values) < 2:
+        return Estimate(-math.inf, math.inf, False, points[:0], values[:0])
+    last = final_levels(values, reals[at.THRESHOLD], ties)
     points, values = np.concatenate([dead[:, :dim], points]), np.append(dead[:, dim], values)
     shrinkage = Shrinkage(np.concatenate([records.get("levels", last[:0]), last]), values)
     memory = _memory(state, len(values))
@@ -36,7 +44,7 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
     independence = (1 - memory) / (1 + memory) / drift
     log_z, error = shrinkage.log_z, shrinkage.log_z_err / math.sqrt(independence)
     p_value = insertion_p_value(records.get("ranks", values[:0]), counts[at.N_LIVE])
-    details = _facts(state, values, shrinkage)
+    details = _facts(chain, state, values, shrinkage)
     details.update(shrinkage_log_z=log_z, shrinkage_log_z_err=error, insertion_p=p_value)
     warnings = _review(chain, state, p_value, memory)
 
@@ -71,6 +79,11 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
     # No estimate is better than the rounding of its own sum.
     error = max(error, floor, 1e-14 * (1 + abs(log_z)))
     details.update(_modes(state, modes, weights, log_z, error, details), independence=independence)
+    if (found := len(details["mode_log_z"])) > max(1, counts[at.N_LIVE] // _FEWEST_PER_MODE):
+        warnings.append(
+            f"There are {found} modes for only {counts[at.N_LIVE]} live points, so others may have "
+            "died out, which would leave log Z too low. Raise n_live."
+        )
     return Estimate(log_z, error, climbed, points, np.log(weights), True, tuple(warnings), details)
 
 
@@ -80,16 +93,18 @@ def _memory(state: State, points: int) -> float:
     return float(np.clip(excess / max(points, state["counts"][at.WALKS]), 0, 0.95))
 
 
-def _facts(state: State, values: np.ndarray, shrinkage: Shrinkage) -> dict[str, Any]:
+def _facts(chain: Chain, state: State, values: np.ndarray, shrinkage: Shrinkage) -> dict[str, Any]:
     counts = state["counts"]
     by_ellipsoids = len(values) - counts[at.WALKS] - counts[at.N_LIVE] > counts[at.N_LIVE] / 10
-    sliced = "ellipsoids and slice" if by_ellipsoids else "slice"
+    sliced = (
+        "ellipsoids and slice" if by_ellipsoids and chain.options.sampler == "auto" else "slice"
+    )
     shown = slice(None, None, 1 + len(values) // 1000)
     return {
         "sampler": sliced if counts[at.WALKS] else "ellipsoids",
         "estimator": "shrinkage",
         "n_live": int(counts[at.N_LIVE]),
-        "iterations": len(values) - int(counts[at.HELD]),
+        "iterations": max(len(values) - int(counts[at.HELD]), 0),
         "information": shrinkage.information,
         "trace_log_volume": shrinkage.log_volumes[shown],
         "trace_log_likelihood": values[shown],

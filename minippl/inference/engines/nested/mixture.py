@@ -88,7 +88,8 @@ def fit_mixture(
     anchors = (dim + 2) / size * first_factors @ first_factors.transpose(0, 2, 1)
     for _ in range(_EM_STEPS if len(mass) > 1 else 1):
         log_parts = (np.log(mass) - log_determinants(factors))[:, None]
-        log_parts = log_parts - _squared_distances(z, means, factors) / 2
+        squares = _squared_distances(z, means, factors)
+        log_parts = log_parts - squares / 2
         belonging = np.exp(np.maximum(log_parts - log_parts.max(0), -40))
         belonging /= belonging.sum(0)
         owned = belonging * weights
@@ -97,7 +98,12 @@ def fit_mixture(
         scatter = np.array([(w * (z - mean).T) @ (z - mean) for w, mean in zip(owned, means)])
         covariances = (scatter + anchors) / (mass + 1 / size)[:, None, None]
         factors = np.linalg.cholesky(covariances * (1 + 1e-13 * np.eye(dim)))
-    labelled = z[typical], log_likelihood[typical], belonging.argmax(0)[typical]
+    labelled = (
+        z[typical],
+        log_likelihood[typical],
+        belonging.argmax(0)[typical],
+        squares[:, typical],
+    )
     modes = group_components(*labelled, means, factors @ factors.transpose(0, 2, 1), mass)
     shares = _best_shares(z, log_likelihood, weights, means, factors, mass)
     return Mixture(seams, means, factors, shares, modes)

@@ -13,18 +13,25 @@ def group_components(
     points: np.ndarray,
     log_likelihood: np.ndarray,
     component: np.ndarray,
+    squared_distances: np.ndarray,
     means: np.ndarray,
     covariances: np.ndarray,
     mass: np.ndarray,
 ) -> np.ndarray:
-    """A mode for each component: the one that most of its posterior points climb to."""
+    """A mode for each component: the one that most of its posterior points climb to.
+
+    `squared_distances` are Mahalanobis distances, with a row for each component.
+    """
     if len(means) == 1:
         return np.zeros(1, np.int64)
     # Distances are measured by the spread within components, so that gaps between them stand out.
     pooled = np.tensordot(mass, covariances, 1) * (1 + 1e-10 * np.eye(means.shape[1]))
     whiten = np.linalg.inv(np.linalg.cholesky(pooled)).T
     chosen = np.argsort(-log_likelihood, kind="stable")[:: 1 + len(points) // _MOST_POINTS]
-    peaks = _climb_to_peaks((points[chosen] - mass @ means) @ whiten, log_likelihood[chosen])
+    # That measure suits no one mode, so neighbours must also be in reach of each other's component.
+    in_reach = (squared_distances[:, chosen] < (means.shape[1] ** 0.5 + 4) ** 2)[component[chosen]]
+    white = (points[chosen] - mass @ means) @ whiten
+    peaks = _climb_to_peaks(white, log_likelihood[chosen], in_reach | in_reach.T)
     votes = np.zeros((len(means), len(chosen)))
     np.add.at(votes, (component[chosen], peaks), 1)
     modes = votes.argmax(1)
@@ -34,7 +41,7 @@ def group_components(
     return np.unique(modes[sure[gaps.argmin(1)]], return_inverse=True)[1]
 
 
-def _climb_to_peaks(points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+def _climb_to_peaks(points: np.ndarray, heights: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """For points in falling order, the highest that each reaches without crossing a valley.
 
     This is persistence clustering (Chazal et al. 2013) on the graph of nearest neighbours.
@@ -43,7 +50,7 @@ def _climb_to_peaks(points: np.ndarray, heights: np.ndarray) -> np.ndarray:
     squares = np.maximum(norms[:, None] + norms - 2 * points @ points.T, 0)
     nearest = np.sort(squares, axis=1)
     close, reach = (nearest[:, min(rank, len(points) - 1)] for rank in (3, _NEIGHBOURS))
-    linked = squares <= np.maximum.outer(reach, reach)
+    linked = allowed & (squares <= np.maximum.outer(reach, reach))
     # A small mode must not reach across a gap to fill its quota of neighbours.
     linked &= squares <= 64 * np.minimum.outer(close, close)
     # Peaks are separate if every path between them falls this far, which is more than the scatter.

@@ -77,6 +77,9 @@ def settings_of(chain: Chain) -> Settings:
             f"n_live={n_live} is too few for {dim} dimensions. Use at least {fewest_points(dim)}; "
             "a few hundred are usual."
         )
+    try_cost = 0.2 + (dim / 20) ** 2
+    # The larger the model, the less a draw costs beside one call of it.
+    try_cost /= 100 if dear else min(max(chain.target.cost / 2000, 1), 100)
     return Settings(
         n_live=n_live,
         dlogz=given.dlogz or (0.5 if dear else 0.1),
@@ -84,5 +87,5 @@ def settings_of(chain: Chain) -> Settings:
         batch_size=int(given.batch_size or (64 if dear else 16)),
         wanted=n_live * (6 if dear else 30),
         patience=max(n_live, 200) * (5 if dear else 100),
-        try_cost=0.002 if dear else 0.2 + (dim / 20) ** 2,
+        try_cost=try_cost,
     )
