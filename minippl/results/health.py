@@ -14,6 +14,7 @@ from minippl.results.screening import suspects
 RHAT_LIMIT = 1.01
 ESS_PER_CHAIN = 100
 BFMI_LIMIT = 0.3
+_HOPELESS_RHAT = 1.1
 _FEWEST_TO_PLACE = 3
 
 
@@ -80,7 +81,7 @@ def _mixing(draws: Draws, description: Description) -> Iterator[str]:
             "Do not use these draws. The posterior may have several modes, which method='nested' "
             "can weigh, or a variable that the data do not determine, which needs a tighter prior; "
             "otherwise try a longer warmup= and more draws=."
-            if rhat[worst[0]] > 1.1
+            if rhat[worst[0]] > _HOPELESS_RHAT
             else "Ask for more draws=; if that does not help, try a longer warmup=."
         )
         finding = f"R-hat is above {RHAT_LIMIT} for {_some(shown)}"
@@ -96,11 +97,11 @@ def _mixing(draws: Draws, description: Description) -> Iterator[str]:
         shown = [
             f"{names[i]} ({ess[i]:.0f}{' in the tails' * int(tail[i] < bulk[i])})" for i in worst
         ]
-        yield (
-            f"The effective sample size (ESS) is below {enough} for {_some(shown)}, so estimates "
-            f"are noisy. Ask for at least {math.ceil(1.5 * enough / ess[worst[0]])} times as many "
-            "draws=."
-        )
+        finding = f"The effective sample size (ESS) is below {enough} for {_some(shown)}"
+        # Chains that sit in different places gain nothing by growing longer.
+        factor = math.ceil(1.5 * enough / ess[worst[0]])
+        advice = "" if (rhat > _HOPELESS_RHAT).any() else f" Ask for {factor} times as many draws=."
+        yield f"{finding}, so estimates are noisy.{advice}"
 
 
 def _some(items: list[str]) -> str:

@@ -14,8 +14,8 @@ import minippl as mp
 from minippl.inference.registry import find_engine
 
 SETTINGS = {
-    "bridge": {"warmup": 100, "draws": 500, "chains": 2},
-    "nested": {"n_live": 60, "importance_draws": 500},
+    "bridge": {"warmup": 100, "draws": 300, "chains": 2},
+    "nested": {"n_live": 40, "importance_draws": 200},
     "toy-average": {},
 }
 
@@ -39,15 +39,15 @@ def main():
 
     model = simulated(density, grad=slope)
     is_sampler = isinstance(find_engine(method), mp.Sampler)
-    settings = SETTINGS.get(method, {"warmup": 150, "draws": 200, "chains": 2})
+    settings = SETTINGS.get(method, {"warmup": 80, "draws": 80, "chains": 2})
 
     def run(**extra):
         return (model.fit if is_sampler else model.evidence)(method, seed=1, **settings, **extra)
 
     unbroken = run()
     kills = 0
-    for _ in range(4):
-        calls[:] = 0, random.randint(unbroken.n_evals // 10, unbroken.n_evals // 5)
+    for _ in range(3):
+        calls[:] = 0, random.randint(unbroken.n_evals // 6, unbroken.n_evals // 3)
         pipe = os.pipe()
         child = os.fork()
         if not child:

@@ -25,7 +25,7 @@ def merge(runs: Sequence[Estimate]) -> Estimate:
     shared = np.mean([run.details.get("shared_err", 0.0) for run in runs])
     error = math.hypot(error, shared * math.sqrt(1 - 1 / len(runs)))
     warnings = list(dict.fromkeys(message for run in runs for message in run.warnings))
-    if _scatter_too_much(log_z, errors):
+    if disagree := _scatter_too_much(log_z, errors):
         # Where runs miss mass it is Z, not its log, that they estimate without bias.
         mean = np.logaddexp.reduce(log_z) - math.log(len(runs))
         scatter = log_z.std(ddof=1) if np.isfinite(log_z).all() else math.inf
@@ -39,10 +39,12 @@ def merge(runs: Sequence[Estimate]) -> Estimate:
     total = np.logaddexp.reduce(log_z)
     shares = log_z - total if np.isfinite(total) else np.full(len(runs), -math.log(len(runs)))
     points = np.concatenate([run.points for run in runs])
-    fullest = max(runs, key=lambda run: (len(run.details.get("mode_log_z", ())), run.log_z))
-    details = {**fullest.details, "run_log_z": log_z, "run_log_z_err": errors}
+    # One run speaks for all: the one that missed least, or else one with the usual number of modes.
+    by_modes = sorted(runs, key=lambda run: len(run.details.get("mode_log_z", ())))
+    typical = runs[int(log_z.argmax())] if disagree else by_modes[len(runs) // 2]
+    details = {**typical.details, "run_log_z": log_z, "run_log_z_err": errors}
     if "mode_of_point" in details:
-        details["mode_of_point"] = np.concatenate([_modes_like(fullest, run) for run in runs])
+        details["mode_of_point"] = np.concatenate([_modes_like(typical, run) for run in runs])
     log_weights = np.concatenate([run.log_weights + share for run, share in zip(runs, shares)])
     if "mode_of_point" in details and np.isfinite(mean):
         modes = range(len(details["mode_log_z"]))
