@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 
 from minippl.inference.kernels.language import inlined, kernel
-from minippl.inference.kernels.pointers import Vector, scalars, total, zeros
+from minippl.inference.kernels.layout import LANES
+from minippl.inference.kernels.pointers import Vector, scalars, total, totals, zeros
 
 
 @inlined
@@ -51,35 +52,32 @@ def dot(a: Vector, b: Vector, n: int) -> float:
 
 @kernel
 def project(out: Vector, rows: Vector, count: int, vector: Vector, n: int) -> None:
-    """``out[:count] = rows @ vector``."""
-    products, j = scalars(out), 0
-    while j + 4 <= count:
-        row = rows + j * n
+    """``out[:count] = rows @ vector``. The rest of its last group is cleared."""
+    for group in range((count + LANES - 1) // LANES):
+        left = count - LANES * group
+        r0, r1, r2, r3 = _four_rows(rows + LANES * group * n, left, n)
         a = b = c = d = zeros()
         for i in range(n):
             v = vector[i]
-            a, b = a + row[i] * v, b + row[i + n] * v
-            c, d = c + row[i + 2 * n] * v, d + row[i + 3 * n] * v
-        products[j], products[j + 1] = total(a), total(b)
-        products[j + 2], products[j + 3] = total(c), total(d)
-        j += 4
-    while j < count:
-        products[j] = dot(rows + j * n, vector, n)
-        j += 1
+            a, b, c, d = a + r0[i] * v, b + r1[i] * v, c + r2[i] * v, d + r3[i] * v
+        out[group] = totals(a, b, c, d, left)
 
 
 @kernel
 def combine(out: Vector, rows: Vector, count: int, weights: Vector, n: int) -> None:
-    """``out += weights[:count] @ rows``."""
-    w, j = scalars(weights), 0
-    while j + 4 <= count:
-        row, a, b, c, d = rows + j * n, w[j], w[j + 1], w[j + 2], w[j + 3]
+    """``out += weights[:count] @ rows``. The rest of the last group of weights must be zero."""
+    for group in range((count + LANES - 1) // LANES):
+        r0, r1, r2, r3 = _four_rows(rows + LANES * group * n, count - LANES * group, n)
+        w = scalars(weights + group)
+        a, b, c, d = w[0], w[1], w[2], w[3]
         for i in range(n):
-            out[i] += a * row[i] + b * row[i + n] + c * row[i + 2 * n] + d * row[i + 3 * n]
-        j += 4
-    while j < count:
-        add_multiple(out, w[j], rows + j * n, n)
-        j += 1
+            out[i] += (a * r0[i] + b * r1[i]) + (c * r2[i] + d * r3[i])
+
+
+@inlined
+def _four_rows(first: Vector, left: int, n: int) -> tuple[Vector, Vector, Vector, Vector]:
+    """The next rows. The first stands in for any that are missing, so one loop serves for all."""
+    return first, first + n * (left > 1), first + 2 * n * (left > 2), first + 3 * n * (left > 3)
 
 
 @kernel

@@ -59,7 +59,7 @@ def update_metric(s: Record, draws: int, size: int, reach: float) -> float:
     for i in range(s.dim):
         spread = math.sqrt(scalars(squares)[i] / draws)
         slope = math.sqrt(scalars(squares)[i + width] / draws)
-        fitted = _length(s, spread, slope, reach)
+        fitted = _length(s, spread, slope, s.misfit, reach)
         if 1e-150 < fitted < 1e150:
             drift = abs(scalars(late)[i]) / spread
             unrest = max(unrest, 2.0 * max(drift, abs(math.log(fitted / scale[i]))))
@@ -77,10 +77,10 @@ def update_metric(s: Record, draws: int, size: int, reach: float) -> float:
 
 
 @kernel
-def _length(s: Record, spread: float, slope: float, reach: float) -> float:
+def _length(s: Record, spread: float, slope: float, misfit: float, reach: float) -> float:
     """The unit of length, from the standard deviations of position and gradient along an axis."""
     length = math.sqrt(spread / slope)
-    if s.keeps_all != 0.0 and s.frequency != 0.0:
+    if s.keeps_all != 0.0 and s.frequency != 0.0 and misfit > 0.1:
         # Their product is 1 for a Gaussian. Beyond that lie long tails, which a longer unit reaches
         # sooner. With many dimensions the shorter step that it forces would cost more.
         length *= min(max(spread * slope, 1.0), 8.0) ** 0.2
@@ -115,7 +115,6 @@ def _find_subspace(s: Record, draws: int, size: int, basis: Vector, coordinates:
     n, r = s.n, _groups(2 * draws)
     weights = coordinates + size * r
     clear(basis, size * n)
-    clear(coordinates, size * r)
     for j in range(size):
         vector = basis + j * n
         if size == s.dim:
@@ -129,7 +128,7 @@ def _find_subspace(s: Record, draws: int, size: int, basis: Vector, coordinates:
             whole = dot(vector, vector, n)
             for _ in range(2):
                 project(s.spare, basis, j, vector, n)
-                multiply(s.spare, -1.0, s.spare, n)
+                multiply(s.spare, -1.0, s.spare, _groups(j))
                 combine(vector, basis, j, s.spare, n)
             rest = dot(vector, vector, n)
             if not rest > 1e-20 * whole:
@@ -153,7 +152,6 @@ def _stretch(s: Record, draws: int, size: int, reach: float, ridge: float) -> No
     m = _groups(size)
     axes = values + r
     gradient_factor, cross = axes + size * m, axes + 2 * size * m
-    clear(axes, 3 * size * m)
     for which in range(2):
         factor = axes + which * size * m
         for j in range(size):
@@ -175,7 +173,10 @@ def _stretch(s: Record, draws: int, size: int, reach: float, ridge: float) -> No
         clear(values, r)
         combine(values, coordinates, size, axis, r)
         logs[j] = _held_out_log_stretch(s, values, draws, reach)
-    rank, least = 0, 0.01 if s.keeps_all else _least_worth_keeping(s, size)
+    rank, least = (
+        0,
+        min(0.005 + 0.5 * s.misfit, 0.15) if s.keeps_all else _least_worth_keeping(s, size),
+    )
     for j in range(size):
         if abs(logs[j]) > least:
             clear(s.directions + rank * n, n)
@@ -192,8 +193,8 @@ def _held_out_log_stretch(s: Record, values: Vector, draws: int, reach: float) -
     for j in range(1, draws, 3):
         x, g = scalars(values)[2 * j], scalars(values)[2 * j + 1]
         xx, xg, gg, count = xx + x * x, xg + x * g, gg + g * g, count + 1.0
-    estimate = math.log(_length(s, math.sqrt(xx / count), math.sqrt(gg / count), reach))
     misfit = 1.0 - xg * xg / (xx * gg) if xx * gg > 0.0 else 1.0
+    estimate = math.log(_length(s, math.sqrt(xx / count), math.sqrt(gg / count), misfit, reach))
     s.misfit = max(s.misfit, misfit)
     # The estimate's variance is misfit / (4 count), so two standard errors count for nothing.
     shrunk = estimate - misfit / (count * estimate)

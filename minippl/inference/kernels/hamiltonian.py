@@ -116,8 +116,14 @@ def _iterate(s: Record, trace: Vector, places: int) -> bool:
         depth = s.max_depth
         if s.phase == LEARNING:  # the metric needs many draws, and they need not have mixed
             depth = min(depth, 2.0 + s.iteration / min(25.0, 0.12 * s.phase_end))
-        # A tree among short paths has no second try, so it treads more carefully.
-        step = s.step if s.tree_share == 1.0 else 0.7 * s.step
+        step = s.step
+        if s.tree_share < 1.0:
+            # A tree has no second try, so it takes about half the step of a path: one with which
+            # its last doubling just passes half a turn, and not one with which it just misses.
+            steps = 3.0
+            while steps * step < 4.8 and steps < 1000.0:
+                steps = 2.0 * steps + 1.0
+            step = 3.5 / steps
         set_step(s, min(step, 1.2 / s.frequency))
         grow_tree(s, int(depth), s.phase == LEARNING)
         return True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-#: Vectors are padded with zeros to a multiple of this many doubles.
+#: Vectors are padded with zeros to a multiple of this many doubles. The loops are written for four.
 LANES = 4
 
 LEAPFROG, MODIFIED_EULER, EULER = range(3)

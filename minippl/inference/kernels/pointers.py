@@ -35,6 +35,7 @@ Record: TypeAlias = Any
 
 _GROUP = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
+_INDICES = ir.VectorType(_INDEX, LANES)
 
 
 class _Primitive(types.Type):
@@ -77,7 +78,7 @@ def _spread(builder: Any, value: Any) -> Any:
     if value.type == _GROUP:
         return value
     first = builder.insert_element(_GROUP(None), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+    return builder.shuffle_vector(first, first, _INDICES(None))
 
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:
@@ -120,19 +121,34 @@ def zeros(_typing: Any) -> Any:
     return _LANES(), lambda *_: _GROUP(None)
 
 
+def _fold(builder: Any, a: Any, b: Any, left: list[int], right: list[int]) -> Any:
+    picks = (builder.shuffle_vector(a, b, _INDICES(order)) for order in (left, right))
+    return builder.fadd(*picks)
+
+
 @intrinsic
 def total(_typing: Any, group: Any) -> Any:
     """The sum of a group."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        value, half = arguments[0], LANES // 2
-        while half:
-            order = ir.VectorType(_INDEX, LANES)([i ^ half for i in range(LANES)])
-            value = builder.fadd(value, builder.shuffle_vector(value, value, order))
-            half //= 2
-        return builder.extract_element(value, _INDEX(0))
+        pairs = _fold(builder, arguments[0], arguments[0], [0, 1, 0, 1], [2, 3, 2, 3])
+        return builder.fadd(*(builder.extract_element(pairs, _INDEX(i)) for i in (0, 1)))
 
     return types.float64(group), generate
+
+
+@intrinsic
+def totals(_typing: Any, a: Any, b: Any, c: Any, d: Any, count: Any) -> Any:
+    """The group of the sums of four groups, with zeros after the first `count`."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        halves = [_fold(builder, *arguments[i : i + 2], [0, 4, 2, 6], [1, 5, 3, 7]) for i in (0, 2)]
+        sums = _fold(builder, halves[0], halves[1], [0, 1, 4, 5], [2, 3, 6, 7])
+        limit = _spread(builder, builder.sitofp(arguments[4], ir.DoubleType()))
+        kept = builder.fcmp_ordered("<", _GROUP([0.0, 1.0, 2.0, 3.0]), limit)
+        return builder.select(kept, sums, _GROUP(None))
+
+    return _LANES(a, b, c, d, count), generate
 
 
 def _cast_to(result: Any) -> Any:

@@ -87,7 +87,6 @@ def whiten_gradient(s: Record, gradient: Vector, force: Vector) -> None:
     """``force = Aᵀ gradient``."""
     n, rank, scale = s.n, int(s.rank), s.scale
     if rank < 0:
-        force[n - 1] = zeros()
         project(force, s.directions, s.dim, gradient, n)
         return
     for i in range(n):

@@ -146,7 +146,7 @@ def _choose_moves(s: Record, calm: bool, final: bool) -> None:
     if s.may_rotate:
         s.frequency, s.tree_share = calm, 1.0
         if calm and s.square_duration < 50.0 and step > 0.2:
-            s.tree_share = min(0.08 + s.misfit, 0.2 if final else 0.5)
+            s.tree_share = min(0.08 + s.misfit, 0.14 if final else 0.5)
             s.jitter = min(0.12 + s.misfit, 0.35)
             # The long way round decorrelates the rest as much, and moves slow coordinates further.
             slow = final and s.lag > 0.5 and s.misfit > 0.2
