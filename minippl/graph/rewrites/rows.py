@@ -98,7 +98,7 @@ def as_rows(x: Node) -> list[Step] | None:
 
 
 def _mixes_in_data(node: Node, depth: int = 3) -> bool:
-    """Whether a shorter array, such as ``slope * times``, is better seen by rows than as a table."""
+    """Whether a shorter array, such as ``slope * times``, is better seen by rows than whole."""
     if node.value is not None or not isinstance(node.op, Elementwise):
         return node.value is not None and node.size > 1
     return depth > 0 and any(_mixes_in_data(arg, depth - 1) for arg in node.args)
