@@ -137,7 +137,7 @@ def _add_gradients(chain: Chain, state: State, count: int) -> None:
     if state["finished"][0] == state["wanted"][0]:
         curvatures, axes = np.linalg.eigh(state.pop("gradient_scatter") / state["wanted"][0])
         # Hard edges and separate modes make the gradients a poor guide, so their say is limited.
-        state["factor"] = state["factor"] @ axes * np.clip(curvatures, 0.25, 16) ** -0.25
+        state["factor"] = state["factor"] @ axes * np.clip(curvatures, 0.02, 50) ** -0.25
 
 
 def _rows(draws: np.ndarray, first: int, count: int) -> np.ndarray:
