@@ -14,6 +14,12 @@ def assert_mean(values, exact, max_error):
     assert abs(z) < stats.t.isf(0.5e-4, means.size - 1), f"biased by {z:.1f} errors"
 
 
+def assert_moments(x, mean, variance, precision=0.02):
+    """The mean and the variance, each to within `precision` on its own scale."""
+    assert_mean(x, mean, precision * np.sqrt(variance))
+    assert_mean((x - mean) ** 2, variance, 2 * precision * variance)
+
+
 def assert_log_z(evidence, exact, max_error=0.1):
     assert evidence.log_z_err < max_error
     assert abs(evidence.log_z - exact) <= 4 * evidence.log_z_err + 1e-6
