@@ -12,6 +12,7 @@ nav:
   - Writing models: models.md
   - Distributions: distributions.md
   - Reading diagnostics: diagnostics.md
+  - Comparing models: comparing-models.md
   - Pictures: plots.md
   - Long runs and clusters: long-runs.md
   - Architecture: architecture.md

@@ -21,6 +21,12 @@ PROBLEMS = (
     *("eggbox", "shells2", "shells10", "shells30", "loggamma10"),
     *("plateau", "radiata1", "pima1", "eight_schools", "sn_wcdm"),
 )
+#: The reference folder's own table has no answer from these within the cap, so they are not run.
+HOPELESS = {
+    ("ultranest", "loggamma10"),
+    ("ultranest", "plateau"),
+    *((p, "shells30") for p in PEERS),
+}
 COSTS = ("cpu_seconds", "calls")
 SCREENING_SEEDS, WITHIN = 2, 4
 
@@ -36,6 +42,8 @@ class Runs:
 
     def of(self, peer, problem, seeds):
         """One row per seed, or None as soon as one does not finish."""
+        if (peer, problem) in HOPELESS:
+            return None
         rows = []
         for seed in range(1, seeds + 1):
             if (peer, problem, seed) not in self.known:

@@ -73,6 +73,11 @@ def test_modes_have_their_own_evidence():
         assert mode.mean["x"] == pytest.approx([centre] * 2, abs=0.005)
 
 
+def test_chance_gaps_between_points_on_a_line_make_no_modes():
+    model = box(lambda x: np.logaddexp(bump(x, 0.2, 0.01), bump(x, 0.8, 0.01)), 1)
+    assert {len(evidence(model, seed=seed, importance=False).modes) for seed in range(10)} == {2}
+
+
 def test_too_few_live_points_for_the_modes_are_reported():
     with pytest.warns(mp.InferenceWarning, match="modes for only 60 live points"):
         evidence(box(lambda x: 30 * np.cos(6 * np.pi * (x - 0.5)), 2), n_live=60)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-_NEIGHBOURS, _MOST_POINTS = 12, 1200
+_NEIGHBOURS, _MOST_POINTS = 20, 1200
 #: Less of the posterior than this rests on too few points to be called a mode.
 _SLIGHTEST = 0.002
 
@@ -48,11 +48,9 @@ def _climb_to_peaks(points: np.ndarray, heights: np.ndarray, allowed: np.ndarray
     """
     norms = np.square(points).sum(1)
     squares = np.maximum(norms[:, None] + norms - 2 * points @ points.T, 0)
-    nearest = np.sort(squares, axis=1)
-    close, reach = (nearest[:, min(rank, len(points) - 1)] for rank in (3, _NEIGHBOURS))
+    rank = min(_NEIGHBOURS, len(points) - 1)
+    reach = np.partition(squares, rank, axis=1)[:, rank]
     linked = allowed & (squares <= np.maximum.outer(reach, reach))
-    # A small mode must not reach across a gap to fill its quota of neighbours.
-    linked &= squares <= 64 * np.minimum.outer(close, close)
     # Peaks are separate if every path between them falls this far, which is more than the scatter.
     valley = 1.5 + 0.5 * points.shape[1] ** 0.5
     peaks = np.arange(len(points))
