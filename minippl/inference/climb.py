@@ -67,9 +67,14 @@ def _ask_differences(state: State, columns: np.ndarray) -> None:
 def _finish_stencil(state: State) -> None:
     columns = state["climb_columns"]
     up, down = state["climb_values"].reshape(2, -1) - state["logp"]
+    walled = np.minimum(up, down) == -np.inf
+    # A wall of zero density on one side says nothing of the scale, so the other side is mirrored.
+    # If that side rises, it is carried on as a straight line instead.
+    up, down = (np.where(a == -np.inf, -np.abs(b), a) for a, b in ((up, down), (down, up)))
     curvature = np.abs(up + down)
     seen = np.isfinite(curvature)
     scale = np.where(seen, np.clip(curvature**-0.5, 0.01, 10), 0.3)
+    scale = np.where(walled, np.minimum(scale, 1.0), scale)
     # Leaving nearly right columns alone keeps what BFGS has learned of their conjugacy.
     scale[(scale > 0.6) & (scale < 1.6)] = 1.0
     state["factor"][:, columns] *= scale

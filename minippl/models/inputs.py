@@ -16,7 +16,7 @@ Simulation = tuple[dict[str, Any], dict[str, Any]]
 def numbers(name: str, given: Any, ndims: tuple[int, ...] = (1,)) -> np.ndarray:
     """`given` as finite floats, with one of these numbers of axes."""
     try:
-        array = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise mp.ModelError(f"{name} must hold numbers only: {error}.") from None
     if array.ndim not in ndims:
@@ -33,7 +33,9 @@ def check_rows(**columns: Any) -> None:
     lengths = {name: len(column) for name, column in columns.items() if np.ndim(column)}
     if len(set(lengths.values())) > 1:
         raise mp.ModelError(f"The numbers of rows differ: {lengths}.")
-    indexes = {name: getattr(column, "index", None) for name, column in columns.items()}
+    indexes: dict[str, Any] = {
+        name: getattr(column, "index", None) for name, column in columns.items()
+    }
     labelled = {name: index for name, index in indexes.items() if hasattr(index, "equals")}
     for name, index in labelled.items():
         if not index.equals(labelled[first := next(iter(labelled))]):

@@ -21,7 +21,7 @@ from minippl.inference.protocol import Chain, Sampler, State
 from minippl.inference.pseudo_marginal import acceptance_goal, watch_noise
 from minippl.inference.surrogates.least_squares import quadratic_terms
 from minippl.inference.surrogates.regression import fit_values, logit_coordinates
-from minippl.inference.surrogates.score_matching import fit_draws, fit_gaussian
+from minippl.inference.surrogates.score_matching import drop_if_harmful, fit_draws, fit_gaussian
 from minippl.inference.surrogates.surrogate import Journey, Surrogate
 from minippl.target import Target
 
@@ -106,7 +106,7 @@ def _transition(chain: Chain, state: State, tuning: bool) -> tuple[_Move, float,
     """The move that was tried, its log density, its chance of acceptance, and the calls made."""
     rng, x = chain.rng, state["x"]
     # A plain random walk frees the chain where the surrogate is wrong, and takes over as it fails.
-    if rng.random() < min(0.15 / state["reach"], 0.5):
+    if rng.random() < min(0.15 / float(state["reach"]), 0.5):
         propose = _walk
     elif tuning and chain.options.variant == "regression" and rng.random() < 0.5:
         propose = _scout
@@ -203,7 +203,7 @@ def _refit(chain: Chain, state: State, i: int) -> None:
     else:
         origin, state["factor"] = fit_gaussian(recent, previous.origin, state["factor"])
         surrogate = fit_draws(chain.options.variant, recent, origin, state["factor"], chain.rng)
-        widest = 1.0
+        surrogate, widest = drop_if_harmful(surrogate, points, values), 1.0
     heights = surrogate.evaluate(recent)[0]
     # A fit is wild beyond its points, and would draw trajectories up to heights never seen. The
     # peak lies about dim / 2 above the draws.

@@ -69,6 +69,26 @@ def fit_draws(
     )
 
 
+def drop_if_harmful(surrogate: Surrogate, x: np.ndarray, logp: np.ndarray) -> Surrogate:
+    """The surrogate, or its Gaussian alone if that is nearer to the log densities `logp` at `x`.
+
+    Score matching assumes a density that fades smoothly, and piles mass against a hard wall.
+    """
+    seen = np.isfinite(logp)
+
+    def misfit(candidate: Surrogate) -> float:
+        errors = candidate.evaluate(x[seen])[0] - logp[seen]
+        return np.median(np.abs(errors - np.median(errors))) if errors.size else 0.0
+
+    return min(surrogate, _gaussian_part(surrogate), key=misfit)
+
+
+def _gaussian_part(surrogate: Surrogate) -> Surrogate:
+    dim = surrogate.origin.size
+    plain = Surrogate.quadratic(surrogate.linear, surrogate.hessian)
+    return plain._replace(origin=surrogate.origin, link=np.array([dim / 2 + dim**0.5, dim**-0.5]))
+
+
 def _fit_lite(z: np.ndarray, rng: np.random.Generator) -> Surrogate:
     """A standard normal plus Gaussian kernels on a subsample of the whitened chain `z`."""
     distinct = np.unique(z, axis=0, return_index=True)[1]
