@@ -120,3 +120,15 @@ def test_the_check_catches_a_slightly_wrong_derivative(monkeypatch):
     monkeypatch.setattr(ew.sin, "partials", (lambda out, x: ew.cos(x) * 1.00001,))
     with pytest.raises(AssertionError):
         check_backends(np.sin, np.linspace(0, 1, 9), differences=False)
+
+
+@pytest.mark.parametrize("most_compiled", [0, 1500])
+def test_carries_that_swap_places(most_compiled, monkeypatch):
+    def swapping(x):
+        def step(carry, row):
+            return (np.sin(carry[1] + row), carry[0][[1, 0, *range(2, 12)]], carry[2][::-1]), None
+
+        return np.concatenate(mp.scan(step, tuple(x[:3]), x)[0])
+
+    monkeypatch.setattr(block, "_MOST_NODES_COMPILED", most_compiled)
+    check_backends(swapping, np.random.default_rng(1).normal(size=(5, 12)))

@@ -59,6 +59,28 @@ def test_sufficient_statistics(seed):
     assert rows_left(function, *point) < N / 10
 
 
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda b, x, group: np.sum(x * b[0], axis=1),
+        lambda b, x, group: np.sum(b[0][:, None] * x.T, axis=0),
+        lambda b, x, group: np.einsum("nk,k->n", x, b[0]),
+        lambda b, x, group: np.sum(b[group] * x, axis=1),
+        lambda b, x, group: b[group][:, 0] + b[group, 1] * x[:, 1],
+    ],
+)
+def test_other_ways_to_write_a_linear_predictor(mean):
+    rng = np.random.default_rng(4)
+    x, y, group = rng.normal(size=(N, 3)), rng.normal(size=N), rng.integers(5, size=N)
+
+    def function(b):
+        return np.sum((y - mean(b, x, group)) ** 2)
+
+    point = rng.normal(size=(5, 3))
+    check_backends(function, point, rtol=1e-12)
+    assert rows_left(function, point) < N / 10
+
+
 def test_a_table_of_groups_by_broadcasting():
     y = np.random.default_rng(1).normal(size=(9, 80))
 

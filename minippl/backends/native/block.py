@@ -210,13 +210,9 @@ class Block:
                 step.write(history.attrs, code.element(ref.address(code), here))
             updates = dict(zip(body.carries, body.updates))
             loop.values = [x for carry in in_registers for x in step.operands(updates[carry])]
-            changed = {x: ref for x, ref in buffers.items() if updates[x] is not x}
-            for new in {updates[carry]: None for carry in changed}:
-                # It may be a view of a carry that is about to be overwritten.
-                if new.op in (INPUT, VIEW):
-                    step.refs[new] = step.copy_of(new)
-            for carry, ref in changed.items():
-                step.write(updates[carry], ref.address(code))
+            _overwrite(
+                step, [(updates[x], ref) for x, ref in buffers.items() if updates[x] is not x]
+            )
             if body.length is None:
                 loop.again = step.scalar.truth(loop.values[0])
         finals = by_carry(loop.values)
@@ -245,6 +241,20 @@ class Block:
 
     def _stray(self, node: Node) -> None:
         raise stray_input(node)
+
+
+def _overwrite(values: Values, changes: Sequence[tuple[Node, Ref]]) -> None:
+    """Set a loop's carries. A new value may be no more than a reference to an old one."""
+    staged = {
+        new: values.copy_of(new)
+        for new, _ in changes
+        if new.op in (INPUT, VIEW) or isinstance(values, Tape)
+    }
+    for new, ref in changes:
+        if new in staged:
+            values.copy_array(staged[new], new.shape, ref.address(values.code))
+        else:
+            values.write(new, ref.address(values.code))
 
 
 @functools.lru_cache(1024)

@@ -8,7 +8,7 @@ import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg
-from minippl.graph.indexing import GATHER, gather, reshape, slice_of, stack
+from minippl.graph.indexing import GATHER, VIEW, gather, reshape, slice_of, stack, view
 from minippl.graph.node import ONE, OPS, ZERO, Node, Op, constant
 from minippl.graph.reductions import total
 from minippl.graph.rewrites import links, sums
@@ -99,6 +99,14 @@ def _on_the_table(node: Node) -> Node:
     )
 
 
+def _view(node: Node) -> Node:
+    """``table[index][:, k]`` as one look-up."""
+    (x,) = node.args
+    if x.op is not GATHER or x.args[1].value is None or node.size >= x.size:
+        return node
+    return gather(x.args[0], view(x.args[1], node.shape, node.attrs))
+
+
 def _softplus(node: Node) -> Node:
     (x,) = node.args
     return ew.where(x > 0, x, 0) + ew.log1p_of_fraction(ew.decay(x))
@@ -125,6 +133,7 @@ SIMPLIFYING: dict[Op, Callable[[Node], Node]] = {
     ew.divide: lambda node: _on_the_table(links.logistic(node) or node),
     OPS["log_outcome"]: links.log_outcome,
     ew.NAMED: _unwrap,
+    VIEW: _view,
     ew.less: _less,
     ew.log: _log,
     ew.log1p: _log1p,

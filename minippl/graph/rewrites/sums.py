@@ -5,19 +5,42 @@ from __future__ import annotations
 import math
 
 from minippl.graph import elementwise as ew
-from minippl.graph.indexing import is_reshape, reshape
-from minippl.graph.node import Node, apply
+from minippl.graph.indexing import GATHER, gather, is_reshape, reshape, slice_of
+from minippl.graph.node import ZERO, Node, apply, constant
 from minippl.graph.reductions import total, total_log1p
-from minippl.graph.rewrites.rows import FEWEST_ROWS, as_rows, merged_sum
+from minippl.graph.rewrites.rows import FEWEST_ROWS, as_rows, merged_sum, times_vector
 from minippl.graph.rewrites.squares import sum_of_squares
 
 _DEEPEST_SPLIT = 8
 _DEEPEST_LOG1P = 4
+_MOST_SLOPES = 8
 
 
 def simplify(node: Node) -> Node:
     """Split a sum into its terms, and shrink each of them if the data allow it."""
-    return node if node.size > 1 else reshape(_sum(node.args[0], 0, True), node.shape)
+    return _by_rows(node) if node.size > 1 else reshape(_sum(node.args[0], 0, True), node.shape)
+
+
+def _by_rows(node: Node) -> Node:
+    """``sum(X * b, axis=1)`` as the linear predictor that it is, for one `b` or one per group."""
+    (x,) = node.args
+    if x.op is not ew.multiply or x.ndim != 2 or node.size < FEWEST_ROWS:
+        return node
+    (axis,) = node.attrs
+    for data, weights in x.args, x.args[::-1]:
+        if data.value is None or data.shape != x.shape:
+            continue
+        matrix = data.value if axis else data.value.T
+        if weights.size == matrix.shape[1] and (1, *weights.shape)[axis - 2] == weights.size:
+            return times_vector(matrix, weights)
+        if weights.op is GATHER and weights.shape == x.shape and matrix.shape[1] <= _MOST_SLOPES:
+            table, positions = weights.args
+            picks = (
+                gather(table, slice_of(positions, (slice(None),) * axis + (k,)))
+                for k in range(matrix.shape[1])
+            )
+            return sum((constant(column) * pick for column, pick in zip(matrix.T, picks)), ZERO)
+    return node
 
 
 def lower(node: Node) -> Node:
