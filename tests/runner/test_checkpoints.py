@@ -124,9 +124,10 @@ def test_a_newer_format_and_a_strangers_database_are_refused(path):
 def test_a_checkpoint_of_format_1_still_resumes(path):
     shutil.copy(Path(__file__).parent / "formats" / "checkpoint-1.ckpt", path)
     density = Counted()
-    fit = walk(normal_target(density), chains=1, draws=30, checkpoint=path)
+    settings = {"chains": 1, "draws": 30, "init": {"x": 0.0}}
+    fit = walk(normal_target(density), checkpoint=path, **settings)
     assert density.calls == 10
-    np.testing.assert_allclose(fit["x"], walk(chains=1, draws=30)["x"])
+    np.testing.assert_allclose(fit["x"], walk(**settings)["x"])
 
 
 def test_a_second_run_on_the_same_checkpoint_is_refused(path):

@@ -74,18 +74,16 @@ def test_noise_is_the_same_on_every_executor(executor):
 def test_stencils_and_candidates_are_evaluated_elsewhere_with_the_same_result(executor):
     density = Counted()
 
-    @mp.model
-    def boxed():
-        mp.factor("fit", mp.blackbox(density)(mp.sample("x", mp.Normal(0, 2), shape=2)))
-
     def run(**extra):
-        evidence = boxed().evidence(seed=1, n_live=20, max_evals=150, batch_size=16, **extra)
-        return evidence.log_z, boxed().fit("fd-hmc", warmup=5, draws=5, chains=2, seed=1, **extra)
+        model = simulated(density)
+        evidence = model.evidence(seed=1, n_live=20, max_evals=150, batch_size=16, **extra)
+        return evidence, model.fit("fd-hmc", warmup=5, draws=5, chains=2, seed=1, **extra)
 
-    log_z, fit = run(executor=executor)
+    evidence, fit = run(executor=executor)
     assert isinstance(executor, ThreadPoolExecutor) or density.calls == 0
-    local_log_z, local_fit = run()
-    assert log_z == local_log_z
+    local_evidence, local_fit = run()
+    assert evidence.log_z == local_evidence.log_z
+    assert_same_draws(evidence.fit, local_evidence.fit)
     assert_same_draws(fit, local_fit)
 
 

@@ -66,13 +66,13 @@ def test_p19_ctrl_c_in_sampling_returns_the_draws_which_export_although_ragged(t
 
 
 def test_ctrl_c_reaches_into_a_compiled_trajectory_and_the_run_resumes(tmp_path):
-    settings = {"warmup": 50, "draws": 100, "chains": 1, "seed": 1}
-    density = Counted(300, ctrl_c)
+    settings = {"warmup": 50, "draws": 200, "chains": 1, "seed": 1}
+    unbroken = simulated(Counted(), grad=np.negative).fit(**settings)
+    density = Counted(unbroken.n_evals - 30, ctrl_c)
     model = simulated(density, grad=np.negative)
-    assert model.fit(checkpoint=tmp_path / "run", target_accept=0.99, **settings).interrupted
-    assert density.calls == 300
-    resumed = model.fit(checkpoint=tmp_path / "run", target_accept=0.99, **settings)
-    assert_same_draws(resumed, model.fit(target_accept=0.99, **settings))
+    assert model.fit(checkpoint=tmp_path / "run", **settings).interrupted
+    assert density.calls == density.on_call
+    assert_same_draws(model.fit(checkpoint=tmp_path / "run", **settings), unbroken)
 
 
 def test_ctrl_c_stops_native_chains_on_threads_and_leaves_none_behind(monkeypatch):

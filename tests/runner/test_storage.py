@@ -86,7 +86,7 @@ def test_labels_keep_their_type(labels, path):
 
 def test_files_of_format_1_still_load():
     fit, evidence = mp.load(FORMATS / "fit-1.nc"), mp.load(FORMATS / "evidence-1.nc")
-    np.testing.assert_allclose(fit["x"], walk(chains=1, draws=20)["x"])
+    np.testing.assert_allclose(fit["x"], walk(chains=1, draws=20, init={"x": 0.0})["x"])
     assert evidence.log_z == pytest.approx(average(max_evals=50).log_z) and not evidence.converged
 
 

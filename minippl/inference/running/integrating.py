@@ -246,7 +246,12 @@ def _equally_weighted(
         )
     fit = Fit(draws={}, description=description, sample_size=worth, warnings=[*warnings], **record)
     try:
-        fit.draws = _values_at(target, estimate, estimate.points[None, chosen], rng)
+        points, values = estimate.points[chosen], None
+        can_spread = target.expensive and estimate.in_cube and session.stop.cause is None
+        if can_spread and session.shipment is not None and len(points):
+            values = session.shipment.values_in_cube(points, rng.bit_generator.state)
+        values = values or _values_at(target, estimate, points, rng)
+        fit.draws = {name: draws[None] for name, draws in values.items()}
     except BaseException as error:  # the estimate outlives it, and an earlier cause is not hidden
         session.stop.request(error)
     return fit

@@ -94,11 +94,12 @@ class Job(ABC):
         """The surroundings that the engine sees."""
         return WatchedChain(self.target, track.rng, self.options, max_evals=self.budget, stop=stop)
 
-    def values(self, x: np.ndarray, rng_state: Any) -> tuple[Block, Any]:
-        """`Target.constrain`, with a generator that comes and goes as plain data."""
+    def values(self, x: np.ndarray, rng_state: Any, in_cube: bool = False) -> tuple[Block, Any]:
+        """The variables at these points, with a generator that comes and goes as plain data."""
         rng = np.random.default_rng(0)
         rng.bit_generator.state = rng_state
-        return self.target.constrain(x, rng), rng.bit_generator.state
+        transform = self.target.prior_transform if in_cube else self.target.constrain
+        return transform(x, rng), rng.bit_generator.state
 
     def finished(self, track: Track) -> bool:
         """Whether there is nothing more to do, or nothing more that can be afforded."""

@@ -72,10 +72,10 @@ class Resident:
         seconds = (time.perf_counter() - began) / len(points)
         return Reply((np.concatenate(rows), Counter(function.events), seconds))
 
-    def values(self, x: np.ndarray, rng_state: Any) -> Reply:
+    def values(self, *args: Any) -> Reply:
         """`Job.values`, which may call a black box."""
         try:
-            return Reply(self.job.values(x, rng_state))
+            return Reply(self.job.values(*args))
         except BaseException as error:
             return Reply(None, error)
 

@@ -25,6 +25,7 @@ from minippl.target import PythonFunction
 if TYPE_CHECKING:
     from minippl.inference.running.checkpoint import Checkpoint
     from minippl.inference.running.executors import Workers
+    from minippl.inference.running.shipping import Shipment
 
 Result = TypeVar("Result", Fit, Evidence)
 
@@ -48,6 +49,8 @@ class Session:
         self.seed = int.from_bytes(os.urandom(7)) if self._given_seed is None else self._given_seed
         self.stop = Stop()
         self.checkpoint: Checkpoint | None = None
+        #: The latest job that was sent to the executor.
+        self.shipment: Shipment | None = None
         self._workers: Workers | None = None
         self._progress, self._path, self._every = bool(progress), checkpoint, float(every)
         self._executor = executor
@@ -123,7 +126,8 @@ class Session:
         else:
             from minippl.inference.running.shipping import Shipment
 
-            shipment, threads = Shipment(workers, job, self.stop), _MOST_THREADS
+            self.shipment = shipment = Shipment(workers, job, self.stop)
+            threads = _MOST_THREADS
             spreads_points = engine.maps if isinstance(engine, Sampler) else True
             if not (spreads_points and target.expensive and not target.noisy):
                 return shipment.advance, threads

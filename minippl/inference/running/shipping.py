@@ -17,9 +17,10 @@ from typing import Any
 import numpy as np
 
 from minippl.errors import ModelError, is_user_file
+from minippl.inference.protocol import Block
 from minippl.inference.running import remote
 from minippl.inference.running.executors import Calls, Pending, Workers
-from minippl.inference.running.jobs import Job, Track
+from minippl.inference.running.jobs import Job, Track, joined
 from minippl.inference.running.remote import Reply, Resident
 from minippl.inference.running.stopping import Stop, Stopped
 from minippl.inference.running.watching import WatchedChain
@@ -66,25 +67,36 @@ class Shipment:
     def serve(self, chain: WatchedChain, who: str) -> None:
         """Let a chain run here while all of its points are evaluated elsewhere."""
 
-        def values(*args: Any) -> Any:
-            ((value, error),) = self._run(Resident.values, [args], who)
-            if error is not None:
-                raise error
-            return value
-
         def evaluate(name: str, points: np.ndarray, seeds: np.ndarray) -> np.ndarray:
             function = chain.function(name)
             rows = [np.empty((0, function.out_size))]
             tasks = [(name, points[part], seeds[part]) for part in self._parts(len(points))]
-            for value, error in self._run(Resident.evaluate, tasks, who):
-                if error is not None:
-                    raise error
-                out, events, self._call_seconds = value
+            for out, events, seconds in self._results(Resident.evaluate, tasks, who):
+                self._call_seconds = seconds
                 function.events.update(events)
                 rows.append(out)
             return np.concatenate(rows)
 
-        chain.remote, chain.remote_values = evaluate, values
+        chain.remote = evaluate
+        chain.remote_values = lambda *args: self._results(Resident.values, [args], who)[0]
+
+    def values_in_cube(self, points: np.ndarray, rng_state: Any) -> Block | None:
+        """The variables at many points, each of which may cost a call of a black box.
+
+        It is None if they take random numbers, which would then depend on the number of workers.
+        """
+        who = "the posterior draws"
+        ((first, after),) = self._results(Resident.values, [(points[:1], rng_state, True)], who)
+        if after != rng_state:
+            return None
+        tasks = [(points[1:][part], rng_state, True) for part in self._parts(len(points) - 1)]
+        return joined([first, *(block for block, _ in self._results(Resident.values, tasks, who))])
+
+    def _results(self, task: Callable[..., Reply], calls: Calls, who: str) -> list[Any]:
+        replies = self._run(task, calls, who)
+        if replies and replies[0].error is not None:
+            raise replies[0].error
+        return [reply.value for reply in replies]
 
     def _parts(self, count: int) -> list[np.ndarray]:
         """Cut a batch into a whole number of rounds for the workers, each of them short."""
