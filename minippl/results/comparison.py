@@ -105,13 +105,14 @@ def comparison_table(
     best = order[0]
     probability = np.exp(log_odds - np.logaddexp.reduce(log_odds))
     slopes = np.diag(probability) - np.outer(probability, probability)
+    # pandas hides the middle columns on a narrow screen, so the answer comes first.
     columns = {
+        "probability": probability,
         "log_z": log_z,
         "log_z_err": error,
         "log_bf": log_z - log_z[best],
         "log_bf_err": np.where(np.arange(len(order)) == best, 0, np.hypot(error, error[best])),
         "prior": shares,
-        "probability": probability,
         "probability_err": np.linalg.norm(slopes * error, axis=1),
         "converged": [bool(evidence.converged) for evidence in evidences.values()],
     }

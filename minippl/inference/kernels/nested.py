@@ -32,7 +32,7 @@ from minippl.inference.kernels.slices import cell_of, shrink, start_slice, step_
 
 __all__ = ["evaluate_all", "explore", "grow_tree"]
 
-_TRIES_BETWEEN_PAUSES = 100_000
+_TRIES_BETWEEN_PAUSES = 50_000
 
 
 @entry
@@ -103,7 +103,6 @@ def explore(
                     if seams[i] >= 0.0:
                         x[i] = wrapped(x[i] + seams[i])
                 counts[at.PROPOSED] += 1
-                tries = 0
 
         while counts[at.VALUED] < batch:
             if not direct or counts[at.N_EVALS] >= last_call:

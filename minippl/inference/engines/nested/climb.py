@@ -130,7 +130,8 @@ def _rebuild(chain: Chain, state: State) -> None:
     counts[at.SLICES] = settings.slices if slicing else 0
     counts[at.QUOTA] = max(len(points) // 2, 1)
     counts[[at.PROPOSED, at.ACCEPTED, at.PROGRESS]] = 0
-    reals[at.WORK], reals[at.WORK_LIMIT] = 0, dearest * counts[at.QUOTA]
+    reals[at.WORK] = 0
+    reals[at.WORK_LIMIT] = dearest * counts[at.QUOTA] if chain.options.sampler == "auto" else np.inf
 
 
 def _note_slow_coordinates(state: State, points: np.ndarray) -> None:
