@@ -68,6 +68,8 @@ def start(chain: Chain, x: np.ndarray, out: np.ndarray, mass_matrix: Any, **numb
         directions = {"diagonal": 0, "dense": dim}.get(kind, most)
     whole = kind == "dense" or (kind == "auto" and dim <= _SMALL)
     measures = learns or (numbers.get("learns_path") and warmup > 0)
+    # Only the metric can tell that a chain has settled, so without it a default is a fixed length.
+    length = min(warmup, 500) if chain.warmup_is_default and not learns else warmup
     numbers = {
         "warmup": warmup,
         "may_stop": chain.warmup_is_default,
@@ -75,11 +77,12 @@ def start(chain: Chain, x: np.ndarray, out: np.ndarray, mass_matrix: Any, **numb
         "step": chain.options.step_size or 0.0,
         "learns_step": chain.options.step_size is None,
         "phase": LEARNING if measures else TUNING if warmup else SAMPLING,
-        "phase_end": warmup - min(0.3 * warmup, 50 + 0.1 * warmup) if measures else warmup,
+        "phase_end": length - min(0.3 * length, 50 + 0.1 * length) if measures else length,
         "rows": 0 if learns else -1,
         "next_update": 4,
         "max_directions": directions,
         "min_directions": dim if whole else 8,
+        "misfit": 1,
         "keeps_all": whole,
         "step_cost": 6 + (1e6 if chain.target.expensive else 200 + chain.target.cost) / (2 * dim),
         **numbers,

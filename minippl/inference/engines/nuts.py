@@ -22,7 +22,8 @@ class Options(hamiltonian.MassOptions):
 
     #: A tree has at most 2 to this power points.
     max_tree_depth: int = 10
-    #: ``"auto"`` follows the Gaussian part of the posterior exactly. ``"leapfrog"`` is plain NUTS.
+    #: ``"auto"`` follows the Gaussian part of the posterior exactly, and replaces most trees by
+    #: short fixed paths if warm-up finds that trees are short. ``"leapfrog"`` does neither.
     integrator: str = "auto"
 
     def __post_init__(self) -> None:
@@ -63,7 +64,7 @@ ENGINE = Sampler(
     needs="logp_and_grad",
     options=Options,
     lengths=_lengths,
-    max_cost=lambda chain: 6 * 2**chain.options.max_tree_depth + hamiltonian.SEARCH_CALLS,
+    max_cost=lambda chain: 2**chain.options.max_tree_depth + hamiltonian.SEARCH_CALLS,
     review=_review,
     relocate=hamiltonian.relocate,
     compiled=True,

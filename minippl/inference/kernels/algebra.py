@@ -107,16 +107,19 @@ def orthogonalise(rows: Vector, follower: Vector, size: int, norms: Vector, n: i
     squares = scalars(norms)
     follows = follower != rows
     for _ in range(30):
+        least, most, worst = math.inf, 0.0, 0.0
         for j in range(size):
             squares[j] = dot(rows + j * n, rows + j * n, n)
-        worst = 0.0
+            least, most = min(least, squares[j]), max(most, squares[j])
+        # The more the lengths differ, the more a small angle leaks into a short row.
+        tolerance = max(1e-6 * least / most, 1e-28)
         # Neighbouring pairs share no row, so the processor can work on several at once.
         for diagonal in range(1, 2 * size - 2):
             for j in range(max(0, diagonal - size + 1), (diagonal + 1) // 2):
                 k = diagonal - j
                 overlap = dot(rows + j * n, rows + k * n, n)
                 cosine_squared = overlap * overlap / (squares[j] * squares[k])
-                if cosine_squared > 1e-9:
+                if cosine_squared > tolerance:
                     worst = max(worst, cosine_squared)
                     gap = 0.5 * (squares[k] - squares[j])
                     root = math.sqrt(gap * gap + overlap * overlap)
@@ -127,7 +130,7 @@ def orthogonalise(rows: Vector, follower: Vector, size: int, norms: Vector, n: i
                     _rotate(rows + j * n, rows + k * n, cosine, cosine * tangent, n)
                     if follows:
                         _rotate(follower + j * n, follower + k * n, cosine, cosine * tangent, n)
-        if worst < 1e-4:  # convergence is quadratic, so this sweep has left far less
+        if worst * worst < tolerance:  # convergence is quadratic
             break
 
 

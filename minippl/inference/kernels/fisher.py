@@ -1,6 +1,6 @@
 """The metric that brings the posterior closest to a standard normal in Fisher divergence.
 
-Its covariance S solves ``S cov(gradient) S = cov(x)`` (Seyboldt, Carlson and Carpenter 2026). For
+Its covariance S solves ``S cov(gradient) S = cov(x)`` (arXiv 2603.18845, as in nutpie). For
 a Gaussian that is exact from any d + 1 points, however badly they have mixed. The rows of the
 window are draws and their gradients, alternately.
 """
@@ -69,7 +69,7 @@ def update_metric(s: Record, draws: int, size: int, reach: float) -> float:
     s.rank, s.misfit = 0.0, 1.0
     if size:
         _rescale(window, draws, factors, factors + n, n)
-        _stretch(s, draws, size, reach, 1e-5 * draws * narrowest * narrowest)
+        _stretch(s, draws, size, reach, 1e-5 * draws * min(narrowest, 1.0 / narrowest) ** 2)
         _rescale(window, draws, factors + n, factors, n)
     for j in range(draws):
         add_multiple(window + j * 2 * n, 1.0, mean, 2 * n)

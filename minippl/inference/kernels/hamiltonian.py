@@ -62,6 +62,7 @@ def advance(
         x = scalars(s.current + n)
         for i in range(s.dim):
             draws[row, i] = x[i]
+        # In the order of `layout.REALS` and `layout.COUNTS`.
         reals[0, row], reals[1, row] = log_density(s.current, n), s.energy + s.energy_error
         reals[2, row], reals[3, row], reals[4, row] = s.energy_error, s.acceptance, s.step_taken
         counts[0, row], counts[1, row], counts[2, row] = s.steps + searched, s.steps, s.depth
@@ -115,7 +116,7 @@ def _iterate(s: Record, trace: Vector, places: int) -> bool:
     if s.tree_share == 1.0 or uniform(s.rng) < s.tree_share:
         depth = s.max_depth
         if s.phase == LEARNING:  # the metric needs many draws, and they need not have mixed
-            depth = min(depth, 2.0 + s.iteration / min(25.0, 0.12 * s.phase_end))
+            depth = min(depth, 2.0 + s.iteration / min(25.0, 0.12 * s.phase_end + 0.1))
         step = s.step
         if s.tree_share < 1.0:
             # A tree has no second try, so it takes about half the step of a path: one with which

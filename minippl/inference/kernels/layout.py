@@ -14,10 +14,9 @@ NUMBERS = (
     # What was asked for.
     "warmup",  # its length, or its limit if it may stop early
     "may_stop",
-    "learns_metric",
     "learns_step",
     "learns_path",
-    "may_rotate",
+    "may_rotate",  # and follow short paths in place of trees
     "target_accept",
     "max_depth",
     "max_steps",
@@ -30,7 +29,7 @@ NUMBERS = (
     "step_cost",  # that of a step with a diagonal metric, where one direction more costs 1
     # The transition.
     "step",
-    "frequency",
+    "frequency",  # 1 to follow a standard normal exactly, 0 for plain leapfrog steps
     "path",
     "tree_share",  # the chance that an iteration builds a tree and does not follow a fixed path
     "rank",  # -1 for a dense metric
@@ -39,7 +38,7 @@ NUMBERS = (
     "iteration",
     "phase_end",
     "next_update",
-    "rows",
+    "rows",  # the draws in the window, or -1 once there is no more to learn from them
     "recent_steps",
     "recent_divergences",
     "trees",

@@ -128,7 +128,8 @@ def follow_path(s: Record, steps: int, trace: Vector, places: int) -> None:
     error = _integrate(s, start, start + 3 * s.n, steps, start_energy, trace, places)
     s.acceptance, s.smoothness = _chance(error), _chance(s.last_error)
     s.diverged = is_divergent(error)
-    if s.may_rotate and _FAILURE < abs(error) < math.inf:
+    may_retry = s.may_rotate != 0.0 and (2 + _REFINEMENT) * steps <= s.max_steps
+    if may_retry and _FAILURE < abs(error) < math.inf:
         _retry(s, steps, start_energy)
     elif uniform(s.rng) < s.acceptance:
         keep(s, s.current, start + 3 * s.n)
