@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 
 import minippl as mp
-from minippl.graph.traced import FUNCTIONS, UFUNCS
+from minippl.graph.dispatch import FUNCTIONS, UFUNCS
 
 
 def _listed(names):

@@ -15,7 +15,7 @@ from minippl.distributions.constraints import UNCHECKED, Constraint, Integers, r
 from minippl.distributions.parameters import Parameterised, as_shape
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced, is_tracing, logsumexp
-from minippl.graph.data import merge_labels
+from minippl.graph.data import Labels, merge_labels
 from minippl.graph.special import log1mexp
 from minippl.graph.traced import labels_on
 
@@ -147,20 +147,20 @@ class Distribution(Parameterised):
             return self.logp(x)
         return np.where(self.support.contains(x), self.logp(x), -np.inf)
 
-    def check_labels(self, value: Value = None) -> None:
-        """Refuse a value and parameters whose pandas or xarray labels differ."""
-        labels = labels_on(value)
-        for _, parameter, allowed in self.requirements() if is_tracing() else ():
-            if allowed.event_dim == self.support.event_dim:
+    def check_labels(self, labels: Labels | None) -> None:
+        """Refuse parameters whose labels differ from each other or from those of a value."""
+        if not (event_dim := self.support.event_dim):
+            merge_labels(labels, self.labels())
+            return
+        for _, parameter, allowed in self.requirements():
+            if allowed.event_dim == event_dim:
                 labels = merge_labels(labels, labels_on(parameter))
 
     def _point(self, value: Any) -> tuple[Value, Shape]:
         """An argument as an array, and the shape of a result with one number for each event."""
         self.validate()
         x = as_value(value, f"The value given to {self.family}")
-        if not self.support.event_dim:
-            merge_labels(self.labels(), labels_on(value))
-        self.check_labels(x)
+        self.check_labels(labels_on(value))
         try:
             return x, np.broadcast_shapes(self._split(x.shape)[0], self.batch_shape)
         except ModelError:

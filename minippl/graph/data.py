@@ -9,10 +9,19 @@ import numpy as np
 
 from minippl.errors import ModelError
 
-#: For each axis, a pandas index, the name of an xarray dimension, or None.
+#: For each axis: a pandas index, an xarray dimension with its index, `DimLabels`, or None.
 Labels = tuple[Any, ...]
 
 _LARGEST_EXACT_INTEGER = 2**53
+
+
+class DimLabels(list[str]):
+    """Names from `dims`. They clash only with the same names in another order."""
+
+    @classmethod
+    def of(cls, labels: np.ndarray) -> DimLabels | None:
+        # Numbers could be a table's row numbers by chance.
+        return cls(labels.tolist()) if labels.dtype.kind == "U" else None
 
 
 def library_of(x: Any) -> str:
@@ -93,9 +102,11 @@ def merge_labels(first: Labels | None, second: Labels | None) -> Labels | None:
     count = max(len(first), len(second))
     pairs = list(zip(*[(None,) * (count - len(own)) + own for own in (first, second)]))
     for a, b in pairs:
-        if a is not None and b is not None:
+        if a is not None and b is not None and a is not b:
             _check_same(a, b)
-    return tuple(b if a is None else a for a, b in pairs)
+    return tuple(
+        b if a is None or (type(a) is DimLabels and b is not None) else a for a, b in pairs
+    )
 
 
 def _check_same(a: Any, b: Any) -> None:
@@ -105,7 +116,12 @@ def _check_same(a: Any, b: Any) -> None:
             f"The dimension {name_a!r} would be paired with {name_b!r}: arrays are combined by "
             "position. Transpose or broadcast them to the same dimensions first."
         )
-    if a is None or b is None or len(a) != len(b) or len(a) == 1 or a.equals(b):
+    if a is None or b is None or len(a) != len(b) or len(a) == 1:
+        return
+    if DimLabels in (type(a), type(b)):
+        if list(a) == list(b) or set(a) != set(b):
+            return
+    elif a.equals(b):
         return
     raise ModelError(
         f"Two labelled arrays have different indexes, {_shorten(a)} and {_shorten(b)}, and would "
@@ -115,4 +131,4 @@ def _check_same(a: Any, b: Any) -> None:
 
 
 def _shorten(index: Any) -> str:
-    return str(index[:6].tolist())[:-1] + (", ...]" if len(index) > 6 else "]")
+    return str(np.asarray(index[:6]).tolist())[:-1] + (", ...]" if len(index) > 6 else "]")

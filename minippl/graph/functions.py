@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,12 +13,13 @@ from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg, loops
 from minippl.graph.context import inside_loop
+from minippl.graph.data import merge_labels
 from minippl.graph.indexing import broadcast_to, reshape
 from minippl.graph.interpreter import evaluate
-from minippl.graph.node import INPUT, Node, topological
+from minippl.graph.node import INPUT, Node, placeholder, topological
 from minippl.graph.numpy_calls import arranging, products, reducing
 from minippl.graph.ode import solve_ode
-from minippl.graph.traced import Traced, as_node, as_value, is_traced
+from minippl.graph.traced import Traced, as_node, as_value, is_traced, is_truth, labels_on
 
 
 def settled(nodes: Sequence[Node]) -> list[Any]:
@@ -73,14 +76,25 @@ def take(a: Any, indices: Any, axis: int | None = None) -> Any:
         if not np.array_equal(whole, np.floor(whole)):
             raise ModelError("The index of mp.take must be whole numbers.")
         indices = whole.astype(np.intp)
-    return _like_input(arranging.take(a, indices, axis), a, indices)
+    return _typed_like(_like_input(arranging.take(a, indices, axis), a, indices), a)
 
 
-def _leaves(tree: Any) -> list[Any]:
-    if isinstance(tree, tuple | dict):
-        parts = tree.values() if isinstance(tree, dict) else tree
-        return [leaf for part in parts for leaf in _leaves(part)]
-    return [] if tree is None else [tree]
+def _leaves(tree: Any, like: Any) -> list[Any]:
+    """The arrays in nested tuples and dicts, in the order in which `like` has them."""
+    if isinstance(like, dict) and isinstance(tree, dict) and tree.keys() == like.keys():
+        pairs = [(tree[key], like[key]) for key in like]
+    elif isinstance(like, tuple) and isinstance(tree, tuple | list) and len(tree) == len(like):
+        pairs = list(zip(tree, like))
+    elif (
+        isinstance(like, tuple | dict) or isinstance(tree, dict) or (like is None) != (tree is None)
+    ):
+        raise ModelError(
+            f"mp.scan's carry starts as {like!r}, but the step returns {tree!r}. Give init the "
+            "form and the shapes that it keeps."
+        )
+    else:
+        return [] if tree is None else [tree]
+    return [leaf for part, own in pairs for leaf in _leaves(part, own)]
 
 
 def _rebuild(tree: Any, leaves: Sequence[Any]) -> Any:
@@ -97,48 +111,60 @@ def _rebuild(tree: Any, leaves: Sequence[Any]) -> Any:
     return build(tree)
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], init: Any, xs: Any) -> tuple[Any, Any]:
+def _typed_like(x: Any, like: Any) -> Any:
+    return x.astype(bool) if is_truth(like) else x
+
+
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    init: Any,
+    xs: Any = None,
+    length: int | None = None,
+    reverse: bool = False,
+) -> tuple[Any, Any]:
     """Run ``step(carry, x) -> (carry, y)`` for each row `x` of `xs`; return ``(carry, ys)``.
 
     `step` is traced once and compiled as a loop, so compile time ignores the length. `carry`, `x`
-    and `y` may be tuples or dicts of arrays, and `y` may be None.
+    and `y` may be tuples or dicts of arrays, and `y` may be None. With `length`, so may `xs`.
+    With `reverse` the last row goes first, and `ys` stay in the order of `xs`.
     """
-    firsts = [as_node(x, "mp.scan's init") for x in _leaves(init)]
-    arrays = [as_node(x, "mp.scan's xs") for x in _leaves(xs)]
-    if len({x.shape[:1] for x in arrays} - {()}) != 1 or not all(x.shape for x in arrays):
+    firsts = [as_node(x, "mp.scan's init") for x in _leaves(init, init)]
+    given = _leaves(xs, xs)
+    arrays = [as_node(x, "mp.scan's xs") for x in given]
+    functools.reduce(merge_labels, [(labels_on(x) or (None,))[:1] for x in given], None)
+    lengths = {x.shape[:1] for x in arrays} | (set() if length is None else {(length,)})
+    if len(lengths) != 1 or () in lengths or not (length is None or operator.index(length) >= 0):
         raise ModelError(
-            "mp.scan steps along arrays of one length, such as np.arange(n), but xs has the "
-            f"shapes {[x.shape for x in arrays]}."
+            "mp.scan steps along arrays of one length, such as np.arange(n), or takes length=n, "
+            f"but xs has the shapes {[x.shape for x in arrays]} and length is {length}."
         )
-    recorded: list[Any] = []
-
-    def traced_step(carries: list[Node], rows: list[Node]) -> tuple[list[Node], list[Node]]:
-        with inside_loop():
-            result = step(
-                _rebuild(init, [Traced(x) for x in carries]),
-                _rebuild(xs, [Traced(x) for x in rows]),
-            )
-        if not isinstance(result, tuple) or len(result) != 2:
-            raise ModelError("An mp.scan step must return a pair (carry, y); y may be None.")
-        carry = (
-            tuple(result[0])
-            if isinstance(init, tuple) and isinstance(result[0], list)
-            else result[0]
+    carries = [placeholder(x.shape, "a loop's carry") for x in firsts]
+    rows = [placeholder(x.shape[1:], "a loop's row") for x in arrays]
+    with inside_loop():
+        result = step(
+            _rebuild(init, [Traced(x) for x in carries]),
+            _rebuild(xs, [Traced(x, None, is_truth(own)) for x, own in zip(rows, given)]),
         )
-        if isinstance(init, dict) and isinstance(carry, dict) and init.keys() == carry.keys():
-            carry = {key: carry[key] for key in init}
-        updates = [as_node(x) for x in _leaves(carry)]
-        if [x.shape for x in updates] != [x.shape for x in carries]:
-            raise ModelError(
-                f"mp.scan's carry starts with the shapes {[x.shape for x in carries]}, but the "
-                f"step returns {[x.shape for x in updates]}. Give init the shapes that it keeps."
-            )
-        recorded.append(result[1])
-        return updates, [as_node(y) for y in _leaves(result[1])]
-
-    finals, histories = loops.scan(traced_step, firsts, arrays)
-    results = settled([*finals, *histories])
-    return _rebuild(init, results[: len(finals)]), _rebuild(recorded[0], results[len(finals) :])
+    if not isinstance(result, tuple) or len(result) != 2:
+        raise ModelError("An mp.scan step must return a pair (carry, y); y may be None.")
+    carry, y = result
+    carried, recorded = _leaves(carry, init), _leaves(y, y)
+    updates = [as_node(x) for x in carried]
+    if [x.shape for x in updates] != [x.shape for x in carries]:
+        raise ModelError(
+            f"mp.scan's carry starts with the shapes {[x.shape for x in carries]}, but the "
+            f"step returns {[x.shape for x in updates]}. Give init the shapes that it keeps."
+        )
+    finals, histories = loops.make_scan(
+        dict(zip(carries, firsts)),
+        dict(zip(rows, arrays)),
+        updates,
+        [as_node(x) for x in recorded],
+        int(lengths.pop()[0]),
+        bool(reverse),
+    )
+    results = list(map(_typed_like, settled([*finals, *histories]), carried + recorded))
+    return _rebuild(init, results[: len(finals)]), _rebuild(y, results[len(finals) :])
 
 
 def odeint(

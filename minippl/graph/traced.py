@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph.context import current
 from minippl.graph.data import Labels, labels_of, library_of, merge_labels, to_floats, unwrap
+from minippl.graph.dispatch import FUNCTIONS, METHODS, ON_TRUTHS, TESTS, UFUNCS, refuse
 from minippl.graph.indexing import (
     Part,
     Stride,
@@ -26,15 +27,6 @@ from minippl.graph.indexing import (
 )
 from minippl.graph.node import Node, Shape, constant
 
-#: By the name of a NumPy or SciPy ufunc, a function of nodes.
-UFUNCS: dict[str, Callable[..., Any]] = {}
-#: By a NumPy function, or by a name such as ``"add.reduce"``, our version of it.
-FUNCTIONS: dict[Any, Callable[..., Any]] = {}
-
-_METHODS = frozenset(
-    "all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min prod ravel "
-    "repeat round squeeze std sum swapaxes take trace var".split()
-)
 _LARGEST_UNSHARED_COPY = 64
 
 
@@ -52,7 +44,7 @@ def _operators(name: str) -> tuple[Callable[[Traced, Any], Any], ...]:
         result = call_ufunc(name, (self, other))
         if not self.shape:  # like a NumPy scalar, which its aliases do not follow
             return result
-        self[...] = result
+        self[...], self.labels = result, result.labels
         return self
 
     return _operator(name), _operator(name, True), in_place
@@ -61,12 +53,13 @@ def _operators(name: str) -> tuple[Callable[[Traced, Any], Any], ...]:
 class Traced:
     """An array whose values depend on latent variables. Use it as you would a NumPy array."""
 
-    __slots__ = ("_base", "_move", "_node", "_seen", "_written", "labels")
+    __slots__ = ("_base", "_move", "_node", "_seen", "_written", "boolean", "labels")
     __array_priority__ = 1000
     __pandas_priority__ = 10_000
 
-    def __init__(self, node: Node, labels: Labels | None = None):
-        self._node, self.labels = node, labels
+    def __init__(self, node: Node, labels: Labels | None = None, boolean: bool = False):
+        # The node cannot tell the type: `1 * (x > 0)` has that of `x > 0`, but adds as a number.
+        self._node, self.labels, self.boolean = node, labels, boolean
         # Elements assigned one by one wait here, so that filling an array costs linear time.
         self._written: dict[int, Node] | None = None
         # A view: the array that it came from, that array's node then, and how NumPy makes it.
@@ -90,7 +83,7 @@ class Traced:
 
     def viewed(self, node: Node, move: Callable[[np.ndarray], np.ndarray]) -> Traced:
         """`node`, which is ``move(self)``, as a view: a write to either shows in the other."""
-        result = Traced(node)
+        result = Traced(node, None, self.boolean)
         if node.shape:
             result._base, result._seen, result._move = self, self.node, move
         return result
@@ -109,7 +102,7 @@ class Traced:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(bool if ew.is_boolean(self._node) else np.float64)
+        return np.dtype(bool if self.boolean else np.float64)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -127,14 +120,15 @@ class Traced:
 
     def __getitem__(self, key: Any) -> Traced:
         if self._base is None and (at := self._position(key)) is not None:
-            return Traced((self._written or {}).get(at) or view(self._node, (), Stride(at, ())))
+            node = (self._written or {}).get(at) or view(self._node, (), Stride(at, ()))
+            return Traced(node, None, self.boolean)
         key = int(key) if isinstance(key, np.integer) else key
         if all(_is_basic(k) for k in (key if isinstance(key, tuple) else (key,))):
             return self.viewed(slice_of(self.node, key), lambda array: array[key])
         return FUNCTIONS["getitem"](self, key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        new = as_node(value)
+        new = ew.truth(as_node(value)) if self.boolean else as_node(value)
         if self._base is None and (at := self._position(key)) is not None and new.size == 1:
             self._written = self._written or {}
             self._written[at] = reshape(new, ())
@@ -142,11 +136,11 @@ class Traced:
         if self._base is None and key is Ellipsis and new.shape == self.shape:
             self._node, self._written = new, None
             return
-        is_mask = isinstance(key, Traced) and key.dtype == bool and key.shape == self.shape
+        is_mask = isinstance(key, Traced) and key.boolean and key.shape == self.shape
         if is_mask and new.size == 1:
             self[...] = Traced(ew.where(key.node, reshape(new, ()), self.node))
             return
-        root, places = self._places()
+        root, places = self.places()
         chosen = positions_in(root.node)
         chosen.flat[places[plain_key(key)]] = root.size + _spread(new, places[plain_key(key)].shape)
         root._node = select(flatten_all([root.node, new]), chosen)
@@ -163,11 +157,11 @@ class Traced:
             at = at * length + int(k) % length
         return at
 
-    def _places(self) -> tuple[Traced, np.ndarray]:
+    def places(self) -> tuple[Traced, np.ndarray]:
         """The array that owns the elements, and their positions in it."""
         if self._base is None:
             return self, positions_in(self._node)
-        root, places = self._base._places()
+        root, places = self._base.places()
         return root, self._move(places)
 
     def __bool__(self) -> bool:
@@ -223,8 +217,10 @@ class Traced:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         name, out = ufunc.__name__, options.pop("out", None)
-        if method == "__call__" and not options.keys() - {"dtype"}:
+        if method == "__call__" and not options.keys() - {"dtype", *["where"] * bool(out)}:
             result = call_ufunc(name, inputs)
+            if "where" in options:
+                result = FUNCTIONS[np.where](options["where"], result, out[0])
         elif method == "outer":
             a, b = (as_traced(x) for x in inputs)
             result = call_ufunc(name, (a[(..., *[None] * b.ndim)], b))
@@ -255,7 +251,7 @@ class Traced:
 
     def __getattr__(self, name: str) -> Any:
         # NumPy applies a ufunc to an object array by calling the method of that name.
-        if name in _METHODS or (name in UFUNCS and hasattr(np, name)):
+        if name in METHODS or (name in UFUNCS and hasattr(np, name)):
             return lambda *args, **options: getattr(np, name)(self, *args, **options)
         raise AttributeError(f"A traced array has no attribute {name!r}.")
 
@@ -277,16 +273,22 @@ class Traced:
     def reshape(self, *shape: Any, order: str = "C") -> Any:
         return FUNCTIONS[np.reshape](self, shape[0] if len(shape) == 1 else shape, order)
 
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def sort(self, axis: int = -1) -> None:
+        self[...] = FUNCTIONS[np.sort](self, axis)
+
     def flatten(self, order: str = "C") -> Any:
         return self.reshape(-1, order=order).copy()
 
     def copy(self, *_: Any) -> Traced:
-        return Traced(self.node, self.labels)
+        return Traced(self.node, self.labels, self.boolean)
 
     __copy__ = __deepcopy__ = copy
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Traced, (self.node,)
+        return Traced, (self.node, None, self.boolean)
 
     def tolist(self) -> Any:
         return [row.tolist() for row in self] if self.shape else self
@@ -294,10 +296,8 @@ class Traced:
     def astype(self, dtype: Any, copy: bool = True) -> Traced:
         kind, node = np.dtype(dtype).kind, self.node
         if kind == "b":
-            return Traced(ew.truth(node))
-        if ew.is_boolean(node):
-            return Traced(ew.where(node, 1, 0))
-        return Traced(ew.trunc(node) if kind in "iu" else node)
+            return Traced(ew.truth(node), self.labels, True)
+        return Traced(ew.trunc(node) if kind in "iu" and not self.boolean else node, self.labels)
 
     __add__, __radd__, __iadd__ = _operators("add")
     __sub__, __rsub__, __isub__ = _operators("subtract")
@@ -338,13 +338,6 @@ NOT_AN_INDEX = (
 )
 
 
-def refuse(call: str) -> NoReturn:
-    raise ModelError(
-        f"{call} cannot be applied to a traced value. Write it with the supported operations "
-        "(see 'Writing models' in the manual), or wrap the function in mp.blackbox."
-    )
-
-
 def call_ufunc(name: str, operands: tuple[Any, ...]) -> Any:
     if name not in UFUNCS:
         refuse(f"The ufunc {name}")
@@ -356,16 +349,22 @@ def call_ufunc(name: str, operands: tuple[Any, ...]) -> Any:
         nodes.append(as_node(x))
         if (own := labels_on(x)) is not None:
             labels = own[:-1] if name == "matmul" else merge_labels(labels, own)
-    if (
-        name == "add"
-        and (nodes[0].value is not None or ew.is_boolean(nodes[0]))
-        and all(getattr(x, "dtype", None) == np.dtype(bool) for x in operands)
-    ):
-        name = "logical_or"
+    boolean = name in TESTS
+    if name in ON_TRUTHS and all(map(is_truth, operands)):
+        name, boolean = ON_TRUTHS[name], True
     result = UFUNCS[name](*nodes)
     if isinstance(result, tuple):
         return tuple(Traced(x) for x in result)
-    return Traced(result, labels if labels and len(labels) <= result.ndim else None)
+    return Traced(result, labels if labels and len(labels) <= result.ndim else None, boolean)
+
+
+def is_truth(x: Any) -> bool:
+    """Whether NumPy would give `x` the type bool."""
+    if type(x) is Traced:
+        return x.boolean
+    if isinstance(x, list | tuple) or getattr(x, "dtype", None) == np.dtype(object):
+        return all(map(is_truth, getattr(x, "flat", x)))
+    return type(x) is bool or getattr(getattr(x, "dtype", None), "kind", "") == "b"
 
 
 def labels_on(x: Any) -> Labels | None:
@@ -396,13 +395,13 @@ def plain_key(key: Any) -> Any:
                 "Which elements are meant cannot depend on a latent value here, since shapes are "
                 "fixed. Use np.where(condition, a, b)."
             )
-        return key.node.value.astype(np.intp)
+        return key.node.value.astype(bool if key.boolean else np.intp)
     array = unwrap(key)
     if array.dtype == object and all(isinstance(k, int | np.integer) for k in array.flat):
         array = np.array(array.tolist())
     if array.size and array.dtype.kind not in "biu":
         raise ModelError(
-            f"An index must be integers or booleans, but this one has {array.flat[0]!r}. Use "
+            f"An index must be integers or booleans, but this one has {array.flat[0]}. Use "
             ".astype(int), or pandas.factorize for categories, and drop missing values first."
         )
     return array if array.size else array.astype(np.intp)
@@ -422,7 +421,7 @@ def is_traced(x: Any) -> bool:
     if isinstance(x, list | tuple):
         return any(type(part) is not float and is_traced(part) for part in x)
     if isinstance(x, np.ndarray):
-        return x.dtype == object and any(type(part) is Traced for part in x.flat)
+        return x.dtype == object and any(type(part) is Traced for part in np.asarray(x).flat)
     return library_of(x) == "xarray" and is_traced(getattr(x, "data", None))
 
 
@@ -432,7 +431,7 @@ def as_value(x: Any, label: str = "A value") -> Any:
         return x.copy()
     if is_traced(x):
         if isinstance(x, list | tuple | np.ndarray):
-            return Traced(_lift(x, label))
+            return Traced(_lift(x, label), None, is_truth(x))
         return Traced(_lift(x.data, label), labels_of(x))
     try:
         unwrapped = unwrap(x)
@@ -440,8 +439,12 @@ def as_value(x: Any, label: str = "A value") -> Any:
         raise ModelError(
             f"{label} is not a rectangular array: its rows differ in length."
         ) from error
-    array = to_floats(unwrapped, label)
-    if (labels := labels_on(x)) and (tracing := current.get()):
+    return with_labels(to_floats(unwrapped, label), labels_on(x))
+
+
+def with_labels(array: np.ndarray, labels: Labels | None) -> np.ndarray:
+    """`array`, whose labels are remembered for as long as a model is being traced."""
+    if labels and (tracing := current.get()):
         tracing.labels[id(array)] = array, labels
     return array
 
@@ -449,6 +452,8 @@ def as_value(x: Any, label: str = "A value") -> Any:
 def _lift(x: Any, label: str) -> Node:
     if type(x) is Traced:
         return x.node
+    if np.any(getattr(x, "mask", False)):
+        raise ModelError(f"{label} has masked entries. Drop them, or call .filled on the data.")
     pieces = [as_node(part, label) for part in (x.flat if isinstance(x, np.ndarray) else x)]
     if len({piece.shape for piece in pieces}) > 1:
         shapes = " and ".join(dict.fromkeys(str(piece.shape) for piece in pieces))
@@ -481,4 +486,4 @@ def as_node(x: Any, label: str = "A value") -> Node:
 
 def as_traced(x: Any) -> Any:
     """`x` as a `Traced`, typed loosely because NumPy's annotations do not know of it."""
-    return x if type(x) is Traced else Traced(as_node(x), labels_on(x))
+    return x if type(x) is Traced else Traced(as_node(x), labels_on(x), is_truth(x))

@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 import functools
 import math
+import numbers
+import os
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,7 +20,8 @@ from minippl.graph import as_value, is_traced
 from minippl.graph import elementwise as ew
 from minippl.graph.context import current, tracing_as
 from minippl.graph.external import CallContext, call
-from minippl.graph.node import ONE
+from minippl.graph.indexing import GATHER, VIEW
+from minippl.graph.node import ONE, Node
 from minippl.graph.traced import Traced, as_node
 from minippl.language.joint import calls_python
 from minippl.language.sites import Trace
@@ -50,13 +53,18 @@ class BlackBox:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         tracing = current.get()
+        for x in (*args, *kwargs.values()):
+            if isinstance(x, dict) and is_traced(list(x.values())):
+                raise ModelError(f"Pass latents to {self.name} as arguments, not inside a dict.")
         if tracing is None or not (self.noisy or is_traced([*args, *kwargs.values()])):
             noise = {"rng": np.random.default_rng()} if self.noisy else {}
+            if tracing is not None:
+                args, kwargs = _private((args, kwargs))
             with tracing_as(None):
                 return self.fn(*args, **{**noise, **kwargs})
         trace = tracing.recorder.trace
         given: dict[int | str, Any] = dict([*enumerate(args), *kwargs.items()])
-        use = Use(self, given, user_frame()[:2])
+        use = Use(self, given, user_frame()[:2], trace)
         value, rejected = call(use, trace.gate, [as_node(given[k]) for k in use.traced], self.shape)
         # Inside a loop a rejection cannot be seen from outside, but its NaN has the same effect.
         trace.accepted.append(ONE if tracing.depth else ew.logical_not(rejected))
@@ -107,12 +115,14 @@ class _Memory:
 class Use:
     """One call of a black box in a model, with those of its arguments that are data."""
 
-    def __init__(self, box: BlackBox, arguments: dict[int | str, Any], place: tuple[str, int]):
+    def __init__(
+        self, box: BlackBox, arguments: dict[int | str, Any], place: tuple[str, int], trace: Trace
+    ):
         self.box, self.place = box, place
         self.traced = [key for key, x in arguments.items() if is_traced(x)]
-        for x in arguments.values():
-            if isinstance(x, dict) and is_traced(list(x.values())):
-                raise ModelError(f"Pass latents to {box.name} as arguments, not inside a dict.")
+        counts = [x.value for x in trace.latents if x.distribution.discrete]
+        #: Discrete latents arrive as integers, so that they can index and count.
+        self.whole = [key for key in self.traced if _is_part_of(as_node(arguments[key]), counts)]
         self.arguments = {
             key: None if key in self.traced else _private(x) for key, x in arguments.items()
         }
@@ -123,9 +133,8 @@ class Use:
 
     def identity(self) -> list[Any]:
         """What a checkpoint compares. A function's body cannot be digested reliably."""
-        data = [x for x in self.arguments.values() if x is not None]
-        plain = [x if isinstance(x, str) else _numbers_or_type(x) for x in data]
-        return [self.box.name, repr(self.box.version), self.box.noisy, self.traced, plain]
+        data = {**self.arguments, "its own": self.box.fn}
+        return [self.box.name, repr(self.box.version), self.box.noisy, self.traced, _contents(data)]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_visited": _Memory(_REVISITED_BYTES)}
@@ -157,7 +166,9 @@ class Use:
         latent = dict(zip(self.traced, args))
         positional, named = [], {}
         for key, data in self.arguments.items():
-            value = _private(latent.get(key, data))
+            value = (
+                latent[key].astype(int) if key in self.whole else _private(latent.get(key, data))
+            )
             if isinstance(key, str):
                 named[key] = value
             else:
@@ -260,9 +271,17 @@ class Use:
         )
 
 
+def _is_part_of(node: Node, wholes: Sequence[Node]) -> bool:
+    return (node.args[0] if node.op in (VIEW, GATHER) else node) in wholes
+
+
 def _private(x: Any) -> Any:
     if type(x) is np.ndarray:
         return x.copy()
+    if type(x) is dict:
+        return {key: _private(part) for key, part in x.items()}
+    if type(x) is tuple:
+        return tuple(map(_private, x))
     return copy.deepcopy(x) if isinstance(x, list | np.ndarray) or hasattr(x, "to_numpy") else x
 
 
@@ -271,11 +290,23 @@ def _nearly(args: Sequence[np.ndarray]) -> bytes:
     return b"".join((np.array(x, ndmin=1).view(np.int64) + 128 >> 8).tobytes() for x in args)
 
 
-def _numbers_or_type(x: Any) -> Any:
-    try:
-        return as_value(x)
-    except ModelError:
-        return type(x).__name__
+def _contents(x: Any) -> Any:
+    """The numbers and text in an argument. Any other object counts by its type alone."""
+    if isinstance(x, functools.partial):
+        return _contents([x.func, x.args, x.keywords])
+    if isinstance(x, dict):
+        return _contents(list(x.items()))
+    if isinstance(x, list | tuple):
+        return [_contents(part) for part in x]
+    if x is None or isinstance(x, str | bytes | complex):
+        return x
+    if isinstance(x, np.ndarray) and x.dtype != object:
+        return x
+    if hasattr(x, "to_numpy"):
+        return _contents(x.to_numpy().tolist())
+    if isinstance(x, numbers.Real | np.bool_):
+        return float(x)
+    return str(x) if isinstance(x, os.PathLike) else getattr(x, "__name__", type(x).__name__)
 
 
 def note_black_boxes(trace: Trace) -> None:

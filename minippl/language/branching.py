@@ -1,11 +1,13 @@
 """Models whose Python `if` or `while` depends on a latent value.
 
 Each way through the function is a trace of its own, which holds wherever its branches go the same
-way. At a point where no known trace holds, the function runs afresh.
+way. At a point where no known trace holds, the function runs afresh. A trace runs through autograd
+until it has been used so often that compiling it pays.
 """
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import threading
@@ -16,10 +18,11 @@ import numpy as np
 
 from minippl.errors import ModelError, quote_line
 from minippl.graph.context import tracing_as
-from minippl.graph.elementwise import equal, truth
-from minippl.graph.node import constant, substitute
+from minippl.graph.elementwise import equal, logical_and, truth
+from minippl.graph.node import ONE, constant, substitute
 from minippl.language import points
 from minippl.language.blackbox import note_black_boxes
+from minippl.language.fingerprint import digest, fingerprint
 from minippl.language.joint import Joint, Scale, coordinates
 from minippl.language.matching import Partial
 from minippl.language.model_target import FUNCTIONS, ModelTarget
@@ -29,6 +32,8 @@ from minippl.language.sites import Site, Trace
 from minippl.target import BoundFunction, PythonFunction, Target
 
 _KEPT_TRACES = 8
+_USES_BEFORE_COMPILING = 100
+_FINGERPRINTED_POINTS = 16
 
 
 def _outline(trace: Trace) -> list[tuple[Any, ...]]:
@@ -102,38 +107,51 @@ class Paths:
 
         return self._trace(choose), decided
 
-    def target(self) -> BranchingTarget:
-        return BranchingTarget(self, {})
+    def target(self, backend: str = "native") -> BranchingTarget:
+        return BranchingTarget(self, backend, {})
+
+
+class _Way:
+    """The target of one trace, and a test of whether its branches hold at a point."""
+
+    def __init__(self, target: ModelTarget, scale: Scale):
+        self.target, self.uses = target, 0
+        joint = target.joint(scale)
+        tests = [equal(truth(x.condition), x.outcome) for x in target.trace.branches]
+        holds = functools.reduce(logical_and, joint.resolve(tests), ONE)
+        self.holds = make_program(target.backend, joint.inputs, [holds]).bind()
 
 
 class BranchingTarget(Target):
     """Hands each point to the target of the trace that holds there."""
 
-    def __init__(self, paths: Paths, options: dict[str, Any]):
+    def __init__(self, paths: Paths, backend: str, options: dict[str, Any]):
         super().__init__()
-        self._paths, self._options = paths, options
+        self._paths, self._backend, self._options = paths, backend, options
         self._first = self._of(paths.first)
-        # The latest first: each target, with a test of whether its branches hold at a point.
-        self._known: dict[Scale, list[tuple[ModelTarget, BoundFunction]]] = {"free": [], "unit": []}
+        self._known: dict[Scale, list[_Way]] = {"free": [], "unit": []}  # the latest first
         self._lock = threading.Lock()
         for name in "dim", "cube_dim", "labels", "latents", "periodic", "noisy":
             setattr(self, name, getattr(self._first, name))
         self.expensive = self._first.expensive
 
-    def _of(self, trace: Trace) -> ModelTarget:
-        return ModelTarget(trace, "autograd", summable=(), **self._options)
+    def _of(self, trace: Trace, backend: str = "autograd") -> ModelTarget:
+        return ModelTarget(trace, backend, summable=(), **self._options)
 
     def _at(self, scale: Scale, x: np.ndarray) -> ModelTarget:
         with self._lock:
             known = self._known[scale]
-            found = next((pair for pair in known if pair[1](x).all()), None)
-            if found is None:
-                target = self._of(self._paths.at(scale, x))
-                joint = target.joint(scale)
-                tests = [equal(truth(x.condition), x.outcome) for x in target.trace.branches]
-                found = target, make_program("autograd", joint.inputs, joint.resolve(tests)).bind()
-            known[:] = [found, *[pair for pair in known if pair is not found]][:_KEPT_TRACES]
-            return found[0]
+            for found in known:
+                if found.holds(x)[0]:
+                    known.remove(found)
+                    break
+            else:
+                found = _Way(self._of(self._paths.at(scale, x)), scale)
+            found.uses += 1
+            if found.uses == _USES_BEFORE_COMPILING and found.target.backend != self._backend:
+                found = _Way(self._of(found.target.trace, self._backend), scale)
+            known[:] = [found, *known][:_KEPT_TRACES]
+            return found.target
 
     def lacks(self, name: str) -> str | None:
         return self._first.lacks(name)
@@ -145,8 +163,9 @@ class BranchingTarget(Target):
         def run(x: np.ndarray) -> np.ndarray:
             own = bound(self._at(FUNCTIONS[name], x))
             out = own(x)
-            outer.events.update(own.events)
-            own.events.clear()
+            if own.events:
+                outer.events.update(own.events)
+                own.events.clear()
             return out
 
         outer: BoundFunction = PythonFunction(run, first.in_size, first.out_size)
@@ -175,13 +194,19 @@ class BranchingTarget(Target):
         return self._of(self._paths.at_values(known)).unconstrain(values, fill)
 
     def fingerprint(self) -> dict[str, str]:
-        return self._first.fingerprint()
+        found = self._first.fingerprint()
+        digests = []
+        for x in np.random.default_rng(0).normal(0, 2, (_FINGERPRINTED_POINTS, self.dim)):
+            # A way that cannot be traced stops a run only if the run goes there.
+            with contextlib.suppress(ModelError):
+                digests.append(fingerprint(self._paths.at("free", x)))
+        return {**found, "the other branches": digest(digests)}
 
     def log_jacobian(self, x: np.ndarray) -> float:
         return self._at("free", x).log_jacobian(x)
 
     def varied(self, **options: Any) -> Target:
-        return BranchingTarget(self._paths, {**self._options, **options})
+        return BranchingTarget(self._paths, self._backend, {**self._options, **options})
 
     def without_jacobian(self) -> Target:
         return self.varied(jacobian=False)
@@ -194,4 +219,4 @@ class BranchingTarget(Target):
         return self._at("free", x).explain(x, gradient)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BranchingTarget, (self._paths, self._options)
+        return BranchingTarget, (self._paths, self._backend, self._options)

@@ -14,7 +14,7 @@ from minippl.language.sites import Trace
 _IGNORED_BITS = 16
 
 
-def _digest(*parts: Any) -> str:
+def digest(*parts: Any) -> str:
     found = hashlib.sha256()
     for part in parts:
         found.update(part.data if isinstance(part, np.ndarray) else repr(part).encode())
@@ -40,10 +40,10 @@ class _Digests:
 
     def of_node(self, node: Node) -> str:
         if node.value is not None:
-            return _digest(node.shape, _rounded(node.value))
+            return digest(node.shape, _rounded(node.value))
         if node.op is INPUT:
-            return _digest(node.shape, node.attrs, self.places.get(node))
-        return _digest(node.op.name, node.shape, self.of(node.attrs), self.of(node.args))
+            return digest(node.shape, node.attrs, self.places.get(node))
+        return digest(node.op.name, node.shape, self.of(node.attrs), self.of(node.args))
 
     def of(self, thing: Any) -> Any:
         if isinstance(thing, Node):
@@ -51,7 +51,7 @@ class _Digests:
         if isinstance(thing, tuple | list):
             return [self.of(part) for part in thing]
         if isinstance(thing, np.ndarray):
-            return _digest(
+            return digest(
                 thing.shape,
                 thing.tolist() if thing.dtype == object else thing.ravel().view(np.uint8),
             )
@@ -65,21 +65,23 @@ class _Digests:
 def fingerprint(trace: Trace) -> dict[str, str]:
     """A digest of each site's parts, under a phrase that names it."""
     digests = _Digests(trace)
-    found = {"the list of variables": _digest([(x.name, x.kind) for x in trace.sites.values()])}
+    found = {"the list of variables": digest([(x.name, x.kind) for x in trace.sites.values()])}
     for name, site in trace.sites.items():
         own = [site.log_density, *site.conditions]
         if site.kind == "latent":
-            found[f"the prior of {name!r}"] = _digest(
+            found[f"the prior of {name!r}"] = digest(
                 digests.of([*own, site.value]), _bounds(site, digests)
             )
         elif site.kind == "observed":
             if not site.unobserved:
                 found[f"the data of {name!r}"] = digests.of(np.ascontiguousarray(site.value.value))
-            found[f"the likelihood of {name!r}"] = _digest(digests.of(own))
+            found[f"the likelihood of {name!r}"] = digest(digests.of(own))
         else:
-            found[f"the {site.kind} {name!r}"] = _digest(
+            found[f"the {site.kind} {name!r}"] = digest(
                 digests.of([*own, site.value]), site.in_prior
             )
+    if trace.branches:
+        found["the branches"] = digest(digests.of([x.condition for x in trace.branches]))
     return found
 
 

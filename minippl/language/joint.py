@@ -106,7 +106,8 @@ class Joint:
                 terms.values.append(site.log_density)
             if stays and self._jacobian:
                 terms.values.append(coordinates(site, self.scale).log_weight)
-            if stays and self.scale == "own" and site.value.size:
+            # The states that are summed over are those of all elements together.
+            if site.kind == "latent" and (self.scale == "own" or not stays) and site.value.size:
                 with np.errstate(all="ignore"):
                     inside = site.distribution.support.contains(Traced(site.value))
                 terms.conditions.append(as_node(inside))

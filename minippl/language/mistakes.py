@@ -17,8 +17,12 @@ _OUR_VERSIONS = {
     "cho_factor": "np.linalg.cholesky",
     "odeint": "mp.odeint",
     "solve_ivp": "mp.odeint",
-    "quad": "np.trapezoid on a grid",
-    **{name: f"np.linalg.{name}" for name in ("cholesky", "solve", "inv", "det", "norm")},
+    **dict.fromkeys(("quad", "simpson", "trapezoid"), "np.trapezoid on a grid"),
+    "cumulative_trapezoid": "np.cumsum(np.diff(x) * (y[1:] + y[:-1]) / 2)",
+    "lfilter": "mp.scan",
+    **dict.fromkeys(("convolve", "fftconvolve"), "np.convolve"),
+    "block_diag": "np.block",
+    **{name: f"np.linalg.{name}" for name in ("cholesky", "solve", "inv", "det", "norm", "eigh")},
     **dict.fromkeys(
         ("logpdf", "logpmf", "pdf", "pmf"), "mp.Normal(loc, scale).log_prob(x) and its kin"
     ),
@@ -26,6 +30,18 @@ _OUR_VERSIONS = {
         ("cdf", "logcdf", "sf", "logsf"), "mp.Normal(loc, scale).log_cdf(x) and its kin"
     ),
     "ppf": "mp.Normal(loc, scale).icdf(u) and its kin",
+}
+
+#: For the parts of NumPy that convert their arguments without asking.
+_NUMPY_ADVICE = {
+    "numpy.lib._index_tricks": (
+        "np.r_ and np.c_ cannot take a traced array. Write np.hstack or np.column_stack."
+    ),
+    "numpy.ma.": "A masked array cannot take a traced value. Call its .filled(np.nan) first.",
+    "numpy.polynomial": (
+        "np.polynomial cannot take traced coefficients c. Multiply by its matrix of basis "
+        "functions, as in legvander(x, len(c) - 1) @ c."
+    ),
 }
 
 
@@ -59,6 +75,10 @@ def _advice(error: Exception, below: list[FrameType]) -> str | None:
         return "This SciPy function cannot take a traced value. Wrap the call in mp.blackbox."
     if entered in ("pandas", "polars", "xarray") and about_tracing and "differ" not in text:
         return f"{entered} cannot take a traced value here. Call .to_numpy() on the data first."
+    modules = [frame.f_globals.get("__name__", "") for frame in below[:1]]
+    for module, advice in _NUMPY_ADVICE.items():
+        if about_tracing and modules and modules[0].startswith(module):
+            return advice
     if isinstance(cause, ModelError):
         return str(cause)
     if isinstance(error, MemoryError):

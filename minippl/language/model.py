@@ -76,8 +76,8 @@ def _traced(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
 
     warn(
         f"A Python branch depends on a latent value, at {quote_line(*trace.branches[0].place)}\n"
-        "The model will run through the autograd back end, which is hundreds of times slower. "
-        "Write np.where(condition, a, b), np.maximum or np.minimum to have it compiled."
+        "Each way through the model is traced afresh and starts on the autograd back end, which "
+        "is far slower. Write np.where(condition, a, b), np.maximum or np.minimum instead."
     )
     return Model(trace, Paths(function, args, kwargs, trace))
 
@@ -100,7 +100,7 @@ class Model:
         check_backend(backend)
         if backend not in self._targets:
             self._targets[backend] = (
-                self._paths.target() if self._paths else ModelTarget(self._trace, backend)
+                self._paths.target(backend) if self._paths else ModelTarget(self._trace, backend)
             )
         return self._targets[backend]
 

@@ -104,10 +104,10 @@ class ModelTarget(Target):
         hidden = dependents(topological([site.value for site in own]), unseen) if unseen else ()
         return [site for site in own if site.value not in hidden]
 
-    @building()
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {site.name: site.shape for site in self.reported}
 
+    @building()
     def values_program(self, scale: Scale) -> tuple[Any, list[Node]]:
         """The function from a point and some uniform numbers to all that is `reported`."""
         if scale not in self._programs:

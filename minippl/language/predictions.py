@@ -154,6 +154,7 @@ class ModelPredictor:
 
     def predict(self, draws: Draws, fitted: Description, seed: Any) -> dict[str, np.ndarray]:
         lead, given = match_draws(self._trace, draws, fitted)
+        _check_factors(self._trace, given)
         found = self._simulate(given, math.prod(lead), np.random.default_rng(seed))
         drawn = [x.name for x in self._trace.latents if x.name not in given and x.value.size]
         if drawn:
@@ -175,6 +176,28 @@ class ModelPredictor:
             runs = [_pointwise(trace, own, 1, "autograd") for trace, own in zip(traces, each)]
             found = {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
         return {name: x.reshape(lead + x.shape[1:]) for name, x in found.items()}
+
+
+def _check_factors(trace: Trace, given: Mapping[str, Partial]) -> None:
+    """What a fit does not have is drawn from its distribution alone, which knows no factor."""
+    new = {
+        x.value: x
+        for x in trace.latents
+        if x.name not in given or given[x.name].missing is not None
+    }
+    for factor in trace.of_kind("factor") if new else ():
+        used = [new[x].name for x in topological([factor.log_density]) if x in new]
+        if used and factor.in_prior:
+            raise ModelError(
+                f"{used[0]!r} has elements that were not fitted, and its prior includes the factor "
+                f"{factor.name!r}, so they cannot be drawn afterwards. Include the new labels when "
+                f"you fit.\n  at {factor.line}"
+            )
+        if used:
+            warn(
+                f"The new elements of {used[0]!r} were drawn without regard to the factor "
+                f"{factor.name!r}."
+            )
 
 
 def _pointwise(trace: Trace, rows: Draws, count: int, backend: str) -> dict[str, np.ndarray]:

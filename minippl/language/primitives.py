@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,8 +14,17 @@ from minippl.distributions.base import Distribution
 from minippl.distributions.parameters import as_shape, check
 from minippl.errors import ModelError, user_frame, warn
 from minippl.graph import elementwise as ew
-from minippl.graph.node import ONE, ZERO, Shape, placeholder
-from minippl.graph.traced import Traced, as_node, as_value, is_traced
+from minippl.graph.data import DimLabels, merge_labels, unwrap
+from minippl.graph.node import Shape, placeholder
+from minippl.graph.traced import (
+    Traced,
+    as_node,
+    as_value,
+    is_traced,
+    is_truth,
+    labels_on,
+    with_labels,
+)
 from minippl.language import dims as labelling
 from minippl.language.densities import stochastic
 from minippl.language.recorder import Recorder, active_recorder
@@ -70,11 +80,16 @@ def sample(name: str, dist: Distribution, shape: Any = None, dims: Any = None) -
         check_memory(4 * 8 * math.prod(whole), f"A variable of shape {whole}")
         if coords is not None:
             labelling.attach(recorder.trace, name, coords, whole)
-        dist.check_labels()
+        labels = _dim_labels(coords)
+        dist.check_labels(labels)
         site = stochastic(name, "latent", place, dist.with_shape(whole), placeholder(whole, name))
         _ = site.free  # now, so that any error has the user's line
         recorder.add(site)
-    return Traced(site.value)
+    return Traced(site.value, labels)
+
+
+def _dim_labels(coords: Any) -> Any:
+    return coords and tuple(DimLabels.of(labels) for labels in coords.values())
 
 
 def observe(name: str, dist: Distribution, data: Any, dims: Any = None) -> Any:
@@ -89,24 +104,27 @@ def observe(name: str, dist: Distribution, data: Any, dims: Any = None) -> Any:
         if data is None:
             value = placeholder(_shape(None, coords, dist), name)
         else:
-            data = as_value(data, "The data")
+            given, data = data, as_value(data, "The data")
             value = as_node(data)
         if coords is not None:
             labelling.attach(recorder.trace, name, coords, value.shape)
         dist = dist.with_shape(value.shape)
-        dist.check_labels(data)
+        dist.check_labels(merge_labels(labels_on(data), _dim_labels(coords)))
         if data is None:
             recorder.add(Site(name, "observed", value, place, dist, unobserved=True))
             return Traced(value)
-        _check_data(name, dist, data if value.value is None else value.value)
+        _check_data(name, data if value.value is None else value.value)
+        # Within a Python branch, data outside the support rule out that branch alone.
+        if value.value is not None and not recorder.trace.branches:
+            check(f"Under {dist.family}, the data", value.value, dist.support)
         site = stochastic(name, "observed", place, dist, value)
         if value.value is None:
             site.kind, site.dist = "factor", None
         recorder.add(site)
-    return data.copy()
+    return _handed_back(data, given)
 
 
-def _check_data(name: str, dist: Distribution, data: Any) -> None:
+def _check_data(name: str, data: Any) -> None:
     if is_traced(data):
         node = data.node
         if node.op not in (ew.add, ew.subtract) or all(arg.value is None for arg in node.args):
@@ -123,22 +141,32 @@ def _check_data(name: str, dist: Distribution, data: Any) -> None:
             f"{f', and {len(places) - 1} more' if len(places) > 1 else ''}. Nothing is dropped for "
             "you: with keep = ~np.isnan(y), observe y[keep] under the parameters at [keep]."
         )
-    else:
-        check(f"Under {dist.family}, the data", data, dist.support)
 
 
 def deterministic(name: str, value: Any, dims: Any = None) -> Any:
     """Record a derived value, so that fits and predictions have it, and return it."""
     with _statement("deterministic", name) as (recorder, place):
-        value = as_value(value, "The value")
+        given, value = value, as_value(value, "The value")
         if dims is not None:
             coords = labelling.read_dims(dims, recorder.trace)
             labelling.attach(recorder.trace, name, coords, value.shape)
+            merge_labels(labels_on(value), _dim_labels(coords))
         if is_traced(value):
             # The mark tells the uses of this variable from equal expressions, for `Model.graph`.
-            value = Traced(ew.named(value.node, name), value.labels)
+            value = Traced(ew.named(value.node, name), value.labels, value.boolean)
         recorder.add(Site(name, "deterministic", as_node(value), place))
-    return value.copy()
+    return _handed_back(value, given)
+
+
+def _handed_back(value: Any, given: Any) -> Any:
+    """A copy of `value` that keeps the labels of `given`, and its type, so that it can index."""
+    if is_traced(value):
+        return value.copy()
+    dtype = unwrap(given).dtype
+    return with_labels(
+        value.astype(bool if dtype.kind == "b" else int if dtype.kind in "iu" else float),
+        labels_on(given),
+    )
 
 
 def factor(name: str, log_weight: Any, prior: bool = False) -> None:
@@ -148,11 +176,13 @@ def factor(name: str, log_weight: Any, prior: bool = False) -> None:
     """
     with _statement("factor", name) as (recorder, place):
         node = as_node(log_weight, "The log weight")
-        if ew.is_boolean(node) and node is not ONE and node is not ZERO:
+        if is_truth(log_weight) and node.size:
             raise ModelError(
                 "A factor is a log weight, not a condition. To impose one, write "
                 "np.where(condition, 0, -np.inf)."
             )
-        if node.value is not None and not np.isfinite(node.value).all():
+        # Within a Python branch, -inf rules out that branch alone.
+        least = -math.inf if recorder.trace.branches else -sys.float_info.max
+        if node.value is not None and not np.all((least <= node.value) & (node.value < math.inf)):
             raise ModelError(f"The log weight is {node.value.sum()} whatever the latents are.")
         recorder.add(Site(name, "factor", node, place, log_density=node, in_prior=bool(prior)))

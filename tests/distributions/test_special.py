@@ -11,8 +11,8 @@ from oracles import finite_differences, run_native
 
 import minippl as mp
 from minippl.graph import Traced, special
+from minippl.graph.dispatch import UFUNCS
 from minippl.graph.gradient import gradient
-from minippl.graph.traced import UFUNCS
 
 WIDE = np.concatenate([np.geomspace(1e-300, 1e-3, 8), np.geomspace(2e-3, 40, 60), [1e3, 1e8, 1e15]])
 BOTH = np.concatenate([-WIDE[::-1], [0.0], WIDE])

@@ -133,3 +133,18 @@ def test_a_solution_that_blows_up_is_nan():
     found = run_native(lambda y0: mp.odeint(lambda t, y: y**2, y0, [0, 0.5, 2, 3]), 1.0)
     assert found[1] == pytest.approx(2, rel=1e-5)
     assert np.isnan(found[2:]).all()
+
+
+def test_scan_takes_a_length_and_runs_in_reverse():
+    assert mp.scan(lambda c, _: (2 * c, c), 1.0, None, length=3)[1].tolist() == [1, 2, 4]
+    x = np.arange(1.0, 6)
+    found = run_native(lambda x: mp.scan(lambda c, x: (c + x, c + x), 0.0, x, reverse=True)[1], x)
+    assert found.tolist() == [15, 14, 12, 9, 5]
+    check_backends(lambda x: mp.scan(lambda c, x: (np.sin(c * x), c), x[0], x, reverse=True)[1], x)
+
+
+def test_a_nested_carry_is_matched_by_key():
+    def step(carry, x):
+        return ({"b": carry[0]["b"], "a": carry[0]["a"] + x},), None
+
+    assert mp.scan(step, ({"a": 0.0, "b": 7.0},), np.ones(3))[0] == ({"a": 3, "b": 7},)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.special
-from oracles import assert_close, check_backends
+from oracles import assert_close, check_backends, run_native
 
 import minippl as mp
-from minippl.graph.traced import FUNCTIONS, UFUNCS
+from minippl.graph.dispatch import FUNCTIONS, UFUNCS
 
 RNG = np.random.default_rng(11)
 V, W = RNG.normal(size=(2, 7))
@@ -39,6 +39,31 @@ def written_through_views(m):
     np.add.at(m, ([0, 0, 2], [1, 1, 5]), column[:3].copy())
     m[[4, 4], 1:3] = np.array([[1.0, 2.0], [3.0, 4.0]])
     return np.concatenate([m.ravel(), row, column])
+
+
+def written_to_copies(m):
+    """NumPy has to copy to flatten these, so `m` stays as it is."""
+    m = m.copy()
+    for flat in m.T.reshape(-1), m[:, :2].ravel(), m[0, ::2].ravel():
+        flat *= 2
+    whole = m[1:3].reshape(-1)
+    whole += 1
+    return m
+
+
+def changed_by_methods(v):
+    ordered, level, mask = v.copy(), v.copy(), np.zeros_like(v, dtype=bool)
+    ordered.sort()
+    level.fill(v[0])
+    np.copyto(level, v**2, where=W > 0)
+    np.divide(1, v, out=level, where=v > 1)
+    mask[[1, 4]] = True
+    return np.concatenate([ordered, level, v[mask]])
+
+
+def from_eigenvectors(a):
+    values, vectors = np.linalg.eigh(a)
+    return (vectors * np.exp(values)[..., None, :]) @ vectors.mT
 
 
 def latent_index(v):
@@ -83,6 +108,15 @@ np.vander(v, 3) | np.convolve(v, W[:4]) | np.convolve(W, v[:4], "same")
 np.convolve(v, v[:3], "valid") | v[latent_index(v)] | mp.take(M, latent_index(v), axis=1)
 (v * M)[latent_index(v)[:5], np.arange(5)] | (v * M)[..., latent_index(v)[0]] | mp.softmax(v)
 np.divmod(v, 0.4)[1] | np.modf(3 * v)[0] | np.multiply.reduce(v) | np.minimum.reduce(v)
+1 * (v > 0) + 1.0 * (v > -1) | sum([v > 0, v > -1, v > -2]) | (v > 0) * (v < 1) + (v > -1)
+np.sum(v[:1] > -9) + (v > -9) | np.stack([v > 0, v > 1]) + (v > -1) | v[1 * (v > 0)]
+(v > 0).astype(float) + (v > -1) | np.where(W > 0, v > 0, v > 1) + (v > -1) | changed_by_methods(v)
+np.piecewise(v, [v < 1, v < 0], [np.sin, 2, np.cos]) | np.isin(np.floor(v), [0, -2])
+np.array_equal(v, v) | np.max(v, initial=9) | np.nanmax(v) | np.nanmin(v) | np.nanprod(v)
+np.nanvar(np.where(W > 0, v, np.nan)) | np.nanstd(v, ddof=1) | np.cov(v) | np.corrcoef(v, W)
+np.correlate(v, W[:4], "same") | np.correlate(W[:4], v, "same") | np.correlate(W[:3], v, "full")
+np.polyfit(GRID, v, 2) | np.interp(9 * v, GRID, W, period=5) | np.linalg.vecdot(M, v)
+np.linspace(0, v[0], 5, retstep=True)[1] | np.logspace(v[0], 1, 5, endpoint=False)
 """
 OF_A_MATRIX = """
 m.T | m[1:, ::2] | m[:, INDEX] | m[[0, 4], [1, 1]] | m[N > 0] | m.reshape(7, 5) * N.T
@@ -105,6 +139,14 @@ np.linalg.slogdet(m[:, :5])[0] | np.linalg.slogdet(m[:, 2:])[1] | np.linalg.det(
 np.linalg.matrix_power(m[:, :5], 3) | np.linalg.matrix_power(spd(m), -2) | np.trapezoid(m, axis=0)
 mp.solve_triangular(spd(m), N) | mp.solve_triangular(spd(m), m[:, 0], lower=True) | mp.logsumexp(m)
 mp.solve_triangular(spd(m), m, trans=1, lower=True) | mp.logsumexp(m, 0) | mp.logsumexp(m[:2], 0)
+written_to_copies(m) | m[np.diag_indices_from(m[:, :5])] | m[np.tril_indices_from(m, -1)]
+m[np.triu_indices_from(m)] | np.mean(m, 1, where=W > 0) | np.median(m, 1, keepdims=True)
+np.argmax(m, axis=0, keepdims=True) | np.quantile(m, [0.2, 0.6], keepdims=True)
+np.cov(m, bias=True) | np.cov(m, rowvar=False)
+np.gradient(m, 2.0, GRID**3)[1] | np.gradient(m, axis=0)
+np.linalg.trace(T * m[:, 0]) | np.linalg.eigvalsh(m[:, :5]) | np.linalg.eigvalsh(m[:2, :2], "U")
+from_eigenvectors(m[:4, :4]) | from_eigenvectors(m[:, :5]) | from_eigenvectors(m[:1, :1])
+from_eigenvectors(T[:, :3, :3] * m[0, :3]) | np.linalg.eigh(np.diag(m[0, :3])).eigenvalues
 """
 
 
@@ -166,3 +208,15 @@ def test_our_functions_match_scipy_on_plain_arrays():
         for lower in False, True:
             expected = scipy.linalg.solve_triangular(spd(M), N, trans, lower)
             assert_close(mp.solve_triangular(spd(M), N, trans, lower), expected, 1e-13)
+
+
+@pytest.mark.parametrize(
+    "a",
+    [np.zeros((3, 3)), np.eye(4), np.ones((5, 5)), 1e-9 * spd(np.vander(np.linspace(0, 1, 25)))],
+)
+def test_eigenvectors_of_singular_matrices_and_repeated_eigenvalues(a):
+    found = run_native(lambda a: np.vstack(np.linalg.eigh(a)), a)
+    values, vectors, scale = found[0], found[1:], max(a.max(), 1e-300)
+    assert_close(values / scale, np.linalg.eigvalsh(a) / scale, 1e-13)
+    assert_close(vectors.T @ vectors, np.eye(len(a)), 1e-13)
+    assert_close((vectors * values) @ vectors.T / scale, a / scale, 1e-13)

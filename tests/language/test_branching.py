@@ -67,3 +67,35 @@ def test_latents_that_exist_on_one_branch_only_are_refused():
     model = build(lambda x: 0 if x > 0 else mp.sample("extra", mp.Normal(0, 1)))
     with pytest.raises(mp.ModelError, match="'extra'"):
         model.target().logp([-1.0])
+
+
+def test_a_way_gives_the_same_values_once_it_is_compiled():
+    target = build(lambda x: x if x > 0 else 3 * x).target()
+    for x in np.tile([2.0, -1.0], 150):
+        assert target.logp_and_grad([x])[1][0] == pytest.approx(-3 if x > 0 else 13)
+
+
+@pytest.mark.filterwarnings("ignore:A Python branch")
+@pytest.mark.parametrize(
+    "rule_out",
+    [lambda: mp.factor("out", -np.inf), lambda: mp.observe("out", mp.Uniform(0, 1), 2.0)],
+)
+def test_a_branch_can_rule_itself_out(rule_out):
+    @mp.model
+    def positive():
+        if mp.sample("x", mp.Normal(0, 1)) < 0:
+            rule_out()
+
+    target = positive().target()
+    assert [target.logp([x]) for x in (-1, 1)] == pytest.approx([-np.inf, stats.norm.logpdf(1)])
+
+
+def test_the_fingerprint_sees_the_conditions_and_the_branch_not_taken_at_first():
+    means = [
+        lambda x: 1 if x > 0 else -1,
+        lambda x: 1 if x > 0 else -1,
+        lambda x: 1 if x > 0 else -2,
+        lambda x: 1 if x > 1e-9 else -1,
+    ]
+    first, *others = (build(mean).target().fingerprint() for mean in means)
+    assert [other == first for other in others] == [True, False, False]

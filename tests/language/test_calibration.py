@@ -37,3 +37,12 @@ def test_a_likelihood_that_cannot_be_simulated_is_refused():
     model = mp.model(lambda: mp.factor("fit", -(mp.sample("x", mp.Normal(0, 1)) ** 2)))()
     with pytest.raises(mp.ModelError, match="the factor 'fit'"):
         mp.calibrate(model)
+
+
+def test_a_model_without_data_can_be_calibrated():
+    @mp.model
+    def blank():
+        mean = mp.sample("mu", mp.Normal(0, 1)) + np.zeros(3)
+        mp.deterministic("total", np.sum(mp.observe("y", mp.Normal(mean, 1), None)))
+
+    assert mp.calibrate(blank(), simulations=20, seed=1, progress=False, draws=100)

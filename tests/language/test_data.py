@@ -161,3 +161,55 @@ def test_labels_reach_the_summary_and_arviz():
         "double[Київ]",
     ]
     assert list(fit.to_arviz().observed_data["y"].coords["city"].values) == ["Oslo", "Київ"]
+
+
+def test_a_table_in_another_order_than_dims_is_refused(refused):
+    names, y = ["a", "b", "c"], pd.Series([3.0, 2.0, 1.0], index=["c", "b", "a"])
+
+    def effects():
+        return mp.sample("effect", mp.Normal(0, 1), dims={"group": names})
+
+    refused(lambda: mp.observe("y", mp.Normal(2 * effects(), 1), y), "'y'", "different indexes")
+    refused(lambda: mp.observe("y", mp.Normal(0, 1), y, dims={"group": names}), "different indexes")
+    refused(lambda: mp.sample("z", mp.Normal(y, 1), dims={"group": names}), "different indexes")
+    for aligned in y.loc[names], y.reset_index(drop=True):
+        mp.model(lambda y: mp.observe("y", mp.Normal(effects(), 1), y))(aligned)
+
+
+def test_labels_follow_group_codes_updates_in_place_and_scans(refused):
+    codes, y = pd.Series([0, 1, 1]), pd.Series([3.0, 2.0, 1.0], index=[2, 1, 0])
+
+    def effects(n):
+        return mp.sample("effect", mp.Normal(0, 1), shape=n)
+
+    def updated():
+        mean = effects(3)
+        mean += codes
+        mp.observe("y", mp.Normal(mean, 1), y)
+
+    refused(lambda: mp.observe("y", mp.Normal(effects(2)[codes], 1), y), "different indexes")
+    refused(updated, "different indexes")
+    refused(lambda: mp.scan(lambda c, x: (c, None), effects(1), (codes, y)), "different indexes")
+
+
+def test_observed_labels_come_back_as_integers():
+    @mp.model
+    def labelled():
+        kind = mp.observe("kind", mp.Bernoulli(0.5), [1, 1, 0])
+        mp.factor("f", mp.sample("x", mp.Normal(0, 1), shape=2)[kind])
+
+    assert labelled().target().logp_and_grad([0, 0])[1].tolist() == [1, 2]
+
+
+def test_a_black_box_keeps_and_fingerprints_the_data_in_dicts_and_tuples():
+    @mp.model
+    def boxed(data):
+        box = mp.blackbox(lambda x, data: x * data["y"][0].sum())
+        mp.factor("f", box(mp.sample("x", mp.Normal(0, 1)), data))
+
+    data = {"y": (np.ones(2), "metres")}
+    first, same = boxed(data), boxed(data)
+    data["y"][0][:] = 3
+    assert boxed(data).log_prob({"x": 1}) - first.log_prob({"x": 1}) == pytest.approx(4)
+    assert first.target().fingerprint() == same.target().fingerprint()
+    assert first.target().fingerprint() != boxed(data).target().fingerprint()

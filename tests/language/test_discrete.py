@@ -135,3 +135,27 @@ def test_elements_that_act_together_are_not_summed_one_by_one():
     weights = stats.binom(3, 0.5).pmf(np.arange(4)) * stats.norm.pdf(2.5, np.arange(4))
     assert not selection().target().has("logp_and_grad")
     assert_log_z(selection().evidence(seed=1), np.log(weights.sum()))
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [mp.DiscreteUniform([0, 2], [3, 5]), mp.Truncated(mp.Poisson(2.0), [0, 2], [3, 5])],
+)
+def test_each_element_is_summed_over_its_own_support(prior):
+    @mp.model
+    def bounded():
+        mean = mp.sample("mu", mp.Normal(0, 1)) + mp.sample("z", prior)
+        mp.observe("y", mp.Normal(mean, 1), np.ones(2))
+
+    z = np.arange(6)[:, None]
+    exact = special.logsumexp(prior.log_prob(z) + stats.norm.logpdf(1, 0.3 + z), 0).sum()
+    assert bounded().target().logp([0.3]) == pytest.approx(exact + stats.norm.logpdf(0.3))
+
+
+def test_a_black_box_gets_a_discrete_latent_as_an_integer():
+    @mp.model
+    def chosen():
+        k = mp.sample("k", mp.Categorical([0.5, 0.5]))
+        mp.factor("f", mp.blackbox(lambda k: [-1.0, -3.0][k])(k))
+
+    assert chosen().log_prob({"k": 1}) == pytest.approx(np.log(0.5) - 3)

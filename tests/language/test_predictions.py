@@ -88,3 +88,17 @@ def test_pointwise_log_likelihood_serves_arviz(fit):
 def test_fitting_without_data_says_so():
     with pytest.warns(mp.InferenceWarning, match="'y' was given data=None"):
         assert "total" not in groups(["a"], [0]).fit(seed=1).summary().index
+
+
+@pytest.mark.parametrize("prior", [False, True])
+def test_new_groups_do_not_escape_a_factor_in_silence(prior):
+    @mp.model
+    def smooth(names):
+        effect = mp.sample("effect", mp.Normal(0, 1), dims={"group": names})
+        mp.factor("neighbours", -(np.diff(effect) ** 2), prior=prior)
+
+    fit = smooth(["a", "b"]).fit(seed=1)
+    expect = pytest.raises(mp.ModelError) if prior else pytest.warns(mp.InferenceWarning)
+    with expect as caught:
+        fit.predict(smooth(["a", "b", "c"]))
+    assert "'neighbours'" in str(caught.value if prior else caught[0].message)

@@ -12,9 +12,19 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import indexing
+from minippl.graph.data import merge_labels
+from minippl.graph.dispatch import refuse
 from minippl.graph.node import ONE, Node, constant, full
 from minippl.graph.numpy_calls.table import implements
-from minippl.graph.traced import Traced, as_node, as_traced, is_traced, plain_key, refuse
+from minippl.graph.traced import (
+    Traced,
+    as_node,
+    as_traced,
+    is_traced,
+    is_truth,
+    labels_on,
+    plain_key,
+)
 
 
 def _skeleton(x: Any) -> np.ndarray:
@@ -33,7 +43,7 @@ def _moving(original: Callable[..., Any]) -> Callable[..., Any]:
         def pick(positions: np.ndarray, k: int | None) -> Traced:
             node = indexing.select(a.node, np.asarray(positions))
             if not np.may_share_memory(positions, own):
-                return Traced(node)
+                return Traced(node, None, a.boolean)
             if k is None:
                 return a.viewed(node, lambda array: original(array, *args, **options))
             return a.viewed(node, lambda array: original(array, *args, **options)[k])
@@ -84,10 +94,20 @@ def _reshape(a: Traced, shape: Any, order: str = "C") -> Traced:
     if order != "C":
         return _moving(np.reshape)(a, shape, order=order)
     shape = _skeleton(a).reshape(shape).shape
-    return a.viewed(indexing.reshape(a.node, shape), lambda array: array.reshape(shape))
+    node = indexing.reshape(a.node, shape)
+    if sum(n > 1 for n in a.shape) > 1 and a.node.op is indexing.VIEW:
+        # NumPy copies where no strides can give the new shape, as after a transpose.
+        places = a.places()[1]
+        if not np.may_share_memory(places.reshape(shape), places):
+            return Traced(node, None, a.boolean)
+    return a.viewed(node, lambda array: array.reshape(shape))
 
 
-implements(np.ravel)(lambda a, order="C": _reshape(a, -1, order))
+@implements(np.ravel)
+def _ravel(a: Traced, order: str = "C") -> Traced:
+    flat = _reshape(a, -1, order)
+    broken = a.node.op is indexing.VIEW and not a.places()[1].flags[order]
+    return flat.copy() if broken else flat
 
 
 @implements(np.transpose)
@@ -113,7 +133,8 @@ for _original in np.swapaxes, np.moveaxis, np.matrix_transpose, np.linalg.matrix
 @implements(np.broadcast_to)
 def _broadcast_to(array: Any, shape: Any) -> Traced:
     node = as_node(array)
-    return Traced(indexing.broadcast_to(node, np.broadcast_to(_skeleton(node), shape).shape))
+    spread = indexing.broadcast_to(node, np.broadcast_to(_skeleton(node), shape).shape)
+    return Traced(spread, None, is_truth(array))
 
 
 @implements(np.broadcast_arrays)
@@ -133,9 +154,10 @@ def _meshgrid(*vectors: Any, **options: Any) -> tuple[Any, ...]:
 def _concatenate(arrays: Any, axis: int | None = 0, dtype: Any = None) -> Traced:
     nodes = [as_node(x) for x in arrays]
     if axis is None:
-        return Traced(indexing.flatten_all(nodes))
+        return Traced(indexing.flatten_all(nodes), None, is_truth(arrays))
     np.concatenate([_skeleton(x) for x in nodes], axis)
-    return Traced(indexing.concatenate(nodes, normalize_axis_index(axis, nodes[0].ndim)))
+    joined = indexing.concatenate(nodes, normalize_axis_index(axis, nodes[0].ndim))
+    return Traced(joined, None, is_truth(arrays))
 
 
 @implements(np.stack)
@@ -143,7 +165,8 @@ def _stack(arrays: Any, axis: int = 0, dtype: Any = None) -> Traced:
     nodes = [as_node(x) for x in arrays]
     if len(shapes := {x.shape for x in nodes}) > 1:
         raise ModelError(f"np.stack needs arrays of one shape, not {sorted(shapes)}.")
-    return Traced(indexing.stack(nodes, normalize_axis_index(axis, nodes[0].ndim + 1)))
+    joined = indexing.stack(nodes, normalize_axis_index(axis, nodes[0].ndim + 1))
+    return Traced(joined, None, is_truth(arrays))
 
 
 @implements(np.hstack)
@@ -207,12 +230,12 @@ def _pad(array: Any, pad_width: Any, mode: Any = "constant", constant_values: An
 
 @implements(np.tril)
 def _tril(m: Traced, k: int = 0) -> Traced:
-    return Traced(ew.where(np.tri(m.shape[-2], m.shape[-1], k), m.node, 0))
+    return Traced(ew.where(np.tri(m.shape[-2], m.shape[-1], k), m.node, 0), None, m.boolean)
 
 
 @implements(np.triu)
 def _triu(m: Traced, k: int = 0) -> Traced:
-    return Traced(ew.where(np.tri(m.shape[-2], m.shape[-1], k - 1), 0, m.node))
+    return Traced(ew.where(np.tri(m.shape[-2], m.shape[-1], k - 1), 0, m.node), None, m.boolean)
 
 
 @implements(np.fill_diagonal)
@@ -222,13 +245,18 @@ def _fill_diagonal(a: Any, val: Any) -> None:
 
 @implements(np.full_like)
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Traced:
-    return _broadcast_to(fill_value, np.shape(a) if shape is None else shape)
+    filled = _broadcast_to(fill_value, np.shape(a) if shape is None else shape)
+    return filled.astype(a.dtype if dtype is None else dtype)
 
 
 implements(np.zeros_like, np.empty_like)(
-    lambda a, dtype=None, shape=None: _full_like(a, 0, None, shape)
+    lambda a, dtype=None, shape=None: _full_like(a, 0, dtype, shape)
 )
-implements(np.ones_like)(lambda a, dtype=None, shape=None: _full_like(a, 1, None, shape))
+implements(np.ones_like)(lambda a, dtype=None, shape=None: _full_like(a, 1, dtype, shape))
+implements(np.copyto)(lambda dst, src, where=True: dst.fill(np.where(where, as_traced(src), dst)))
+implements(np.diag_indices_from)(lambda arr: np.diag_indices_from(_skeleton(arr)))
+implements(np.tril_indices_from)(lambda arr, k=0: np.tril_indices_from(_skeleton(arr), k))
+implements(np.triu_indices_from)(lambda arr, k=0: np.triu_indices_from(_skeleton(arr), k))
 
 
 @implements("getitem")
@@ -238,11 +266,12 @@ def getitem(a: Traced, key: Any) -> Traced:
     computed = {
         k: as_node(part)
         for k, part in enumerate(parts)
-        if is_traced(part) and as_node(part).value is None and not ew.is_boolean(as_node(part))
+        if is_traced(part) and as_node(part).value is None and not is_truth(part)
     }
     own = indexing.positions_in(a.node)
     if not computed:
-        return Traced(indexing.select(a.node, np.asarray(own[plain_key(key)])))
+        node = indexing.select(a.node, np.asarray(own[plain_key(key)]))
+        return Traced(node, _labels_after(a, parts[0]) if len(parts) == 1 else None, a.boolean)
 
     plain = [
         np.zeros(computed[k].shape, np.intp) if k in computed else plain_key(part)
@@ -262,6 +291,17 @@ def getitem(a: Traced, key: Any) -> Traced:
     return Traced(ew.where(valid, indexing.gather(a.node, ew.stop_gradient(positions)), np.nan))
 
 
+def _labels_after(a: Traced, index: Any) -> Any:
+    """A column of group codes hands its labels on to what it picks. A mask must match `a`."""
+    labels = labels_on(index)
+    if labels is None or len(labels) != 1:
+        return None
+    if is_truth(index):
+        merge_labels(a.labels and a.labels[:1], labels)
+        return None
+    return labels + (None,) * (a.ndim - 1)
+
+
 def _axis_of(key: Sequence[Any], k: int, ndim: int) -> int:
     def width(part: Any) -> int:
         if isinstance(part, np.ndarray) and part.dtype == bool:
@@ -276,8 +316,8 @@ def _axis_of(key: Sequence[Any], k: int, ndim: int) -> int:
 @implements(np.take)
 def take(a: Any, indices: Any, axis: int | None = None) -> Traced:
     a = as_traced(a).ravel() if axis is None else as_traced(a)
-    if isinstance(indices, Traced) and indices.dtype == bool:
-        indices = indices.astype(int)
+    if is_truth(indices):
+        indices = as_traced(indices).astype(int)
     return a[(*[slice(None)] * normalize_axis_index(axis or 0, a.ndim), indices)]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from minippl.errors import ModelError
 from minippl.graph.indexing import gather
 from minippl.graph.numpy_calls.table import implements
-from minippl.graph.traced import Traced, as_node, as_traced, as_value, is_traced, refuse
+from minippl.graph.traced import Traced, as_node, as_traced, as_value, is_traced
 
 
 def _part(a: Any, axis: int, start: int | None, stop: int | None) -> Any:
@@ -31,14 +31,19 @@ implements(np.ediff1d)(lambda ary: _diff(ary.ravel()))
 
 
 @implements(np.gradient)
-def _gradient(f: Any, spacing: Any = 1.0) -> Any:
-    f, spacing = as_traced(f), as_value(spacing)
-    if f.ndim != 1:
-        refuse("np.gradient of more than one dimension")
-    widths = np.diff(spacing) if spacing.ndim else spacing * np.ones(f.size - 1)
-    slopes, before, after = _diff(f) / widths, widths[:-1], widths[1:]
-    middle = (slopes[:-1] * after + slopes[1:] * before) / (before + after)
-    return np.concatenate([slopes[:1], middle, slopes[-1:]])
+def _gradient(f: Any, *spacings: Any, axis: Any = None) -> Any:
+    f = as_traced(f)
+    axes = range(f.ndim) if axis is None else np.atleast_1d(axis).tolist()
+    spacings = spacings if len(spacings) > 1 else (spacings or (1.0,)) * len(axes)
+    found = tuple(_slopes(f, as_value(own), k) for own, k in zip(spacings, axes, strict=True))
+    return found if len(found) > 1 else found[0]
+
+
+def _slopes(f: Any, spacing: Any, axis: int) -> Any:
+    widths = np.diff(spacing) if spacing.ndim else spacing * np.ones(f.shape[axis] - 1)
+    slopes, before, after = _diff(np.moveaxis(f, axis, -1)) / widths, widths[:-1], widths[1:]
+    middle = (slopes[..., :-1] * after + slopes[..., 1:] * before) / (before + after)
+    return np.moveaxis(np.concatenate([slopes[..., :1], middle, slopes[..., -1:]], -1), -1, axis)
 
 
 @implements(np.trapezoid)
@@ -51,15 +56,30 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
 
 
 @implements(np.linspace)
-def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True, axis: int = 0) -> Any:
+def _linspace(
+    start: Any,
+    stop: Any,
+    num: int = 50,
+    endpoint: bool = True,
+    retstep: bool = False,
+    dtype: Any = None,
+    axis: int = 0,
+) -> Any:
     start, stop = np.broadcast_arrays(as_traced(start), as_traced(stop))
     share = np.linspace(0, 1, num, endpoint).reshape((-1,) + (1,) * start.ndim)
-    return np.moveaxis(start * (1 - share) + stop * share, 0, axis)
+    points = np.moveaxis(start * (1 - share) + stop * share, 0, axis)
+    return (points, (stop - start) / (num - endpoint)) if retstep else points
 
 
-implements(np.logspace)(lambda start, stop, num=50, base=10.0: base ** _linspace(start, stop, num))
+implements(np.logspace)(
+    lambda start, stop, num=50, endpoint=True, base=10.0: (
+        base ** _linspace(start, stop, num, endpoint)
+    )
+)
 implements(np.geomspace)(
-    lambda start, stop, num=50: start * (stop / start) ** np.linspace(0, 1, num)
+    lambda start, stop, num=50, endpoint=True: (
+        start * (stop / start) ** np.linspace(0, 1, num, endpoint)
+    )
 )
 
 
@@ -94,7 +114,14 @@ def _increasing(points: Any) -> Any:
 
 
 @implements(np.interp)
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+def _interp(
+    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
+    if period is not None:
+        xp = as_value(xp) % period
+        xp, fp = np.sort(xp), as_traced(fp)[np.argsort(xp)]
+        wrapped = np.concatenate([xp[-1:] - period, xp, xp[:1] + period])
+        return _interp(as_value(x) % period, wrapped, np.concatenate([fp[-1:], fp, fp[:1]]))
     x, xp, fp = as_value(x), _increasing(xp), as_value(fp)
     if fp.shape != xp.shape:
         raise ModelError(f"np.interp has xp of shape {xp.shape} but fp of shape {fp.shape}.")
@@ -127,6 +154,13 @@ def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
     margins = {"full": (m - 1, m - 1), "same": (m // 2, (m - 1) // 2), "valid": (0, 0)}[mode]
     padded = np.concatenate([np.zeros(margins[0]), long, np.zeros(margins[1])])
     return np.sum(np.lib.stride_tricks.sliding_window_view(padded, m) * short[::-1], axis=1)
+
+
+implements(np.correlate)(lambda a, v, mode="valid": _correlate(as_traced(a), as_traced(v), mode))
+
+
+def _correlate(a: Any, v: Any, mode: str) -> Any:
+    return _convolve(a, v[::-1], mode) if len(a) >= len(v) else _correlate(v, a, mode)[::-1]
 
 
 @implements(np.apply_along_axis)

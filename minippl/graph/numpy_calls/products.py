@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from minippl.errors import ModelError
+from minippl.graph import eigen, linalg
 from minippl.graph import elementwise as ew
-from minippl.graph import linalg
+from minippl.graph.dispatch import UFUNCS, refuse
 from minippl.graph.indexing import Stride, broadcast_to, contiguous_steps, reshape, transpose, view
 from minippl.graph.node import Node, constant
 from minippl.graph.numpy_calls.table import axes_of, implements
 from minippl.graph.reductions import total
-from minippl.graph.traced import UFUNCS, Traced, as_node, as_traced, call_ufunc, refuse
+from minippl.graph.traced import Traced, as_node, as_traced, as_value, call_ufunc, is_traced
 
 _LARGEST_PLAIN_PRODUCT = 30
 
@@ -42,7 +43,13 @@ def _vecdot(a: Node, b: Node) -> Node:
     return total(a * b, [max(a.ndim, b.ndim) - 1])
 
 
-UFUNCS.update(matmul=_matmul, vecdot=_vecdot)
+UFUNCS.update(
+    matmul=_matmul,
+    vecdot=_vecdot,
+    matvec=lambda a, b: _vecdot(a, reshape(b, (*b.shape[:-1], 1, b.shape[-1]))),
+)
+implements(np.linalg.vecdot)(np.vecdot)
+implements(np.linalg.trace)(lambda x, offset=0: np.trace(x, offset, -2, -1))
 implements(np.linalg.matmul)(np.matmul)
 
 
@@ -187,6 +194,27 @@ def _slogdet(a: Any) -> SlogdetResult:
 def _det(a: Any) -> Any:
     sign, size = _slogdet(a)
     return Traced(sign.node * ew.exp(size.node))
+
+
+class EighResult(NamedTuple):
+    eigenvalues: Traced
+    eigenvectors: Traced
+
+
+@implements(np.linalg.eigh)
+def _eigh(a: Any, UPLO: str = "L") -> EighResult:
+    matrices = square_matrices(a.mT if UPLO.upper() == "U" else a, "np.linalg.eigh")
+    return EighResult(*map(Traced, linalg.over_batches(eigen.eigh, matrices)))
+
+
+implements(np.linalg.eigvalsh)(lambda a, UPLO="L": _eigh(a, UPLO).eigenvalues)
+
+
+@implements(np.polyfit)
+def _polyfit(x: Any, y: Any, deg: int) -> Any:
+    if is_traced(x):
+        refuse("np.polyfit with a latent x")
+    return np.polyfit(as_value(x), np.eye(len(x)), deg) @ as_traced(y)
 
 
 @implements(np.linalg.matrix_power)

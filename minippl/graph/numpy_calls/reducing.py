@@ -10,10 +10,11 @@ import numpy as np
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import loops, reductions
-from minippl.graph.indexing import Part, reshape, scatter, stack
+from minippl.graph.dispatch import refuse
+from minippl.graph.indexing import Part, broadcast_to, reshape, scatter, stack
 from minippl.graph.node import Node, full
 from minippl.graph.numpy_calls.table import axes_of, implements, size_of
-from minippl.graph.traced import Traced, as_node, as_traced, refuse
+from minippl.graph.traced import Traced, as_node, as_traced
 
 Axes = tuple[int, ...]
 
@@ -21,15 +22,25 @@ _LONGEST_UNROLLED_TOTAL = 8
 _LONGEST_SORT = 2000
 
 
-def _reduction(reduce: Callable[[Node, Axes], Node], neutral: float) -> Callable[..., Any]:
+def _reduction(
+    reduce: Callable[[Node, Axes], Node], neutral: float, boolean: bool = False
+) -> Callable[..., Any]:
     def reduced(
-        a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = True
+        a: Any,
+        axis: Any = None,
+        dtype: Any = None,
+        *,
+        keepdims: bool = False,
+        where: Any = True,
+        initial: Any = None,
     ) -> Traced:
         node = ew.where(as_node(where), as_node(a), neutral)
         axes = axes_of(axis, node.ndim)
         result = reduce(node, axes)
+        if initial is not None:
+            result = reduce(stack([result, broadcast_to(as_node(initial), result.shape)]), (0,))
         kept = reductions.kept_shape(node.shape, axes)
-        return Traced(reshape(result, kept) if keepdims else result)
+        return Traced(reshape(result, kept) if keepdims else result, None, boolean)
 
     return reduced
 
@@ -77,8 +88,10 @@ total = implements(np.sum)(_reduction(reductions.total, 0))
 product = implements(np.prod)(_reduction(_product, 1))
 largest = implements(np.max, np.amax)(_reduction(_largest, -np.inf))
 smallest = implements(np.min, np.amin)(_reduction(lambda x, axes: -_largest(-x, axes), np.inf))
-every = implements(np.all)(_reduction(reductions.all_true, 1))
-some = implements(np.any)(_reduction(lambda x, axes: reductions.total(ew.truth(x), axes) > 0, 0))
+every = implements(np.all)(_reduction(reductions.all_true, 1, True))
+some = implements(np.any)(
+    _reduction(lambda x, axes: reductions.total(ew.truth(x), axes) > 0, 0, True)
+)
 logsumexp = _reduction(reductions.logsumexp, -np.inf)
 
 
@@ -100,14 +113,38 @@ for _name, _reduce, _accumulate in (
 
 
 @implements(np.mean)
-def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
-    return total(a, axis, keepdims=keepdims) / size_of(a.shape, axes_of(axis, a.ndim))
+def _mean(a: Any, axis: Any = None, dtype: Any = None, **options: Any) -> Any:
+    return total(a, axis, **options) / total(np.broadcast_to(1.0, a.shape), axis, **options)
 
 
 @implements(np.var)
-def _var(a: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Any:
-    squares = total((a - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
-    return squares / (size_of(a.shape, axes_of(axis, a.ndim)) - ddof)
+def _var(
+    a: Any,
+    axis: Any = None,
+    dtype: Any = None,
+    *,
+    ddof: float = 0,
+    keepdims: bool = False,
+    where: Any = True,
+) -> Any:
+    squares = (a - _mean(a, axis, keepdims=True, where=where)) ** 2
+    count = total(np.broadcast_to(1.0, a.shape), axis, keepdims=keepdims, where=where)
+    return total(squares, axis, keepdims=keepdims, where=where) / (count - ddof)
+
+
+@implements(np.cov)
+def _cov(m: Any, y: Any = None, rowvar: bool = True, bias: bool = False, ddof: Any = None) -> Any:
+    tables = [as_traced(x) for x in (m, y) if x is not None]
+    rows = np.vstack([x if rowvar else x.T for x in tables])
+    centred = rows - _mean(rows, 1, keepdims=True)
+    return np.squeeze(centred @ centred.T / (rows.shape[1] - (1 - bias if ddof is None else ddof)))
+
+
+@implements(np.corrcoef)
+def _corrcoef(x: Any, y: Any = None, rowvar: bool = True) -> Any:
+    covariance = _cov(x, y, rowvar)
+    scales = np.sqrt(np.diag(covariance) if covariance.ndim else covariance)
+    return covariance / np.multiply.outer(scales, scales)
 
 
 @implements(np.average)
@@ -122,10 +159,17 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
 
 
 implements(np.std)(lambda *args, **options: np.sqrt(_var(*args, **options)))
-implements(np.ptp)(lambda a, axis=None: largest(a, axis) - smallest(a, axis))
-implements(np.count_nonzero)(lambda a, axis=None: total(a != 0, axis))
-implements(np.nansum)(lambda a, axis=None: total(a, axis, where=~np.isnan(a)))
-implements(np.nanmean)(lambda a, axis=None: np.nansum(a, axis) / total(~np.isnan(a), axis))
+implements(np.ptp)(lambda *args, **options: largest(*args, **options) - smallest(*args, **options))
+implements(np.count_nonzero)(lambda a, axis=None, **options: total(a != 0, axis, **options))
+
+
+def _skipping_nan(function: Any) -> Callable[..., Any]:
+    return lambda a, axis=None, **options: function(a, axis, where=~np.isnan(a), **options)
+
+
+for _name in "sum", "prod", "mean", "var", "std", "max", "min":
+    implements(getattr(np, f"nan{_name}"))(_skipping_nan(getattr(np, _name)))
+implements(np.array_equal)(lambda a, b: np.shape(a) == np.shape(b) and every(as_traced(a) == b))
 implements(np.allclose)(lambda *args, **options: every(np.isclose(*args, **options)))
 
 
@@ -138,14 +182,27 @@ def _last(a: Any, axis: int | None) -> Any:
     return a.ravel() if axis is None else np.moveaxis(a, axis, -1)
 
 
-@implements(np.argmax)
+def _with_keepdims(function: Callable[..., Any], axis_place: int) -> Callable[..., Any]:
+    def kept(a: Any, *args: Any, keepdims: bool = False, **options: Any) -> Any:
+        result = function(a, *args, **options)
+        axis = args[axis_place] if len(args) > axis_place else options.get("axis")
+        return (
+            np.expand_dims(result, [k - a.ndim for k in axes_of(axis, a.ndim)])
+            if keepdims
+            else result
+        )
+
+    return kept
+
+
 def _argmax(a: Any, axis: int | None = None) -> Any:
     rows = _last(a, axis)
     winners = rows == largest(rows, -1, keepdims=True)
     return smallest(np.where(winners, np.arange(rows.shape[-1]), rows.shape[-1]), -1)
 
 
-implements(np.argmin)(lambda a, axis=None: _argmax(-a, axis))
+implements(np.argmax)(_with_keepdims(_argmax, 0))
+implements(np.argmin)(_with_keepdims(lambda a, axis=None: _argmax(-a, axis), 0))
 
 
 def _in_order(a: Any, axis: int | None, values: Callable[[Any], Any]) -> Any:
@@ -172,7 +229,6 @@ def _argsort(a: Any, axis: int | None = -1, kind: Any = None) -> Any:
     return _in_order(a, axis, lambda rows: np.broadcast_to(np.arange(rows.shape[-1]), rows.shape))
 
 
-@implements(np.quantile)
 def _quantile(a: Any, q: Any, axis: int | None = None) -> Any:
     ordered = np.moveaxis(_sort(_last(a, axis)), -1, 0)
     place = np.asarray(q) * (len(ordered) - 1)
@@ -181,5 +237,8 @@ def _quantile(a: Any, q: Any, axis: int | None = None) -> Any:
     return ordered[below] * (1 - share) + ordered[above] * share
 
 
-implements(np.percentile)(lambda a, q, axis=None: _quantile(a, np.divide(q, 100), axis))
-implements(np.median)(lambda a, axis=None: _quantile(a, 0.5, axis))
+implements(np.quantile)(_with_keepdims(_quantile, 1))
+implements(np.percentile)(
+    _with_keepdims(lambda a, q, axis=None: _quantile(a, np.divide(q, 100), axis), 1)
+)
+implements(np.median)(_with_keepdims(lambda a, axis=None: _quantile(a, 0.5, axis), 0))

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from minippl.graph.traced import FUNCTIONS
+from minippl.graph.dispatch import FUNCTIONS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

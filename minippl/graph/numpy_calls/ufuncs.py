@@ -10,9 +10,10 @@ import numpy as np
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph.data import merge_labels
+from minippl.graph.dispatch import UFUNCS, refuse
 from minippl.graph.node import OPS, Node
 from minippl.graph.numpy_calls.table import implements
-from minippl.graph.traced import UFUNCS, Traced, as_node, as_traced, labels_on, refuse
+from minippl.graph.traced import Traced, as_node, as_traced, is_traced, is_truth, labels_on
 
 
 def _remainder(x: Node, y: Node) -> Node:
@@ -29,11 +30,16 @@ def _signbit(x: Node) -> Node:
 
 
 def _on_booleans(op: Any) -> Any:
+    """For numbers that stand for truth values. Any but 0 and 1 gives NaN, and never a guess."""
+
     def checked(*operands: Node) -> Node:
+        result = op(*operands)
         for x in operands:
-            if x.value is not None and not np.isin(x.value, (0, 1)).all():
+            binary = ew.equal(x, 0) | ew.equal(x, 1)
+            if binary.value is not None and not binary.value.all():
                 raise ModelError("&, |, ^ and ~ work on traced truth values, not on bits.")
-        return op(*operands)
+            result = result if ew.is_boolean(x) else ew.where(binary, result, math.nan)
+        return result
 
     return checked
 
@@ -78,7 +84,7 @@ UFUNCS.update(
     bitwise_and=_on_booleans(ew.logical_and),
     bitwise_or=_on_booleans(ew.logical_or),
     bitwise_xor=_on_booleans(_logical_xor),
-    invert=ew.logical_not,
+    invert=_on_booleans(ew.logical_not),
 )
 
 
@@ -89,7 +95,22 @@ def where(condition: Any, *branches: Any) -> Traced:
     labels = None
     for x in (condition, *branches):
         labels = merge_labels(labels, labels_on(x))
-    return Traced(ew.where(as_node(condition), *map(as_node, branches)), labels)
+    chosen = ew.where(as_node(condition), *map(as_node, branches))
+    return Traced(chosen, labels, is_truth(branches))
+
+
+@implements(np.piecewise)
+def _piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
+    conditions = [condlist] if is_traced(condlist) and hasattr(condlist, "shape") else condlist
+    values = [f(x) if callable(f) else f for f in funclist]
+    otherwise = values.pop() if len(values) > len(conditions) else 0
+    return np.zeros(x.shape) + _select(conditions[::-1], values[::-1], otherwise)
+
+
+@implements(np.isin)
+def _isin(element: Any, test_elements: Any, invert: bool = False) -> Any:
+    found = np.any(as_traced(element)[..., None] == as_traced(test_elements).ravel(), -1)
+    return ~found if invert else found
 
 
 @implements(np.select)
@@ -102,6 +123,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 @implements(np.clip)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
+    a = a.copy() if low is None and high is None else a
     a = a if low is None else np.maximum(a, low)
     return a if high is None else np.minimum(a, high)
 

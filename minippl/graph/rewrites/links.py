@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from minippl.graph import elementwise as ew
+from minippl.graph.dispatch import UFUNCS
 from minippl.graph.node import ONE, OPS, Node, Op
-from minippl.graph.traced import UFUNCS
 
 #: For each link function with ``f(-z) = 1 - f(z)``, the log of it.
 _LOGS: dict[Op, Callable[[Node], Node]] = {

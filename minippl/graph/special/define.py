@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from minippl.graph import elementwise as ew
+from minippl.graph.dispatch import UFUNCS
 from minippl.graph.node import Node, constant
-from minippl.graph.traced import UFUNCS, Traced, as_value, call_ufunc, is_traced
+from minippl.graph.traced import Traced, as_value, call_ufunc, is_traced
 
 Function = Callable[..., Any]
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from minippl.graph.dispatch import FUNCTIONS
 from minippl.graph.special.define import Function, composed, from_scipy, slope_in_order
 from minippl.graph.special.gamma import digamma, gammaln, log_beta
 from minippl.graph.special.incomplete import betainc, betaincc, gammainc, gammaincc, gammainccinv
 from minippl.graph.special.logs import xlogy
 from minippl.graph.special.normal import ndtr, ndtri
-from minippl.graph.traced import FUNCTIONS
 
 _ROOT_PI = math.sqrt(math.pi)
 

@@ -1,0 +1,37 @@
+"""The tables by which a NumPy call on a traced value finds our version of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from minippl.errors import ModelError
+
+#: By the name of a NumPy or SciPy ufunc, a function of nodes.
+UFUNCS: dict[str, Callable[..., Any]] = {}
+#: By a NumPy function, or by a name such as ``"add.reduce"``, our version of it.
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+
+#: The methods of an array that are the NumPy function of the same name.
+METHODS = frozenset(
+    "all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min prod ravel "
+    "repeat round conj searchsorted squeeze std sum swapaxes take trace var".split()
+)
+#: The ufuncs that give truth values.
+TESTS = frozenset(
+    "equal greater greater_equal isfinite isinf isnan less less_equal logical_and logical_not "
+    "logical_or logical_xor not_equal signbit".split()
+)
+#: The ufuncs that keep truth values as truth values, and what they mean for them.
+ON_TRUTHS = {
+    **dict.fromkeys(("add", "maximum", "bitwise_or"), "logical_or"),
+    **dict.fromkeys(("multiply", "minimum", "bitwise_and"), "logical_and"),
+    **{"bitwise_xor": "logical_xor", "invert": "logical_not"},
+}
+
+
+def refuse(call: str) -> NoReturn:
+    raise ModelError(
+        f"{call} cannot be applied to a traced value. Write it with the supported operations "
+        "(see 'Writing models' in the manual), or wrap the function in mp.blackbox."
+    )
