@@ -62,8 +62,8 @@ def start(chain: Chain, x: np.ndarray, out: np.ndarray, mass_matrix: Any, **numb
     learns = kind not in ("identity", "given") and warmup > 0
     directions = rows = 0
     if learns:
-        # The limits keep each of the two arrays near 10 MB, however large the model is.
-        rows = min(300 + 3 * dim, max(64, 2**19 // dim))
+        # Each of the two arrays stays near 10 MB, unless that leaves too few rows to be of use.
+        rows = min(300 + 3 * dim, max(2**19 // dim, 64 if dim < 100_000 else 16))
         most = min(dim, 256, max(8, 2**19 // dim))
         directions = {"diagonal": 0, "dense": dim}.get(kind, most)
     whole = kind == "dense" or (kind == "auto" and dim <= _SMALL)

@@ -227,7 +227,7 @@ def _least_worth_keeping(s: Record, size: int) -> float:
 def _store(s: Record, rank: int, scratch: Vector) -> None:
     """Complete `s.directions` from the unit vectors in it and the log stretches in `s.spare`."""
     n, units = s.n, s.directions
-    dense = 2 * rank > s.dim
+    dense = 2 * rank > s.dim and s.dim <= s.max_directions  # it is cheaper, and there is room
     changes = scratch if dense else units + rank * n
     for j in range(rank):
         excess = math.exp(scalars(s.spare)[j]) - 1.0

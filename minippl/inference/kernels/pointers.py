@@ -142,7 +142,8 @@ def totals(_typing: Any, a: Any, b: Any, c: Any, d: Any, count: Any) -> Any:
     """The group of the sums of four groups, with zeros after the first `count`."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        halves = [_fold(builder, *arguments[i : i + 2], [0, 4, 2, 6], [1, 5, 3, 7]) for i in (0, 2)]
+        pairs = arguments[:2], arguments[2:4]
+        halves = [_fold(builder, x, y, [0, 4, 2, 6], [1, 5, 3, 7]) for x, y in pairs]
         sums = _fold(builder, halves[0], halves[1], [0, 1, 4, 5], [2, 3, 6, 7])
         limit = _spread(builder, builder.sitofp(arguments[4], ir.DoubleType()))
         kept = builder.fcmp_ordered("<", _GROUP([0.0, 1.0, 2.0, 3.0]), limit)
