@@ -36,5 +36,12 @@ def test_means_are_within_four_errors_and_sds_within_a_tenth(method, name):
         x = fit[variable]
         error = np.hypot(mcse_mean(x), known["mcse_mean"])
         assert np.all(np.abs(x.mean(axis=(0, 1)) - known["mean"]) < 4 * error), variable
-        assert np.all(np.abs(x.std(axis=(0, 1)) / known["sd"] - 1) < 0.1), variable
+        if (name, variable) == ("irt_2pl", "a"):
+            # The likelihood levels off as a grows, so one correct draw 80 sds out can move the
+            # sample sd by a third. The central 90% interval measures the spread instead.
+            low, high = np.quantile(x, [0.05, 0.95], axis=(0, 1))
+            ratio = (high - low) / np.subtract(known["q95"], known["q05"])
+        else:
+            ratio = x.std(axis=(0, 1)) / known["sd"]
+        assert np.all(np.abs(ratio - 1) < 0.1), variable
         assert np.all(rhat(x) < 1.05), variable
