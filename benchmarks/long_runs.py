@@ -80,13 +80,15 @@ def overhead(quick):
 
 
 def checkpoints(quick):
-    """The time in checkpoint code is measured directly: two runs differ by more than that."""
+    """The time in checkpoint code is measured directly: two runs differ by more than that.
+
+    It is summed over threads, while the others go on sampling, so it is an upper bound.
+    """
     model, length = regression(5000, 25), 5 if quick else 60
     model.fit(draws=10)
-    draws = int(1000 * length / model.fit(seed=0).timings["sampling"])
-    plain, _ = timed(lambda: model.fit(seed=1, draws=draws, progress=False))
-    print(f"4 chains of {draws:,} draws of 25 parameters: {plain:.1f} s with no checkpoint")
-    for every in (60, 1):
+    draws = int(3000 * length / model.fit(seed=0, draws=3000).timings["sampling"])
+    print(f"4 chains of {draws:,} draws of 25 parameters")
+    for every in (60, 5):
         times = []
         with tempfile.TemporaryDirectory(dir=".") as folder, contextlib.ExitStack() as patches:
             for owner, name in [(session.Session, "claim"), (checkpoint.Section, "save")]:

@@ -160,7 +160,7 @@ def test_a_disk_that_fills_costs_no_draws_and_leaves_a_sound_file(path):
         import minippl as mp
         from runner.toys import WALK, assert_same_draws, walk
         mp.register_engine(WALK)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, resource.RLIM_INFINITY))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, resource.RLIM_INFINITY))
         fit = walk(draws=1000, checkpoint=sys.argv[1], checkpoint_every=0)
         assert_same_draws(fit, walk(draws=1000))
         print(fit.warnings)

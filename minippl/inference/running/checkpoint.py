@@ -30,7 +30,8 @@ from minippl.results.record import differences
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"mppl")
-_PIECE = 1 << 28  # SQLite refuses a value of a gigabyte
+# SQLite copies each value, which is quick if it fits in the cache. Large pages mean few writes.
+_PIECE, _PAGE = 1 << 20, 1 << 14
 _NOT_FACTS = ("index", "rng", "state", "blocks", "warmup_blocks", "latest", "sound")
 _FACTS = [field.name for field in dataclasses.fields(Track) if field.name not in _NOT_FACTS]
 
@@ -155,6 +156,7 @@ class Checkpoint:
             return self._db.execute(f"PRAGMA {pragma}").fetchone()[0]
 
         ask("locking_mode = EXCLUSIVE")
+        self._db.execute(f"PRAGMA page_size = {_PAGE}")
         size = os.path.getsize(self.path)
         with self._db:
             self._db.execute("BEGIN EXCLUSIVE")
