@@ -14,6 +14,10 @@ nav:
   - Reading diagnostics: diagnostics.md
   - Comparing models: comparing-models.md
   - Pictures: plots.md
+  - Black boxes: black-boxes.md
   - Long runs and clusters: long-runs.md
+  - Ready-made models: ready-made-models.md
+  - Coming from another library: coming-from.md
+  - Writing an engine: writing-an-engine.md
   - Architecture: architecture.md
   - Reference: reference.md

@@ -74,7 +74,7 @@ def _finish_stencil(state: State) -> None:
     curvature = np.abs(up + down)
     seen = np.isfinite(curvature)
     scale = np.where(seen, np.clip(curvature**-0.5, 0.01, 10), 0.3)
-    scale = np.where(walled, np.minimum(scale, 1.0), scale)
+    scale = np.minimum(scale, np.where(walled, 1.0, np.where(np.abs(up - down) > 2, 2.0, np.inf)))
     # Leaving nearly right columns alone keeps what BFGS has learned of their conjugacy.
     scale[(scale > 0.6) & (scale < 1.6)] = 1.0
     state["factor"][:, columns] *= scale
@@ -98,7 +98,9 @@ def _finish_stencil(state: State) -> None:
         stop_climb(state)
         return
     state.update(climb_gradient=gradient, climb_direction=direction, climb_values=np.empty(0))
-    _ask_along_line(state, np.ones(1))
+    # Grow toward a distant goal by degrees, so that a black box is not given absurd values.
+    overreach = np.max(np.abs(direction) / (2 + np.abs(state["x"])))
+    _ask_along_line(state, np.array([1 / max(overreach, 1)]))
 
 
 def _ask_along_line(state: State, lengths: np.ndarray) -> None:

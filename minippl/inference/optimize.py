@@ -159,7 +159,9 @@ def _anneal(search: _Search, start: Start, target: Target) -> None:
             x, logp = best, highest
         for i in np.tile(np.arange(dim), _SWEEPS_PER_STAGE):
             y = x.copy()
-            y[i] += steps[i] * rng.standard_cauchy()  # its long jumps reach other peaks
+            y[i] += steps[i] * np.clip(
+                rng.standard_cauchy(), -20, 20
+            )  # long jumps reach other peaks
             value = search(y)[0]
             jacobian = target.log_jacobian(y) - target.log_jacobian(x)
             rate = acceptance((value - logp) / temperature + jacobian)

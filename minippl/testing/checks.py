@@ -114,7 +114,7 @@ def check_moments(
     problems: Sequence[Problem] = (SKEWED, CORRELATED, BOUNDED),
     *,
     precision: float = 0.03,
-    max_draws: int = 400_000,
+    max_draws: int = 2_500_000,
     warmup: int | None = None,
     seed: int = 0,
     **options: Any,

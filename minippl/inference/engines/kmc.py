@@ -142,7 +142,11 @@ def _scout(state: State, rng: np.random.Generator) -> _Move:
     plans, surrogate = _jittered_plans(state, 1, rng), Surrogate.from_state(state)
     plans[0, 3:] *= 1 + 4 * rng.random() / math.sqrt(state["x"].size)
     path = _follow(state, state["x"], plans).path
-    path = path[np.isfinite(path).all(axis=1)]
+    # A trajectory that blows up would hand the black box absurd values.
+    heights = surrogate.evaluate(np.vstack([state["x"], path]))[0]
+    path = path[
+        np.logical_and.accumulate(np.abs(heights[1:] - heights[0]) < 40 + 4 * path.shape[1])
+    ]
     if not len(path):
         return _Move(state["x"])
     farthest = surrogate.weights.size and rng.random() < 0.5
