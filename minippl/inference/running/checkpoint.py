@@ -176,6 +176,8 @@ class Checkpoint:
             # Written every time, to find a read-only file before any work depends on it.
             self._db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
             self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            if not is_new:
+                self._db.rollback()  # a file that proves to be damaged is left exactly as it was
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
