@@ -12,7 +12,7 @@ import numpy as np
 from minippl.distributions import inversion
 from minippl.distributions.arrays import Shape, Value, always, finiteness, is_fixed_at, with_axes
 from minippl.distributions.constraints import UNCHECKED, Constraint, Integers, real
-from minippl.distributions.parameters import Parameterised, as_shape
+from minippl.distributions.parameters import Parameterised, as_shape, satisfies
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced, is_tracing, logsumexp
 from minippl.graph.data import Labels, merge_labels
@@ -134,7 +134,7 @@ class Distribution(Parameterised):
             for _, parameter, allowed in self.requirements():
                 if is_traced(parameter) and allowed not in UNCHECKED:
                     result = np.where(
-                        _per_batch(allowed.contains(parameter), shape), result, -np.inf
+                        _per_batch(satisfies(parameter, allowed), shape), result, -np.inf
                     )
         if not is_traced(x) and np.isnan(x).any():
             missing = np.isnan(x).any(axis=tuple(range(-self.support.event_dim, 0)))

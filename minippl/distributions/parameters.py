@@ -15,6 +15,7 @@ from minippl.distributions.constraints import positive
 from minippl.distributions.constraints.base import Constraint, show
 from minippl.errors import ModelError
 from minippl.graph import Traced, as_value, is_traced, is_tracing
+from minippl.graph.context import current
 from minippl.graph.data import Labels, merge_labels
 from minippl.graph.traced import labels_on
 
@@ -240,6 +241,15 @@ def check(label: str, value: Value, allowed: Constraint) -> None:
     found = show(np.broadcast_to(value, whole)[position])
     place = f" at position {position[0] if len(position) == 1 else position}" if position else ""
     raise ModelError(f"{label} must be {allowed.describe()}, but is {found}{place}.")
+
+
+def satisfies(value: Traced, allowed: Constraint) -> Value:
+    """Whether a latent parameter is allowed. It is worked out once for each model."""
+    known = tracing.tested if (tracing := current.get()) else {}
+    key = value.node, allowed.contains
+    if key not in known:
+        known[key] = allowed.contains(value)
+    return known[key]
 
 
 def in_order(low: Value, high: Value, allowed: Constraint = positive) -> list[Requirement]:

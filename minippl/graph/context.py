@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from minippl.graph.node import Node
@@ -23,10 +24,16 @@ class Tracing:
     copies: dict[int, tuple[Any, Node]] = field(default_factory=dict)
     #: By the `id` of an array made from labelled data, that array and its labels.
     labels: dict[int, tuple[Any, Any]] = field(default_factory=dict)
+    #: By a node and a test of it, the outcome, which a long loop asks for at every step.
+    tested: dict[tuple[Node, Any], Any] = field(default_factory=dict)
     #: How many `scan` steps or ODE functions deep the trace is.
     depth: int = 0
+    #: The tick of `clock` at which the innermost of them began.
+    loop_began: int = -1
 
 
+#: Tells the traced arrays that a loop's function made from those that it found.
+clock = itertools.count()
 current: ContextVar[Tracing | None] = ContextVar("minippl_tracing", default=None)
 
 
@@ -48,10 +55,5 @@ def tracing_as(tracing: Tracing | None) -> Iterator[None]:
 def inside_loop() -> Iterator[None]:
     """Marks a function that is traced once and run many times."""
     tracing = current.get()
-    if tracing is not None:
-        tracing.depth += 1
-    try:
+    with tracing_as(tracing and replace(tracing, depth=tracing.depth + 1, loop_began=next(clock))):
         yield
-    finally:
-        if tracing is not None:
-            tracing.depth -= 1

@@ -16,12 +16,12 @@ _LARGEST_EXACT_INTEGER = 2**53
 
 
 class DimLabels(list[str]):
-    """Names from `dims`. They clash only with the same names in another order."""
+    """Names from `dims`, or a table's columns. They clash only with themselves, reordered."""
 
     @classmethod
     def of(cls, labels: np.ndarray) -> DimLabels | None:
         # Numbers could be a table's row numbers by chance.
-        return cls(labels.tolist()) if labels.dtype.kind == "U" else None
+        return cls(labels.tolist()) if labels.dtype.kind == "U" and labels.ndim == 1 else None
 
 
 def library_of(x: Any) -> str:
@@ -41,7 +41,7 @@ def _library_of_type(own: type) -> str:
 def unwrap(x: Any) -> np.ndarray:
     """A NumPy array of whatever type suits the elements. Missing values become NaN."""
     # Asking for the attribute spares plain data the import of numpy.ma.
-    if isinstance(x, np.ndarray) and np.any(getattr(x, "mask", False)):
+    if isinstance(x, np.ndarray) and hasattr(x, "mask") and np.any(x.mask):
         return np.where(np.ma.getmaskarray(x), np.nan, np.asarray(x))
     if library_of(x) == "pandas" and hasattr(x, "isna"):
         array, missing = np.asarray(x), np.asarray(x.isna())
@@ -89,7 +89,7 @@ def labels_of(x: Any) -> Labels | None:
     """The labels along each axis of a pandas or xarray object."""
     library = library_of(x)
     if library == "pandas" and hasattr(x, "index"):
-        return (x.index, None)[: x.ndim]
+        return (x.index, DimLabels.of(np.array(list(x.columns)))) if x.ndim == 2 else (x.index,)
     if library == "xarray" and hasattr(x, "indexes"):
         return tuple((name, x.indexes.get(name)) for name in x.dims)
     return None
@@ -107,6 +107,18 @@ def merge_labels(first: Labels | None, second: Labels | None) -> Labels | None:
     return tuple(
         b if a is None or (type(a) is DimLabels and b is not None) else a for a, b in pairs
     )
+
+
+def labels_of_product(
+    a: Labels | None, b: Labels | None, ndim_a: int, ndim_b: int
+) -> Labels | None:
+    """The labels of ``a @ b``, which pairs the last axis of `a` with the first of a matrix `b`."""
+    if not (ndim_a and 0 < ndim_b <= 2):
+        return None
+    a, b = ((None,) * (n - len(own or ())) + (own or ()) for own, n in ((a, ndim_a), (b, ndim_b)))
+    merge_labels(a[-1:], b[:1])
+    kept = a[:-1] + b[1:]
+    return kept if any(x is not None for x in kept) else None
 
 
 def _check_same(a: Any, b: Any) -> None:

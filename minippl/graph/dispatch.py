@@ -30,6 +30,13 @@ ON_TRUTHS = {
 }
 
 
+NOT_AN_INDEX = (
+    "A traced value cannot become a Python integer, size a slice or index a plain array or list. "
+    "Write mp.take(data, t) for data[t], and np.where(np.arange(n) < t, a, b) for a slice that "
+    "ends at t."
+)
+
+
 def refuse(call: str) -> NoReturn:
     raise ModelError(
         f"{call} cannot be applied to a traced value. Write it with the supported operations "

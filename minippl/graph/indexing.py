@@ -185,6 +185,13 @@ def transpose(x: Node, axes: Sequence[int] | None = None) -> Node:
     return view(x, tuple(x.shape[a] for a in order), Stride(0, tuple(steps[a] for a in order)))
 
 
+def is_basic(key: Any) -> bool:
+    """Whether NumPy answers this part of an index with a view."""
+    if type(key) is int or isinstance(key, np.integer | slice):
+        return True
+    return key is None or key is Ellipsis
+
+
 def slice_of(x: Node, key: Any) -> Node:
     """``x[key]`` for integers, slices, None and Ellipsis, at a cost that ignores its size."""
     if x.value is not None:
@@ -222,6 +229,13 @@ def select(x: Node, positions: np.ndarray) -> Node:
 def positions_in(x: Node) -> np.ndarray:
     """An array like `x` that holds each element's own position."""
     return np.arange(x.size).reshape(x.shape)
+
+
+def assigned_positions(node: Node, shape: Shape) -> np.ndarray:
+    """The positions of the elements of `node`, broadcast as in an assignment."""
+    spread = np.empty(shape, np.intp)
+    spread[...] = positions_in(node)
+    return spread
 
 
 def scatter(shape: Shape, parts: Sequence[Part]) -> Node:

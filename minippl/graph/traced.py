@@ -9,14 +9,32 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
-from minippl.graph.context import current
-from minippl.graph.data import Labels, labels_of, library_of, merge_labels, to_floats, unwrap
-from minippl.graph.dispatch import FUNCTIONS, METHODS, ON_TRUTHS, TESTS, UFUNCS, refuse
+from minippl.graph.context import clock, current
+from minippl.graph.data import (
+    Labels,
+    labels_of,
+    labels_of_product,
+    library_of,
+    merge_labels,
+    to_floats,
+    unwrap,
+)
+from minippl.graph.dispatch import (
+    FUNCTIONS,
+    METHODS,
+    NOT_AN_INDEX,
+    ON_TRUTHS,
+    TESTS,
+    UFUNCS,
+    refuse,
+)
 from minippl.graph.indexing import (
     Part,
     Stride,
+    assigned_positions,
     broadcast_to,
     flatten_all,
+    is_basic,
     positions_in,
     reshape,
     scatter,
@@ -53,13 +71,14 @@ def _operators(name: str) -> tuple[Callable[[Traced, Any], Any], ...]:
 class Traced:
     """An array whose values depend on latent variables. Use it as you would a NumPy array."""
 
-    __slots__ = ("_base", "_move", "_node", "_seen", "_written", "boolean", "labels")
+    __slots__ = ("_base", "_made", "_move", "_node", "_seen", "_written", "boolean", "labels")
     __array_priority__ = 1000
     __pandas_priority__ = 10_000
 
     def __init__(self, node: Node, labels: Labels | None = None, boolean: bool = False):
         # The node cannot tell the type: `1 * (x > 0)` has that of `x > 0`, but adds as a number.
         self._node, self.labels, self.boolean = node, labels, boolean
+        self._made = next(clock)
         # Elements assigned one by one wait here, so that filling an array costs linear time.
         self._written: dict[int, Node] | None = None
         # A view: the array that it came from, that array's node then, and how NumPy makes it.
@@ -86,6 +105,7 @@ class Traced:
         result = Traced(node, None, self.boolean)
         if node.shape:
             result._base, result._seen, result._move = self, self.node, move
+            result._made = self._made
         return result
 
     @property
@@ -123,11 +143,16 @@ class Traced:
             node = (self._written or {}).get(at) or view(self._node, (), Stride(at, ()))
             return Traced(node, None, self.boolean)
         key = int(key) if isinstance(key, np.integer) else key
-        if all(_is_basic(k) for k in (key if isinstance(key, tuple) else (key,))):
+        if all(is_basic(k) for k in (key if isinstance(key, tuple) else (key,))):
             return self.viewed(slice_of(self.node, key), lambda array: array[key])
         return FUNCTIONS["getitem"](self, key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
+        if (tracing := current.get()) and self._made < tracing.loop_began:
+            raise ModelError(
+                "An mp.scan step or an mp.odeint function is traced only once, so it cannot change "
+                "an array from outside. Make the array part of the carry, or change a .copy()."
+            )
         new = ew.truth(as_node(value)) if self.boolean else as_node(value)
         if self._base is None and (at := self._position(key)) is not None and new.size == 1:
             self._written = self._written or {}
@@ -142,7 +167,8 @@ class Traced:
             return
         root, places = self.places()
         chosen = positions_in(root.node)
-        chosen.flat[places[plain_key(key)]] = root.size + _spread(new, places[plain_key(key)].shape)
+        places = places[plain_key(key)]
+        chosen.flat[places] = root.size + assigned_positions(new, places.shape)
         root._node = select(flatten_all([root.node, new]), chosen)
 
     def _position(self, key: Any) -> int | None:
@@ -285,7 +311,7 @@ class Traced:
     def copy(self, *_: Any) -> Traced:
         return Traced(self.node, self.labels, self.boolean)
 
-    __copy__ = __deepcopy__ = copy
+    __copy__ = __deepcopy__ = __pos__ = copy
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Traced, (self.node, None, self.boolean)
@@ -318,9 +344,6 @@ class Traced:
     def __neg__(self) -> Traced:
         return call_ufunc("negative", (self,))
 
-    def __pos__(self) -> Traced:
-        return self.copy()
-
     def __abs__(self) -> Traced:
         return call_ufunc("absolute", (self,))
 
@@ -329,13 +352,6 @@ class Traced:
 
     def __round__(self, digits: int = 0) -> Traced:
         return FUNCTIONS[np.round](self, digits)
-
-
-NOT_AN_INDEX = (
-    "A traced value cannot become a Python integer, size a slice or index a plain array or list. "
-    "Write mp.take(data, t) for data[t], and np.where(np.arange(n) < t, a, b) for a slice that "
-    "ends at t."
-)
 
 
 def call_ufunc(name: str, operands: tuple[Any, ...]) -> Any:
@@ -348,7 +364,10 @@ def call_ufunc(name: str, operands: tuple[Any, ...]) -> Any:
             continue
         nodes.append(as_node(x))
         if (own := labels_on(x)) is not None:
-            labels = own[:-1] if name == "matmul" else merge_labels(labels, own)
+            labels = None if name == "matmul" else merge_labels(labels, own)
+    if name == "matmul":
+        first, second = map(labels_on, operands)
+        labels = labels_of_product(first, second, nodes[0].ndim, nodes[1].ndim)
     boolean = name in TESTS
     if name in ON_TRUTHS and all(map(is_truth, operands)):
         name, boolean = ON_TRUTHS[name], True
@@ -377,17 +396,11 @@ def labels_on(x: Any) -> Labels | None:
     return tracing.labels[id(x)][1] if tracing and id(x) in tracing.labels else None
 
 
-def _is_basic(key: Any) -> bool:
-    if type(key) is int or isinstance(key, np.integer | slice):
-        return True
-    return key is None or key is Ellipsis
-
-
 def plain_key(key: Any) -> Any:
     """An index with lists and labelled arrays made into NumPy arrays."""
     if isinstance(key, tuple):
         return tuple(plain_key(k) for k in key)
-    if _is_basic(key):
+    if is_basic(key):
         return key
     if isinstance(key, Traced):
         if key.node.value is None:
@@ -407,13 +420,6 @@ def plain_key(key: Any) -> Any:
     return array if array.size else array.astype(np.intp)
 
 
-def _spread(node: Node, shape: Shape) -> np.ndarray:
-    """The positions of the elements of `node`, broadcast as in an assignment."""
-    spread = np.empty(shape, np.intp)
-    spread[...] = positions_in(node)
-    return spread
-
-
 def is_traced(x: Any) -> bool:
     """Whether `x` is traced, or is a list, tuple or object array that holds a traced value."""
     if type(x) is Traced:
@@ -429,6 +435,8 @@ def as_value(x: Any, label: str = "A value") -> Any:
     """A `Traced` if `x` depends on a latent value, and otherwise a private float64 array."""
     if type(x) is Traced:
         return x.copy()
+    if isinstance(x, float):
+        return np.array(x)
     if is_traced(x):
         if isinstance(x, list | tuple | np.ndarray):
             return Traced(_lift(x, label), None, is_truth(x))
@@ -452,7 +460,7 @@ def with_labels(array: np.ndarray, labels: Labels | None) -> np.ndarray:
 def _lift(x: Any, label: str) -> Node:
     if type(x) is Traced:
         return x.node
-    if np.any(getattr(x, "mask", False)):
+    if hasattr(x, "mask") and np.any(x.mask):
         raise ModelError(f"{label} has masked entries. Drop them, or call .filled on the data.")
     pieces = [as_node(part, label) for part in (x.flat if isinstance(x, np.ndarray) else x)]
     if len({piece.shape for piece in pieces}) > 1:
@@ -468,6 +476,8 @@ def as_node(x: Any, label: str = "A value") -> Node:
         return x.node
     if isinstance(x, float):
         return constant(x)
+    if type(x) is np.ndarray and not x.shape and x.dtype == np.float64:
+        return constant(float(x))
     tracing = current.get()
     if tracing is None or type(x) is not np.ndarray or x.size <= _LARGEST_UNSHARED_COPY:
         value = as_value(x, label)

@@ -9,6 +9,7 @@ import numpy as np
 
 from minippl.distributions.base import Distribution
 from minippl.distributions.constraints import UNCHECKED
+from minippl.distributions.parameters import satisfies
 from minippl.errors import ModelError
 from minippl.graph.indexing import broadcast_to
 from minippl.graph.node import Node, constant, dependents, full, topological
@@ -27,12 +28,12 @@ def stochastic(
         return site
     point = Traced(value) if value.value is None else value.value
     required = [(x, allowed) for _, x, allowed in dist.requirements() if is_traced(x)]
-    if kind == "observed":
-        required.append((point, dist.support))
     with np.errstate(all="ignore"):
         site.log_density = broadcast_to(as_node(dist.logp(point)), batch)
         # A NaN or an infinity in an unchecked parameter shows in the density itself.
-        conditions = [allowed.contains(x) for x, allowed in required if allowed not in UNCHECKED]
+        conditions = [satisfies(x, allowed) for x, allowed in required if allowed not in UNCHECKED]
+        if kind == "observed" and dist.support not in UNCHECKED:
+            conditions.append(dist.support.contains(point))
     site.conditions = tuple(as_node(x) for x in conditions if is_traced(x) or not np.all(x))
     return site
 

@@ -20,6 +20,8 @@ def read_dims(dims: Any, trace: Trace) -> dict[str, np.ndarray]:
     if isinstance(dims, str):
         dims = (dims,)
     if isinstance(dims, tuple | list) and all(name in trace.coords for name in dims):
+        if len(set(dims)) < len(dims):
+            raise ModelError(f"Each axis needs a name of its own, but dims is {dims!r}.")
         return {name: trace.coords[name] for name in dims}
     if not isinstance(dims, Mapping):
         raise ModelError(

@@ -6,7 +6,8 @@ import traceback
 from types import FrameType
 
 from minippl.errors import ModelError, is_user_file, quote_line
-from minippl.graph.traced import NOT_AN_INDEX, Traced
+from minippl.graph.dispatch import NOT_AN_INDEX
+from minippl.graph.traced import Traced
 
 _OUR_VERSIONS = {
     "logsumexp": "mp.logsumexp",

@@ -74,6 +74,13 @@ MISTAKES = [
     (lambda: mp.factor("f", -np.inf), "'f'", "whatever the latents"),
     (lambda: mp.scan(lambda c, y: ({"b": c["a"]}, None), {"a": x()}, DATA), "Give init"),
     (lambda: mp.scan(lambda c, y: (c, None), x()), "length=n"),
+    (lambda: (lambda v: mp.scan(lambda c, y: (c, v[1:].fill(c)), 0.0, DATA))(x(3)), "carry"),
+    (
+        lambda: [
+            mp.sample(n, mp.Normal(0, 1), dims=d) for n, d in (("a", {"g": [1]}), ("b", ["g"] * 2))
+        ],
+        "name of its own",
+    ),
     (lambda: mp.blackbox(len)({"a": x()}), "inside a dict"),
     (lambda: math.exp(x()), "np.exp"),
     (lambda: float(x()), "Python float"),

@@ -213,3 +213,18 @@ def test_a_black_box_keeps_and_fingerprints_the_data_in_dicts_and_tuples():
     assert boxed(data).log_prob({"x": 1}) - first.log_prob({"x": 1}) == pytest.approx(4)
     assert first.target().fingerprint() == same.target().fingerprint()
     assert first.target().fingerprint() != boxed(data).target().fingerprint()
+
+
+def test_columns_in_another_order_are_refused(refused):
+    table = pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 4.0]})
+
+    def weights(*names):
+        return mp.sample("w", mp.Normal(0, 1), dims={"column": names})
+
+    def observed(mean, y):
+        mp.observe("y", mp.Normal(mean, 1), y)
+
+    refused(lambda: np.dot(table, weights("b", "a")), "different indexes")
+    refused(lambda: observed(weights("a", "b") * table, table[["b", "a"]]), "different indexes")
+    refused(lambda: observed(np.cumsum(np.dot(table, weights("a", "b"))), table.a[::-1]), "indexes")
+    mp.model(lambda: observed(weights("a", "b") * table, table.add_prefix("next ")))()

@@ -104,7 +104,7 @@ def _reshape(a: Traced, shape: Any, order: str = "C") -> Traced:
 
 
 @implements(np.ravel)
-def _ravel(a: Traced, order: str = "C") -> Traced:
+def _ravel(a: Traced, order: Any = "C") -> Traced:
     flat = _reshape(a, -1, order)
     broken = a.node.op is indexing.VIEW and not a.places()[1].flags[order]
     return flat.copy() if broken else flat

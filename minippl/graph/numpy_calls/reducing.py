@@ -47,7 +47,7 @@ def _reduction(
 
 def _running(op: ew.Elementwise, first: float) -> Callable[..., Any]:
     def running(a: Any, axis: int | None = None, dtype: Any = None) -> Any:
-        a = as_traced(a).ravel() if axis is None else as_traced(a)
+        a = as_traced(a).ravel() if axis is None and np.ndim(a) != 1 else as_traced(a)
         rows = np.moveaxis(a, axis or 0, 0)
         if 0 < len(rows) <= _LONGEST_UNROLLED_TOTAL:
             totals = [rows[0].node]
@@ -60,7 +60,7 @@ def _running(op: ew.Elementwise, first: float) -> Callable[..., Any]:
                 return [op(*so_far, *row)], [op(*so_far, *row)]
 
             (history,) = loops.scan(step, [full(rows.shape[1:], first)], [as_node(rows)])[1]
-        return np.moveaxis(as_traced(Traced(history)), 0, axis or 0).copy()
+        return Traced(as_node(np.moveaxis(as_traced(Traced(history)), 0, axis or 0)), a.labels)
 
     return running
 
