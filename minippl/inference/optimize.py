@@ -14,6 +14,7 @@ from minippl.inference import climb
 from minippl.inference.metropolis import acceptance
 from minippl.inference.options import check_count
 from minippl.inference.protocol import Chain
+from minippl.inference.running.arguments import integer_seed
 from minippl.inference.running.starts import Start, find_start, inits_by_chain
 from minippl.target import Target
 
@@ -68,7 +69,8 @@ def optimize(
     if max_evals is not None:
         check_count("max_evals", max_evals)
 
-    chain = Chain(target.without_jacobian(), np.random.default_rng(seed), None, max_evals=max_evals)
+    rng = np.random.default_rng(integer_seed(seed))
+    chain = Chain(target.without_jacobian(), rng, None, max_evals=max_evals)
     search = _Search(chain, _METHODS[method])
     doubt: str | None = f"max_evals={max_evals} ran out. Raise it, or pass these values as init=."
     with contextlib.suppress(_Spent), np.errstate(all="ignore"):
@@ -84,7 +86,7 @@ def optimize(
     for phrase, count in search.function.events.items():
         warn(f"In {search.calls:,} evaluations: {count} {phrase}.")
 
-    mode = Mode({name: x[()] for name, x in target.constrain(search.x, chain.rng).items()})
+    mode = Mode({name: x[()] for name, x in target.constrain(search.x, rng).items()})
     mode.log_prob, mode.converged, mode.n_evals = float(search.out[0]), not doubt, search.calls
     return mode
 

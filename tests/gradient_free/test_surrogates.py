@@ -132,6 +132,7 @@ def test_bounded_variables_are_recognised():
         mp.sample("scale", mp.HalfNormal(1))
         mp.sample("shares", mp.Uniform(-3, 5), shape=2)
         mp.sample("place", mp.Normal(0, 1))
+        mp.sample("phase", mp.VonMises(0, 1))
 
     assert list(logit_coordinates(mixed().target())) == [1, 2]
 

@@ -30,10 +30,11 @@ _by_error = attrgetter("error")
 
 def logit_coordinates(target: Target) -> np.ndarray:
     """The coordinates that stand for a variable with two bounds, known by their Jacobian."""
-    centre = target.log_jacobian(np.zeros(target.dim))
-    changes = [[target.log_jacobian(h), target.log_jacobian(-h)] for h in np.eye(target.dim)]
-    logistic = -2 * np.log(np.cosh(0.5))
-    return np.flatnonzero(np.isclose(np.subtract(changes, centre), logistic).all(axis=1))
+    # Not about the origin, which is singular for an angle that is embedded in a plane.
+    base, moves = np.ones(target.dim), np.array([1.0, -3.5])
+    found = [[target.log_jacobian(base + m * axis) for m in moves] for axis in np.eye(target.dim)]
+    logistic = 2 * np.log(np.cosh(0.5) / np.cosh((1 + moves) / 2))
+    return np.flatnonzero(np.isclose(found, target.log_jacobian(base) + logistic).all(axis=1))
 
 
 def fit_values(
