@@ -29,13 +29,18 @@ from minippl.inference.kernels.random import fill_normal
 
 #: An energy error beyond this is a divergence.
 DIVERGENCE = 1000.0
+# With longer steps than this, a jump in the density cannot be told from its curvature.
+_SHORT_STEP = 0.1
 
 _VECTORS = (
     "centre scale directions window window_logp spare learning "
     "current candidate head edges firsts lasts"
 )
 _INTEGERS = "dim n capacity steps depth diverged saturated moved"
-_REALS = "kick drift last_kick step_taken energy energy_error acceptance smoothness last_error lag"
+_REALS = (
+    "kick drift last_kick step_taken energy energy_error acceptance smoothness last_error lag "
+    "last_energy last_kinetic roughness jumps"
+)
 
 space_at = record_type(
     "space",
@@ -78,7 +83,9 @@ def draw_momentum(s: Record, edge: Vector) -> float:
         edge[i], momentum[i], edge[i + 2 * n] = current[i], zeros(), current[i + 2 * n]
     fill_normal(s.rng, scalars(momentum), s.dim)
     s.steps = s.depth = s.diverged = s.saturated = s.moved = 0
-    s.energy, s.energy_error = 0.5 * dot(momentum, momentum, n) - log_density(current, n), 0.0
+    s.energy_error = s.roughness = s.jumps = 0.0
+    s.last_kinetic = 0.5 * dot(momentum, momentum, n)
+    s.energy = s.last_energy = s.last_kinetic - log_density(current, n)
     return s.energy
 
 
@@ -129,7 +136,16 @@ def leapfrog(s: Record, start: Vector, force: Vector, end: Vector, sign: float) 
             f = force[i] = scale[i] * gradient[i]
             p = momentum[i] = momentum[i] + last_kick * f
             squares += p * p
-    return 0.5 * total(squares) - log_density(s.head, n)
+    kinetic = 0.5 * total(squares)
+    energy = kinetic - log_density(s.head, n)
+    if s.step_taken < _SHORT_STEP:
+        # A change of density that the momentum did not feel is a jump, which no step can cure.
+        change = abs(energy - s.last_energy)
+        s.roughness += change
+        if abs(kinetic - s.last_kinetic) < 0.1 * change:
+            s.jumps += change
+        s.last_energy, s.last_kinetic = energy, kinetic
+    return energy
 
 
 @inlined

@@ -63,6 +63,8 @@ def _average(s: Record) -> None:
         limit = limit if s.fixed_steps else min(limit, s.path * (1.0 + s.jitter))
         # A path that stands in for a tree has only its end to offer, so it aims a little higher.
         goal += 0.2 * s.may_rotate * (1.0 - goal)
+    if s.jumps > 0.3 * s.roughness and not s.diverged:
+        s.smoothness = 1.0
     count = s.averaging_count = s.averaging_count + 1.0
     s.averaging_error += (goal - s.smoothness - s.averaging_error) / (count + 10.0)
     root, ceiling = math.sqrt(count), math.log(limit)
