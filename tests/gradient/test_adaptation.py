@@ -142,3 +142,15 @@ def test_a_cut_short_tree_is_reported():
     )
     assert fit.stats["n_steps"].max() == 7
     assert any("max_tree_depth=3" in message for message in fit.warnings)
+
+
+@pytest.mark.parametrize("method", ["nuts", "hmc"])
+def test_a_jump_in_the_density_does_not_shrink_the_step_to_nothing(method):
+    @mp.model
+    def signed():
+        x = mp.sample("x", mp.Normal(0, 1))
+        mp.observe("y", mp.Normal(np.where(x > 0, 1, -1), 1), 1.0)
+
+    fit = signed().fit(method=method, chains=8, seed=1, progress=False)
+    assert_mean(fit["x"] > 0, 0.880797, max_error=0.01)
+    assert fit.stats["n_steps"].mean(axis=1).max() < 100
