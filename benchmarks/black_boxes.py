@@ -158,7 +158,7 @@ def table(calls, seeds, names):
             print(line, flush=True)
     for name in names[1:]:
         ratio = np.exp(np.mean(np.log(np.divide(rates[names[0]], rates[name]))))
-        print(f"{names[0]} over {name}, geometric mean: {ratio:.0f} times")
+        print(f"{names[0]} over {name}, geometric mean: {ratio:.3g} times")
 
 
 def agree(quick):
