@@ -1,6 +1,6 @@
 """What the runner costs and gains: its overhead, checkpoints, and work spread over workers.
 
-    python benchmarks/long_runs.py [--quick] [overhead] [checkpoint] [processes] [nested]
+    python benchmarks/long_runs.py [--quick] [overhead] [checkpoint] [processes] [sleeping] [nested]
 
 Everything but the overhead is wall time, so run it on an idle machine.
 """
@@ -103,9 +103,9 @@ def checkpoints(quick):
             )
 
 
-def processes(quick):
-    """A black box that computes for 10 ms. Starting the workers is included."""
-    model, length = simulated(0.01, busy=True), 60 if quick else 750
+def processes(quick, busy=True):
+    """A black box that computes, or sleeps, for 10 ms. Starting the workers is included."""
+    model, length = simulated(0.01, busy), 60 if quick else 750
     model.fit("rwmh", warmup=0, draws=1)
 
     def run(executor):
@@ -113,7 +113,8 @@ def processes(quick):
         return timed(lambda: model.fit("rwmh", executor=executor, **options))
 
     serial, fit = run(None)
-    print(f"{fit.n_evals:,} calls of 10 ms: {serial:.1f} s in one process")
+    verb = "compute" if busy else "sleep"
+    print(f"{fit.n_evals:,} calls that {verb} for 10 ms: {serial:.1f} s in one process")
     with mock.patch.object(session, "available_cores", lambda: 2), ProcessPoolExecutor(2) as pool:
         for name, executor in [("'processes'", "processes"), ("ProcessPoolExecutor", pool)]:
             seconds, other = run(executor)
@@ -151,7 +152,13 @@ def nested(quick):
         run("Dask, 2 processes of 16 threads", client)
 
 
-PARTS = {"overhead": overhead, "checkpoint": checkpoints, "processes": processes, "nested": nested}
+PARTS = {
+    "overhead": overhead,
+    "checkpoint": checkpoints,
+    "processes": processes,
+    "sleeping": lambda quick: processes(quick, busy=False),
+    "nested": nested,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

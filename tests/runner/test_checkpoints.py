@@ -140,6 +140,7 @@ def test_a_second_run_on_the_same_checkpoint_is_refused(path):
         script += "mp.register_engine(WALK); walk(checkpoint=sys.argv[1])"
         errors.extend([str(caught.value), run_script(script, path).communicate()[1]])
 
+    walk(normal_target(Counted()), draws=10, checkpoint=path)
     assert walk(normal_target(Counted(50, intrude)), checkpoint=path).complete
     assert len(errors) == 2 and all("run.ckpt is in use" in error for error in errors)
 
