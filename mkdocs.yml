@@ -20,5 +20,6 @@ nav:
   - Ready-made models: ready-made-models.md
   - Coming from another library: coming-from.md
   - Writing an engine: writing-an-engine.md
+  - Performance: performance.md
   - Architecture: architecture.md
   - Reference: reference.md

@@ -20,7 +20,9 @@ C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 4)
 
 def doubles_at(address: int, size: int) -> np.ndarray:
     """A view of `size` float64 values in foreign memory."""
-    return np.frombuffer((ctypes.c_double * size).from_address(address)) if size else np.empty(0)
+    if not size:
+        return np.empty(0)
+    return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address)))
 
 
 class BoundFunction:

@@ -37,7 +37,7 @@ class Predictor(Protocol):
     """
 
     def predict(self, draws: Draws, fitted: Description, seed: Any) -> dict[str, np.ndarray]:
-        """Predictive draws and deterministics, given draws from the model that `fitted` describes."""
+        """Predictive draws and deterministics, given draws from the model `fitted` describes."""
 
     def pointwise_log_likelihood(self, draws: Draws) -> dict[str, np.ndarray]:
         """The log likelihood of each observation at each draw."""
