@@ -19,7 +19,7 @@ _NODES = 16
 def _distance_modulus(z: np.ndarray, omega: Any, w: Any) -> Any:
     """In s = log(1 + z) the integrand is so smooth that one polynomial serves every supernova."""
     s = np.log1p(z)
-    nodes = Legendre.basis(_NODES, domain=[0, s.max()]).roots()
+    nodes = Legendre.basis(_NODES, domain=[0, s.max()]).roots().real
     cardinal = (Legendre.fit(nodes, unit, _NODES - 1) for unit in np.eye(_NODES))
     weights = np.array([each.integ()(s) - each.integ()(0) for each in cardinal])
     expansion = np.sqrt(omega * np.exp(3 * nodes) + (1 - omega) * np.exp(3 * (1 + w) * nodes))

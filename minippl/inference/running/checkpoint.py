@@ -54,7 +54,9 @@ class Checkpoint:
         if not os.path.isdir(os.path.dirname(self.path)):
             raise self._unwritable("its folder does not exist")
         with self._explained():
-            self._db = sqlite3.connect(self.path, 0, isolation_level=None, check_same_thread=False)
+            self._db = sqlite3.connect(
+                self.path, timeout=0, isolation_level=None, check_same_thread=False
+            )
             try:
                 self._prepare()
             except BaseException:
