@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 from runner.toys import AVERAGE, WALK
 
@@ -8,6 +10,14 @@ from minippl.inference import registry
 def toy_engines(monkeypatch):
     """The toy engines exist for these tests alone, as does any that a test registers."""
     monkeypatch.setattr(registry, "_registered", {WALK.name: WALK, AVERAGE.name: AVERAGE})
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_is_heard():
+    """A process that a shell script starts in the background inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def pytest_collection_modifyitems(items):
