@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -225,8 +226,7 @@ class Traced:
 
     __int__ = __index__
 
-    def item(self) -> float:
-        return float(self)
+    item = __float__
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         if self.node.value is not None:
@@ -278,7 +278,8 @@ class Traced:
     def __getattr__(self, name: str) -> Any:
         # NumPy applies a ufunc to an object array by calling the method of that name.
         if name in METHODS or (name in UFUNCS and hasattr(np, name)):
-            return lambda *args, **options: getattr(np, name)(self, *args, **options)
+            # NumPy 2.0's own clip lacks the method's min= and max=.
+            return partial(FUNCTIONS[np.clip] if name == "clip" else getattr(np, name), self)
         raise AttributeError(f"A traced array has no attribute {name!r}.")
 
     @property
