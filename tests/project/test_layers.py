@@ -14,10 +14,11 @@ SHARED = {"errors", "limits", "target"}
 MAY_IMPORT = {
     **dict.fromkeys(SHARED, frozenset()),
     "graph": set(),
-    "backends": {"graph"},
+    "jit": set(),
+    "backends": {"graph", "jit"},
     "distributions": {"graph"},
-    "results": set(),
-    "inference": {"results"},
+    "results": {"jit"},
+    "inference": {"jit", "results"},
     "testing": {"results", "inference"},
     "language": {"graph", "backends", "distributions", "results", "inference"},
 }

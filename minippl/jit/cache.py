@@ -4,47 +4,26 @@ from __future__ import annotations
 
 import contextlib
 import os
-import re
 import sys
 import zlib
 from collections.abc import Iterator
 from importlib.util import find_spec
 
 import llvmlite
-import llvmlite.binding as llvm
 
-_FORMAT = b"minippl kernels 1\n"
+from minippl.jit.host import host
+from minippl.jit.sources import sources
+
+_FORMAT = b"minippl kernels 2\n"
 _HERE = os.path.dirname(__file__)
-_IMPORT = re.compile(rb"^from minippl\.inference\.kernels\.(\w+) import", re.MULTILINE)
 
 
-def sources(module: str) -> dict[str, bytes]:
-    """The text of a kernel module, of all that it imports, and of the builder."""
-    found: dict[str, bytes] = {}
-    pending = [module, "builder"]
-    while pending:
-        name = pending.pop()
-        if name not in found:
-            with open(os.path.join(_HERE, f"{name}.py"), "rb") as file:
-                found[name] = file.read()
-            pending += [match.decode() for match in _IMPORT.findall(found[name])]
-    return found
-
-
-def host() -> tuple[str, str, str]:
-    """This machine's LLVM triple, processor and instruction sets."""
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list them on every platform
-        features = ""
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
-
-
-def file_name(module: str) -> str:
+def file_name(package: str, module: str) -> str:
     """A name that changes with the sources, the compilers and the processor."""
     from hashlib import sha256
 
-    parts = sorted(sources(module).items()), llvmlite.__version__, sys.version_info[:2], host()
+    texts = sorted(sources(package, module).items())
+    parts = texts, llvmlite.__version__, sys.version_info[:2], host()
     return f"{module}-{sha256(repr(parts).encode() + _numba_release()).hexdigest()[:24]}.kernels"
 
 

@@ -7,8 +7,9 @@ import sys
 import numpy as np
 import pytest
 
+from minippl.inference import kernels
 from minippl.inference.function_target import FunctionTarget
-from minippl.inference.kernels import cache
+from minippl.jit import cache
 from minippl.testing import RunningChain
 
 SCRIPT = """
@@ -71,14 +72,16 @@ def test_a_temporary_folder_that_others_can_write_to_is_not_trusted(tmp_path, mo
 
 
 def test_the_name_follows_every_source_the_compilers_and_the_processor(monkeypatch):
-    sources, name = cache.sources("hamiltonian"), cache.file_name("hamiltonian")
-    assert {"fisher", "algebra", "random", "language", "layout", "builder"} <= set(sources)
-    changes = [("sources", lambda _, key=key: sources | {key: b"edited"}) for key in sources]
+    module = kernels.__name__, "nested"
+    sources, name = cache.sources(*module), cache.file_name(*module)
+    expected = {"nested", "ellipsoids", "random", "dialect", "kinds", "builder", "host"}
+    assert expected <= {key.rpartition(".")[2] for key in sources}
+    changes = [("sources", lambda *_, key=key: sources | {key: b"edited"}) for key in sources]
     changes += [("host", lambda: ("other", "", "")), ("_numba_release", lambda: b"other")]
     for attribute, replacement in changes:
         with monkeypatch.context() as patch:
             patch.setattr(cache, attribute, replacement)
-            assert cache.file_name("hamiltonian") != name
+            assert cache.file_name(*module) != name
 
 
 @pytest.mark.parametrize("method", ["nuts", "hmc", "hessian-hmc", "rwmh"])

@@ -1,0 +1,40 @@
+"""What LLVM knows of this machine."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import llvmlite.binding as llvm
+
+
+class Host(NamedTuple):
+    """All that machine code depends on."""
+
+    triple: str
+    cpu: str
+    features: str
+
+
+@functools.cache
+def host() -> Host:
+    """This machine's LLVM triple, processor and instruction sets."""
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every platform
+        features = ""
+    return Host(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+@functools.cache
+def host_target() -> llvm.Target:
+    """LLVM's back end for this machine, ready to emit code."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.Target.from_triple(host().triple)
+
+
+def host_machine(reloc: str = "default") -> llvm.TargetMachine:
+    """A new code generator that uses all of this processor's instructions."""
+    _, cpu, features = host()
+    return host_target().create_target_machine(cpu, features, opt=2, reloc=reloc, jit=True)
