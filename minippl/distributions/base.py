@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,8 +19,18 @@ from minippl.graph.data import Labels, merge_labels
 from minippl.graph.special import log1mexp
 from minippl.graph.traced import labels_on
 
+_OfPoint = Callable[..., Value]
 #: For each function of a point: its value below the support, and above it.
 _LIMITS = {"cdf": (0.0, 1.0), "log_cdf": (-np.inf, 0.0), "log_sf": (0.0, -np.inf)}
+
+
+class Standardised(NamedTuple):
+    """A value as ``loc + scale * z``, with `z` from `base`; or, if `log`, its exponential."""
+
+    base: Distribution
+    loc: Value
+    scale: Value
+    log: bool = False
 
 
 class Distribution(Parameterised):
@@ -57,6 +67,9 @@ class Distribution(Parameterised):
                 setattr(cls, name, _beyond_support(vars(cls)[name], *limits))
         if "icdf" in vars(cls):
             cls.icdf = _at_ends(vars(cls)["icdf"])  # type: ignore[method-assign]
+        if vars(cls).keys() & {"logp", "log_prob"} and "standardised" not in vars(cls):
+            # The standard form of its parent says nothing about a new density.
+            cls.standardised = Distribution.standardised  # type: ignore[method-assign]
 
     @property
     def discrete(self) -> bool:
@@ -115,7 +128,7 @@ class Distribution(Parameterised):
             )
         return shape[:cut], shape[cut:]
 
-    def expand(self, batch_shape: Any) -> Self:
+    def expand(self, batch_shape: int | Sequence[int]) -> Self:
         """Independent copies, with this batch shape."""
         event = self.shape[len(self.batch_shape) :]
         return self.with_shape(as_shape(batch_shape, "The shape") + event)
@@ -207,8 +220,11 @@ class Distribution(Parameterised):
 
     def is_plain_family(self) -> bool:
         """Whether it holds nothing but parameters that have one number for each element."""
-        public = vars(self).keys() - {"_validated", "_expanded", "_adopted", "_labels"}
-        return public == set(self.params) and not any(x.event_dim for x in self.params.values())
+        return self._holds_only_parameters() and not any(x.event_dim for x in self.params.values())
+
+    def standardised(self) -> Standardised | None:
+        """Itself as a shifted and stretched standard form, or None if it has none."""
+        return None
 
     def _defines(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(Distribution, name)
@@ -262,6 +278,8 @@ class Distribution(Parameterised):
         """`icdf` from the logs of both tails, which keep the digits that ``1 - u`` would lose."""
         if self._defines("icdf"):
             return self.icdf(np.exp(log_below))
+        if not self.has_cdf:
+            raise self.no_cdf()
         return inversion.search(self, log_below)
 
     def unit_shape(self, shape: Shape) -> Shape:
@@ -273,6 +291,13 @@ class Distribution(Parameterised):
         if self.has_cdf or self._defines("icdf"):
             return self.icdf(u), 0.0
         return inversion.weighted(self, u, shape)
+
+
+def shifted_and_scaled(dist: Distribution) -> Standardised | None:
+    """`standardised`, for a family whose parameters `loc` and `scale` do only that."""
+    if not dist.params.keys() >= {"loc", "scale"}:  # a subclass may derive them from others
+        return None
+    return Standardised(dist.replace(loc=0.0, scale=1.0), dist.loc, dist.scale)
 
 
 def _finished(result: Value, shape: Shape) -> Value:
@@ -288,7 +313,7 @@ def _per_batch(condition: Value, shape: Shape) -> Value:
     return condition if fits else np.all(condition)
 
 
-def _beyond_support(inside: Callable[..., Value], below: float, above: float) -> Any:
+def _beyond_support(inside: Callable[..., Value], below: float, above: float) -> _OfPoint:
     """Extend a function that holds inside the support to any argument."""
 
     @functools.wraps(inside)
@@ -312,7 +337,7 @@ def _beyond_support(inside: Callable[..., Value], below: float, above: float) ->
     return everywhere
 
 
-def _at_ends(inside: Callable[..., Value]) -> Any:
+def _at_ends(inside: Callable[..., Value]) -> _OfPoint:
     """Extend an inverse distribution function from the open unit interval to any argument."""
 
     @functools.wraps(inside)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from minippl.distributions.arrays import Shape, Value, is_fixed_at
-from minippl.distributions.base import Distribution
+from minippl.distributions.base import Distribution, Standardised, shifted_and_scaled
 from minippl.distributions.constraints import Constraint, Interval, nonnegative, positive, real
 from minippl.distributions.formulas import (
     LOG_TWO,
@@ -18,6 +18,7 @@ from minippl.distributions.formulas import (
     log_poisson,
     sharpened,
 )
+from minippl.distributions.real_line import Normal
 from minippl.graph import special as sp
 
 
@@ -116,6 +117,9 @@ class LogNormal(Distribution):
     params = {"loc": real, "scale": positive}
     defaults = {"loc": 0.0, "scale": 1.0}
     support = positive
+
+    def standardised(self) -> Standardised:
+        return Standardised(Normal(0.0, 1.0), self.loc, self.scale, log=True)
 
     def _z(self, x: Value) -> Value:
         return (np.log(x) - self.loc) / self.scale
@@ -357,6 +361,7 @@ class Levy(Distribution):
 
     params = {"loc": real, "scale": positive}
     defaults = {"loc": 0.0, "scale": 1.0}
+    standardised = shifted_and_scaled
 
     @property
     def support(self) -> Constraint:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -10,9 +10,6 @@ from minippl.distributions.arrays import Shape, Value, is_fixed_at, with_axes
 from minippl.distributions.constraints import Constraint, Interval
 from minippl.errors import ModelError
 from minippl.graph import is_traced, scan, stop_gradient, take
-
-if TYPE_CHECKING:
-    from minippl.distributions.base import Distribution
 
 #: The search runs over the inverse sinh of the coordinate, so this reaches the largest float.
 _REACH = 710.0
@@ -22,10 +19,26 @@ _FEW = 32
 _PILOT_DRAWS = 201
 
 
-def search(dist: Distribution, log_p: Value) -> Value:
+class Law(Protocol):
+    """What these maps ask of a distribution."""
+
+    @property
+    def support(self) -> Constraint: ...
+    @property
+    def batch_shape(self) -> Shape: ...
+    @property
+    def discrete(self) -> bool: ...
+    def is_latent(self) -> bool: ...
+    def enumerate_support(self) -> np.ndarray | None: ...
+    def logp(self, x: Value) -> Value: ...
+    def masked_logp(self, x: Value) -> Value: ...
+    def log_cdf(self, x: Value) -> Value: ...
+    def log_sf(self, x: Value) -> Value: ...
+    def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray: ...
+
+
+def search(dist: Law, log_p: Value) -> Value:
     """The least x with ``dist.log_cdf(x) >= log_p``, by bisection."""
-    if not dist.has_cdf:
-        raise dist.no_cdf()
     shape = np.broadcast_shapes(np.shape(log_p), dist.batch_shape)
     points = dist.enumerate_support()
     if points is not None and points.size <= _MOST_POINTS_TO_LIST:
@@ -70,7 +83,7 @@ def search(dist: Distribution, log_p: Value) -> Value:
     return root
 
 
-def weighted(dist: Distribution, u: Value, shape: Shape) -> tuple[Value, Value]:
+def weighted(dist: Law, u: Value, shape: Shape) -> tuple[Value, Value]:
     """A value from a heavy-tailed stand-in for `dist`, and its log importance weight."""
     support = dist.support
     if support.period is not None:
@@ -85,7 +98,7 @@ def weighted(dist: Distribution, u: Value, shape: Shape) -> tuple[Value, Value]:
     return x, np.where(np.isfinite(weight), weight, -np.inf)
 
 
-def _pilot(dist: Distribution, support: Constraint, shape: Shape) -> tuple[Value, Value]:
+def _pilot(dist: Law, support: Constraint, shape: Shape) -> tuple[Value, Value]:
     """Where the coordinates of `dist` lie and how widely, as far as that can be known now."""
     if dist.is_latent():
         return 0.0, 1.0

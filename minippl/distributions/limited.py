@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -146,8 +145,7 @@ def _only_at(rows: Value, dist: Distribution, tail: str, limit: Value) -> Value:
     def chosen(value: Value) -> Value:
         return np.broadcast_to(value, shape)[rows] if np.ndim(value) else value
 
-    part = copy.copy(dist)
-    vars(part).update({name: chosen(value) for name, value, _ in dist.given()}, _expanded=())
+    part = dist.replace(**{name: chosen(value) for name, value, _ in dist.given()})
     position = np.maximum(np.cumsum(rows) - 1, 0).reshape(shape)
     return np.broadcast_to(getattr(part, tail)(chosen(limit)), rows.sum())[position]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -38,6 +38,7 @@ _SYNONYMS = {
     "concentration1": "alpha a",
     "concentration0": "beta b",
 }
+_BOOKKEEPING = frozenset({"_validated", "_expanded", "_adopted", "_labels"})
 
 
 class Parameterised:
@@ -112,9 +113,9 @@ class Parameterised:
         values = [(name, getattr(self, name), allowed) for name, allowed in self.params.items()]
         return [entry for entry in values if entry[1] is not None]
 
-    def parts(self) -> list[Any]:
+    def parts(self) -> list[Parameterised]:
         """The distributions and transforms that this one is made of."""
-        held = [x if isinstance(x, list | tuple) else [x] for x in vars(self).values()]
+        held = [x if isinstance(x, list | tuple) else [x] for x in _contents(self).values()]
         return [part for group in held for part in group if isinstance(part, Parameterised)]
 
     def labels(self) -> Labels | None:
@@ -176,6 +177,16 @@ class Parameterised:
     def check_sizes(self) -> None:
         """Raise `ModelError` if the parameters or the parts do not fit one another."""
 
+    def replace(self, **values: Value) -> Self:
+        """A copy with other values for some parameters, and the batch shape that they give it."""
+        new = copy.copy(self)
+        new._expanded, new._labels, new._validated = (), None, False
+        for name, value in values.items():
+            if name not in self.params:
+                raise ModelError(f"{self.family} takes ({', '.join(self.params)}), not {name!r}.")
+            setattr(new, name, as_value(value, f"{self.family}'s {name}"))
+        return new
+
     def rebuilt(
         self, values_of: Callable[[Traced], np.ndarray], batch_ndim: int = 0, leading: int = 0
     ) -> Self:
@@ -185,40 +196,59 @@ class Parameterised:
         stand before `batch_ndim` batch axes.
         """
 
-        def convert(value: Any, event_dim: int) -> Any:
+        def convert(value: object, event_dim: int) -> object:
             if type(value) is Traced:
                 array = np.asarray(values_of(value))
                 gap = (1,) * (batch_ndim + event_dim - value.ndim) if leading else ()
                 return array.reshape(array.shape[:leading] + gap + value.shape)
             if isinstance(value, Parameterised):
                 return value.rebuilt(values_of, batch_ndim + self.inner_axes(value), leading)
-            if type(value) in (list, tuple):
+            if type(value) is list or type(value) is tuple:
                 return type(value)(convert(part, event_dim) for part in value)
             if isinstance(value, Constraint):
                 value = copy.copy(value)
-                vars(value).update({key: convert(x, 0) for key, x in vars(value).items()})
+                for name, held in _contents(value).items():
+                    setattr(value, name, convert(held, 0))
             return value
 
         new = copy.copy(self)
-        for name, value in vars(self).items():
+        for name, value in _contents(self).items():
             vars(new)[name] = convert(value, self.params.get(name, Constraint).event_dim)
         return new
 
+    def traced_parameters(self) -> list[Traced]:
+        """The values in it, and in its parts, that depend on a latent variable."""
+        return list(_traced_in(list(_contents(self).values())))
+
     def is_latent(self) -> bool:
         """Whether a parameter depends on a latent variable."""
-        found: list[Traced] = []
+        return bool(self.traced_parameters())
 
-        def note(value: Traced) -> np.ndarray:
-            found.append(value)
-            return np.broadcast_to(0.0, value.shape)
-
-        self.rebuilt(note)
-        return bool(found)
+    def _holds_only_parameters(self) -> bool:
+        """Whether `params` lists all that it holds, so that `replace` can change all of it."""
+        return _contents(self).keys() == self.params.keys()
 
     def __repr__(self) -> str:
         listed = [repr(part) for part in self.parts()]
         listed += [f"{name}={show(value)}" for name, value, _ in self.given()]
         return f"{self.family}({', '.join(listed)})"
+
+
+def _contents(holder: Parameterised | Constraint) -> dict[str, object]:
+    """Its parameters and parts, and whatever else the constructor of a user's family has kept."""
+    return {name: value for name, value in vars(holder).items() if name not in _BOOKKEEPING}
+
+
+def _traced_in(value: object) -> Iterator[Traced]:
+    if type(value) is Traced:
+        yield value
+    elif isinstance(value, Parameterised):
+        yield from value.traced_parameters()
+    elif isinstance(value, Constraint):
+        yield from _traced_in(list(_contents(value).values()))
+    elif type(value) is list or type(value) is tuple:
+        for part in value:
+            yield from _traced_in(part)
 
 
 def _without_last(shape: Shape, count: int) -> Shape:
@@ -260,7 +290,7 @@ def in_order(low: Value, high: Value, allowed: Constraint = positive) -> list[Re
         return [("high - low", np.minimum(high - low, 1.0), allowed)]
 
 
-def whole_number(value: Any, label: str, least: int = 1) -> int:
+def whole_number(value: object, label: str, least: int = 1) -> int:
     """An argument that sets a size, which can be neither latent nor fractional."""
     number = as_value(value, label)
     if is_traced(number) or number.ndim or not (number >= least and float(number).is_integer()):
@@ -268,7 +298,7 @@ def whole_number(value: Any, label: str, least: int = 1) -> int:
     return int(number)
 
 
-def as_shape(shape: Any, label: str) -> Shape:
+def as_shape(shape: int | Sequence[int], label: str) -> Shape:
     """A tuple of lengths, from one length or several."""
     lengths = shape if isinstance(shape, tuple | list) else [shape]
     return tuple(whole_number(n, label, least=0) for n in lengths)

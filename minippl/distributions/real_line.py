@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from minippl.distributions.arrays import Shape, Value, always, is_fixed_at, with_axes
-from minippl.distributions.base import Distribution
+from minippl.distributions.base import Distribution, shifted_and_scaled
 from minippl.distributions.constraints import Constraint, Interval, positive, real
 from minippl.distributions.formulas import LOG_TWO, log1p_square, log_failure, log_hazard, sharpened
 from minippl.graph import logsumexp, stop_gradient
@@ -17,6 +17,7 @@ class LocationScale(Distribution):
 
     params = {"loc": real, "scale": positive}
     defaults = {"loc": 0.0, "scale": 1.0}
+    standardised = shifted_and_scaled
 
     @property
     def symmetric(self) -> bool:
@@ -44,12 +45,12 @@ class LocationScale(Distribution):
         return self.standard_logp((x - self.loc) / self.scale) - np.log(self.scale)
 
     def log_cdf(self, x: Value) -> Value:
-        return self.standard_log_cdf(self._standardised(x))
+        return self.standard_log_cdf(self._z(x))
 
     def log_sf(self, x: Value) -> Value:
-        return self.standard_log_sf(self._standardised(x))
+        return self.standard_log_sf(self._z(x))
 
-    def _standardised(self, x: Value) -> Value:
+    def _z(self, x: Value) -> Value:
         # A cut at the centre then has a constant mass, even when the scale is latent.
         offset = x - self.loc
         return offset if is_fixed_at(offset, 0) else offset / self.scale
@@ -60,6 +61,8 @@ class LocationScale(Distribution):
 
 class Normal(LocationScale):
     """The normal distribution; `scale` is the standard deviation."""
+
+    standardised = shifted_and_scaled
 
     def logp(self, x: Value) -> Value:
         z = (x - self.loc) / self.scale
@@ -72,7 +75,7 @@ class Normal(LocationScale):
         return -sp.ndtri_exp(log_tail)
 
     def cdf(self, x: Value) -> Value:
-        return sp.ndtr(self._standardised(x))
+        return sp.ndtr(self._z(x))
 
     def icdf(self, u: Value) -> Value:
         return self.loc + self.scale * sp.ndtri(u)
@@ -294,6 +297,7 @@ class SkewNormal(Distribution):
 
     params = {"loc": real, "scale": positive, "skewness": real}
     defaults = {"loc": 0.0, "scale": 1.0, "skewness": 0.0}
+    standardised = shifted_and_scaled
 
     def logp(self, x: Value) -> Value:
         return _log_skew_normal((x - self.loc) / self.scale, self.skewness) - np.log(self.scale)

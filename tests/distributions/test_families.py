@@ -172,3 +172,25 @@ def test_the_map_onto_the_support_has_its_inverse_and_its_jacobian(case):
 def test_the_manual_lists_every_family():
     manual = (Path(__file__).parents[2] / "docs" / "distributions.md").read_text(encoding="utf-8")
     assert set(distributions.__all__) <= set(re.findall(r"\w+", manual))
+
+
+@each_case(lambda case: case.dist.standardised() is not None)
+def test_a_standard_form_gives_the_same_density(case):
+    base, loc, scale, log = case.dist.standardised()
+    x = case.dist.sample(5, seed=1)
+    z = ((np.log(x) if log else x) - loc) / scale
+    expected = base.log_prob(z) - np.log(scale * x if log else scale)
+    np.testing.assert_allclose(case.log_density(x), expected, rtol=1e-9)
+
+
+def test_only_a_family_that_says_so_has_a_standard_form():
+    class Logistic(mp.Distribution):
+        params = {"loc": mp.constraints.real, "scale": mp.constraints.positive}
+
+    class Tilted(mp.Normal):
+        def logp(self, x):
+            return super().logp(x - self.scale**2)
+
+    assert Logistic(0, 1).standardised() is None
+    assert Tilted(0, 1).standardised() is None
+    assert repr(mp.StudentT(4, [1, 2], 3).standardised().base) == repr(mp.StudentT(4, 0, 1))
