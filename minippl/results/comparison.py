@@ -12,6 +12,7 @@ import numpy as np
 
 from minippl.errors import ModelError, unknown, warn
 from minippl.results.description import Description
+from minippl.results.text import with_error
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,7 +66,7 @@ class BayesFactor:
     def __repr__(self) -> str:
         lines = [
             f"Bayes factor of {self.names[0]} over {self.names[1]}: {_exp_text(self.log_bf)}",
-            f"log B = {_with_error(self.log_bf, self.log_bf_err)}",
+            f"log B = {with_error(self.log_bf, self.log_bf_err)}",
             self.reading,
         ]
         return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])
@@ -214,9 +215,3 @@ def _exp_text(log_value: float) -> str:
     power, fraction = divmod(log_value / math.log(10), 1)
     digits, carry = f"{10**fraction:.2e}".split("e")
     return f"{digits}e{int(power) + int(carry):+03d}"
-
-
-def _with_error(value: float, error: float) -> str:
-    """The value, to the second significant digit of its error."""
-    places = min(max(1 - math.floor(math.log10(error)), 1), 6) if 0 < error < math.inf else 3
-    return f"{value:.{places}f} ± {error:.{places}f}"

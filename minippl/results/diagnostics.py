@@ -1,89 +1,210 @@
-"""Convergence diagnostics for draws of shape ``(chain, draw, ...)``, in NumPy alone.
+"""Convergence diagnostics for draws of shape ``(chain, draw, ...)``.
 
 The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Each function
 returns one number per element, and NaN where the draws are constant, too few or not finite.
+Every element of every fit is checked, so the loops are compiled: see `kernels`.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cache, lru_cache, wraps
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, cached_property, lru_cache
+from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
+from minippl.jit.loader import load
+from minippl.results import kernels
+
 #: Each half of a chain needs two draws to have a variance.
 FEWEST_DRAWS = 4
-# Working on this many values at a time bounds the memory that sorts and transforms take.
-_CHUNK = 1 << 19
-
-Statistic = Callable[[np.ndarray], np.ndarray]
+# Working on about this many values at a time keeps them in the processor's cache.
+_BATCH_VALUES = 1 << 16
 
 
-def _per_element(statistic: Statistic) -> Statistic:
-    """Extend a statistic of finite ``(element, chain, draw)`` arrays to any draws."""
+class Convergence(NamedTuple):
+    """The three diagnostics by which a fit is judged, for each element."""
 
-    @wraps(statistic)
-    def extended(draws: np.ndarray) -> np.ndarray:
-        draws = np.asarray(draws)
-        chains, length, *shape = draws.shape
-        columns = draws.reshape(chains, length, math.prod(shape))
-        result = np.full(columns.shape[2], np.nan)
-        if chains and length >= FEWEST_DRAWS:
-            step = max(1, _CHUNK // (chains * length))
-            for start in range(0, len(result), step):
-                x = np.ascontiguousarray(
-                    columns[..., start : start + step].transpose(2, 0, 1), float
-                )
-                with np.errstate(all="ignore"):
-                    spread = np.ptp(x, axis=(1, 2))
-                    usable = np.isfinite(spread) & (spread > 0)
-                    if usable.any():
-                        result[start : start + step][usable] = statistic(x[usable])
-        return result.reshape(shape)[()]
-
-    return extended
+    rhat: np.ndarray
+    ess_bulk: np.ndarray
+    ess_tail: np.ndarray
 
 
-@_per_element
-def rhat(x: np.ndarray) -> np.ndarray:
+class Batch:
+    """A few elements, each a row of `values` that holds its chains end to end."""
+
+    def __init__(self, values: np.ndarray, chains: int):
+        self.values, self.chains = values, chains
+        self.length = values.shape[1] // chains
+
+    @property
+    def ordered(self) -> np.ndarray:
+        """Each row, sorted. One with a NaN ends in NaN."""
+        return self._sorted[0]
+
+    @cached_property
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        values = self.values
+        mask = (1 << values.shape[1].bit_length()) - 1
+        order, ordered = np.empty(values.shape, np.int64), np.empty_like(values)
+        faults = np.empty(len(values), np.int64)
+        _compiled().sorting_keys(values.view(np.int64), mask, order)
+        order.sort()
+        _compiled().follow_keys(values, mask, order, ordered, faults)
+        # A key lacks the last digits of its value, and now and then those decide.
+        for row in np.flatnonzero(faults):
+            order[row] = values[row].argsort()
+            ordered[row] = values[row][order[row]]
+        return ordered, order
+
+    def convergence(self) -> Convergence:
+        """R-hat, bulk ESS and tail ESS."""
+        out = np.full((len(self.values), 3), np.nan)
+        if self.length >= FEWEST_DRAWS:
+            size = self.chains * (self.length // 2) * 2
+            # The kernel removes the middle draws of odd chains in place.
+            ordered, order = (x.copy() if self.length % 2 else x for x in self._sorted)
+            scratch = np.empty((2, size)), np.empty(size, np.int64), self._workspace()
+            scores = _scores_by_half_rank(size)
+            _compiled().diagnose(ordered, order, self.chains, scores, *scratch, out)
+        return Convergence(*out.T)
+
+    @cached_property
+    def _standardised(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The means, a unit for each row, and the deviations from the mean in that unit.
+
+        Squares in that unit neither overflow nor vanish, and a constant has no deviation at all.
+        """
+        low, high = self.values.min(axis=1), self.values.max(axis=1)
+        mean = np.where(low == high, low, self.values.mean(axis=1))
+        unit = np.where(high > low, high - low, 1.0)
+        deviations = self.values - mean[:, None]
+        deviations /= unit[:, None]
+        return mean, unit, deviations
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The mean of the draws."""
+        return self._standardised[0]
+
+    @cached_property
+    def sd(self) -> np.ndarray:
+        """The standard deviation of the draws."""
+        _, unit, deviations = self._standardised
+        return unit * np.sqrt(np.einsum("ij,ij->i", deviations, deviations) / (self.size - 1))
+
+    @property
+    def size(self) -> int:
+        """The number of draws in all."""
+        return self.values.shape[1]
+
+    def ess_mean(self) -> np.ndarray:
+        """The effective sample size of the mean."""
+        return self._effective_sizes(self._standardised[2])
+
+    def mcse_mean(self, sample_size: float | None = None) -> np.ndarray:
+        """The Monte Carlo error of `mean`. Draws that are no chain come with a `sample_size`."""
+        return self.sd / np.sqrt(self.ess_mean() if sample_size is None else sample_size)
+
+    def mcse_sd(self, sample_size: float | None = None) -> np.ndarray:
+        """The Monte Carlo error of `sd`, by the delta method."""
+        _, unit, deviations = self._standardised
+        squares = deviations**2
+        variance = squares.mean(axis=1)
+        squares -= variance[:, None]
+        ess = self._effective_sizes(squares) if sample_size is None else sample_size
+        spread = np.einsum("ij,ij->i", squares, squares) / self.size
+        variance_of_variance = np.where(spread == 0, 0.0, spread / ess)
+        return unit * np.sqrt(variance_of_variance / (4 * variance))
+
+    def _effective_sizes(self, series: np.ndarray) -> np.ndarray:
+        out = np.full(len(series), np.nan)
+        if self.length >= FEWEST_DRAWS:
+            half, by_chain = self.length // 2, series.reshape(len(series), self.chains, self.length)
+            halves = np.concatenate([by_chain[..., :half], by_chain[..., -half:]], axis=2)
+            rows = halves.reshape(len(series), -1)
+            _compiled().effective_sizes(rows, 2 * self.chains, self._workspace(), out)
+        return out
+
+    def _workspace(self) -> np.ndarray:
+        return np.empty((4, 1 << (self.length - 1).bit_length()))
+
+
+def measure(
+    parts: Sequence[np.ndarray], statistics: Callable[[Batch], Sequence[np.ndarray]], count: int
+) -> np.ndarray:
+    """A row for each of `count` statistics of the elements of ``(chain, draw, element)`` parts."""
+    table = np.full((count, sum(part.shape[2] for part in parts)), np.nan)
+    start = 0
+    with np.errstate(all="ignore"):
+        for batch in _batches(parts):
+            table[:, start : start + len(batch.values)] = statistics(batch)
+            start += len(batch.values)
+    return table
+
+
+def _batches(parts: Sequence[np.ndarray]) -> Iterator[Batch]:
+    """Small variables share a batch, and large ones are spread over many."""
+    chains, length = parts[0].shape[:2] if parts else (0, 0)
+    size, total = chains * length, sum(part.shape[2] for part in parts)
+    if not size * total:
+        return
+    values, filled = np.empty((min(total, _BATCH_VALUES // size + 1), size)), 0
+    for part in parts:
+        columns, first = np.ascontiguousarray(part, float).reshape(size, part.shape[2]), 0
+        while first < columns.shape[1]:
+            rows = values[filled : filled + columns.shape[1] - first]
+            _compiled().transpose(columns, first, rows)
+            filled, first = filled + len(rows), first + len(rows)
+            if filled == len(values):
+                yield Batch(values, chains)
+                filled = 0
+    if filled:
+        yield Batch(values[:filled], chains)
+
+
+def convergence(parts: Sequence[np.ndarray]) -> Convergence:
+    """R-hat, bulk ESS and tail ESS of each element of these ``(chain, draw, element)`` arrays."""
+    return Convergence(*measure(parts, Batch.convergence, len(Convergence._fields)))
+
+
+def per_element(draws: np.ndarray, statistic: Callable[[Batch], np.ndarray]) -> np.ndarray:
+    """One statistic of draws of shape ``(chain, draw, *shape)``, as an array of that `shape`."""
+    chains, length, *shape = np.shape(draws)
+    part = np.reshape(draws, (chains, length, math.prod(shape)))
+    return measure([part], lambda batch: [statistic(batch)], 1).reshape(shape)[()]
+
+
+def rhat(draws: np.ndarray) -> np.ndarray:
     """Rank-normalised split R-hat: the larger of the values for location and for scale."""
-    halves = _split(x)
-    folded = np.abs(halves - _quantiles(halves, 0.5)[0])
-    return np.fmax(_rhat(_normal_scores(halves)), _rhat(_normal_scores(folded)))
+    return per_element(draws, lambda batch: batch.convergence().rhat)
 
 
-@_per_element
-def ess_bulk(x: np.ndarray) -> np.ndarray:
+def ess_bulk(draws: np.ndarray) -> np.ndarray:
     """The effective sample size of the rank-normalised draws."""
-    return _ess(_normal_scores(_split(x)))
+    return per_element(draws, lambda batch: batch.convergence().ess_bulk)
 
 
-@_per_element
-def ess_tail(x: np.ndarray) -> np.ndarray:
+def ess_tail(draws: np.ndarray) -> np.ndarray:
     """The smaller of the effective sample sizes of the 5% and 95% quantiles."""
-    low, high = _quantiles(x, 0.05, 0.95)
-    return np.fmin(_ess(_split(x <= low).astype(float)), _ess(_split(x <= high).astype(float)))
+    return per_element(draws, lambda batch: batch.convergence().ess_tail)
 
 
-@_per_element
-def ess_mean(x: np.ndarray) -> np.ndarray:
+def ess_mean(draws: np.ndarray) -> np.ndarray:
     """The effective sample size of the mean."""
-    return _ess(_split(x))
+    return per_element(draws, Batch.ess_mean)
 
 
-@_per_element
-def mcse_mean(x: np.ndarray) -> np.ndarray:
+def mcse_mean(draws: np.ndarray) -> np.ndarray:
     """The Monte Carlo standard error of the mean."""
-    return x.std(axis=(1, 2), ddof=1) / np.sqrt(_ess(_split(x)))
+    return per_element(draws, Batch.mcse_mean)
 
 
-@_per_element
-def mcse_sd(x: np.ndarray) -> np.ndarray:
-    """The Monte Carlo standard error of the standard deviation, by the delta method."""
-    squares = (x - x.mean(axis=(1, 2), keepdims=True)) ** 2
-    variance_of_variance = squares.var(axis=(1, 2)) / _ess(_split(squares))
-    return np.sqrt(variance_of_variance / (4 * squares.mean(axis=(1, 2))))
+def mcse_sd(draws: np.ndarray) -> np.ndarray:
+    """The Monte Carlo standard error of the standard deviation."""
+    return per_element(draws, Batch.mcse_sd)
 
 
 def bfmi(energy: np.ndarray) -> np.ndarray:
@@ -93,72 +214,8 @@ def bfmi(energy: np.ndarray) -> np.ndarray:
         return np.vecdot(steps, steps) / np.vecdot(offsets, offsets)
 
 
-def centre_angles(angles: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Shift each draw by whole periods, to within half a period of the circular mean."""
-    period = high - low
-    turns = np.exp(2j * np.pi * (angles - low) / period).sum(axis=(0, 1))
-    start = low + (np.angle(turns) / (2 * np.pi) % 1 - 0.5) * period
-    return start + (angles - start) % period
-
-
-def _split(x: np.ndarray) -> np.ndarray:
-    half = x.shape[2] // 2
-    return np.concatenate([x[..., :half], x[..., -half:]], axis=1)
-
-
-def _quantiles(x: np.ndarray, *levels: float) -> list[np.ndarray]:
-    """NumPy's own functions load its masked arrays, which takes as long as a small fit."""
-    ordered = np.sort(x.reshape(len(x), -1))[..., None, None]
-    places = [divmod(level * (ordered.shape[1] - 1), 1) for level in levels]
-    return [
-        ordered[:, int(i)] + part * (ordered[:, int(i) + 1] - ordered[:, int(i)])
-        for i, part in places
-    ]
-
-
-def _rhat(x: np.ndarray) -> np.ndarray:
-    length = x.shape[2]
-    between, within = x.mean(axis=2).var(axis=1, ddof=1), x.var(axis=2, ddof=1).mean(axis=1)
-    # Constant chains have a variance of rounding error, which must count as none.
-    return np.sqrt((length - 1) / length + between / np.where(within < 1e-24, 0, within))
-
-
-def _ess(x: np.ndarray) -> np.ndarray:
-    """Sum the autocorrelations over Geyer's initial monotone sequence."""
-    _, chains, length = x.shape
-    means = x.mean(axis=2, keepdims=True)
-    padded = 1 << (2 * length - 1).bit_length()
-    spectrum = np.fft.rfft(x - means, padded)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    covariance = np.fft.irfft(power, padded)[:, :length] / length
-    within = covariance[:, :1] * length / (length - 1)
-    total = covariance[:, :1] + means.var(axis=1, ddof=1)
-    rho = 1 - (within - covariance) / total
-    rho[:, 0] = 1
-
-    count = max(1, (length - 1) // 2)
-    even = rho[:, : 2 * count : 2]
-    pairs = even + rho[:, 1 : 2 * count : 2]
-    pairs[:, -1] = 0
-    end = np.argmax(pairs <= 0, axis=1)
-    summed = np.minimum.accumulate(pairs, axis=1).clip(0).sum(axis=1)
-    time = 2 * summed - 1 + even[np.arange(len(x)), end].clip(0)
-    size = chains * length
-    return size / np.maximum(time, 1 / math.log10(size))
-
-
-def _normal_scores(x: np.ndarray) -> np.ndarray:
-    """Replace each value by the normal quantile of its rank. Ties share their mean rank."""
-    flat = x.reshape(len(x), -1)
-    size = flat.shape[1]
-    table = _scores_by_half_rank(size)
-    scores = np.empty_like(flat)
-    for row, out in zip(flat, scores):
-        order = row.argsort()
-        ordered = row[order]
-        edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
-        out[order] = np.repeat(table[edges[:-1] + edges[1:] - 1], np.diff(edges))
-    return scores.reshape(x.shape)
+def _compiled() -> SimpleNamespace:
+    return load(kernels.__name__, "convergence")
 
 
 @lru_cache(maxsize=2)

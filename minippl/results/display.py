@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import html
 import math
-import textwrap
-import unicodedata
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from minippl.results import elements
-from minippl.results.summary import summarise_columns
+from minippl.results.summary import summarise
+from minippl.results.text import Table, aligned, counted, duration, with_error, wrapped
 
 if TYPE_CHECKING:
     from minippl.results.evidence import Evidence
@@ -20,9 +19,6 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 40
 _MOST_MODES = 8
-_WIDTH = 100
-
-Table = list[list[str]]
 
 
 @dataclass
@@ -34,8 +30,8 @@ class Report:
 
     def as_text(self) -> str:
         """For a terminal."""
-        blocks = [part if isinstance(part, str) else _aligned(part) for part in self.parts]
-        return "\n".join([*blocks, *("\n" + _wrapped(f"Warning: {w}") for w in self.warnings)])
+        blocks = [part if isinstance(part, str) else aligned(part) for part in self.parts]
+        return "\n".join([*blocks, *("\n" + wrapped(f"Warning: {w}") for w in self.warnings)])
 
     def as_html(self) -> str:
         """For a notebook. The class names stop Jupyter from reading a ``$`` as mathematics."""
@@ -64,7 +60,7 @@ def describe_fit(fit: Fit) -> Report:
         facts.append(counted(int(fit.stats["diverging"].sum()), "divergence"))
     heading = f"{'Fit' if fit.complete else 'Incomplete fit'} of {fit.description.name}"
     line = f"{heading} by {fit.method}: {', '.join([*facts, _cost(fit)])}"
-    return Report([line, *_summary_table(fit)], fit.warnings)
+    return Report([line, *map(wrapped, fit.notes), *_summary_table(fit)], fit.warnings)
 
 
 def describe_evidence(evidence: Evidence) -> Report:
@@ -76,32 +72,14 @@ def describe_evidence(evidence: Evidence) -> Report:
     parts: list[str | Table] = [
         f"Evidence of {evidence.description.name}: log Z = {value}{state}",
         f"By {how}: {_cost(evidence)}",
+        *map(wrapped, evidence.fit.notes),
     ]
     if len(details.get("run_log_z", ())) > 1:
         runs = map(with_error, details["run_log_z"], details["run_log_z_err"])
-        parts.append(_wrapped(f"Runs: {', '.join(runs)}"))
+        parts.append(wrapped(f"Runs: {', '.join(runs)}"))
     if len(details.get("mode_log_z", ())) > 1:
         parts += _mode_table(evidence)
     return Report([*parts, *_summary_table(evidence.fit)], evidence.warnings)
-
-
-def counted(number: int, noun: str) -> str:
-    """``1 chain``, ``4,000 draws``."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def with_error(value: float, error: float) -> str:
-    """A value to the precision of its error."""
-    decimals = max(0, 1 - math.floor(math.log10(error))) if 1e-9 < error < math.inf else 3
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
-
-
-def duration(seconds: float) -> str:
-    """A length of time in the unit that suits it."""
-    for unit, size, limit in (("ms", 1e-3, 1), ("s", 1, 100), ("min", 60, 6000), ("h", 3600, 2e5)):
-        if seconds < limit:
-            return f"{seconds / size:.{1 if seconds < 10 * size else 0}f} {unit}"
-    return f"{seconds / 86400:.1f} days"
 
 
 def _cost(result: Fit | Evidence) -> str:
@@ -123,7 +101,7 @@ def _summary_table(fit: Fit) -> list[str | Table]:
         shape = fit[name].shape[2:]
         labels += [elements.label(name, shape, i, fit.description) for i in range(min(size, most))]
         columns.append(elements.columns(name, fit[name], fit.description)[..., :most])
-    table = summarise_columns(np.concatenate(columns, axis=2), 0.94, fit.sample_size)
+    table = summarise(columns, 0.94, fit.sample_size)
     formats = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
     hidden = ("mcse_sd",) if fit.sample_size is None else ("mcse_sd", *formats)
     shown = [key for key in table if key not in hidden]
@@ -162,31 +140,6 @@ def _mode_table(evidence: Evidence) -> list[str | Table]:
     left_out = len(modes) - _MOST_MODES
     note = [f"... and {counted(left_out, 'more mode')}, in .modes."] if left_out > 0 else []
     return ["", rows, *note]
-
-
-def _aligned(table: Table) -> str:
-    widths = [max(map(_width, column)) for column in zip(*table)]
-    lines = []
-    for first, *cells in table:
-        padded = [" " * (width - _width(cell)) + cell for cell, width in zip(cells, widths[1:])]
-        lines.append("  ".join([first + " " * (widths[0] - _width(first)), *padded]))
-    return "\n".join(lines)
-
-
-def _width(text: str) -> int:
-    """The terminal columns that `text` takes: two for an ideograph, none for an accent."""
-    return sum(
-        0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
-        for c in text
-    )
-
-
-def _wrapped(message: str) -> str:
-    """Break long lines, but not the indented ones, which are code."""
-    return "\n".join(
-        line if line.startswith(" ") else textwrap.fill(line, _WIDTH, break_on_hyphens=False)
-        for line in message.splitlines()
-    )
 
 
 def _html_table(table: Table) -> str:

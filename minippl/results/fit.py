@@ -13,6 +13,7 @@ from minippl.errors import ModelError, unknown
 from minippl.results import diagnostics, elements
 from minippl.results.description import Description, Predictor
 from minippl.results.record import Record
+from minippl.results.summary import summarise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,6 +53,8 @@ class Fit(Record):
     warmup_draws: Ragged = field(default_factory=dict)
     #: The pointwise log likelihood of a loaded fit, which has no model to compute it.
     pointwise: Mapping[str, np.ndarray] = field(default_factory=dict)
+    #: Plain lines on what the engine did. They are no warnings.
+    notes: list[str] = field(default_factory=list)
     predictor: Predictor | None = None
     #: Whether the model calls a black box, so that nothing is recomputed unasked.
     expensive: bool = False
@@ -84,10 +87,8 @@ class Fit(Record):
         """A row for each element: moments, the narrowest interval of mass `prob`, diagnostics."""
         import pandas as pd
 
-        from minippl.results.summary import summarise
-
         draws = elements.select(self.draws, names)
-        table = summarise(draws, self.description, prob, self.sample_size)
+        table = summarise(elements.Elements(draws, self.description).parts, prob, self.sample_size)
         return pd.DataFrame(table, index=elements.labels(draws, self.description))
 
     def expectation(self, f: Callable[..., Any]) -> Expectation:
@@ -101,12 +102,12 @@ class Fit(Record):
             raise ModelError("This fit has no draws to average over.")
         call = _on_one_draw(f, self.draws)
         values = np.array([[call(c, d) for d in range(length)] for c in range(chains)], float)
-        spread = values.std(axis=(0, 1))
-        if self.sample_size is None:
-            mcse = np.where(spread == 0, 0.0, diagnostics.mcse_mean(values))[()]
-        else:
-            mcse = spread / np.sqrt(self.sample_size)
-        return Expectation(values.mean(axis=(0, 1)), mcse)
+
+        def error(batch: diagnostics.Batch) -> np.ndarray:
+            return np.where(batch.sd == 0, 0.0, batch.mcse_mean(self.sample_size))
+
+        mean = diagnostics.per_element(values, lambda batch: batch.mean)
+        return Expectation(mean, diagnostics.per_element(values, error))
 
     def predict(self, model: Any = None, seed: Any = None) -> dict[str, np.ndarray]:
         """Predictive draws and deterministics, for `model` (new data) or for the fitted one."""
@@ -166,6 +167,9 @@ class Fit(Record):
     def __getstate__(self) -> dict[str, Any]:
         # Like a saved fit, a pickled one leaves the user's functions behind.
         return super().__getstate__() | {"predictor": None, "bridge": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"notes": []} | state)  # version 0.1.0 had none
 
 
 class UnknownVariable(ModelError, KeyError):

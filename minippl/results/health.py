@@ -1,179 +1,250 @@
-"""What is wrong with a set of Markov chains, and what to try."""
+"""The checks that are made on every set of Markov chains. They return `findings`."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from minippl.results import diagnostics, elements
+from minippl.results import diagnostics, elements, wording
 from minippl.results.description import Description, Draws
-from minippl.results.screening import suspects
+from minippl.results.findings import (
+    BFMI_LIMIT,
+    RHAT_LIMIT,
+    UNUSABLE_RHAT,
+    ChainsFarBelow,
+    Cluster,
+    Divergences,
+    Finding,
+    FrozenChains,
+    Funnel,
+    HighRhat,
+    LowEss,
+    Reading,
+    SlowEnergy,
+    TooFewDraws,
+)
+from minippl.results.text import listing as listing
 
-RHAT_LIMIT = 1.01
+#: The effective sample size that each of the first four chains must contribute.
 ESS_PER_CHAIN = 100
-BFMI_LIMIT = 0.3
-_HOPELESS_RHAT = 1.1
+#: An estimate of how long chains must be is rough, so it is raised by this factor.
+_LENGTH_MARGIN = 1.5
+#: With a larger share of divergent draws, longer chains would only repeat the bias.
+_MANY_DIVERGENCES = 0.01
+#: A finding lists no more elements than this.
+_MOST_READINGS = 4
+#: E-BFMI is too noisy in shorter chains.
+_FEWEST_FOR_BFMI = 100
+
+#: A chain with this effective sample size of its own has explored the place where it is.
+_SETTLED_ESS = 20
+#: Chains are in separate places if they differ this many times more, in variance, than by chance.
+_SEPARATION = 10
+#: A gap in log density, or in log mass, that leaves the lower place under 1% of the higher.
+_FAR_BELOW = 5.0
+#: A chain lies below another if their log densities overlap in less than this share of the draws.
+_OVERLAP = 0.05
+
+#: Fewer divergences than this have no pattern.
 _FEWEST_TO_PLACE = 3
+#: To place divergences, about this many of them are ranked among as many draws.
+_RANKED_DRAWS = 100
+#: The least mean rank, on a scale from -1 to 1, that counts as one end of an element's draws.
+_EXTREME_RANK = 0.3
+
+Statistics = Mapping[str, np.ndarray]
 
 
-def problems(draws: Draws, stats: Mapping[str, np.ndarray], description: Description) -> list[str]:
-    """One message for each sign that these chains do not represent the posterior."""
-    if not draws:
-        return []
-    chains, length = next(iter(draws.values())).shape[:2]
+@dataclass(frozen=True)
+class Health:
+    """The outcome of the checks. With no findings, the chains pass."""
+
+    findings: tuple[Finding, ...] = ()
+    #: The largest R-hat, and the least bulk or tail ESS, of any element. NaN if none has one.
+    worst_rhat: float = math.nan
+    least_ess: float = math.nan
+    #: The effective sample size that every element must have.
+    ess_limit: int = 0
+
+    @property
+    def more_draws_could_help(self) -> bool:
+        """Whether R-hat or ESS fail, and nothing was found that longer chains cannot cure."""
+        is_short = any(isinstance(x, TooFewDraws | HighRhat | LowEss) for x in self.findings)
+        return is_short and not any(map(_outlasts_more_draws, self.findings))
+
+    def shortfall(self, ess: float | None = None) -> float:
+        """About how many times as long the chains must be to pass, or to reach this `ess`."""
+        goal = self.ess_limit if ess is None else ess
+        # The excess of R-hat over 1 falls in proportion to the length, as ESS grows.
+        ratios = goal / self.least_ess, (self.worst_rhat - 1) / (RHAT_LIMIT - 1)
+        failed = [ratio for ratio in ratios if 1 < ratio < math.inf]
+        return _LENGTH_MARGIN * max(failed) if failed else 1.0
+
+
+def _outlasts_more_draws(finding: Finding) -> bool:
+    match finding:
+        case FrozenChains() | ChainsFarBelow() | HighRhat(separated=True):
+            return True
+        case Divergences(count=count, total=total):
+            return count > _MANY_DIVERGENCES * total
+    return False
+
+
+def examine(
+    draws: Draws,
+    stats: Statistics,
+    description: Description,
+    unconstrained: np.ndarray | None = None,
+) -> Health:
+    """Check these chains, by the very R-hat and ESS that their summary shows.
+
+    The `unconstrained` draws tell a chain in a broad region from one in a region without mass.
+    """
+    chains, length = next(iter(draws.values())).shape[:2] if draws else (0, 0)
+    ess_limit = ESS_PER_CHAIN * min(chains, 4)
     if not chains * length:
-        return []
-    divergences = _divergences(draws, stats, description)
-    if length < diagnostics.FEWEST_DRAWS:
-        return [*divergences, "There are too few draws to judge convergence. Ask for more draws."]
+        return Health(ess_limit=ess_limit)
+    # Rewriting a hierarchy cannot help where the sampler has already changed its coordinates.
+    transported = "transported" in stats and stats["transported"].all()
+    funnels = [] if transported else [Funnel(k, *v) for k, v in description.centred.items()]
     with np.errstate(all="ignore"):
-        frozen = _frozen(draws, description)
-        return [*frozen, *divergences, *_mixing(draws, description), *_energy(stats)]
+        divergences = list(_divergences(draws, stats, description, funnels))
+        if length < diagnostics.FEWEST_DRAWS:
+            return Health((*divergences, TooFewDraws()), ess_limit=ess_limit)
+        frozen = _frozen_chains(draws, description)
+        table = elements.Elements(draws, description)
+        rhat, bulk, tail = diagnostics.convergence(table.parts)
+        findings: list[Finding] = [FrozenChains(frozen)] if frozen else []
+        findings += divergences
+        if (rhat > RHAT_LIMIT).any():
+            findings.append(_high_rhat(table, rhat))
+            findings += _far_below(stats, unconstrained, frozen)
+        findings += _low_ess(table, bulk, tail, ess_limit)
+        findings += _slow_energy(stats, funnels)
+    worst_rhat = np.fmax.reduce(rhat, initial=np.nan)
+    least_ess = np.fmin.reduce(np.fmin(bulk, tail), initial=np.nan)
+    return Health(tuple(findings), float(worst_rhat), float(least_ess), ess_limit)
 
 
-def listing(items: Iterable[object], most: int = 4) -> str:
-    """``a, b and c``, cut short if there are many."""
-    words = [str(item) for item in items]
-    if len(words) > most + 1:
-        words[most:] = [f"{len(words) - most} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+def problems(draws: Draws, stats: Statistics, description: Description) -> list[str]:
+    """One message for each sign that these chains do not represent the posterior."""
+    return wording.warnings(examine(draws, stats, description).findings)
 
 
-def _chains(indices: np.ndarray) -> str:
-    return f"Chain{'s' if len(indices) > 1 else ''} {listing(indices, 8)}"
-
-
-def _frozen(draws: Draws, description: Description) -> list[str]:
+def _frozen_chains(draws: Draws, description: Description) -> tuple[int, ...]:
     """R-hat and ESS cannot be relied on to notice a chain that repeats a single point."""
     latents = [draws[name] for name in elements.latent_names(draws, description)]
     # A discrete variable may rightly keep one value throughout.
     continuous = [x for x in latents if x.dtype.kind == "f" and x.size]
-    if not continuous:
-        return []
-    still = np.arange(len(continuous[0]))
-    for values in continuous:
-        still = still[[_is_constant(values[chain]) for chain in still]]
-        if not len(still):
-            return []
-    return [
-        f"{_chains(still)} never moved: every proposal was rejected, so these draws say nothing "
-        "about the posterior. Try a longer warmup=, a smaller step or another init=, and check "
-        "that the density is finite around the start point."
-    ]
+    chains = range(len(continuous[0]) if continuous else 0)
+    return tuple(c for c in chains if all(_is_constant(values[c]) for values in continuous))
 
 
 def _is_constant(chain: np.ndarray) -> bool:
     return bool((chain[0] == chain[-1]).all() and (chain == chain[0]).all())
 
 
-def _mixing(draws: Draws, description: Description) -> Iterator[str]:
-    chains = len(next(iter(draws.values())))
-    enough = ESS_PER_CHAIN * min(chains, 4)
-    unmixed, scarce = suspects(draws, description, RHAT_LIMIT, enough)
-    names = list(unmixed)
-    rhat = diagnostics.rhat(np.stack([*unmixed.values()], axis=2)) if names else np.empty(0)
-    if (rhat > RHAT_LIMIT).any():
-        worst = [i for i in np.argsort(-rhat) if rhat[i] > RHAT_LIMIT]
-        shown = [f"{names[i]} ({rhat[i]:.{2 if rhat[i] > 1.05 else 3}f})" for i in worst]
-        advice = (
-            "Do not use these draws. The posterior may have several modes, which method='nested' "
-            "can weigh, or a variable that the data do not determine, which needs a tighter prior; "
-            "otherwise try a longer warmup= and more draws=."
-            if rhat[worst[0]] > _HOPELESS_RHAT
-            else "Ask for more draws=; if that does not help, try a longer warmup=."
-        )
-        finding = f"R-hat is above {RHAT_LIMIT} for {_some(shown)}"
-        yield f"The chains have not converged: {finding}. {advice}"
-    scarce |= {name: unmixed[name] for name, value in zip(names, rhat) if value > RHAT_LIMIT}
-    if not scarce:
+def _high_rhat(table: elements.Elements, rhat: np.ndarray) -> HighRhat:
+    count = int(np.count_nonzero(rhat > RHAT_LIMIT))
+    worst = np.argsort(-rhat, kind="stable")[: min(count, _MOST_READINGS)]
+    readings = tuple(Reading(table.label(i), float(rhat[i])) for i in worst)
+    separated = any(_are_separated(table.draws_of(i), rhat[i]) for i in worst)
+    return HighRhat(count, readings, separated)
+
+
+def _are_separated(x: np.ndarray, rhat: float) -> bool:
+    """Whether the chains of one element differ by more than their slowness explains."""
+    if not rhat > UNUSABLE_RHAT:
+        return False
+    each_alone = diagnostics.ess_bulk(x.T[None])
+    # A discrete variable that keeps its value has no ESS, and has surely settled.
+    own_ess = np.sort(np.nan_to_num(each_alone, nan=x.shape[1]))[(len(x) - 1) // 2]
+    excess_by_chance = 2 / own_ess
+    return bool(own_ess >= _SETTLED_ESS and rhat**2 - 1 > _SEPARATION * excess_by_chance)
+
+
+def _far_below(
+    stats: Statistics, unconstrained: np.ndarray | None, frozen: tuple[int, ...]
+) -> Iterator[ChainsFarBelow]:
+    if "lp" not in stats or not np.isfinite(stats["lp"]).all():
         return
-    names, x = list(scarce), np.stack(list(scarce.values()), axis=2)
-    bulk, tail = diagnostics.ess_bulk(x), diagnostics.ess_tail(x)
+    ordered = np.sort(stats["lp"], axis=1)
+    moving = [chain for chain in range(len(ordered)) if chain not in frozen]
+    if not moving:
+        return
+    level, cut = ordered.mean(axis=1), int(_OVERLAP * ordered.shape[1])
+    best = max(moving, key=lambda chain: level[chain])
+    gaps = level[best] - level
+    low = [c for c in moving if gaps[c] > _FAR_BELOW and ordered[c, -1 - cut] < ordered[best, cut]]
+    if not low:
+        return
+    log_mass = level
+    if unconstrained is not None:
+        # Mass is density times volume, and the widths of a chain's draws give a rough volume.
+        widths = np.array([chain.std(axis=0) for chain in unconstrained])
+        log_mass = level + np.log(widths[:, (widths[moving] > 0).all(axis=0)]).sum(axis=1)
+    negligible = bool((log_mass[best] - log_mass[low] > _FAR_BELOW).all())
+    yield ChainsFarBelow(tuple(low), tuple(gaps[low].tolist()), best, negligible)
+
+
+def _low_ess(
+    table: elements.Elements, bulk: np.ndarray, tail: np.ndarray, limit: int
+) -> Iterator[LowEss]:
     ess = np.fmin(bulk, tail)
-    if (ess < enough).any():
-        worst = [i for i in np.argsort(ess) if ess[i] < enough]
-        shown = [
-            f"{names[i]} ({ess[i]:.0f}{' in the tails' * int(tail[i] < bulk[i])})" for i in worst
-        ]
-        finding = f"The effective sample size (ESS) is below {enough} for {_some(shown)}"
-        # Chains that sit in different places gain nothing by growing longer.
-        factor = math.ceil(1.5 * enough / ess[worst[0]])
-        advice = "" if (rhat > _HOPELESS_RHAT).any() else f" Ask for {factor} times as many draws=."
-        yield f"{finding}, so estimates are noisy.{advice}"
+    count = int(np.count_nonzero(ess < limit))
+    if count:
+        worst = np.argsort(ess, kind="stable")[: min(count, _MOST_READINGS)]
+        readings = [Reading(table.label(i), float(ess[i]), bool(tail[i] < bulk[i])) for i in worst]
+        factor = math.ceil(_LENGTH_MARGIN * limit / ess[worst[0]])
+        yield LowEss(count, tuple(readings), limit, factor)
 
 
-def _some(items: list[str]) -> str:
-    return listing(items if len(items) <= 4 else [*items[:3], "others"])
-
-
-def _energy(stats: Mapping[str, np.ndarray]) -> list[str]:
-    if "energy" not in stats or stats["energy"].shape[1] < 100:
-        return []
-    fraction = diagnostics.bfmi(stats["energy"])
-    slow = np.flatnonzero(fraction < BFMI_LIMIT)
-    if not len(slow):
-        return []
-    return [
-        f"{_chains(slow)} explored the energy slowly (E-BFMI {fraction[slow].min():.2f}, below "
-        f"{BFMI_LIMIT}), so the tails may be missed. Look for a funnel or a heavy tail: write "
-        "hierarchies in non-centred form, or tighten very wide priors."
-    ]
+def _slow_energy(stats: Statistics, funnels: list[Funnel]) -> Iterator[SlowEnergy]:
+    if "energy" not in stats or stats["energy"].shape[1] < _FEWEST_FOR_BFMI:
+        return
+    bfmi = diagnostics.bfmi(stats["energy"])
+    slow = np.flatnonzero(bfmi < BFMI_LIMIT)
+    if len(slow):
+        centred = tuple(funnel.variable for funnel in funnels)
+        yield SlowEnergy(tuple(slow.tolist()), float(bfmi[slow].min()), centred)
 
 
 def _divergences(
-    draws: Draws, stats: Mapping[str, np.ndarray], description: Description
-) -> list[str]:
+    draws: Draws, stats: Statistics, description: Description, funnels: list[Funnel]
+) -> Iterator[Divergences]:
     if "diverging" not in stats or not stats["diverging"].any():
-        return []
+        return
     diverging = stats["diverging"].astype(bool)
-    message = (
-        f"{diverging.sum():,} of {diverging.size:,} draws ended in a divergence, so part of the "
-        "posterior may have been missed."
-    )
-    places = _where_they_gather(draws, diverging, description)
-    if places:
-        message += f" They gather where {listing(phrase for _, phrase in places[:3])}."
-    small = {name for name, phrase in places if phrase.endswith("small")}
-    centred = [name for name, (scales, _) in description.centred.items() if small & set(scales)]
+    clusters = _clusters(draws, diverging, description)
     # A chain that avoids a funnel's neck altogether leaves its divergences scattered.
-    for name in (centred or ([] if places else list(description.centred)))[:3]:
-        scales, line = description.centred[name]
-        message += (
-            f" {name!r} is centred, and forms a funnel with {listing(map(repr, scales))}. Write it "
-            f"in non-centred form:\n    {line}\n"
-        )
-    if message.endswith("\n"):
-        return [message.replace("\n '", "\n'").rstrip()]
-    return [
-        f"{message} Try target_accept=0.95; if they remain, give the variables at fault a "
-        "tighter prior or a smoother parameterisation."
-    ]
+    if clusters:
+        necks = {cluster.variable for cluster in clusters if cluster.at_low_end}
+        funnels = [funnel for funnel in funnels if necks.intersection(funnel.scales)]
+    yield Divergences(int(diverging.sum()), diverging.size, clusters, tuple(funnels))
 
 
-def _where_they_gather(
-    draws: Draws, diverging: np.ndarray, description: Description
-) -> list[tuple[str, str]]:
+def _clusters(draws: Draws, diverging: np.ndarray, description: Description) -> tuple[Cluster, ...]:
     """The variables whose ranks at divergent draws are extreme, most extreme first."""
     divergent = np.flatnonzero(diverging)
     if len(divergent) < _FEWEST_TO_PLACE:
-        return []
+        return ()
+    divergent = divergent[:: len(divergent) // _RANKED_DRAWS + 1]
     found = []
-    divergent = divergent[:: len(divergent) // 100 + 1]
     for name in elements.latent_names(draws, description):
-        x = elements.columns(name, draws[name], description).reshape(diverging.size, -1)
-        if not x.size:
+        if not draws[name].size:
             continue
-        everywhere = x[:: max(1, len(x) // 100)]
-        pieces = np.array_split(x[divergent, None], min(len(divergent), x.shape[1] // 100 + 1))
-        signs = sum(np.sign(piece - everywhere).sum(axis=(0, 1)) for piece in pieces)
+        x = elements.columns(name, draws[name], description).reshape(diverging.size, -1)
+        everywhere = x[:: max(1, len(x) // _RANKED_DRAWS)]
+        signs = sum(np.sign(x[draw] - everywhere).sum(axis=0) for draw in divergent)
         rank = np.asarray(signs) / (len(divergent) * len(everywhere))
         position = int(np.argmax(np.abs(rank)))
         # Ranks scaled to (-1, 1) have variance 1/3; the best of many elements must stand out more.
         noise = math.sqrt((6 + 2 * math.log(len(rank))) / (3 * len(divergent)))
-        if abs(rank[position]) > max(noise, 0.3):
+        if abs(rank[position]) > max(noise, _EXTREME_RANK):
             label = elements.label(name, draws[name].shape[2:], position, description)
-            side = "small" if rank[position] < 0 else "large"
-            found.append((abs(rank[position]) - noise, name, f"{label} is {side}"))
-    return [(name, phrase) for _, name, phrase in sorted(found, reverse=True)]
+            cluster = Cluster(name, label, at_low_end=bool(rank[position] < 0))
+            found.append((abs(rank[position]) - noise, cluster))
+    return tuple(cluster for _, cluster in sorted(found, reverse=True))

@@ -112,6 +112,7 @@ def _pack_fit(fit: Fit, groups: dict[str, Group]) -> dict[str, Any]:
     description = fit.description
     facts = _pack_record(fit) | {
         "sample_size": fit.sample_size,
+        "notes": fit.notes,
         "name": description.name,
         "latents": description.latents,
         "dims": dict(description.dims),
@@ -149,6 +150,7 @@ def _unpack_fit(facts: Mapping[str, Any], arrays: Arrays) -> Fit:
         stats=arrays.get("sample_stats", {}),
         unconstrained=arrays.get("unconstrained", {}).get("x"),
         sample_size=facts["sample_size"],
+        notes=facts.get("notes", []),
         ragged=ragged("ragged"),
         warmup_draws=ragged("warmup_draws"),
         pointwise=arrays.get("log_likelihood", {}),

@@ -2,63 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from numbers import Real
+
 import numpy as np
 
 from minippl.errors import ModelError
-from minippl.results import diagnostics, elements
-from minippl.results.description import Description, Draws
+from minippl.results.diagnostics import Batch, measure
 
 
 def summarise(
-    draws: Draws, description: Description, prob: float, sample_size: float | None
+    parts: Sequence[np.ndarray], prob: float, sample_size: float | None
 ) -> dict[str, np.ndarray]:
-    """The table's columns. Resampled draws come with a `sample_size`, and are not a chain."""
-    if not 0 < prob < 1:
+    """The table's columns, for variables of shape ``(chain, draw, element)``.
+
+    Resampled draws come with a `sample_size`, and are not a chain.
+    """
+    if not isinstance(prob, Real) or not 0 < prob < 1:
         raise ModelError(f"prob is the mass of the interval, between 0 and 1, not {prob!r}.")
-    parts = [elements.columns(name, values, description) for name, values in draws.items()]
-    return summarise_columns(
-        np.concatenate(parts or [np.empty((0, 0, 0))], axis=2), prob, sample_size
-    )
-
-
-def summarise_columns(
-    x: np.ndarray, prob: float, sample_size: float | None
-) -> dict[str, np.ndarray]:
-    """The same, for draws of shape ``(chain, draw, element)``."""
-    pooled = x.reshape(x.shape[0] * x.shape[1], x.shape[2])
-    if len(pooled) < 2:
-        pooled = np.full((2, x.shape[2]), pooled[0] if len(pooled) else np.nan)
     tail = 50 * (1 - prob)
-    with np.errstate(all="ignore"):
-        low, high = narrowest_interval(pooled, prob)
-        table = {
-            "mean": pooled.mean(axis=0),
-            "sd": pooled.std(axis=0, ddof=1),
-            f"hdi_{tail:g}%": low,
-            f"hdi_{100 - tail:g}%": high,
-        }
+    names = ["mean", "sd", f"hdi_{tail:g}%", f"hdi_{100 - tail:g}%", "mcse_mean", "mcse_sd"]
+    names += ["ess_bulk", "ess_tail", "r_hat"]
+
+    def columns(batch: Batch) -> list[np.ndarray]:
         if sample_size is None:
-            return table | {
-                "mcse_mean": diagnostics.mcse_mean(x),
-                "mcse_sd": diagnostics.mcse_sd(x),
-                "ess_bulk": diagnostics.ess_bulk(x),
-                "ess_tail": diagnostics.ess_tail(x),
-                "r_hat": diagnostics.rhat(x),
-            }
-        squares = (pooled - table["mean"]) ** 2
-        return table | {
-            "mcse_mean": table["sd"] / np.sqrt(sample_size),
-            "mcse_sd": squares.std(axis=0) / (2 * table["sd"] * np.sqrt(sample_size)),
-            "ess_bulk": np.full(x.shape[2], float(sample_size)),
-            "ess_tail": np.full(x.shape[2], float(sample_size)),
-            "r_hat": np.full(x.shape[2], np.nan),
-        }
+            rhat, bulk, tails = batch.convergence()
+        else:
+            rhat = np.full(len(batch.values), np.nan)
+            bulk = tails = np.where(np.isnan(batch.ordered[:, -1]), np.nan, sample_size)
+        errors = batch.mcse_mean(sample_size), batch.mcse_sd(sample_size)
+        interval = narrowest_interval(batch.ordered, prob)
+        return [batch.mean, batch.sd, *interval, *errors, bulk, tails, rhat]
+
+    return dict(zip(names, measure(parts, columns, len(names))))
 
 
-def narrowest_interval(pooled: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each column, the ends of the shortest interval that holds `prob` of the draws."""
-    ordered = np.sort(pooled, axis=0)
-    span = int(prob * len(ordered))
-    start = np.argmin(ordered[span:] - ordered[: len(ordered) - span], axis=0)
-    column = np.arange(ordered.shape[1])
-    return ordered[start, column], ordered[start + span, column]
+def narrowest_interval(ordered: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each sorted row, the ends of the shortest interval that holds `prob` of its draws.
+
+    Both are NaN if any draw is. An end is infinite only if too few draws are finite.
+    """
+    span = int(prob * ordered.shape[1])
+    lows, highs = ordered[:, : ordered.shape[1] - span], ordered[:, span:]
+    widths = np.where(lows == highs, 0, highs - lows)
+    row, start = np.arange(len(ordered)), np.argmin(widths, axis=1)
+    # Of intervals that all reach up to infinity, the last lies within the others.
+    start[np.isinf(widths[row, start]) & (highs[:, 0] == np.inf)] = -1
+    has_nan = np.isnan(ordered[:, -1])
+    return np.where(has_nan, np.nan, lows[row, start]), np.where(has_nan, np.nan, highs[row, start])

@@ -9,9 +9,9 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.results.comparison import comparison_table
-from minippl.results.display import with_error
 from minippl.results.evidence import Evidence
 from minippl.results.plots.canvas import BLUE, GREY, ORANGE, as_text, subplots
+from minippl.results.text import with_error
 
 
 def plot_nested_run(evidence: Evidence) -> Any:

@@ -1,0 +1,1 @@
+"""Sources of compiled loops. Only the builder in `minippl.jit` imports them."""
