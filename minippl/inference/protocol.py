@@ -77,6 +77,11 @@ def evaluate_seeded(
     return out
 
 
+#: ``migrate(chain, state, version)`` turns a stored state of an earlier `state_version` into a
+#: current one, or returns None if it cannot.
+Migrate = Callable[[Chain, State, int], State | None]
+
+
 @dataclass(frozen=True)
 class Sampler:
     """A Markov chain engine.
@@ -112,6 +117,14 @@ class Sampler:
     #: Whether `advance` runs in compiled code that releases the GIL, so that threads help.
     #: The blocks of such an engine are kept without a copy: it must not write to them again.
     compiled: bool = False
+    #: Raise it whenever the state's entries, or their meaning, change. A stored chain of another
+    #: version that is not migrated keeps its draws, warms up again from the last, and goes on.
+    state_version: int = 1
+    migrate: Migrate | None = None
+    #: Plain lines for `Fit.notes` that say what the engine did, given each chain's final state.
+    notes: Callable[[Chain, Sequence[State]], list[str]] = lambda *_: []
+    #: The options that it takes by default when its draws are to feed an evidence.
+    evidence_options: Mapping[str, object] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -156,6 +169,10 @@ class Integrator:
     from_draws: bool = False
     #: How many draws each of those chains should have, unless the user says.
     wants_draws: Callable[[Target], int] = lambda _: 1000
+    #: Raise it whenever the state's entries, or their meaning, change. A stored run of another
+    #: version that is not migrated starts afresh. Records are never migrated.
+    state_version: int = 1
+    migrate: Migrate | None = None
 
 
 Engine = Sampler | Integrator

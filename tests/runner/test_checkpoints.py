@@ -1,6 +1,7 @@
 """A resumed run equals an unbroken one, and a checkpoint is never misread."""
 
 import contextlib
+import dataclasses
 import shutil
 import sqlite3
 import sys
@@ -9,7 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from runner.toys import (
+    AVERAGE,
+    AVERAGED,
     SCORES,
+    WALK,
     Counted,
     assert_same_draws,
     average,
@@ -18,6 +22,7 @@ from runner.toys import (
     run_script,
     schools,
     simulated,
+    standard_normal,
     walk,
 )
 
@@ -177,3 +182,53 @@ def test_a_save_writes_the_new_draws_only(path, monkeypatch):
     walk(normal_target(expensive=True), chains=1, draws=1000, checkpoint=path, checkpoint_every=0)
     rows = [len(arrays["n_evals"]) for arrays in written if "n_evals" in arrays]
     assert len(rows) >= 10 and sum(rows) == 1000
+
+
+def walk_of_version_2(**fields):
+    """The toy sampler after a change that renames an entry of its state, and a statistic."""
+
+    def start(chain, x, out):
+        return renamed(chain, WALK.init(chain, x, out), 1)
+
+    def advance(chain, state, n):
+        block = WALK.advance(chain, state | {"x": state["position"]}, n)
+        return block | {"iteration": block.pop("count").astype(float)}
+
+    changed = {"init": start, "advance": advance, "state_version": 2}
+    mp.register_engine(dataclasses.replace(WALK, **changed, **fields))
+
+
+def renamed(_chain, state, version):
+    assert version == 1
+    return {"position": state["x"], "lp": state["lp"], "count": state["count"]}
+
+
+def test_a_chain_of_another_version_keeps_its_draws_and_warms_up_from_the_last(path):
+    old = walk(checkpoint=path, chains=1)
+    walk_of_version_2()
+    assert_same_draws(walk(checkpoint=path, chains=1), old)
+    points = []
+    target = normal_target(lambda x: points.append(x) or standard_normal(x))
+    new = walk(target, checkpoint=path, chains=1, draws=150)
+    np.testing.assert_array_equal(new["x"][:, :100], old["x"])
+    assert any(np.array_equal(x, old.unconstrained[0, -1]) for x in points[-71:-70])
+    np.testing.assert_array_equal(new.stats["iteration"][0], [np.nan] * 100 + [*range(21, 71)])
+    assert new.n_evals == old.n_evals + 1 + 20 + 50 and "warms up again" in new.notes[0]
+    assert_same_draws(walk(checkpoint=path, chains=1, draws=150), new)
+
+
+def test_a_migrated_chain_goes_on_as_if_nothing_had_changed(path):
+    unbroken = walk(draws=150)
+    walk(checkpoint=path)
+    walk_of_version_2(migrate=renamed, notes=lambda _, states: [f"{len(states)} states"])
+    resumed = walk(checkpoint=path, draws=150)
+    np.testing.assert_array_equal(resumed["x"], unbroken["x"])
+    assert resumed.notes == ["4 states"]
+
+
+def test_an_evidence_of_another_version_starts_afresh_and_says_so(path):
+    average(checkpoint=path, max_evals=1000)
+    mp.register_engine(dataclasses.replace(AVERAGE, state_version=2))
+    again = average(checkpoint=path)
+    assert len(again.log_weights) == AVERAGED and "afresh" in again.fit.notes[0]
+    assert average(checkpoint=path).log_z == again.log_z

@@ -68,4 +68,6 @@ ENGINE = Sampler(
     review=_review,
     relocate=hamiltonian.relocate,
     compiled=True,
+    # A tail that the chains cannot enter is missing from the evidence, so they take small steps.
+    evidence_options={"target_accept": 0.95},
 )

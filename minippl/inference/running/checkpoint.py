@@ -6,7 +6,6 @@ replaces a track's state and appends its new records. docs/long-runs.md describe
 
 from __future__ import annotations
 
-import dataclasses
 import io
 import json
 import os
@@ -24,16 +23,31 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.protocol import Block
-from minippl.inference.running.jobs import Track, joined
+from minippl.inference.running.jobs import Job, Track, joined
 from minippl.inference.running.progress import notify
 from minippl.results.record import differences
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"mppl")
 # SQLite copies each value, which is quick if it fits in the cache. Large pages mean few writes.
 _PIECE, _PAGE = 1 << 20, 1 << 14
-_NOT_FACTS = ("index", "rng", "state", "blocks", "warmup_blocks", "latest", "sound")
-_FACTS = [field.name for field in dataclasses.fields(Track) if field.name not in _NOT_FACTS]
+#: The name in the file, which never changes, of each attribute of a `Track` that is saved.
+_FACTS = {
+    "state_version": "state_version",
+    "values_rng": "values_rng",
+    "tuned": "tuned",
+    "sampled": "sampled",
+    "diverged": "diverged",
+    "n_evals": "n_evals",
+    "events": "events",
+    "budget": "budget",
+    "spent": "spent",
+    "warmup_seconds": "warmup_seconds",
+    "sampling_seconds": "sampling_seconds",
+    "call_seconds": "call_seconds",
+}
+#: The facts that format 1 did not have.
+_LATER_FACTS = {"state_version": 1}
 
 Entry = tuple[dict[str, Any], Block]
 
@@ -50,6 +64,7 @@ class Checkpoint:
         self.every = every
         self.is_resumed = False
         self.warnings: list[str] = []
+        self.notes: list[str] = []
         self._lock = threading.Lock()
         if not os.path.isdir(os.path.dirname(self.path)):
             raise self._unwritable("its folder does not exist")
@@ -122,9 +137,9 @@ class Checkpoint:
             self.warnings.append(message)
             notify(message + "\n")
 
-    def section(self, name: str, tracks: list[Track]) -> Section:
+    def section(self, name: str, job: Job, tracks: list[Track]) -> Section:
         """The place of one job's tracks, which are brought to where they were last saved."""
-        return Section(self, name, tracks)
+        return Section(self, name, job, tracks)
 
     def read(self, key: str) -> Entry | None:
         """The entry of this key, if there is one."""
@@ -148,6 +163,7 @@ class Checkpoint:
         packed = {key: _pack(*entry) for key, entry in entries.items()}
         with self._lock, self._db:
             self._db.execute("BEGIN")
+            self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             for key, data in packed.items():
                 self._db.execute("DELETE FROM entries WHERE key = ?", (key,))
                 pieces = [(key, at, data[at : at + _PIECE]) for at in range(0, len(data), _PIECE)]
@@ -214,9 +230,16 @@ class Checkpoint:
 class Section:
     """The tracks of one job. They are independent, so each is saved when its own time comes."""
 
-    def __init__(self, file: Checkpoint, name: str, tracks: list[Track]):
+    def __init__(self, file: Checkpoint, name: str, job: Job, tracks: list[Track]):
         self._file, self._name = file, name
         self._parts = [self._restore(track) for track in tracks]
+        restarted = [track for track in tracks if not job.upgrade(track)]
+        if restarted:
+            file.notes.append(
+                f"The checkpoint is from another version of {job.engine.name}. {job.restart_note}"
+            )
+        for track in restarted:
+            self._parts[track.index] = len(track.blocks)
         self._blocks_saved = [len(track.blocks) for track in tracks]
         self._marks = [_mark(track) for track in tracks]
         self._times = [time.monotonic()] * len(tracks)
@@ -234,7 +257,7 @@ class Section:
             entries: dict[str, Entry] = {}
             if new := track.blocks[self._blocks_saved[i] :]:
                 entries[f"{self._name}/{i}/{self._parts[i]}"] = {}, joined(new)
-            facts = {name: getattr(track, name) for name in _FACTS}
+            facts = {name: getattr(track, attribute) for name, attribute in _FACTS.items()}
             facts |= {"rng": track.rng.bit_generator.state, "parts": self._parts[i] + bool(new)}
             entries[f"{self._name}/{i}/state"] = facts, track.state
             entries[f"{self._name}/{i}/latest"] = {}, track.latest
@@ -256,11 +279,10 @@ class Section:
         if entry is None:
             return 0
         facts, track.state = entry
-        vars(track).update({name: facts[name] for name in _FACTS if name in facts})
+        for name, attribute in _FACTS.items():
+            setattr(track, attribute, (_LATER_FACTS | facts)[name])
         track.events, track.rng.bit_generator.state = Counter(track.events), facts["rng"]
         track.latest = self._file.require(f"{self._name}/{track.index}/latest")[1]
-        # The machine may be slower than the one that chose the pace.
-        track.pace = 1
         keys = [f"{self._name}/{track.index}/{part}" for part in range(facts["parts"])]
         track.blocks = [self._file.require(key)[1] for key in keys]
         return facts["parts"]

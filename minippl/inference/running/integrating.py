@@ -167,8 +167,7 @@ def _chains_for(
         own = sampler.lengths(target, engine_options(sampler, {}), None)[1]
         given["draws"] = max(engine.wants_draws(target), own)
     budget = None if max_evals is None else int(_CHAINS_SHARE * max_evals)
-    # A tail that the chains cannot enter is missing from the evidence, so they take small steps.
-    options = {"target_accept": 0.95} if sampler.name == "nuts" else {}
+    options = dict(sampler.evidence_options)
     if "target_accept" in given:
         options["target_accept"] = given.pop("target_accept")
     return Chains(target, sampler, options, budget, **given)

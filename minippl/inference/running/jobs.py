@@ -14,7 +14,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.protocol import Block, Engine, Integrator, Sampler, State
-from minippl.inference.running.starts import Init, find_start
+from minippl.inference.running.starts import Init, Start, find_start
 from minippl.inference.running.stopping import Stop
 from minippl.inference.running.values import add_values
 from minippl.inference.running.watching import OverBudget, WatchedChain
@@ -35,6 +35,10 @@ class Track:
     index: int
     rng: np.random.Generator
     state: State | None = None
+    #: The engine's `state_version` when it made the state.
+    state_version: int = 1
+    #: The last draw of a stored chain that has to warm up again.
+    restart_at: np.ndarray | None = None
     #: The kept draws and their statistics, or an integrator's records.
     blocks: list[Block] = field(default_factory=list)
     #: Held only until the chain has finished, for a run that is cut short.
@@ -83,6 +87,8 @@ class Job(ABC):
 
     #: What a track is called in messages.
     noun: ClassVar[str]
+    #: What has become of the tracks whose stored state could not be used.
+    restart_note: ClassVar[str]
 
     target: Target
     engine: Engine
@@ -100,6 +106,20 @@ class Job(ABC):
         rng.bit_generator.state = rng_state
         transform = self.target.prior_transform if in_cube else self.target.constrain
         return transform(x, rng), rng.bit_generator.state
+
+    def upgrade(self, track: Track) -> bool:
+        """Bring a stored state to the engine's version. It is False if the state had to go."""
+        engine, version = self.engine, track.state_version
+        track.state_version = engine.state_version
+        if track.state is None or version == engine.state_version:
+            return True
+        if engine.migrate is not None and version < engine.state_version:
+            track.state = engine.migrate(self.chain(track, Stop()), track.state, version)
+            if track.state is not None:
+                return True
+        track.state, track.spent = None, False
+        self._restart(track)
+        return False
 
     def finished(self, track: Track) -> bool:
         """Whether there is nothing more to do, or nothing more that can be afforded."""
@@ -154,6 +174,10 @@ class Job(ABC):
         """Whether it has nothing to show yet."""
 
     @abstractmethod
+    def _restart(self, track: Track) -> None:
+        """Keep what can be kept of a track whose state is gone."""
+
+    @abstractmethod
     def _advance(self, chain: WatchedChain, track: Track) -> None:
         """Make one block. Only `track.state` may change before the engine has returned."""
 
@@ -163,6 +187,7 @@ class Sampling(Job):
     """Markov chains."""
 
     noun = "chain"
+    restart_note = "Its draws are kept, and a chain that goes on warms up again first."
 
     engine: Sampler
     warmup: int
@@ -196,10 +221,24 @@ class Sampling(Job):
     def _calls_out_of_reach(self, chain: WatchedChain) -> int:
         return max(1, min(self.engine.max_cost(chain), _LONGEST_ITERATION))
 
+    def _restart(self, track: Track) -> None:
+        track.tuned = 0
+        track.restart_at = track.blocks[-1]["x"][-1] if track.blocks else None
+
+    def _start(self, chain: WatchedChain, track: Track) -> Start:
+        if track.restart_at is None:
+            return find_start(chain, self.engine.needs, self.inits[track.index])
+        began = time.perf_counter()
+        out = chain.function(self.engine.needs)(track.restart_at)
+        if np.isfinite(out).all():
+            return Start(track.restart_at.copy(), out, 1, time.perf_counter() - began)
+        start = find_start(chain, self.engine.needs, self.inits[track.index])
+        return start._replace(calls=start.calls + 1)
+
     def _advance(self, chain: WatchedChain, track: Track) -> None:
         began, start_calls = time.perf_counter(), 0
         if track.state is None:
-            start = find_start(chain, self.engine.needs, self.inits[track.index])
+            start = self._start(chain, track)
             start_calls, track.call_seconds = start.calls, track.call_seconds or start.call_seconds
             chain.watching |= self._is_slow(chain, track)
             # An engine in Python has costs of its own, of which a call's time says nothing.
@@ -301,6 +340,7 @@ class Integration(Job):
     """Runs of an evidence engine."""
 
     noun = "run"
+    restart_note = "Its runs could not be continued, and were made afresh."
 
     engine: Integrator
     posterior: np.ndarray | None = None
@@ -320,6 +360,9 @@ class Integration(Job):
 
     def is_warming_up(self, track: Track) -> bool:
         return False
+
+    def _restart(self, track: Track) -> None:
+        track.blocks, track.n_evals, track.events = [], 0, Counter()
 
     def _advance(self, chain: WatchedChain, track: Track) -> None:
         began = time.perf_counter()

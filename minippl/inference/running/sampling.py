@@ -141,10 +141,12 @@ class Chains:
             if not fit.complete and any(track.warmup_blocks for track in tracks):
                 fit.warmup_draws = ragged_values(target, [t.warmup_blocks for t in tracks], rng)
             fit.warnings += health.problems(fit.draws, stats, description)
-            states = [tracks[i].state for i in used if tracks and tracks[i].sound]
-            if length and states and len(states) == len(used):
+            sound = [tracks[i] for i in used if tracks and tracks[i].sound]
+            states = [track.state for track in sound if track.state is not None]
+            if length and len(states) == len(used):
                 chain = job.chain(tracks[used[0]], session.stop)
-                fit.warnings += job.engine.review(chain, states, stats)  # type: ignore[arg-type]
+                fit.warnings += job.engine.review(chain, states, stats)
+                fit.notes += job.engine.notes(chain, states)
         except BaseException as error:
             # The draws outlive this too, and an earlier cause is not hidden by it.
             session.stop.request(error)
@@ -202,12 +204,18 @@ def _rectangle(lengths: list[int]) -> tuple[list[int], int]:
 
 
 def _stacked(records: list[list[Block]], length: int) -> Block:
-    """Each entry as ``(chain, draw, ...)``. Blocks are copied once, straight into place."""
+    """Each entry as ``(chain, draw, ...)``. Blocks are copied once, straight into place.
+
+    A statistic that another version of the engine did not record is NaN there, or 0.
+    """
+    examples = {k: v for blocks in records if length for block in blocks for k, v in block.items()}
     stacked: Block = {}
-    for key, first in (records[0][0] if length else {}).items():
-        stacked[key] = np.empty((len(records), length, *first.shape[1:]), first.dtype)
+    for key, example in examples.items():
+        stacked[key] = np.empty((len(records), length, *example.shape[1:]), example.dtype)
+        missing = np.nan if example.dtype.kind == "f" else 0
         for row, blocks in zip(stacked[key], records):
             for block in blocks:
-                part = block[key][: len(row)]
-                row[: len(part)], row = part, row[len(part) :]
+                count = min(len(block["x"]), len(row))
+                row[:count] = block[key][:count] if key in block else missing
+                row = row[count:]
     return stacked

@@ -96,7 +96,7 @@ class Session:
         tracks = [Track(i, generator(self.seed, stream, i)) for i in range(count)]
         saved = None
         if self.checkpoint is not None and section is not None:
-            saved = self.checkpoint.section(section, tracks)
+            saved = self.checkpoint.section(section, job, tracks)
         earlier = _seconds_by_phase(tracks)
         workers = self._workers if section else None
         advance, threads = self._way_to_advance(job, tracks, workers)
@@ -158,6 +158,7 @@ class Session:
         result.interrupted = fit.interrupted = self.stop.by_signal
         if self.checkpoint is not None:
             result.warnings += self.checkpoint.warnings
+            fit.notes += self.checkpoint.notes
         has_draws = all(fit.shape)
         if cause is None or (isinstance(cause, KeyboardInterrupt) and has_draws):
             try:
