@@ -65,7 +65,7 @@ def run_fit(
         )
     request = Chains(target, engine, options, _budget(max_evals, checkpoint), **shape)
     with Session(seed, progress, checkpoint, checkpoint_every, executor) as session:
-        session.claim(target.fingerprint, request.settings)
+        session.claim(target, request.settings, request.max_evals)
         fit = request.run(session, description)
     _attach(fit, target, predictor, compile_seconds)
     return session.deliver(fit)
@@ -98,7 +98,7 @@ def run_evidence(
         )
     request = Runs(target, engine, options, _budget(max_evals, checkpoint), runs)
     with Session(seed, progress, checkpoint, checkpoint_every, executor) as session:
-        session.claim(target.fingerprint, request.settings)
+        session.claim(target, request.settings, request.max_evals)
         evidence = request.run(session, description or Description(latents=target.latents))
     evidence.timings = {"compile": compile_seconds, **evidence.timings}
     if evidence.fit is not options.get("fit"):

@@ -1,92 +1,255 @@
-"""Digests of a model's graph and data, by which a checkpoint knows its own model."""
+"""What identifies a model, so that a checkpoint or a saved fit knows its own.
+
+A site is known by what the user wrote: its name, kind, family and shape, the numbers in its
+expressions, and its density at a few fixed points. None of that depends on how a family spells
+its formula, and numbers are compared with a tolerance, since rounding differs between processors.
+No black box is called here: the runner compares one with the values that a run has stored.
+"""
 
 from __future__ import annotations
 
 import hashlib
-from typing import Any
+import math
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from minippl.graph.node import INPUT, Node, everything
-from minippl.language.sites import Trace
+from minippl.errors import ModelError
+from minippl.graph.interpreter import Interpreter
+from minippl.graph.node import INPUT, Node, everything, topological
+from minippl.language.joint import calls_python
+from minippl.language.sites import Site, Trace
+from minippl.results.record import Fingerprint, Measurement
 
-# Work on the data alone is done by NumPy, whose last bits differ between processors.
+_POINTS = 2
+#: The fixed points lie this close to the origin, where most models are finite and quick.
+_RADIUS = 0.5
+#: Rounding stays below this even after an ill-conditioned factorisation.
+_TOLERANCE = 1e-6
+#: Observations have been through a step or two of arithmetic at most.
+_DATA_TOLERANCE = 1e-12
+#: Past this size, one spelling of a formula may overflow where another does not.
+_LARGEST_DENSITY = 1e12
+#: Stands for NaN and the infinities. The arcsinh of a finite number is smaller.
+_NOT_FINITE = 1000.0
+#: The last bits of a constant, which the digests of release 0.1.0 left out.
 _IGNORED_BITS = 16
 
 
-def digest(*parts: Any) -> str:
+def fingerprint(trace: Trace, other_branches: Sequence[Trace] | None = None) -> Fingerprint:
+    """Each part of the model, under a phrase that names it.
+
+    `other_branches` are more traces of a model whose Python code branches on a latent.
+    """
+    variables = digest([(site.name, site.kind) for site in trace.sites.values()])
+    parts: dict[str, str | Measurement] = {"the list of variables": variables, **_parts(trace)}
+    if other_branches is not None:
+        others = [_parts(other) for other in other_branches]
+        parts["the other branches"] = _combined([x for other in others for x in other.values()])
+    return parts
+
+
+def digest(*parts: object) -> str:
+    """A hash of arrays' bytes and of the `repr` of anything else."""
     found = hashlib.sha256()
     for part in parts:
         found.update(part.data if isinstance(part, np.ndarray) else repr(part).encode())
     return found.hexdigest()[:32]
 
 
-def _rounded(array: np.ndarray) -> np.ndarray:
-    bits = np.array(array, order="C", ndmin=1).view(np.uint64)
-    return (bits + np.uint64(2 ** (_IGNORED_BITS - 1))) >> np.uint64(_IGNORED_BITS)
+def _parts(trace: Trace) -> dict[str, Measurement]:
+    measurer, parts = _Measurer(trace), {}
+    for name, site in trace.sites.items():
+        if site.kind == "observed" and not site.unobserved:
+            parts[f"the data of {name!r}"] = _data(site.value.value)
+        noun = {"latent": "prior of", "observed": "likelihood of"}.get(site.kind, site.kind)
+        parts[f"the {noun} {name!r}"] = measurer.site(site)
+    if trace.branches:
+        parts["the branches"] = measurer.conditions([x.condition for x in trace.branches])
+    return parts
 
 
-class _Digests:
-    """An input counts by its name, and one of a loop by its place among that loop's inputs."""
+def _data(values: np.ndarray) -> Measurement:
+    # Dividing by the largest makes the tolerance a relative one, whatever the units.
+    unit = float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
+    return {
+        "form": digest(values.shape),
+        "values": [math.log(unit), _sketch(values / unit)],
+        "tolerance": _DATA_TOLERANCE,
+        "digest": _array_digest(np.ascontiguousarray(values)),
+        "is_data": True,
+    }
+
+
+def _combined(parts: Sequence[Measurement]) -> Measurement:
+    return {
+        "form": digest([part["form"] for part in parts]),
+        "values": [value for part in parts for value in part["values"]],
+        "tolerance": _TOLERANCE,
+        "structure": digest([part.get("structure") for part in parts]),
+        "constants": [value for part in parts for value in part.get("constants", ())],
+    }
+
+
+def _scattered(size: int, start: int = 1) -> np.ndarray:
+    """Patternless numbers between -1 and 1, which no new version of a generator can change."""
+    return np.sin(np.arange(start, start + size, dtype=float) ** 2)
+
+
+def _sketch(values: np.ndarray) -> float:
+    """One number that moves when any element does, in proportion to its relative change."""
+    compressed = np.arcsinh(np.ravel(values), dtype=float)
+    compressed = np.nan_to_num(compressed, nan=0.0, posinf=_NOT_FINITE, neginf=-_NOT_FINITE)
+    weights = 2 + _scattered(compressed.size)
+    # Measured from their mean, many large elements do not pile up their rounding errors.
+    mean = float(compressed.mean()) if compressed.size else 0.0
+    return mean + float((weights * (compressed - mean)).sum()) / math.sqrt(compressed.size or 1)
+
+
+class _Probe:
+    """A model's expressions at one fixed point. Those behind a black box are NaN."""
+
+    def __init__(self, trace: Trace, index: int):
+        self._interpreter = Interpreter()
+        self._known: dict[Node, np.ndarray] = {trace.gate: np.zeros(())}
+        start = 1 + index * sum(site.value.size for site in trace.latents)
+        for site in trace.sites.values():
+            if site.unobserved:
+                self._known[site.value] = np.ones(site.shape)
+            elif site.kind == "latent":
+                free = site.free.input
+                self._known[free] = _RADIUS * _scattered(free.size, start).reshape(free.shape)
+                self._known[site.value] = self.value(site.free.value)
+                start += free.size
+
+    def value(self, node: Node) -> np.ndarray:
+        try:
+            return self._interpreter.extend([node], self._known)[0]
+        except (ArithmeticError, IndexError, ModelError, ValueError):
+            return np.full(node.shape, np.nan)  # the point need not be one that the model allows
+
+    def log_density(self, site: Site) -> np.ndarray:
+        """Zero density, however it comes about, gives the same value throughout."""
+        terms = self.value(site.log_density)
+        is_valid = all(np.all(self.value(condition)) for condition in site.conditions)
+        if is_valid and (np.abs(terms) < _LARGEST_DENSITY).all():
+            return terms
+        return np.array(-np.inf)
+
+
+class _Measurer:
+    """Measures the sites of one trace, which must come in their order."""
 
     def __init__(self, trace: Trace):
-        nodes = everything(trace.expressions())
-        self.known: dict[Node, str] = {}
-        self.places = {
+        self._probes = [_Probe(trace, index) for index in range(_POINTS)]
+        self._has_black_boxes = bool(trace.accepted)
+        self._structure = _GraphDigests(trace, with_constants=False)
+        self._release = _GraphDigests(trace, with_constants=True)
+        self._visited: set[Node] = set()
+
+    def site(self, site: Site) -> Measurement:
+        family = None if site.dist is None else site.dist.family
+        written = [site.value, site.log_density] if site.dist is None else site.parameters()
+        values = []
+        for probe in self._probes:
+            if site.kind != "deterministic":
+                values.append(_sketch(probe.log_density(site)))
+            if site.kind in ("latent", "deterministic"):
+                values.append(_sketch(probe.value(site.value)))
+        form = [family, site.shape, site.in_prior]
+        return self._measured(form, values, written, self._release.of_site(site))
+
+    def conditions(self, conditions: list[Node]) -> Measurement:
+        values = [_sketch(probe.value(node)) for probe in self._probes for node in conditions]
+        return self._measured([], values, conditions, digest(self._release.of(conditions)))
+
+    def _measured(
+        self, form: list[object], values: list[float], written: list[Node], release_digest: str
+    ) -> Measurement:
+        for call in calls_python(written) if self._has_black_boxes else ():
+            for leaf in _leaves(call.attrs.identity()):
+                if isinstance(leaf, float | np.ndarray) and np.asarray(leaf).dtype.kind == "f":
+                    form.append(np.shape(leaf))
+                    values.append(_sketch(np.asarray(leaf)))
+                else:
+                    form.append(self._release.of(leaf))
+        # Sorted, because a formula's terms may change places and leave its structure as it was.
+        constants = sorted(map(_sketch, self._new_constants(written)))
+        return {
+            "form": digest(form),
+            "values": values,
+            "tolerance": _TOLERANCE,
+            "structure": digest(self._structure.of(written), len(constants)),
+            "constants": constants,
+            "digest": release_digest,
+        }
+
+    def _new_constants(self, nodes: Iterable[Node]) -> Iterator[np.ndarray]:
+        """The constants in the operations that no earlier site has used."""
+        for node in topological(nodes, self._visited):
+            if node.value is None:
+                self._visited.add(node)
+                yield from (arg.value for arg in node.args if arg.value is not None)
+                yield from self._new_constants(node.op.inner(node.attrs) or ())
+
+
+def _leaves(nested: object) -> Iterator[object]:
+    if isinstance(nested, list | tuple):
+        for part in nested:
+            yield from _leaves(part)
+    else:
+        yield nested
+
+
+def _array_digest(array: np.ndarray) -> str:
+    contents = array.tolist() if array.dtype == object else array.ravel().view(np.uint8)
+    return digest(array.shape, contents)
+
+
+class _GraphDigests:
+    """Hashes of expressions. Equal ones mean something; others may be two spellings of one model.
+
+    With their constants they are those of release 0.1.0, whose files hold nothing else.
+    """
+
+    def __init__(self, trace: Trace, with_constants: bool):
+        nodes = everything([*trace.expressions(), *[site.free.value for site in trace.latents]])
+        self._with_constants = with_constants
+        # An input counts by its name, and one of a loop by its place among that loop's inputs.
+        self._places = {
             x: k for node in nodes for k, x in enumerate(getattr(node.attrs, "inputs", ()))
         }
+        self._known: dict[Node, str] = {}
         for node in nodes:
-            self.known[node] = self.of_node(node)
+            self._known[node] = self._of_node(node)
 
-    def of_node(self, node: Node) -> str:
-        if node.value is not None:
-            return digest(node.shape, _rounded(node.value))
-        if node.op is INPUT:
-            return digest(node.shape, node.attrs, self.places.get(node))
-        return digest(node.op.name, node.shape, self.of(node.attrs), self.of(node.args))
+    def of_site(self, site: Site) -> str:
+        density = [site.log_density, *site.conditions]
+        if site.kind == "observed":
+            return digest(self.of(density))
+        last = self.of(site.free.value) if site.kind == "latent" else site.in_prior
+        return digest(self.of([*density, site.value]), last)
 
-    def of(self, thing: Any) -> Any:
+    def of(self, thing: object) -> object:
         if isinstance(thing, Node):
-            return self.known.get(thing) or self.of_node(thing)
+            return self._known.get(thing) or self._of_node(thing)
         if isinstance(thing, tuple | list):
             return [self.of(part) for part in thing]
         if isinstance(thing, np.ndarray):
-            return digest(
-                thing.shape,
-                thing.tolist() if thing.dtype == object else thing.ravel().view(np.uint8),
-            )
+            return _array_digest(thing)
         if hasattr(thing, "identity"):
             return self.of(thing.identity())
         if hasattr(thing, "__dataclass_fields__"):
             return self.of(list(vars(thing).values()))
         return thing.item() if isinstance(thing, np.generic) else thing
 
-
-def fingerprint(trace: Trace) -> dict[str, str]:
-    """A digest of each site's parts, under a phrase that names it."""
-    digests = _Digests(trace)
-    found = {"the list of variables": digest([(x.name, x.kind) for x in trace.sites.values()])}
-    for name, site in trace.sites.items():
-        own = [site.log_density, *site.conditions]
-        if site.kind == "latent":
-            found[f"the prior of {name!r}"] = digest(
-                digests.of([*own, site.value]), _bounds(site, digests)
-            )
-        elif site.kind == "observed":
-            if not site.unobserved:
-                found[f"the data of {name!r}"] = digests.of(np.ascontiguousarray(site.value.value))
-            found[f"the likelihood of {name!r}"] = digest(digests.of(own))
-        else:
-            found[f"the {site.kind} {name!r}"] = digest(
-                digests.of([*own, site.value]), site.in_prior
-            )
-    if trace.branches:
-        found["the branches"] = digest(digests.of([x.condition for x in trace.branches]))
-    return found
-
-
-def _bounds(site: Any, digests: _Digests) -> Any:
-    for node in everything([site.free.value]):
-        if node not in digests.known:
-            digests.known[node] = digests.of_node(node)
-    return digests.of(site.free.value)
+    def _of_node(self, node: Node) -> str:
+        if node.op is INPUT:
+            return digest(node.shape, node.attrs, self._places.get(node))
+        if node.value is None:
+            return digest(node.op.name, node.shape, self.of(node.attrs), self.of(node.args))
+        if not self._with_constants:
+            return digest(node.shape)
+        bits = np.array(node.value, order="C", ndmin=1).view(np.uint64)
+        half = np.uint64(2 ** (_IGNORED_BITS - 1))
+        return digest(node.shape, (bits + half) >> np.uint64(_IGNORED_BITS))

@@ -1,10 +1,30 @@
-"""How a result was made."""
+"""How a result was made, and from which model."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NotRequired, TypedDict
+
+
+class Measurement(TypedDict):
+    """One part of a model, in a form that survives rounding. Files hold it under these names."""
+
+    #: A hash of what must be equal: family, shape, the names of black boxes.
+    form: str
+    #: Numbers that must agree within `tolerance`, such as the density at some fixed points.
+    values: list[float]
+    tolerance: float
+    #: A hash of its expressions. Where two are equal, their `constants` must agree too.
+    structure: NotRequired[str]
+    constants: NotRequired[list[float]]
+    #: What release 0.1.0 stored in place of all this. Only that of data is sure to be stable.
+    digest: NotRequired[str]
+    is_data: NotRequired[bool]
+
+
+#: Each part of a model, under a phrase such as ``"the data of 'y'"``. A string must be equal.
+Fingerprint = Mapping[str, str | Measurement]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -29,18 +49,37 @@ class Record:
     interrupted: bool = False
     #: The versions of the libraries that made it. They are filled in when it is saved.
     versions: Mapping[str, str] = field(default_factory=dict)
-    #: Gives a digest of each part of the model. Hashing large data is put off until it is needed.
-    fingerprint: Callable[[], Mapping[str, str]] = dict
+    #: Gives what identifies the model. Measuring it is put off until it is needed.
+    fingerprint: Callable[[], Fingerprint] = dict
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"fingerprint": dict(self.fingerprint()).copy}
 
 
-def differences(before: Mapping[str, str], now: Mapping[str, str]) -> str:
-    """How two fingerprints differ, in words. It is empty if they do not."""
-    phrases = [
-        f"{part} {'is new' if part not in before else 'is gone' if part not in now else 'changed'}"
-        for part in {**before, **now}
-        if before.get(part) != now.get(part)
-    ]
-    return "; ".join(phrases[:6]) + "; ..." * (len(phrases) > 6)
+def compare_fingerprints(before: Fingerprint, now: Fingerprint) -> tuple[list[str], list[str]]:
+    """A phrase for each part that differs, and the parts of which the two cannot tell."""
+    changes, undecided = [], []
+    for part in {**before, **now}:
+        if part not in before or part not in now:
+            changes.append(f"{part} is {'new' if part in now else 'gone'}")
+        elif (is_same := _is_same(before[part], now[part])) is None:
+            undecided.append(part)
+        elif not is_same:
+            changes.append(f"{part} changed")
+    return changes, undecided
+
+
+def _is_same(before: str | Measurement, now: str | Measurement) -> bool | None:
+    if isinstance(now, str):
+        return before == now
+    if isinstance(before, str):
+        if before == now.get("digest"):
+            return True
+        return False if now.get("is_data") else None
+    pairs = [(before["values"], now["values"])]
+    if before.get("structure") == now.get("structure"):
+        pairs.append((before.get("constants", []), now.get("constants", [])))
+    return before["form"] == now["form"] and all(
+        len(old) == len(new) and all(abs(a - b) <= now["tolerance"] for a, b in zip(old, new))
+        for old, new in pairs
+    )

@@ -123,9 +123,10 @@ def test_an_evidence_goes_on_from_the_warm_up_of_its_chains(stored):
     assert_right_log_z(evidence("bridge", MODEL, warmup=WARMUP, checkpoint=path))
 
 
+# A hash alone cannot single out the part that changed, once the library's formulas have.
 CHANGES = [
-    ({"y": RECOVERY + 0.01 * (np.arange(9) == 4)}, "the data of 'y' changed"),
-    ({"width": 2.1}, "the prior of 'mu' changed"),
+    ({"y": RECOVERY + 0.01 * (np.arange(9) == 4)}, ": the data of 'y' changed"),
+    ({"width": 2.1}, "the prior of 'mu'.* changed"),
     ({"noise": 1.05}, "the likelihood of 'y' changed"),
 ]
 
@@ -133,9 +134,27 @@ CHANGES = [
 @pytest.mark.parametrize(("change", "message"), CHANGES)
 def test_another_model_is_refused_saying_what_differs(change, message, stored):
     other = clinics(**change)
-    with pytest.raises(mp.ModelError, match=message):
-        fit("nuts", other, checkpoint=stored("nuts-sampling.ckpt"))
-    with pytest.raises(mp.ModelError, match=message):
-        evidence("nested", other, checkpoint=stored("nested-late.ckpt"))
+    for method in SAMPLERS:
+        with pytest.raises(mp.ModelError, match=message):
+            fit(method, other, checkpoint=stored(f"{method}-sampling.ckpt"))
+        with pytest.raises(mp.ModelError, match=message):
+            fit(method, other, warmup=WARMUP, checkpoint=stored(f"{method}-warmup.ckpt"))
+    for stage in ("early", "late", "finished"):
+        with pytest.raises(mp.ModelError, match=message):
+            evidence("nested", other, checkpoint=stored(f"nested-{stage}.ckpt"))
     with pytest.raises(mp.ModelError, match=message):
         other.evidence("bridge", fit=mp.load(stored("nuts-long.nc")))
+
+
+def test_the_files_outlive_a_change_to_the_librarys_formulas(stored, monkeypatch, recwarn):
+    logp = mp.Normal.logp
+    monkeypatch.setattr(mp.Normal, "logp", lambda self, x: (3 * logp(self, x) + 1) / 3 - 1 / 3)
+    model = clinics()
+    for method in SAMPLERS:
+        old = fit(method, model, draws=STORED_DRAWS, checkpoint=stored(f"{method}-sampling.ckpt"))
+        assert_frozen(old, NUMBERS[method])
+        path = stored(f"{method}-warmup.ckpt")
+        assert fit(method, model, warmup=WARMUP, draws=1, checkpoint=path).complete
+    assert_right_log_z(evidence("nested", model, checkpoint=stored("nested-early.ckpt")))
+    assert_right_log_z(model.evidence("bridge", fit=mp.load(stored("nuts-long.nc")), seed=1))
+    assert not [warning for warning in recwarn if "cannot show" in str(warning.message)]

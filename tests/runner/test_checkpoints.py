@@ -51,12 +51,12 @@ def test_asking_for_more_draws_extends_a_finished_run(path):
     np.testing.assert_array_equal(fewer["mu"], model.fit(seed=1, draws=70)["mu"])
 
 
-def test_a_finished_run_is_read_back_without_a_call_and_remembers_its_seed(path):
+def test_a_finished_run_is_read_back_for_two_calls_and_remembers_its_seed(path):
     density = Counted()
     settings = {"warmup": 10, "draws": 50, "checkpoint": path}
     first = simulated(density).fit("toy-walk", **settings)
     assert_same_draws(simulated(density).fit("toy-walk", **settings), first)
-    assert density.calls == first.n_evals
+    assert density.calls == first.n_evals + 2
 
 
 def test_a_larger_budget_continues_and_none_at_all_only_looks(path):
@@ -204,17 +204,17 @@ def renamed(_chain, state, version):
 
 
 def test_a_chain_of_another_version_keeps_its_draws_and_warms_up_from_the_last(path):
-    old = walk(checkpoint=path, chains=1)
-    walk_of_version_2()
-    assert_same_draws(walk(checkpoint=path, chains=1), old)
     points = []
     target = normal_target(lambda x: points.append(x) or standard_normal(x))
+    old = walk(target, checkpoint=path, chains=1)
+    walk_of_version_2()
+    assert_same_draws(walk(target, checkpoint=path, chains=1), old)
     new = walk(target, checkpoint=path, chains=1, draws=150)
     np.testing.assert_array_equal(new["x"][:, :100], old["x"])
-    assert any(np.array_equal(x, old.unconstrained[0, -1]) for x in points[-71:-70])
+    np.testing.assert_array_equal(points[-1 - 20 - 50], old.unconstrained[0, -1])
     np.testing.assert_array_equal(new.stats["iteration"][0], [np.nan] * 100 + [*range(21, 71)])
     assert new.n_evals == old.n_evals + 1 + 20 + 50 and "warms up again" in new.notes[0]
-    assert_same_draws(walk(checkpoint=path, chains=1, draws=150), new)
+    assert_same_draws(walk(target, checkpoint=path, chains=1, draws=150), new)
 
 
 def test_a_migrated_chain_goes_on_as_if_nothing_had_changed(path):

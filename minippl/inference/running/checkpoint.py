@@ -23,9 +23,12 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.protocol import Block
+from minippl.inference.running import format_1
+from minippl.inference.running.identity import Evaluation, evaluations_at, verify
 from minippl.inference.running.jobs import Job, Track, joined
 from minippl.inference.running.progress import notify
-from minippl.results.record import differences
+from minippl.results.record import Fingerprint
+from minippl.target import Target
 
 FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"mppl")
@@ -66,6 +69,8 @@ class Checkpoint:
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self._lock = threading.Lock()
+        #: Entries that wait for the next write, so that only looking leaves the file as it was.
+        self._pending: dict[str, Entry] = {}
         if not os.path.isdir(os.path.dirname(self.path)):
             raise self._unwritable("its folder does not exist")
         with self._explained():
@@ -83,31 +88,47 @@ class Checkpoint:
         with self._lock:
             self._db.close()
 
-    def claim(self, fingerprint: Mapping[str, str], settings: Mapping[str, Any]) -> None:
+    def claim(self, target: Target, settings: Mapping[str, Any], max_evals: int | None) -> None:
         """Record whose checkpoint this is, or refuse it if it is another run's."""
+        now = json.loads(json.dumps({"model": dict(target.fingerprint()), "settings": settings}))
         with self._explained():
-            query = "SELECT 1 FROM entries WHERE key LIKE '%/state' LIMIT 1"
-            self.is_resumed = self._db.execute(query).fetchone() is not None
-            now = json.loads(json.dumps({"model": dict(fingerprint), "settings": settings}))
+            query = "SELECT DISTINCT key FROM entries WHERE key LIKE '%/state' ORDER BY key"
+            chains = [key.removesuffix("/state") for (key,) in self._db.execute(query)]
+            self.is_resumed = bool(chains)
             if not self.is_resumed:
                 # A run that failed before its first save has left nothing to protect.
                 self.write({"run": (now, {})})
                 return
-            before = self.require("run")[0]
-        old, new = before["settings"], now["settings"]
-        keys = ["method"] if old["method"] != new["method"] else [key for key in new if key in old]
-        changes = [differences(before["model"], now["model"])]
-        changes += [
-            f"{key} was {old[key]!r} and is now {new[key]!r}"
-            for key in keys
-            if json.dumps(old[key], sort_keys=True) != json.dumps(new[key], sort_keys=True)
-        ]
-        if any(changes):
+        before = self.require("run")[0]
+        changes = _changed_settings(before["settings"], now["settings"])
+        stored = [] if changes else [self.evaluation(chain, target) for chain in chains]
+        verdict = verify(target, before["model"], [x for x in stored if x is not None], max_evals)
+        if verdict.changes or changes:
             raise ModelError(
                 f"The checkpoint {self.path} belongs to a different run: "
-                f"{'; '.join(filter(None, changes))}. Undo the change to resume it; to start "
-                "afresh, delete the file or name another."
+                f"{'; '.join(filter(None, [verdict.changes, *changes]))}. Undo the change to "
+                "resume it; to start afresh, delete the file or name another."
             )
+        if verdict.doubts:
+            self.warn(
+                f"The checkpoint {self.path} cannot show whether {verdict.doubts} has changed "
+                "since it was written. If so, delete it and run again."
+            )
+        elif any(isinstance(before["model"][part], str) for part in _measured(now["model"])):
+            self._pending = {"run": (now, {})}
+
+    def evaluation(self, chain: str, target: Target) -> Evaluation | None:
+        """The call that is stored for the chain whose keys begin like this."""
+        if (entry := self.read(f"{chain}/evaluation")) is not None:
+            facts, arrays = entry
+            return Evaluation(facts["function"], arrays["point"], facts["value"], facts["rng"])
+        facts, state = self.require(f"{chain}/state")
+        if "state_version" in facts:
+            return None
+        draws = self.require(f"{chain}/{facts['parts'] - 1}")[1] if facts["parts"] else {}
+        if "x" in draws and (found := evaluations_at(draws["x"], draws)):
+            return found[0]
+        return format_1.evaluation_in(state, target.dim)
 
     def saved_seed(self) -> int | None:
         """The seed of the run that the file belongs to."""
@@ -160,7 +181,7 @@ class Checkpoint:
 
     def write(self, entries: Mapping[str, Entry]) -> None:
         """Store all of these entries, or none."""
-        packed = {key: _pack(*entry) for key, entry in entries.items()}
+        packed = {key: _pack(*entry) for key, entry in {**self._pending, **entries}.items()}
         with self._lock, self._db:
             self._db.execute("BEGIN")
             self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
@@ -168,6 +189,7 @@ class Checkpoint:
                 self._db.execute("DELETE FROM entries WHERE key = ?", (key,))
                 pieces = [(key, at, data[at : at + _PIECE]) for at in range(0, len(data), _PIECE)]
                 self._db.executemany("INSERT INTO entries VALUES (?, ?, ?)", pieces)
+        self._pending = {}
 
     def _prepare(self) -> None:
         def ask(pragma: str) -> Any:
@@ -232,7 +254,7 @@ class Section:
 
     def __init__(self, file: Checkpoint, name: str, job: Job, tracks: list[Track]):
         self._file, self._name = file, name
-        self._parts = [self._restore(track) for track in tracks]
+        self._parts = [self._restore(track, job.target) for track in tracks]
         restarted = [track for track in tracks if not job.upgrade(track)]
         if restarted:
             file.notes.append(
@@ -261,6 +283,9 @@ class Section:
             facts |= {"rng": track.rng.bit_generator.state, "parts": self._parts[i] + bool(new)}
             entries[f"{self._name}/{i}/state"] = facts, track.state
             entries[f"{self._name}/{i}/latest"] = {}, track.latest
+            if (call := track.evaluation) is not None:
+                known = {"function": call.function, "value": call.value, "rng": call.rng}
+                entries[f"{self._name}/{i}/evaluation"] = known, {"point": call.point}
             try:
                 self._file.write(entries)
             except (sqlite3.Error, OSError) as error:
@@ -273,7 +298,7 @@ class Section:
                 self._marks[i] = _mark(track)
             self._times[i] = time.monotonic()
 
-    def _restore(self, track: Track) -> int:
+    def _restore(self, track: Track, target: Target) -> int:
         """Load the track, and return the number of parts that its records are in."""
         entry = self._file.read(f"{self._name}/{track.index}/state")
         if entry is None:
@@ -282,10 +307,25 @@ class Section:
         for name, attribute in _FACTS.items():
             setattr(track, attribute, (_LATER_FACTS | facts)[name])
         track.events, track.rng.bit_generator.state = Counter(track.events), facts["rng"]
+        track.evaluation = self._file.evaluation(f"{self._name}/{track.index}", target)
         track.latest = self._file.require(f"{self._name}/{track.index}/latest")[1]
         keys = [f"{self._name}/{track.index}/{part}" for part in range(facts["parts"])]
         track.blocks = [self._file.require(key)[1] for key in keys]
         return facts["parts"]
+
+
+def _measured(fingerprint: Fingerprint) -> list[str]:
+    return [part for part, value in fingerprint.items() if not isinstance(value, str)]
+
+
+def _changed_settings(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """An option that only one of two versions has is no change."""
+    keys = ["method"] if old["method"] != new["method"] else [key for key in new if key in old]
+    return [
+        f"{key} was {old[key]!r} and is now {new[key]!r}"
+        for key in keys
+        if json.dumps(old[key], sort_keys=True) != json.dumps(new[key], sort_keys=True)
+    ]
 
 
 def _mark(track: Track) -> tuple[Any, ...]:

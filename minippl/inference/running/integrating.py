@@ -20,17 +20,17 @@ from minippl.inference.running.arguments import (
     plain,
     whole_number,
 )
-from minippl.inference.running.jobs import Integration, Track, generator, joined
+from minippl.inference.running.identity import Verdict, evaluations_at, verify
+from minippl.inference.running.jobs import Integration, Track, joined
 from minippl.inference.running.merging import merge, resample
 from minippl.inference.running.sampling import Chains, event_warnings
 from minippl.inference.running.session import Session
+from minippl.inference.running.streams import Stream, generator
 from minippl.results.description import Description
 from minippl.results.evidence import Evidence
 from minippl.results.fit import Fit
-from minippl.results.record import differences
 from minippl.target import Target
 
-_RUNS, _RESAMPLING, _POINTS, _PRIOR = 2, 3, 4, 5  # random streams
 #: The part of `max_evals` for the chains of an engine that starts from draws.
 _CHAINS_SHARE = 0.75
 _FEWEST_EFFECTIVE_POINTS = 100
@@ -56,8 +56,9 @@ class Runs:
         self.settings = {"method": engine.name, "runs": self.count, **plain(own)}
         self._given: Fit | None = for_chains.pop("fit", None)
         self._chains: Chains | None = None
+        self._verdict = Verdict()
         if self._given is not None:
-            _check_given_fit(self._given, target, for_chains)
+            self._verdict = _check_given_fit(self._given, target, for_chains, max_evals)
         elif engine.from_draws and target.dim:
             self._chains = _chains_for(engine, target, for_chains, max_evals)
             sampler = self._chains.settings["method"]
@@ -69,11 +70,17 @@ class Runs:
         prior = self._prior_mass(session)
         fit = self._given if self._chains is None else self._chains.run(session, description)
         chain_evals = fit.n_evals if fit is not None and self._chains is not None else 0
+        chain_evals += self._verdict.calls if target.expensive else 0
         estimate, tracks, timings = self._estimate(session, fit, chain_evals)
         if fit is not None and self._chains is not None:
             timings = {phase: seconds + fit.timings[phase] for phase, seconds in timings.items()}
         converged = estimate.converged and (prior is None or prior.converged)
         warnings = [*estimate.warnings, *event_warnings(tracks)]
+        if self._verdict.doubts:
+            warnings.append(
+                f"fit= cannot show whether {self._verdict.doubts} has changed since it was made. "
+                "If so, fit the model again."
+            )
         if not estimate.converged:
             warnings.insert(0, self._why_unconverged(session, tracks))
         if prior is not None:
@@ -113,7 +120,7 @@ class Runs:
     ) -> tuple[Estimate, list[Track], dict[str, float]]:
         target = self.job.target
         if not target.cube_dim:
-            track = Track(0, generator(session.seed, _RUNS, 0))
+            track = Track(0, generator(session.seed, Stream.RUNS, 0))
             return _without_parameters(target, track), [track], {"warmup": 0.0, "sampling": 0.0}
         job, section = self.job, "runs"
         if self.max_evals is not None:
@@ -124,7 +131,7 @@ class Runs:
             job = dataclasses.replace(job, posterior=fit.unconstrained, posterior_logp=logp)
             # Saved runs hold for one set of draws only, and the chains may have been extended.
             section += f" from {zlib.crc32(np.ascontiguousarray(fit.unconstrained).data):08x}"
-        tracks, timings = session.run(job, self.count, _RUNS, section)
+        tracks, timings = session.run(job, self.count, Stream.RUNS, section)
         return _finish(session, job, tracks), tracks, timings
 
     def _prior_mass(self, session: Session) -> Estimate | None:
@@ -133,13 +140,13 @@ class Runs:
         if target is None:
             return None
         if not target.cube_dim:
-            return _without_parameters(target, Track(0, generator(session.seed, _PRIOR, 0)))
+            return _without_parameters(target, Track(0, generator(session.seed, Stream.PRIOR, 0)))
         engine = find_engine("nested")
         assert isinstance(engine, Integrator)
         # The precision that was asked of the evidence is asked of its denominator too.
         options = self.job.options if self.job.engine is engine else engine.options()
         job = Integration(target=target, engine=engine, options=options, budget=None)
-        mass = _finish(session, job, session.run(job, self.count, _PRIOR, None)[0])
+        mass = _finish(session, job, session.run(job, self.count, Stream.PRIOR, None)[0])
         if mass.log_z == -math.inf and session.stop.cause is None:
             raise ModelError(
                 "The prior has no mass: its factors are zero at every point that was tried."
@@ -173,13 +180,22 @@ def _chains_for(
     return Chains(target, sampler, options, budget, **given)
 
 
-def _check_given_fit(fit: Any, target: Target, others: Mapping[str, Any]) -> None:
+def _check_given_fit(
+    fit: Any, target: Target, others: Mapping[str, Any], max_evals: int | None
+) -> Verdict:
     if not isinstance(fit, Fit) or fit.unconstrained is None:
         raise ModelError("fit= must be the result of model.fit() with a Markov chain method.")
     if others:
         raise ModelError(f"With fit= no chains are run, so leave out {next(iter(others))}=.")
-    if changed := differences(fit.fingerprint(), target.fingerprint()):
-        raise ModelError(f"fit= comes from another model or other data: {changed}.")
+    if fit.fingerprint == target.fingerprint:  # a method of this very target
+        return Verdict()
+    stored = []
+    for chain, points in enumerate(fit.unconstrained):
+        stored += evaluations_at(points, {key: values[chain] for key, values in fit.stats.items()})
+    verdict = verify(target, fit.fingerprint(), stored, max_evals)
+    if verdict.changes:
+        raise ModelError(f"fit= comes from another model or other data: {verdict.changes}.")
+    return verdict
 
 
 def _finish(session: Session, job: Integration, tracks: list[Track]) -> Estimate:
@@ -236,7 +252,7 @@ def _equally_weighted(
     warnings: list[str],
     record: dict[str, Any],
 ) -> Fit:
-    rng = generator(session.seed, _RESAMPLING)
+    rng = generator(session.seed, Stream.RESAMPLING)
     chosen, worth = resample(estimate.log_weights, estimate.details.get("independence", 1.0), rng)
     if estimate.converged and worth < _FEWEST_EFFECTIVE_POINTS:
         warnings.append(
@@ -264,7 +280,7 @@ def _values_at(
 
 def _latents_at(target: Target, estimate: Estimate, seed: int) -> dict[str, np.ndarray]:
     """In pieces, since the deterministics that come with them may be large."""
-    rng, parts = generator(seed, _POINTS), []
+    rng, parts = generator(seed, Stream.POINTS), []
     for points in np.array_split(estimate.points, len(estimate.points) // 2000 + 1):
         values = _values_at(target, estimate, points, rng)
         parts.append({name: values[name] for name in target.latents})

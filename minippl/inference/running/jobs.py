@@ -14,8 +14,10 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.protocol import Block, Engine, Integrator, Sampler, State
+from minippl.inference.running.identity import Evaluation
 from minippl.inference.running.starts import Init, Start, find_start
 from minippl.inference.running.stopping import Stop
+from minippl.inference.running.streams import restored
 from minippl.inference.running.values import add_values
 from minippl.inference.running.watching import OverBudget, WatchedChain
 from minippl.target import Target
@@ -51,6 +53,8 @@ class Track:
     sampled: int = 0
     #: Whether there was a divergence since the last kept draw.
     diverged: bool = False
+    #: A call that the target must reproduce for the track to be resumed.
+    evaluation: Evaluation | None = None
     n_evals: int = 0
     events: Counter[str] = field(default_factory=Counter)
     #: The budget under which it last ran, and whether that ran out.
@@ -68,11 +72,6 @@ class Track:
     def seconds(self) -> float:
         """The time spent on it so far."""
         return self.warmup_seconds + self.sampling_seconds
-
-
-def generator(seed: int, *purpose: int) -> np.random.Generator:
-    """A stream that is independent of the same seed's streams for other purposes."""
-    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=purpose)))
 
 
 def joined(blocks: Sequence[Block]) -> Block:
@@ -102,8 +101,7 @@ class Job(ABC):
 
     def values(self, x: np.ndarray, rng_state: Any, in_cube: bool = False) -> tuple[Block, Any]:
         """The variables at these points, with a generator that comes and goes as plain data."""
-        rng = np.random.default_rng(0)
-        rng.bit_generator.state = rng_state
+        rng = restored(rng_state)
         transform = self.target.prior_transform if in_cube else self.target.constrain
         return transform(x, rng), rng.bit_generator.state
 
@@ -131,7 +129,7 @@ class Job(ABC):
 
     def step(self, chain: WatchedChain, track: Track) -> None:
         """Advance by one block. If that fails, a watched track is left as it was before."""
-        chain.calls = 0
+        chain.calls, chain.best = 0, track.evaluation
         chain.allowance = math.inf if self.budget is None else self.budget - track.n_evals
         chain.watching = self._needs_watching(chain, track)
         can_undo = chain.watching or track.state is None
@@ -150,6 +148,7 @@ class Job(ABC):
             track.n_evals += chain.calls
             track.spent = True
         track.events.update(chain.take_events())
+        track.evaluation = chain.best
         track.sound = True
 
     def _needs_watching(self, chain: WatchedChain, track: Track) -> bool:
@@ -240,6 +239,7 @@ class Sampling(Job):
         if track.state is None:
             start = self._start(chain, track)
             start_calls, track.call_seconds = start.calls, track.call_seconds or start.call_seconds
+            chain.note(self.engine.needs, start.x, start.out[0])
             chain.watching |= self._is_slow(chain, track)
             # An engine in Python has costs of its own, of which a call's time says nothing.
             most = 4096 if self.engine.compiled and not self.target.expensive else 16
@@ -386,6 +386,8 @@ class Integration(Job):
     def _time_one_call(self, chain: WatchedChain) -> float:
         """A probe that the engine never sees, so it is made only where calls are not the cost."""
         function = self.target.bind(self.engine.needs, np.random.default_rng(0))
-        began = time.perf_counter()
-        function(np.full(function.in_size, 0.5))
-        return max(time.perf_counter() - began, 1e-9)
+        point, began = np.full(function.in_size, 0.5), time.perf_counter()
+        value = function(point)[0]
+        seconds = time.perf_counter() - began
+        chain.note(self.engine.needs, point, value)
+        return max(seconds, 1e-9)

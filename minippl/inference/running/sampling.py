@@ -19,9 +19,10 @@ from minippl.inference.running.arguments import (
     plain,
     whole_number,
 )
-from minippl.inference.running.jobs import Sampling, Track, generator
+from minippl.inference.running.jobs import Sampling, Track
 from minippl.inference.running.session import Session
 from minippl.inference.running.starts import inits_by_chain
+from minippl.inference.running.streams import Stream, generator
 from minippl.inference.running.values import ragged_values, statistics_in, values_in
 from minippl.limits import check_memory
 from minippl.results import health
@@ -29,7 +30,6 @@ from minippl.results.description import Description
 from minippl.results.fit import Fit
 from minippl.target import Target
 
-_CHAINS, _DISCRETE = 0, 1  # random streams
 _STATISTICS = 8  # about how many an engine records for each draw
 
 
@@ -100,7 +100,7 @@ class Chains:
             job = dataclasses.replace(job, warmup=session.checkpoint.remember("warmup", job.warmup))
             session.checkpoint.expect(8 * self.count * job.draws * (job.target.dim + _STATISTICS))
         if job.target.dim:
-            tracks, timings = session.run(job, self.count, _CHAINS, "chains")
+            tracks, timings = session.run(job, self.count, Stream.CHAINS, "chains")
             records = [_records(track, job.draws) for track in tracks]
         else:
             # With every latent variable summed out, `constrain` draws exactly.
@@ -131,7 +131,7 @@ class Chains:
             fit.warnings.append(self._why_incomplete(session, lengths, fit.unconstrained))
         fit.warnings += event_warnings(tracks)
         try:
-            target, rng = job.target, generator(session.seed, _DISCRETE)
+            target, rng = job.target, generator(session.seed, Stream.DISCRETE)
             if len(set(lengths)) == 1:
                 fit.draws = values_in(stacked) or target.constrain(x, rng)
             else:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 import os
 import time
-from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,12 +14,13 @@ from minippl.errors import InferenceWarning, ModelError, warn
 from minippl.inference.protocol import Sampler
 from minippl.inference.running.arguments import integer_seed
 from minippl.inference.running.crew import Advance, Crew
-from minippl.inference.running.jobs import Job, Track, generator
+from minippl.inference.running.jobs import Job, Track
 from minippl.inference.running.progress import Progress, notify
 from minippl.inference.running.stopping import Stop, signals_stop
+from minippl.inference.running.streams import generator
 from minippl.results.evidence import Evidence
 from minippl.results.fit import Fit
-from minippl.target import PythonFunction
+from minippl.target import PythonFunction, Target
 
 if TYPE_CHECKING:
     from minippl.inference.running.checkpoint import Checkpoint
@@ -70,7 +70,7 @@ class Session:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
-    def claim(self, fingerprint: Callable[[], Mapping[str, str]], settings: dict[str, Any]) -> None:
+    def claim(self, target: Target, settings: dict[str, Any], max_evals: int | None) -> None:
         """Open the checkpoint, if there is one, and refuse it if it belongs to another run."""
         if self._path is None:
             return
@@ -80,7 +80,7 @@ class Session:
         self._resources.callback(self.checkpoint.close)
         if self._given_seed is None and (saved := self.checkpoint.saved_seed()) is not None:
             self.seed = saved
-        self.checkpoint.claim(fingerprint(), settings | {"seed": self.seed})
+        self.checkpoint.claim(target, settings | {"seed": self.seed}, max_evals)
         if self._progress and self.checkpoint.is_resumed:
             notify(f"Resuming from the checkpoint {self.checkpoint.path}\n")
 

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from minippl.inference.protocol import Chain
+from minippl.inference.running.identity import Evaluation
 from minippl.inference.running.stopping import Stop
+from minippl.inference.running.streams import GeneratorState
 from minippl.target import BoundFunction, PythonFunction
 
 
@@ -33,6 +35,8 @@ class WatchedChain(Chain):
     #: The calls made while watching, and the most that may be made.
     calls: int = 0
     allowance: float = math.inf
+    #: The highest value seen. It is near the posterior, where a change to the model matters.
+    best: Evaluation | None = None
     _watched: dict[str, BoundFunction] = field(default_factory=dict)
 
     def function(self, name: str) -> BoundFunction:
@@ -50,7 +54,11 @@ class WatchedChain(Chain):
         self._admit(len(points))
         if self.remote is not None:
             self.calls += len(points)
-        if self.remote is not None or not self.target.noisy:
+            out = super().map(name, points)
+            for point, value in zip(points, out[:, 0]):
+                self.note(name, point, value)
+            return out
+        if not self.target.noisy:
             return super().map(name, points)
         out = np.empty((len(points), self.function(name).out_size))
         for i in range(len(points)):
@@ -58,6 +66,14 @@ class WatchedChain(Chain):
             self.calls += 1
             out[i] = super().map(name, points[i : i + 1])[0]
         return out
+
+    def note(
+        self, name: str, point: np.ndarray, value: float, rng: GeneratorState | None = None
+    ) -> None:
+        """Keep this call as `best`, if it is that and can be repeated."""
+        is_higher = self.best is None or value > self.best.value
+        if is_higher and math.isfinite(value) and (rng is not None or not self.target.noisy):
+            self.best = Evaluation(name, np.array(point, float), float(value), rng)
 
     def take_events(self) -> Counter[str]:
         """The events since they were last taken."""
@@ -76,9 +92,12 @@ class WatchedChain(Chain):
     def _call(self, name: str, x: np.ndarray) -> np.ndarray:
         self._admit(1)
         self.calls += 1
-        if self.remote is not None:
-            return self.remote(name, np.array(x, float)[None], np.zeros(1, np.int64))[0]
-        out = self.functions[name](x)
+        rng = self.rng.bit_generator.state if self.target.noisy else None
+        if self.remote is None:
+            out = self.functions[name](x)
+        else:
+            out = self.remote(name, np.array(x, float)[None], np.zeros(1, np.int64))[0]
+        self.note(name, x, out[0], rng)
         if not math.isfinite(out[0]):
             # Ctrl-C also kills a simulator's subprocess, which may then pass for a rejection.
             self.stop.check()
