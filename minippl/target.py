@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,6 +81,79 @@ class PythonFunction(BoundFunction):
         super().__init__(address, 0, 0, in_size, out_size)
 
 
+class Coordinate(NamedTuple):
+    """What one unconstrained number `x` stands for."""
+
+    #: The latent variable that it belongs to.
+    variable: str
+    #: ``"real"``: an element is `x` itself. ``"lower"``: it is ``low + exp(x)``. ``"upper"``:
+    #: ``high - exp(-x)``. ``"interval"``: ``low + (high - low) * expit(x)``. ``"discrete"``: the
+    #: density jumps along `x`. ``"angle"``: one of two that make a point of the plane.
+    #: ``"joint"``: any other map, such as that to a simplex.
+    kind: str = "real"
+    #: The bounds, for the first four kinds. One that depends on another latent is NaN.
+    low: float = -math.inf
+    high: float = math.inf
+
+
+class LogParts(NamedTuple):
+    """The three terms whose sum is `Target.logp`."""
+
+    prior: float
+    likelihood: float
+    jacobian: float
+
+
+def near_origin(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Unconstrained numbers for when the prior gives no scale, from -2 to 2 as in Stan."""
+    return rng.uniform(-2.0, 2.0, shape)
+
+
+class Transport(ABC):
+    """Other coordinates for a target, in which some of its latents are close to standard normal.
+
+    The map has parameters, which an engine fits in warm-up and saves with its state. It is a change
+    of variables for any of their values, so a poor fit costs speed and never correctness.
+    """
+
+    #: The variables whose coordinates it changes, and the coordinates that it leaves alone.
+    variables: tuple[str, ...]
+    others: np.ndarray
+    #: Whether the spread of those variables depends on the others, which no metric can follow.
+    hierarchical: bool
+
+    @abstractmethod
+    def cost(self) -> float:
+        """That of one gradient, in the unit of `Target.cost`; infinite if the map is too large.
+
+        The first call builds the map. The methods below need a finite cost.
+        """
+
+    @abstractmethod
+    def learns(self) -> bool:
+        """Whether the parameters depend on the points that `fit` is given."""
+
+    @abstractmethod
+    def signature(self) -> int:
+        """A number that differs if saved parameters and coordinates would mean something else."""
+
+    @abstractmethod
+    def fit(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Parameters that suit these rows of the target's own coordinates."""
+
+    @abstractmethod
+    def bind(self, parameters: np.ndarray) -> BoundFunction:
+        """The log density and its gradient in the new coordinates. Each call reads the array."""
+
+    @abstractmethod
+    def forward(self, parameters: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The target's own coordinates for rows of new ones, and the log Jacobian at each."""
+
+    @abstractmethod
+    def inverse(self, parameters: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The new coordinates for rows of the target's own."""
+
+
 class Target(ABC):
     """A log density on a flat unconstrained vector, and a likelihood on the unit cube.
 
@@ -139,6 +214,39 @@ class Target(ABC):
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each variable that `constrain` returns."""
         return {name: x.shape[1:] for name, x in self.constrain(np.empty((0, self.dim))).items()}
+
+    @cached_property
+    def coordinates(self) -> tuple[Coordinate, ...]:
+        """What each unconstrained coordinate stands for."""
+        return tuple(Coordinate(label.partition("[")[0]) for label in self.labels)
+
+    def draw_prior(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Unconstrained points where the prior has its mass, of shape ``(count, dim)``.
+
+        They are cheap, for starting from, and no exact sample: factors of the prior are ignored,
+        and what cannot be drawn lies near the origin. It calls no black box.
+        """
+        return near_origin((count, self.dim), rng)
+
+    def prior(self) -> Target | None:
+        """The target on the same coordinates less the likelihood, or None if that is not known."""
+        return None
+
+    def log_parts(self, x: np.ndarray, logp: float | None = None) -> LogParts:
+        """The log density at `x`, taken apart. Given `logp` there, it calls no likelihood.
+
+        An unknown prior counts as flat. With latents summed out, both parts are marginal.
+        """
+        prior, jacobian = self.prior(), self.log_jacobian(x)
+        weighted = jacobian if prior is None else prior.logp(x)
+        if weighted == -math.inf:
+            return LogParts(-math.inf, -math.inf, jacobian)
+        whole = self.logp(x) if logp is None else logp
+        return LogParts(weighted - jacobian, whole - weighted, jacobian)
+
+    def transport(self) -> Transport | None:
+        """Other coordinates that may suit gradient samplers better, if the target knows any."""
+        return None
 
     def log_jacobian(self, x: np.ndarray) -> float:
         """The part of `logp` that comes from the change of variables. It calls no black box."""

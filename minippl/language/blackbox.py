@@ -23,8 +23,8 @@ from minippl.graph.external import CallContext, call
 from minippl.graph.indexing import GATHER, VIEW
 from minippl.graph.node import ONE, Node
 from minippl.graph.traced import Traced, as_node
-from minippl.language.joint import calls_python
-from minippl.language.sites import Trace
+from minippl.language.density import calls_python
+from minippl.language.trace import Trace
 
 _RECENT_BYTES, _REVISITED_BYTES = 2**22, 2**28
 _BYTES_PER_ENTRY = 600
@@ -62,7 +62,7 @@ class BlackBox:
                 args, kwargs = _private((args, kwargs))
             with tracing_as(None):
                 return self.fn(*args, **{**noise, **kwargs})
-        trace = tracing.recorder.trace
+        trace = tracing.recorder
         given: dict[int | str, Any] = dict([*enumerate(args), *kwargs.items()])
         use = Use(self, given, user_frame()[:2], trace)
         value, rejected = call(use, trace.gate, [as_node(given[k]) for k in use.traced], self.shape)
@@ -120,7 +120,7 @@ class Use:
     ):
         self.box, self.place = box, place
         self.traced = [key for key, x in arguments.items() if is_traced(x)]
-        counts = [x.value for x in trace.latents if x.distribution.discrete]
+        counts = [x.value for x in trace.sites.values() if x.kind == "latent" and x.dist.discrete]
         #: Discrete latents arrive as integers, so that they can index and count.
         self.whole = [key for key in self.traced if _is_part_of(as_node(arguments[key]), counts)]
         self.arguments = {

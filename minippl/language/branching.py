@@ -22,13 +22,13 @@ from minippl.graph.elementwise import equal, logical_and, truth
 from minippl.graph.node import ONE, constant, substitute
 from minippl.language import points
 from minippl.language.blackbox import note_black_boxes
+from minippl.language.density import Joint
 from minippl.language.fingerprint import digest, fingerprint
-from minippl.language.joint import Joint, Scale, coordinates
 from minippl.language.matching import Partial
 from minippl.language.model_target import FUNCTIONS, ModelTarget
 from minippl.language.programs import make_program
 from minippl.language.recorder import Chooser, Evaluate, record
-from minippl.language.sites import Site, Trace
+from minippl.language.trace import Scale, Site, Trace
 from minippl.target import BoundFunction, PythonFunction, Target
 
 _KEPT_TRACES = 8
@@ -74,7 +74,7 @@ class Paths:
 
         def choose(site: Site, evaluate: Evaluate) -> np.ndarray:
             nonlocal start
-            own, value, _ = coordinates(site, scale)
+            own, value, _ = site.on(scale)
             given = constant(x[start : start + own.size].reshape(own.shape).copy())
             start += own.size
             return evaluate(substitute([value], {own: given})[0])
@@ -131,7 +131,7 @@ class BranchingTarget(Target):
         self._first = self._of(paths.first)
         self._known: dict[Scale, list[_Way]] = {"free": [], "unit": []}  # the latest first
         self._lock = threading.Lock()
-        for name in "dim", "cube_dim", "labels", "latents", "periodic", "noisy":
+        for name in "dim", "cube_dim", "labels", "coordinates", "latents", "periodic", "noisy":
             setattr(self, name, getattr(self._first, name))
         self.expensive = self._first.expensive
 
@@ -210,6 +210,16 @@ class BranchingTarget(Target):
 
     def without_jacobian(self) -> Target:
         return self.varied(jacobian=False)
+
+    def draw_prior(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self._first.draw_prior(count, rng)
+
+    @functools.cached_property
+    def _prior(self) -> Target:
+        return self.varied(likelihood=False)
+
+    def prior(self) -> Target:
+        return self._prior
 
     def prior_normaliser(self) -> Target | None:
         # A branch that has not been taken yet may hold a factor of the prior.

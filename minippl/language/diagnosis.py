@@ -9,9 +9,9 @@ import numpy as np
 from minippl.distributions.parameters import check
 from minippl.errors import ModelError
 from minippl.graph.node import topological
-from minippl.language.joint import Joint, calls_python
+from minippl.language.density import Joint, calls_python
 from minippl.language.points import Point
-from minippl.language.sites import Site, Trace
+from minippl.language.trace import Site, Trace
 
 
 def why_no_gradient(joint: Joint) -> str | None:
@@ -48,7 +48,7 @@ def why_no_evidence(trace: Trace) -> str | None:
 def why_not_finite(joint: Joint, x: np.ndarray) -> str | None:
     """The first site at fault at the point `x`, and what is wrong with it."""
     point = Point.at(joint, x)
-    summed = {own.site.value: own for own in joint.summed}
+    summed = {own.value: own for own in joint.summed}
     suspects = []
     for site in joint.trace.of_kind("latent", "observed", "factor"):
         if site.unobserved or not site.value.size:

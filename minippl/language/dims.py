@@ -10,28 +10,28 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.graph.node import Shape
-from minippl.language.sites import Trace
+from minippl.language.recorder import Recorder
 
 RESERVED = ("chain", "draw")
 
 
-def read_dims(dims: Any, trace: Trace) -> dict[str, np.ndarray]:
+def read_dims(dims: Any, recorder: Recorder) -> dict[str, np.ndarray]:
     """The labels of each dimension. A bare name stands for one that was labelled before."""
     if isinstance(dims, str):
         dims = (dims,)
-    if isinstance(dims, tuple | list) and all(name in trace.coords for name in dims):
+    if isinstance(dims, tuple | list) and all(name in recorder.coords for name in dims):
         if len(set(dims)) < len(dims):
             raise ModelError(f"Each axis needs a name of its own, but dims is {dims!r}.")
-        return {name: trace.coords[name] for name in dims}
+        return {name: recorder.coords[name] for name in dims}
     if not isinstance(dims, Mapping):
         raise ModelError(
             f"dims must give the labels of each axis, as in dims={{'school': names}}, not {dims!r}."
         )
-    return {name: _labels(name, labels, trace) for name, labels in dims.items()}
+    return {name: _labels(name, labels, recorder) for name, labels in dims.items()}
 
 
-def _labels(name: Any, given: Any, trace: Trace) -> np.ndarray:
-    if not isinstance(name, str) or not name or name in RESERVED or name in trace.sites:
+def _labels(name: Any, given: Any, recorder: Recorder) -> np.ndarray:
+    if not isinstance(name, str) or not name or name in RESERVED or name in recorder.sites:
         raise ModelError(
             f"A dimension cannot be called {name!r}. It needs a string that is not 'chain', "
             "'draw' or the name of a variable."
@@ -59,9 +59,9 @@ def _labels(name: Any, given: Any, trace: Trace) -> np.ndarray:
             f"The labels of {name!r} must differ, but {repeated[0]!r} is repeated. For groups, "
             "use codes, labels = pandas.factorize(column)."
         )
-    if name in trace.coords and not np.array_equal(trace.coords[name], labels):
+    if name in recorder.coords and not np.array_equal(recorder.coords[name], labels):
         raise ModelError(
-            f"The dimension {name!r} already has the labels {trace.coords[name]}, not {labels}. "
+            f"The dimension {name!r} already has the labels {recorder.coords[name]}, not {labels}. "
             "Use the same labels in the same order, or another name."
         )
     return labels
@@ -71,7 +71,7 @@ def shape_of(coords: Mapping[str, np.ndarray]) -> Shape:
     return tuple(len(labels) for labels in coords.values())
 
 
-def attach(trace: Trace, name: str, coords: Mapping[str, np.ndarray], shape: Shape) -> None:
+def attach(recorder: Recorder, name: str, coords: Mapping[str, np.ndarray], shape: Shape) -> None:
     """Record the labels of a variable of this shape."""
     if shape_of(coords) != shape:
         counts = ", ".join(f"{len(labels)} for {dim!r}" for dim, labels in coords.items())
@@ -81,5 +81,5 @@ def attach(trace: Trace, name: str, coords: Mapping[str, np.ndarray], shape: Sha
         )
     if name in coords:
         raise ModelError("A variable and a dimension cannot share a name. Rename one of them.")
-    trace.dims[name] = tuple(coords)
-    trace.coords.update(coords)
+    recorder.dims[name] = tuple(coords)
+    recorder.coords.update(coords)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.errors import ModelError
-from minippl.language.sites import Site, Trace
+from minippl.language.trace import Site, Trace
 from minippl.results.description import Description, Draws
 
 

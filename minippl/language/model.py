@@ -16,12 +16,12 @@ from minippl.graph.context import is_tracing
 from minippl.graph.node import full, substitute
 from minippl.language import points, structure
 from minippl.language.blackbox import note_black_boxes
-from minippl.language.densities import with_data
-from minippl.language.joint import Joint
+from minippl.language.density import Joint
 from minippl.language.model_target import ModelTarget
+from minippl.language.passes.data import with_data
 from minippl.language.programs import check_backend, make_program
 from minippl.language.recorder import Evaluate, record
-from minippl.language.sites import Site, Trace
+from minippl.language.trace import Stochastic, Trace
 from minippl.target import Target
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def model(function: Callable[..., Any]) -> Callable[..., Model]:
     return bind
 
 
-def _somewhere(site: Site, evaluate: Evaluate) -> np.ndarray:
+def _somewhere(site: Stochastic, evaluate: Evaluate) -> np.ndarray:
     """Any value in the support, for the first run of a model that branches."""
     own, value, _ = site.free
     return evaluate(substitute([value], {own: full(own.shape, 0.25)})[0])

@@ -12,12 +12,12 @@ import numpy as np
 from minippl.errors import ModelError, unknown
 from minippl.graph.external import CallContext
 from minippl.graph.node import Node, building, dependents, topological
-from minippl.language import diagnosis, points
+from minippl.language import coordinates, diagnosis, points
+from minippl.language.density import Joint, calls_python
 from minippl.language.fingerprint import fingerprint
-from minippl.language.joint import Joint, Scale, calls_python
 from minippl.language.programs import make_program, run_batch
-from minippl.language.sites import Site, Trace
-from minippl.target import BoundFunction, Target
+from minippl.language.trace import Scale, Site, Trace
+from minippl.target import BoundFunction, Coordinate, Target
 
 FUNCTIONS: dict[str, Scale] = {"logp": "free", "logp_and_grad": "free", "log_likelihood": "unit"}
 
@@ -45,6 +45,23 @@ class ModelTarget(Target):
     def labels(self) -> tuple[str, ...]:  # type: ignore[override]
         own = self.joint("free").latents
         return tuple(label for site in own for label in points.element_labels(self.trace, site))
+
+    @cached_property
+    def coordinates(self) -> tuple[Coordinate, ...]:
+        own = self.joint("free").latents
+        return tuple(row for site in own for row in coordinates.coordinates_of(site))
+
+    def draw_prior(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return coordinates.draw_prior(self.joint("free"), count, rng)
+
+    @cached_property
+    def _prior(self) -> Target:
+        # Without the likelihood more latents might be summed out, which would drop coordinates.
+        summed = [site.name for site in self.joint("free").summed]
+        return self.varied(likelihood=False, summable=summed)
+
+    def prior(self) -> Target:
+        return self._prior
 
     @cached_property
     def cost(self) -> int:  # type: ignore[override]

@@ -14,8 +14,8 @@ from minippl.errors import ModelError, unknown
 from minippl.graph import as_value
 from minippl.graph.interpreter import Interpreter
 from minippl.graph.node import Node
-from minippl.language.joint import Joint, coordinates
-from minippl.language.sites import Site, Trace
+from minippl.language.density import Joint
+from minippl.language.trace import Site, Trace
 
 _MOST_VALUES_SHOWN = 12
 
@@ -32,7 +32,7 @@ class Point:
         """The point whose coordinates, on the scale of `joint`, are `x`."""
         point, start = cls(joint.trace), 0
         for site in joint.latents:
-            own, value, _ = coordinates(site, joint.scale)
+            own, value, _ = site.on(joint.scale)
             point.values[own] = np.reshape(x[start : start + own.size], own.shape)
             point.values[site.value] = point(value)
             start += own.size
@@ -79,7 +79,7 @@ def unconstrain(joint: Joint, values: Mapping[str, Any], fill: np.ndarray | None
     check_names(joint.trace, values)
     point, pieces, start = Point(joint.trace), [np.zeros(0)], 0
     for own in joint.summed:  # no support depends on these, but another parameter may
-        point.values[own.site.value] = np.full(own.site.shape, own.states[0])
+        point.values[own.value] = np.full(own.shape, own.states[0])
     for site in joint.latents:
         free = site.free.input
         if site.name not in values and fill is not None:

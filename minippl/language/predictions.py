@@ -17,7 +17,7 @@ from minippl.language.matching import Partial, match_draws
 from minippl.language.model_target import ModelTarget, has_normalised_prior
 from minippl.language.points import typed
 from minippl.language.programs import make_program, run_batch
-from minippl.language.sites import Site, Trace
+from minippl.language.trace import Site, Trace
 from minippl.limits import check_memory
 from minippl.results.description import Description, Draws
 
@@ -161,7 +161,9 @@ class ModelPredictor:
             warn(f"The fit has no {drawn}. They were drawn from the prior, given the rest.")
         return {name: x.reshape(lead + x.shape[1:]) for name, x in found.items()}
 
-    def pointwise_log_likelihood(self, draws: Draws) -> dict[str, np.ndarray]:
+    def pointwise_log_likelihood(
+        self, draws: Draws, fitted: Description | None = None
+    ) -> dict[str, np.ndarray]:
         latents = self._trace.latents
         lead = next(iter(draws.values())).shape[:2] if draws else (1, 1)
         count = math.prod(lead)

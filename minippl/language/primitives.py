@@ -15,7 +15,7 @@ from minippl.distributions.parameters import as_shape, check
 from minippl.errors import ModelError, user_frame, warn
 from minippl.graph import elementwise as ew
 from minippl.graph.data import DimLabels, merge_labels, unwrap
-from minippl.graph.node import Shape, placeholder
+from minippl.graph.node import ZERO, Shape, placeholder
 from minippl.graph.traced import (
     Traced,
     as_node,
@@ -26,24 +26,23 @@ from minippl.graph.traced import (
     with_labels,
 )
 from minippl.language import dims as labelling
-from minippl.language.densities import stochastic
 from minippl.language.recorder import Recorder, active_recorder
-from minippl.language.sites import Site
+from minippl.language.trace import Deterministic, Factor, Latent, Observed, Place
 from minippl.limits import check_memory
 
 
 @contextmanager
-def _statement(primitive: str, name: Any) -> Iterator[tuple[Recorder, tuple[str, int]]]:
+def _statement(primitive: str, name: Any) -> Iterator[tuple[Recorder, Place]]:
     """Checks the name, and puts it in front of any error."""
     recorder = active_recorder(primitive)
     if not isinstance(name, str) or not name:
         raise ModelError(f"The first argument of mp.{primitive} is a name, not {name!r}.")
-    if name in recorder.trace.sites:
+    if name in recorder.sites:
         raise ModelError(
             f"The name {name!r} is used twice; the first time was at "
-            f'{recorder.trace.sites[name].line}\nIn a loop, write f"{name}_{{i}}", or use shape=.'
+            f'{recorder.sites[name].line}\nIn a loop, write f"{name}_{{i}}", or use shape=.'
         )
-    if name in labelling.RESERVED or name in recorder.trace.coords:
+    if name in labelling.RESERVED or name in recorder.coords:
         raise ModelError(f"{name!r} is the name of a dimension. Call the variable something else.")
     try:
         with np.errstate(all="ignore"):
@@ -75,14 +74,14 @@ def sample(name: str, dist: Distribution, shape: Any = None, dims: Any = None) -
     """
     with _statement("sample", name) as (recorder, place):
         _check_distribution(dist)
-        coords = None if dims is None else labelling.read_dims(dims, recorder.trace)
+        coords = None if dims is None else labelling.read_dims(dims, recorder)
         whole = _shape(shape, coords, dist)
         check_memory(4 * 8 * math.prod(whole), f"A variable of shape {whole}")
         if coords is not None:
-            labelling.attach(recorder.trace, name, coords, whole)
+            labelling.attach(recorder, name, coords, whole)
         labels = _dim_labels(coords)
         dist.check_labels(labels)
-        site = stochastic(name, "latent", place, dist.with_shape(whole), placeholder(whole, name))
+        site = Latent.of(name, placeholder(whole, name), place, dist.with_shape(whole))
         _ = site.free  # now, so that any error has the user's line
         recorder.add(site)
     return Traced(site.value, labels)
@@ -100,28 +99,34 @@ def observe(name: str, dist: Distribution, data: Any, dims: Any = None) -> Any:
     """
     with _statement("observe", name) as (recorder, place):
         _check_distribution(dist)
-        coords = None if dims is None else labelling.read_dims(dims, recorder.trace)
+        coords = None if dims is None else labelling.read_dims(dims, recorder)
         if data is None:
             value = placeholder(_shape(None, coords, dist), name)
         else:
             given, data = data, as_value(data, "The data")
             value = as_node(data)
         if coords is not None:
-            labelling.attach(recorder.trace, name, coords, value.shape)
+            labelling.attach(recorder, name, coords, value.shape)
         dist = dist.with_shape(value.shape)
         dist.check_labels(merge_labels(labels_on(data), _dim_labels(coords)))
         if data is None:
-            recorder.add(Site(name, "observed", value, place, dist, unobserved=True))
+            recorder.add(
+                Observed(name, value, place, distribution=dist, log_density=ZERO, has_data=False)
+            )
             return Traced(value)
         _check_data(name, data if value.value is None else value.value)
         # Within a Python branch, data outside the support rule out that branch alone.
-        if value.value is not None and not recorder.trace.branches:
+        if value.value is not None and not recorder.branches:
             check(f"Under {dist.family}, the data", value.value, dist.support)
-        site = stochastic(name, "observed", place, dist, value)
-        if value.value is None:
-            site.kind, site.dist = "factor", None
-        recorder.add(site)
+        site = Observed.of(name, value, place, dist)
+        recorder.add(site if value.value is not None else _as_factor(site))
     return _handed_back(data, given)
+
+
+def _as_factor(site: Observed) -> Factor:
+    return Factor(
+        site.name, site.value, site.place, log_density=site.log_density, conditions=site.conditions
+    )
 
 
 def _check_data(name: str, data: Any) -> None:
@@ -148,13 +153,13 @@ def deterministic(name: str, value: Any, dims: Any = None) -> Any:
     with _statement("deterministic", name) as (recorder, place):
         given, value = value, as_value(value, "The value")
         if dims is not None:
-            coords = labelling.read_dims(dims, recorder.trace)
-            labelling.attach(recorder.trace, name, coords, value.shape)
+            coords = labelling.read_dims(dims, recorder)
+            labelling.attach(recorder, name, coords, value.shape)
             merge_labels(labels_on(value), _dim_labels(coords))
         if is_traced(value):
             # The mark tells the uses of this variable from equal expressions, for `Model.graph`.
             value = Traced(ew.named(value.node, name), value.labels, value.boolean)
-        recorder.add(Site(name, "deterministic", as_node(value), place))
+        recorder.add(Deterministic(name, as_node(value), place))
     return _handed_back(value, given)
 
 
@@ -182,7 +187,7 @@ def factor(name: str, log_weight: Any, prior: bool = False) -> None:
                 "np.where(condition, 0, -np.inf)."
             )
         # Within a Python branch, -inf rules out that branch alone.
-        least = -math.inf if recorder.trace.branches else -sys.float_info.max
+        least = -math.inf if recorder.branches else -sys.float_info.max
         if node.value is not None and not np.all((least <= node.value) & (node.value < math.inf)):
             raise ModelError(f"The log weight is {node.value.sum()} whatever the latents are.")
-        recorder.add(Site(name, "factor", node, place, log_density=node, in_prior=bool(prior)))
+        recorder.add(Factor(name, node, place, log_density=node, in_prior=bool(prior)))

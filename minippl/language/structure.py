@@ -9,7 +9,7 @@ import numpy as np
 from minippl.graph import Traced, is_traced
 from minippl.graph.node import Node, topological
 from minippl.language.points import typed
-from minippl.language.sites import Site, Trace
+from minippl.language.trace import Site, Trace
 from minippl.results.description import Description
 
 if TYPE_CHECKING:

@@ -39,5 +39,5 @@ class Predictor(Protocol):
     def predict(self, draws: Draws, fitted: Description, seed: Any) -> dict[str, np.ndarray]:
         """Predictive draws and deterministics, given draws from the model `fitted` describes."""
 
-    def pointwise_log_likelihood(self, draws: Draws) -> dict[str, np.ndarray]:
+    def pointwise_log_likelihood(self, draws: Draws, fitted: Description) -> dict[str, np.ndarray]:
         """The log likelihood of each observation at each draw."""

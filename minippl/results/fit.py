@@ -117,7 +117,9 @@ class Fit(Record):
         """The log likelihood of each observation at each draw."""
         if model is None and self.pointwise:
             return dict(self.pointwise)
-        return self._predictor(model, "log_likelihood").pointwise_log_likelihood(self.draws)
+        return self._predictor(model, "log_likelihood").pointwise_log_likelihood(
+            self.draws, self.description
+        )
 
     def evidence(self, **options: Any) -> Evidence:
         """The model's evidence, by bridge sampling from these draws."""

@@ -1,0 +1,143 @@
+"""Summing out discrete latents exactly, one after another, and drawing them afterwards.
+
+An array of them is summed element by element. That is right if no element of any term depends on
+two of its elements.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from minippl.graph import elementwise as ew
+from minippl.graph import loops, take
+from minippl.graph.external import call
+from minippl.graph.indexing import place_at, scatter, select, stack
+from minippl.graph.node import (
+    ZERO,
+    Node,
+    constant,
+    dependents,
+    everything,
+    full,
+    placeholder,
+    substitute,
+    topological,
+)
+from minippl.graph.reductions import logsumexp, total
+from minippl.graph.traced import Traced, as_node
+from minippl.language.passes.elements import owners_in
+from minippl.language.trace import Latent, Summed, Trace
+
+_MOST_JOINT_STATES = 100_000
+# With more states than these, a sum is a loop, so that its code stays short.
+_MOST_UNROLLED_STATES = 64
+_MOST_UNROLLED_SCALAR_STATES = 4
+
+
+def sum_out(trace: Trace, candidates: Sequence[Latent]) -> Trace:
+    """The model with those of `candidates` summed out that allow it, arrays first.
+
+    Each becomes a `Summed` site at the end of the trace, and takes over from the other sites the
+    terms and the conditions that depend on it.
+    """
+    listed = {site: site.distribution.enumerate_support() for site in candidates}
+    states = {site: own for site, own in listed.items() if own is not None}
+    counts = {site.value: len(own) for site, own in states.items()}
+    # The states that are summed over are those of all elements together.
+    checked = {x.name: replace(x, conditions=(*x.conditions, *x.in_support())) for x in states}
+    trace = trace.with_sites({**trace.sites, **checked}.values())
+    for site in sorted(states, key=lambda site: site.value.size == 1):
+        trace = _without(trace, site, states[site], counts) or trace
+    return trace
+
+
+def _without(
+    trace: Trace, latent: Latent, states: np.ndarray, counts: Mapping[Node, int]
+) -> Trace | None:
+    """The model with one latent summed out, or None if that cannot be done."""
+    nodes = [x for site in trace.scored for x in (site.log_density, *site.conditions)]
+    touched = dependents(topological(nodes), [latent.value])
+    # Its own site goes as a whole, even if its density is the same in every state.
+    (own,) = [site for site in trace.latents if site.name == latent.name]
+    absorbed = [site for site in trace.scored if site.log_density in touched or site is own]
+    terms = [unsummed(site.log_density) for site in absorbed]
+    conditions = [x for site in trace.scored for x in site.conditions if x in touched]
+    conditions += [x for x in own.conditions if x not in touched]
+
+    needed = topological([*terms, *conditions])
+    joint_states = math.prod(counts.get(node, 1) for node in needed)
+    # A black box would be called once for each state.
+    if joint_states > _MOST_JOINT_STATES or any(_calls_python(x) for x in needed if x in touched):
+        return None
+    owners = owners_in(latent.value, [*terms, *conditions])
+    if owners is None:
+        return None
+
+    def by_owner(pairs: Sequence[tuple[Node, Node]]) -> Node:
+        start = ZERO if pairs else full(latent.shape, 0)
+        return sum((added_by_owner(x, owners[like], latent.value) for x, like in pairs), start)
+
+    broken = by_owner([(ew.logical_not(x), x) for x in conditions])
+    per_element = ew.where(ew.equal(broken, 0), by_owner([(x, x) for x in terms]), -math.inf)
+    log_weights = in_each_state(per_element, latent.value, states, joint_states)
+
+    sites = dict(trace.sites)
+    constrained = [site for site in trace.scored if not touched.isdisjoint(site.conditions)]
+    for site in dict.fromkeys(absorbed + constrained):
+        sites[site.name] = replace(
+            site,
+            log_density=ZERO if site.log_density in touched else site.log_density,
+            conditions=tuple(x for x in site.conditions if x not in touched),
+        )
+    del sites[latent.name]
+    summed = Summed(
+        latent.name,
+        latent.value,
+        latent.place,
+        log_density=logsumexp(log_weights, [0]),
+        in_prior=all(site.in_prior for site in absorbed + constrained),
+        states=states,
+        log_weights=log_weights,
+    )
+    return trace.with_sites([*sites.values(), summed])
+
+
+def _calls_python(node: Node) -> bool:
+    return any(x.op is call for x in (node, *everything(node.op.inner(node.attrs))))
+
+
+def unsummed(term: Node) -> Node:
+    """The elements that a term adds up, if it is a sum, and otherwise the term."""
+    return term.args[0] if term.op is total else term
+
+
+def added_by_owner(x: Node, owners: np.ndarray, latent: Node) -> Node:
+    """For each element of `latent`, the sum of the elements of `x` that it owns."""
+    # An element that depends on none is the same in every state, so any owner will do.
+    return scatter(latent.shape, [place_at(x, np.maximum(owners, 0))])
+
+
+def in_each_state(node: Node, latent: Node, states: np.ndarray, joint_states: int) -> Node:
+    """`node` with all elements of `latent` set to each state in turn, along a new axis 0."""
+
+    def in_state(state: Node) -> Node:
+        throughout = select(state, np.zeros(latent.shape, np.intp))
+        return substitute([node], {latent: throughout})[0]
+
+    most = _MOST_UNROLLED_SCALAR_STATES if latent.size == 1 else _MOST_UNROLLED_STATES
+    if len(states) <= most and joint_states <= _MOST_UNROLLED_STATES**2:
+        return stack([in_state(constant(state)) for state in states])
+    return loops.scan(lambda _, row: ([], [in_state(row[0])]), [], [constant(states)])[1][0]
+
+
+def conditional_draw(site: Summed) -> tuple[Node, Node]:
+    """An input for uniform numbers, and the draw of a summed latent that they give."""
+    uniform = placeholder(site.shape)
+    weights = np.exp(Traced(site.log_weights - logsumexp(site.log_weights, [0])))
+    running = np.cumsum(weights, axis=0)
+    passed = np.sum(running[:-1] < Traced(uniform) * running[-1], axis=0)
+    return uniform, as_node(take(site.states, passed))
