@@ -18,6 +18,9 @@ from minippl.errors import ModelError
 from minippl.graph.indexing import broadcast_to
 from minippl.graph.node import ONE, ZERO, Node, Op, Shape, apply, constant
 
+# The arithmetic of one element: for a quotient or a root, for `exp` and its kin, and for SciPy's.
+_QUOTIENT, _TRANSCENDENTAL, _SPECIAL = 4, 20, 200
+
 
 @dataclass(frozen=True)
 class Only:
@@ -71,6 +74,22 @@ class Elementwise(Op):
 
     def evaluate(self, node: Node, *values: Any) -> Any:
         return np.asarray(self.function(*values), dtype=np.float64)
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        if self is divide or self is sqrt:
+            return _QUOTIENT * node.size
+        if self.c_function and "." in self.c_function:
+            return _SPECIAL * node.size
+        return (_TRANSCENDENTAL * len(node.args) if self.costly else 1) * node.size
+
+    def highest_marks(self, node: Node, marks: Sequence[np.ndarray]) -> np.ndarray:
+        return functools.reduce(np.maximum, marks)
+
+    def uniform_if(self, node: Node, axis: int) -> Sequence[Node]:
+        return node.args
+
+    def read_in_step(self, node: Node) -> Sequence[bool]:
+        return [True] * len(node.args)
 
     def ignores_some(self, node: Node) -> bool:
         return self.selects
@@ -320,9 +339,9 @@ log1p_of_fraction = Elementwise("log1p_of_fraction", np.log1p, None, c_function=
 
 def is_boolean(node: Node) -> bool:
     """Whether `node` is the result of a comparison or of logic, perhaps rearranged."""
-    while node.op.name in ("view", "gather", "named"):
+    while node.op.picks or node.op is NAMED:
         node = node.args[0]
-    return getattr(node.op, "boolean", False)
+    return node.op.boolean
 
 
 def truth(x: Node) -> Node:

@@ -14,6 +14,9 @@ from minippl.graph.indexing import reshape
 from minippl.graph.node import Node, Op, Shape, apply, item
 from minippl.graph.reductions import total
 
+# The arithmetic that could be done in the time of the quickest call. The function's own is unknown.
+_ENTERING_PYTHON = 50_000
+
 
 @dataclass
 class CallContext:
@@ -31,7 +34,7 @@ class CallContext:
 
 
 class External(Protocol):
-    """A Python function of arrays."""
+    """A Python function of arrays. If it has a true attribute `noisy`, no two calls are one."""
 
     def call(
         self, args: Sequence[np.ndarray], keys: Sequence[Any], context: CallContext
@@ -50,6 +53,12 @@ class Call(Op):
         """The value, and whether the function rejected its arguments."""
         node = apply(self, (gate, *args), function, ())
         return item(node, "value", shape), ew.equal(item(node, "rejected", ()), 1)
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return _ENTERING_PYTHON
+
+    def is_random(self, node: Node) -> bool:
+        return getattr(node.attrs, "noisy", False)
 
     def evaluate(self, node: Node, *values: Any) -> Any:
         interpreter, items, args = values

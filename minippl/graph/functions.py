@@ -16,10 +16,14 @@ from minippl.graph.context import inside_loop
 from minippl.graph.data import merge_labels
 from minippl.graph.indexing import broadcast_to, reshape
 from minippl.graph.interpreter import evaluate
-from minippl.graph.node import INPUT, Node, placeholder, topological
+from minippl.graph.node import INPUT, Node, constant, placeholder, topological
 from minippl.graph.numpy_calls import arranging, products, reducing
 from minippl.graph.ode import solve_ode
 from minippl.graph.traced import Traced, as_node, as_value, is_traced, is_truth, labels_on
+from minippl.graph.trees import DifferentTrees, leaves, leaves_like, with_leaves
+
+# In a scan, a list is an array.
+_NESTING = (tuple,)
 
 
 def settled(nodes: Sequence[Node]) -> list[Any]:
@@ -79,38 +83,6 @@ def take(a: Any, indices: Any, axis: int | None = None) -> Any:
     return _typed_like(_like_input(arranging.take(a, indices, axis), a, indices), a)
 
 
-def _leaves(tree: Any, like: Any) -> list[Any]:
-    """The arrays in nested tuples and dicts, in the order in which `like` has them."""
-    if isinstance(like, dict) and isinstance(tree, dict) and tree.keys() == like.keys():
-        pairs = [(tree[key], like[key]) for key in like]
-    elif isinstance(like, tuple) and isinstance(tree, tuple | list) and len(tree) == len(like):
-        pairs = list(zip(tree, like))
-    elif (
-        isinstance(like, tuple | dict) or isinstance(tree, dict) or (like is None) != (tree is None)
-    ):
-        raise ModelError(
-            f"mp.scan's carry starts as {like!r}, but the step returns {tree!r}. Give init the "
-            "form and the shapes that it keeps."
-        )
-    else:
-        return [] if tree is None else [tree]
-    return [leaf for part, own in pairs for leaf in _leaves(part, own)]
-
-
-def _rebuild(tree: Any, leaves: Sequence[Any]) -> Any:
-    remaining = iter(leaves)
-
-    def build(part: Any) -> Any:
-        if isinstance(part, dict):
-            return {key: build(value) for key, value in part.items()}
-        if isinstance(part, tuple):
-            values = [build(value) for value in part]
-            return type(part)(*values) if hasattr(part, "_fields") else tuple(values)
-        return None if part is None else next(remaining)
-
-    return build(tree)
-
-
 def _typed_like(x: Any, like: Any) -> Any:
     return x.astype(bool) if is_truth(like) else x
 
@@ -128,43 +100,78 @@ def scan(
     and `y` may be tuples or dicts of arrays, and `y` may be None. With `length`, so may `xs`.
     With `reverse` the last row goes first, and `ys` stay in the order of `xs`.
     """
-    firsts = [as_node(x, "mp.scan's init") for x in _leaves(init, init)]
-    given = _leaves(xs, xs)
+    given = leaves(xs, _NESTING)
     arrays = [as_node(x, "mp.scan's xs") for x in given]
     functools.reduce(merge_labels, [(labels_on(x) or (None,))[:1] for x in given], None)
+    count = _number_of_steps(arrays, length)
+    starts = leaves(init, _NESTING)
+    firsts = [as_node(x, "mp.scan's init") for x in starts]
+    began = placeholder(())
+    carries = [placeholder(x.shape, "a loop's carry") for x in firsts]
+    rows = {placeholder(x.shape[1:], "a loop's row"): x for x in arrays}
+    row = [(x, is_truth(own)) for x, own in zip(rows, given)]
+
+    def traced_step(truths: list[bool]) -> tuple[list[Any], Any]:
+        carry = with_leaves(init, [Traced(x, None, b) for x, b in zip(carries, truths)], _NESTING)
+        with inside_loop():
+            result = step(carry, with_leaves(xs, [Traced(x, None, b) for x, b in row], _NESTING))
+        return _checked_step(result, init, carries)
+
+    def nodes_of(carried: list[Any], y: Any) -> list[Node]:
+        return [as_node(x) for x in carried + leaves(y, _NESTING)]
+
+    truths = [is_truth(x) for x in starts]
+    carried, y = traced_step(truths)
+    results = nodes_of(carried, y)
+    if (later := [is_truth(x) for x in carried]) != truths:
+        # Truth values add otherwise than numbers, so the first step may differ from the rest.
+        carried, y = traced_step(later)
+        if [is_truth(x) for x in carried] != later:
+            raise ModelError(
+                "Part of mp.scan's carry keeps changing between truth values and numbers. Give "
+                "init the types that it keeps, or convert with .astype(float)."
+            )
+        is_first = placeholder(())
+        rows[is_first] = constant(np.arange(count) == (count - 1 if reverse else 0))
+        pairs = zip(results, nodes_of(carried, y))
+        results = [new if new is old else ew.where(is_first, old, new) for old, new in pairs]
+
+    updates, records = results[: len(carries)], results[len(carries) :]
+    finals, histories = loops.make_scan(
+        dict(zip(carries, firsts)), rows, updates, records, count, bool(reverse), began=began
+    )
+    likes = (carried if count else starts) + leaves(y, _NESTING)
+    found = list(map(_typed_like, settled([*finals, *histories]), likes))
+    return with_leaves(init, found, _NESTING), with_leaves(y, found[len(finals) :], _NESTING)
+
+
+def _number_of_steps(arrays: Sequence[Node], length: int | None) -> int:
     lengths = {x.shape[:1] for x in arrays} | (set() if length is None else {(length,)})
     if len(lengths) != 1 or () in lengths or not (length is None or operator.index(length) >= 0):
         raise ModelError(
             "mp.scan steps along arrays of one length, such as np.arange(n), or takes length=n, "
             f"but xs has the shapes {[x.shape for x in arrays]} and length is {length}."
         )
-    carries = [placeholder(x.shape, "a loop's carry") for x in firsts]
-    rows = [placeholder(x.shape[1:], "a loop's row") for x in arrays]
-    with inside_loop():
-        result = step(
-            _rebuild(init, [Traced(x) for x in carries]),
-            _rebuild(xs, [Traced(x, None, is_truth(own)) for x, own in zip(rows, given)]),
-        )
+    return int(lengths.pop()[0])
+
+
+def _checked_step(result: object, init: object, carries: Sequence[Node]) -> tuple[list[Any], Any]:
+    """The leaves of the new carry, in the order of `init`, and what the step records."""
     if not isinstance(result, tuple) or len(result) != 2:
         raise ModelError("An mp.scan step must return a pair (carry, y); y may be None.")
-    carry, y = result
-    carried, recorded = _leaves(carry, init), _leaves(y, y)
-    updates = [as_node(x) for x in carried]
-    if [x.shape for x in updates] != [x.shape for x in carries]:
+    try:
+        carried = leaves_like(result[0], init)
+    except DifferentTrees as error:
+        raise ModelError(
+            f"mp.scan's carry starts as {error.like!r}, but the step returns {error.tree!r}. Give "
+            "init the form and the shapes that it keeps."
+        ) from None
+    if (shapes := [as_node(x).shape for x in carried]) != [x.shape for x in carries]:
         raise ModelError(
             f"mp.scan's carry starts with the shapes {[x.shape for x in carries]}, but the "
-            f"step returns {[x.shape for x in updates]}. Give init the shapes that it keeps."
+            f"step returns {shapes}. Give init the shapes that it keeps."
         )
-    finals, histories = loops.make_scan(
-        dict(zip(carries, firsts)),
-        dict(zip(rows, arrays)),
-        updates,
-        [as_node(x) for x in recorded],
-        int(lengths.pop()[0]),
-        bool(reverse),
-    )
-    results = list(map(_typed_like, settled([*finals, *histories]), carried + recorded))
-    return _rebuild(init, results[: len(finals)]), _rebuild(y, results[len(finals) :])
+    return carried, result[1]
 
 
 def odeint(

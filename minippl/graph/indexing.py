@@ -31,6 +31,12 @@ class Part(NamedTuple):
     values: Node
     place: Stride | Node
 
+    def known_positions(self, size: int) -> np.ndarray | None:
+        """Where the values go in an array of this size, unless that is computed."""
+        if isinstance(self.place, Stride):
+            return self.place.positions(self.values.shape)
+        return None if self.place.value is None else whole_positions(self.place.value, size)
+
 
 @functools.lru_cache(1024)
 def contiguous_steps(shape: Shape) -> tuple[int, ...]:
@@ -49,6 +55,20 @@ def whole_positions(positions: Any, size: int) -> np.ndarray:
 
 class View(Op):
     """Reshaping, slicing, transposing and broadcasting."""
+
+    picks = True
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return 0
+
+    def picked_positions(self, node: Node) -> np.ndarray:
+        return node.attrs.positions(node.shape)
+
+    def highest_marks(self, node: Node, marks: Sequence[np.ndarray]) -> np.ndarray:
+        return marks[0].reshape(-1)[self.picked_positions(node)]
+
+    def uniform_if(self, node: Node, axis: int) -> Sequence[Node] | None:
+        return None if node.attrs.steps[axis] else ()
 
     def evaluate(self, node: Node, *values: Any) -> Any:
         x, (offset, steps) = np.asarray(values[0]), node.attrs
@@ -71,6 +91,20 @@ class View(Op):
 class Gather(Op):
     """The elements at an array of positions."""
 
+    picks = True
+
+    def picked_positions(self, node: Node) -> np.ndarray | None:
+        table, positions = node.args
+        return None if positions.value is None else whole_positions(positions.value, table.size)
+
+    def highest_marks(self, node: Node, marks: Sequence[np.ndarray]) -> np.ndarray:
+        if (positions := self.picked_positions(node)) is None:
+            return np.maximum(marks[0].max(), marks[1])
+        return marks[0].reshape(-1)[positions]
+
+    def read_in_step(self, node: Node) -> Sequence[bool]:
+        return False, True
+
     def evaluate(self, node: Node, *values: Any) -> Any:
         return np.ravel(values[0])[whole_positions(values[1], node.args[0].size)]
 
@@ -89,6 +123,20 @@ class Scatter(Op):
 
     The arguments are the parts' values, then the position arrays of those that have no stride.
     """
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return sum(part.values.size for part in parts_of(node))
+
+    def highest_marks(self, node: Node, marks: Sequence[np.ndarray]) -> np.ndarray:
+        found = np.full(node.size, -np.inf)
+        for part, own in zip(parts_of(node), marks):
+            if (positions := part.known_positions(node.size)) is None:
+                return super().highest_marks(node, marks)
+            np.maximum.at(found, positions, own)
+        return found.reshape(node.shape)
+
+    def accumulated(self, node: Node) -> Sequence[tuple[Node, ...]]:
+        return [(x, place) if isinstance(place, Node) else (x,) for x, place in parts_of(node)]
 
     def evaluate(self, node: Node, *values: Any) -> Any:
         out = np.zeros(node.size)

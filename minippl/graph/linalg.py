@@ -26,6 +26,12 @@ class Matmul(Op):
     def evaluate(self, node: Node, *values: Any) -> Any:
         return values[0] @ values[1]
 
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return 2 * node.size * node.args[0].shape[1]
+
+    def highest_marks(self, node: Node, marks: Sequence[np.ndarray]) -> np.ndarray:
+        return np.maximum(marks[0].max(1)[:, None], marks[1].max(0))
+
     def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Any]:
         a, b = node.args
         return [
@@ -41,6 +47,9 @@ class Cholesky(Op):
 
     def __call__(self, a: Node) -> Node:
         return apply(self, (a,), None, a.shape)
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return node.shape[0] ** 3 / 3 + node.size
 
     def evaluate(self, node: Node, *values: Any) -> Any:
         try:
@@ -69,6 +78,9 @@ class SolveLower(Op):
     def __call__(self, lower: Node, b: Node, transposed: bool = False) -> Node:
         return apply(self, (lower, b), transposed, b.shape)
 
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return node.shape[0] * node.size
+
     def evaluate(self, node: Node, *values: Any) -> Any:
         from scipy.linalg import solve_triangular
 
@@ -95,6 +107,10 @@ class Solve(Op):
         node = apply(self, (a, b), None, ())
         sign = ew.stop_gradient(item(node, "sign", ()))
         return item(node, "solution", b.shape), sign, item(node, "log_det", ())
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        n, columns = node.args[1].shape
+        return 2 * n**3 / 3 + 2 * n**2 * columns
 
     def evaluate(self, node: Node, *values: Any) -> Any:
         a, b = values[2]

@@ -10,11 +10,15 @@ from minippl.graph import elementwise as ew
 from minippl.graph.gradient import pull_back
 from minippl.graph.indexing import SCATTER, Part, broadcast_to, scatter
 from minippl.graph.node import (
+    ITEM,
     ZERO,
     Node,
+    NoDerivative,
     Op,
     apply,
+    cost,
     dependents,
+    everything,
     full,
     item,
     placeholder,
@@ -39,27 +43,47 @@ class Body:
     #: The number of steps, or None to go on until the first carry is zero.
     length: int | None
     backwards: bool = False
+    #: For a loop with no length, a guess at the number of steps, which only `cost` uses.
+    usual_length: float = 1
 
     @property
     def inputs(self) -> tuple[Node, ...]:
         return self.carries + self.rows + self.captures
 
 
-def close(outputs: Sequence[Node], inputs: Sequence[Node]) -> tuple[list[Node], dict[Node, Node]]:
+def close(
+    outputs: Sequence[Node], inputs: Sequence[Node], began: Node | None = None
+) -> tuple[list[Node], dict[Node, Node]]:
     """Cut off all that does not depend on `inputs`, so that it is computed once, outside.
 
-    Returns the new outputs, and a new input for each outside value.
+    A random value that was made after the node `began` stays inside all the same. Returns the new
+    outputs, and a new input for each outside value.
     """
     order = topological(outputs)
-    inside = dependents(order, inputs)
+    inside = dependents(order, [*inputs, *(random_since(began, order) if began else ())])
     used = [arg for node in order if node in inside for arg in node.args]
     outside = [node for node in (*used, *outputs) if node not in inside and node.value is None]
     captured = {node: placeholder(node.shape) for node in dict.fromkeys(outside)}
     return substitute(outputs, captured), captured
 
 
+def random_since(began: Node, order: Sequence[Node]) -> list[Node]:
+    """The nodes made after `began` that are random, or are loops with something random inside."""
+    found = []
+    for node in order:
+        parts = [node, *everything(node.op.inner(node.attrs))] if node.attrs is not None else []
+        if any(x.serial > began.serial and x.op.is_random(x) for x in parts):
+            found.append(node.args[0] if node.op is ITEM else node)
+    return found
+
+
 class Loop(Op):
     has_items = True
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        body: Body = node.attrs
+        recorded = [wanted.attrs for wanted in items if isinstance(wanted.attrs, Node)]
+        return (body.length or body.usual_length) * cost([*body.updates, *recorded])
 
     def inner(self, attrs: Body) -> Sequence[Node]:
         return attrs.updates
@@ -92,7 +116,8 @@ class Loop(Op):
 
     def vjp(self, node: Node, g: dict[Any, Node], needed: Sequence[bool]) -> Sequence[Any]:
         body: Body = node.attrs
-        assert body.length is not None, "only a scan has a derivative"
+        if body.length is None:
+            raise NoDerivative("A loop of no fixed length has no derivative.")
         outer, is_needed = dict(zip(body.inputs, node.args)), dict(zip(body.inputs, needed))
         rows = [x for x in body.rows if is_needed[x]]
         captures = [x for x in body.captures if is_needed[x]]
@@ -166,15 +191,19 @@ def make_scan(
     records: Sequence[Node],
     length: int | None,
     backwards: bool = False,
+    *,
+    began: Node | None = None,
+    usual_length: float = 1,
 ) -> tuple[list[Node], list[Node]]:
     """The last carries and the histories of `records`.
 
     `carries` and `rows` map placeholders to first values and to arrays. `updates` and `records`
-    are expressions of those placeholders, and of anything from outside.
+    are expressions of those placeholders, and of anything from outside. `began` is as in `close`.
     """
     if length == 0:
         return list(carries.values()), [full((0, *x.shape), 0) for x in records]
-    closed, captured = close([*updates, *records], [x for x in (*carries, *rows) if x.size])
+    inputs = [x for x in (*carries, *rows) if x.size]
+    closed, captured = close([*updates, *records], inputs, began)
     count = len(carries)
     body = Body(
         tuple(carries),
@@ -183,6 +212,7 @@ def make_scan(
         tuple(closed[:count]),
         length,
         backwards,
+        usual_length,
     )
     loop = apply(LOOP, (*carries.values(), *rows.values(), *captured), body, ())
     finals = [item(loop, k, x.shape) for k, x in enumerate(carries)]
@@ -206,11 +236,13 @@ def scan(
 
 
 def repeat(
-    step: Callable[[list[Node]], tuple[Node, Sequence[Node]]], firsts: Sequence[Node]
+    step: Callable[[list[Node]], tuple[Node, Sequence[Node]]],
+    firsts: Sequence[Node],
+    usual_length: float = 1,
 ) -> list[Node]:
     """Run ``step(carries) -> (go on, carries)`` at least once. No derivative passes through."""
     going, carries = placeholder(()), [placeholder(x.shape) for x in firsts]
     go_on, updates = step(carries)
     starts = dict(zip([going, *carries], [full((), 1), *firsts]))
-    finals, _ = make_scan(starts, {}, [go_on, *updates], [], None)
+    finals, _ = make_scan(starts, {}, [go_on, *updates], [], None, usual_length=usual_length)
     return [ew.stop_gradient(final) for final in finals[1:]]

@@ -11,11 +11,13 @@ import itertools
 import math
 import struct
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+
+from minippl.errors import ModelError
 
 Shape = tuple[int, ...]
 
@@ -25,14 +27,26 @@ _FEWEST_SWEPT = 2048
 _DOUBLE = struct.Struct("d")
 
 
+class NoDerivative(ModelError):
+    """A derivative, or one of a higher order, that an operation does not have."""
+
+
 class Op:
-    """A primitive operation. There is one instance of each, found by name in `OPS`."""
+    """A primitive operation, with all that is known of it apart from a back end's code for it.
+
+    There is one instance of each, found by name in `OPS`. A new one must define `evaluate`. Every
+    other default either refuses or assumes the worst.
+    """
 
     #: Whether saving its result is cheaper than computing it again.
     costly = False
     differentiable = True
     #: Whether it has several results, which are read through `item`.
     has_items = False
+    #: Whether each element of the result is a copy of one of the first argument.
+    picks = False
+    #: Whether the result holds truth values.
+    boolean = False
 
     def __init__(self, name: str):
         self.name = name
@@ -44,7 +58,38 @@ class Op:
 
     def vjp(self, node: Node, g: Any, needed: Sequence[bool]) -> Sequence[Any]:
         """For each needed argument, its share of the cotangent `g` of `node`."""
-        raise NotImplementedError(self.name)
+        raise NoDerivative(f"The operation {self.name} has no derivative.")
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        """The work of computing `node`, or these `items` of it, in the unit of `cost`."""
+        return node.size
+
+    def highest_marks(self, node: Node, marks: Sequence[np.ndarray]) -> np.ndarray:
+        """For each element, the highest of the marks on the arguments' elements that it may read.
+
+        The result need only broadcast to the shape of `node`.
+        """
+        return np.asarray(max([np.max(own, initial=-np.inf) for own in marks], default=-np.inf))
+
+    def picked_positions(self, node: Node) -> np.ndarray | None:
+        """If it `picks`, the position of each element in the first argument, if known."""
+        return None
+
+    def uniform_if(self, node: Node, axis: int) -> Sequence[Node] | None:
+        """`node` is the same all along an axis (from the end) if these are. None: it may differ."""
+        return None
+
+    def read_in_step(self, node: Node) -> Sequence[bool] | None:
+        """If each element can be computed alone, which arguments it needs just one element of."""
+        return None
+
+    def accumulated(self, node: Node) -> Sequence[tuple[Node, ...]] | None:
+        """If it takes in its arguments element by element, the groups that are read together."""
+        return None
+
+    def is_random(self, node: Node) -> bool:
+        """Whether computing it again may give another value."""
+        return False
 
     def ignores_some(self, node: Node) -> bool:
         """Whether an element of an argument can have no effect, so that its NaN is harmless."""
@@ -70,7 +115,14 @@ def _op_named(name: str) -> Op:
     return OPS[name]
 
 
-INPUT, CONSTANT = Op("input"), Op("constant")
+class Leaf(Op):
+    """A value that is given."""
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return 0
+
+
+INPUT, CONSTANT = Leaf("input"), Leaf("constant")
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[[Node, Any], Node]:
@@ -199,7 +251,7 @@ def apply(op: Op, args: tuple[Node, ...], attrs: Any, shape: Shape) -> Node:
     return _intern(key, node)
 
 
-def topological(outputs: Iterable[Node], known: Any = ()) -> list[Node]:
+def topological(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
     """Every node that `outputs` need, arguments first, without those in `known` or behind them.
 
     The order depends on the structure alone, so equal models get equal code in any process.
@@ -290,6 +342,9 @@ class Item(Op):
     def evaluate(self, node: Node, *values: Any) -> Any:
         return values[0][node.attrs]
 
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return 0
+
     def inner(self, attrs: Any) -> Sequence[Node]:
         return (attrs,) if isinstance(attrs, Node) else ()
 
@@ -312,3 +367,10 @@ def items_read(order: Iterable[Node]) -> dict[Node, list[Node]]:
         if node.op is ITEM:
             found.setdefault(node.args[0], []).append(node)
     return found
+
+
+def cost(outputs: Iterable[Node]) -> float:
+    """The arithmetic of computing `outputs`, counting 1 for a sum or a product of two numbers."""
+    order = topological(outputs)
+    items = items_read(order)
+    return sum(node.op.arithmetic(node, items.get(node, ())) for node in order)

@@ -25,6 +25,7 @@ from minippl.graph.node import (
     Op,
     apply,
     constant,
+    cost,
     full,
     item,
     placeholder,
@@ -71,6 +72,9 @@ class Ode(Op):
 
     def inner(self, attrs: System) -> Sequence[Node]:
         return (attrs.slope,)
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return cost(expand(node, items)[1])
 
     def evaluate(self, node: Node, *values: Any) -> Any:
         interpreter, items, args = values
@@ -186,7 +190,7 @@ def _integrate(field: Field, first: Node, times: Node, system: System) -> Node:
                 steps + ONE,
             ]
 
-        after = repeat(attempt, [*carried, ZERO])[:4]
+        after = repeat(attempt, [*carried, ZERO], 2 + 60 / times.size)[:4]
         return after, [after[1]]
 
     start = slice_of(times, 0)

@@ -28,6 +28,15 @@ class Reduction(Op):
             return reshape(x, shape)
         return apply(self, (x,), gone, shape)
 
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return node.args[0].size
+
+    def highest_marks(self, node: Node, marks: Sequence[np.ndarray]) -> np.ndarray:
+        return marks[0].max(node.attrs)
+
+    def accumulated(self, node: Node) -> Sequence[tuple[Node, ...]]:
+        return [node.args]
+
 
 def kept_shape(shape: Shape, axes: Sequence[int]) -> Shape:
     """`shape` with length 1 along `axes`."""

@@ -12,9 +12,9 @@ import numpy as np
 
 from minippl.backends.native import matrices
 from minippl.backends.native.ir import Function
-from minippl.backends.native.kernel import Nest, accumulator
 from minippl.backends.native.memory import WORK, Layout, Ref
-from minippl.backends.native.schedule import Kernel, Schedule
+from minippl.backends.native.nest import Nest, accumulator
+from minippl.backends.native.schedule import Fusion, Schedule
 from minippl.backends.native.tape import Tape
 from minippl.backends.native.values import Cell, Values, flat_positions
 from minippl.graph import elementwise as ew
@@ -78,7 +78,7 @@ class Block:
         for node, value in given.items():
             self.enter(node, value)
         for step in Schedule(order, outputs, given, self.small):
-            if isinstance(step, Kernel):
+            if isinstance(step, Fusion):
                 Nest(step, self.values).write()
             elif isinstance(step.op, ew.Elementwise):
                 self._elementwise(step, step.op)
@@ -145,7 +145,7 @@ class Block:
     def _reduction(self, node: Node) -> None:
         (source,) = node.args
         if source.size > self.small:
-            return  # a kernel has done it
+            return  # a loop nest has done it
         cells = self.values.all_cells(source)
         if node.op is total_log1p:
             cells = [self.values.apply(ew.log1p, [cell]) for cell in cells]
@@ -158,7 +158,7 @@ class Block:
         terms: dict[int, list[Cell]] = {}
         for part, place in parts_of(node):
             if part.size > self.small:
-                continue  # a kernel has added it
+                continue  # a loop nest has added it
             if isinstance(place, Stride):
                 known = [place.offset + k for k in flat_positions(part.shape, place.steps)]
             elif place.value is not None:

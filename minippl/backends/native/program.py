@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ from minippl.backends.native.memory import WIDEST, WORK, Ref, aligned_zeros
 from minippl.graph.external import CallContext, call_through_gate
 from minippl.graph.gradient import gradient
 from minippl.graph.indexing import contiguous_steps
-from minippl.graph.node import Node, topological
+from minippl.graph.node import Node, cost
 from minippl.graph.rewrites import lowered, simplified
 from minippl.target import BoundFunction, doubles_at
 
@@ -41,8 +42,7 @@ class NativeProgram:
         else:
             *outputs, differentiate = simplified([*outputs, differentiate])
             outputs += gradient(differentiate, inputs)
-        self.cost = sum(node.size for node in topological(outputs)) // 3
-        outputs = lowered(outputs)
+        outputs = self._outputs = lowered(outputs)
         self.in_size, self.out_size = (sum(x.size for x in own) for own in (inputs, outputs))
 
         self.module, self._name = Module(), name
@@ -58,6 +58,16 @@ class NativeProgram:
         self.data, self.calls = unit.layout.data(), unit.calls
         self.code: MachineCode | None = None
         self._work_size, self._presets = unit.layout.work_size, unit.layout.presets
+
+    @functools.cached_property
+    def cost(self) -> int:
+        """The arithmetic of one call, counting 1 for a sum or a product of two numbers.
+
+        A quotient counts 4, `exp` and its kin 20, and a matrix operation its usual flops. A loop
+        counts each of its steps, and an ODE a typical number of them. It depends on the graph
+        alone, never on a clock.
+        """
+        return round(cost(self._outputs))
 
     def _read(self, unit: Unit, inputs: Sequence[Node]) -> dict[Node, Given]:
         given: dict[Node, Given] = {}

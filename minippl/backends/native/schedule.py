@@ -9,10 +9,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from minippl.backends.native.recipes import needs_call
-from minippl.graph.elementwise import Elementwise
-from minippl.graph.indexing import GATHER, SCATTER, VIEW, is_reshape, parts_of
+from minippl.graph.indexing import VIEW, is_reshape
 from minippl.graph.node import Node, Shape
-from minippl.graph.reductions import Reduction
 
 
 class Domain(NamedTuple):
@@ -34,7 +32,7 @@ class Sink:
 
 
 @dataclass
-class Kernel:
+class Fusion:
     """One loop nest. It computes `nodes` in order, keeps `stored`, and feeds `sinks`."""
 
     domain: Domain
@@ -48,7 +46,7 @@ def squeezed(shape: Shape) -> Shape:
 
 
 class Schedule:
-    """Steps that compute `outputs`: each is a `Kernel`, or a node to be computed on its own.
+    """Steps that compute `outputs`: each is a `Fusion`, or a node to be computed on its own.
 
     Arrays of at most `small` elements are unrolled into scalars. Small loops go first, so that by
     the time a large one runs, all that it could include is ready: a likelihood's forward and
@@ -72,7 +70,7 @@ class Schedule:
         self._order = order
         self._any_loop = any(x.size > small for x in (*order, *given))
 
-    def __iter__(self) -> Iterator[Node | Kernel]:
+    def __iter__(self) -> Iterator[Node | Fusion]:
         if not self._any_loop:
             yield from self._order
             return
@@ -92,18 +90,14 @@ class Schedule:
     def _connect(self, node: Node) -> None:
         op = node.op
         self._waiting[node] = 0
-        if node.size > self._small and self._is_pointwise(node):
-            domain = self._domains[node] = Domain(squeezed(node.shape), needs_call(op))
-            if op is VIEW:
-                domain = self._domains[node] = self._domains[node.args[0]]
-            for k, arg in enumerate(node.args):
-                self._wait(node, arg, None if op is GATHER and k == 0 else domain)
-        elif isinstance(op, Reduction) and node.args[0].size > self._small:
-            self._add_sink(Sink(node, node.args))
-        elif op is SCATTER:
-            for k, (values, place) in enumerate(parts_of(node)):
-                operands = (values, place) if isinstance(place, Node) else (values,)
-                if values.size > self._small:
+        if node.size > self._small and (in_step := self._read_in_step(node)) is not None:
+            own = self._domains[node.args[0]] if op is VIEW else None
+            domain = self._domains[node] = own or Domain(squeezed(node.shape), needs_call(op))
+            for arg, fuses in zip(node.args, in_step):
+                self._wait(node, arg, domain if fuses else None)
+        elif (groups := op.accumulated(node)) is not None:
+            for k, operands in enumerate(groups):
+                if operands[0].size > self._small:
                     self._add_sink(Sink(node, operands, k))
                 else:
                     for operand in operands:
@@ -112,11 +106,13 @@ class Schedule:
             for arg in node.args:
                 self._wait(node, arg, None)
 
-    def _is_pointwise(self, node: Node) -> bool:
-        if node.op is VIEW:
-            domain = self._domains.get(node.args[0])
-            return domain is not None and is_reshape(node) and domain.shape == squeezed(node.shape)
-        return node.op is GATHER or isinstance(node.op, Elementwise)
+    def _read_in_step(self, node: Node) -> Sequence[bool] | None:
+        if node.op is not VIEW:
+            return node.op.read_in_step(node)
+        # A view is free in memory. One that only adds or drops axes of length 1 stays in the loop.
+        domain = self._domains.get(node.args[0])
+        stays = domain is not None and is_reshape(node) and domain.shape == squeezed(node.shape)
+        return [True] if stays else None
 
     def _add_sink(self, sink: Sink) -> None:
         self._waiting[sink.node] += 1
@@ -168,7 +164,7 @@ class Schedule:
         for task in self._satisfy(self._later.get(node, ())):
             self._release(task)
 
-    def _run(self, domain: Domain, sinks: list[Sink]) -> Iterator[Kernel]:
+    def _run(self, domain: Domain, sinks: list[Sink]) -> Iterator[Fusion]:
         inside: set[Node] = set()
         pending = [operand for sink in sinks for operand in sink.operands]
         while pending:
@@ -185,7 +181,7 @@ class Schedule:
             or not served.issuperset(self._fused.get(node, ()))
         ]
         accumulating = [sink for sink in sinks if sink.node not in self._domains]
-        yield Kernel(domain, nodes, stored, accumulating)
+        yield Fusion(domain, nodes, stored, accumulating)
         for node in nodes:
             self._finish(node)
         for task in self._satisfy([sink.node for sink in accumulating]):

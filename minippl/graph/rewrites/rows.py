@@ -11,11 +11,9 @@ from minippl.graph import linalg
 from minippl.graph.elementwise import Elementwise
 from minippl.graph.indexing import (
     GATHER,
-    VIEW,
     is_reshape,
     positions_in,
     reshape,
-    whole_positions,
 )
 from minippl.graph.node import Node, Shape, apply, constant
 from minippl.graph.reductions import total
@@ -120,12 +118,10 @@ def _leaf(node: Node, shape: Shape, count: int) -> Step:
             return Product(b.value.T, reshape(a, (a.size,)))
     if 2 * node.size <= count:
         return Lookup(node, spread(positions_in(node)))
-    if node.op is VIEW and node.args[0].size == 1:
-        return reshape(node.args[0], ())
-    if node.op is VIEW and 2 * node.args[0].size <= count:
-        return Lookup(node.args[0], spread(node.attrs.positions(node.shape)))
-    if node.op is GATHER and node.args[1].value is not None and 2 * node.args[0].size <= count:
-        return Lookup(node.args[0], spread(whole_positions(node.args[1].value, node.args[0].size)))
+    if node.op.picks and 2 * node.args[0].size <= count:
+        table, positions = node.args[0], node.op.picked_positions(node)
+        if positions is not None:
+            return reshape(table, ()) if table.size == 1 else Lookup(table, spread(positions))
     raise _NotByRows
 
 
@@ -154,7 +150,7 @@ def group(columns: Sequence[np.ndarray], most: int) -> tuple[np.ndarray, np.ndar
     return examples, kinds
 
 
-def roomy(count: int) -> int:
+def rounded_up(count: int) -> int:
     """`count`, rounded up by at most a quarter, so that similar data get the same code."""
     step = max(8, 2 ** (count.bit_length() - 3))
     return -(-count // step) * step
@@ -170,7 +166,7 @@ def merged_sum(steps: list[Step], count: int) -> Node | None:
         return None
     examples, kinds = found
     # The spare places share the first row's weight: a weight of 0 would turn -inf into NaN.
-    spare = roomy(len(examples)) - len(examples)
+    spare = rounded_up(len(examples)) - len(examples)
     rows = np.concatenate([examples, np.full(spare, examples[0])])
     weights = np.bincount(kinds).astype(float)
     weights[0] /= spare + 1

@@ -23,7 +23,7 @@ from minippl.graph.rewrites.rows import (
     Product,
     Step,
     group,
-    roomy,
+    rounded_up,
     times_vector,
 )
 
@@ -122,7 +122,7 @@ def sum_of_squares(steps: list[Step], count: int) -> Node | None:
     examples = groups[0]
     if not all(lookup.is_whole(examples) for lookup in lookups):
         # Spare groups repeat a real one, with no rows of their own.
-        examples = np.resize(examples, roomy(len(examples)))
+        examples = np.resize(examples, rounded_up(len(examples)))
     with np.errstate(all="ignore"):
         forms = _linear_form(steps, examples)
     if forms is None:

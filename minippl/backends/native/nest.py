@@ -17,7 +17,7 @@ from minippl.backends.native import transcendental
 from minippl.backends.native.ir import INFINITY, Index, Lanes
 from minippl.backends.native.memory import DATA, WIDEST, Ref, padded
 from minippl.backends.native.recipes import call_c, lower
-from minippl.backends.native.schedule import Kernel, Sink
+from minippl.backends.native.schedule import Fusion, Sink
 from minippl.backends.native.values import Values
 from minippl.graph import elementwise as ew
 from minippl.graph.indexing import GATHER, SCATTER, VIEW, contiguous_steps, whole_positions
@@ -46,12 +46,12 @@ def _combination(sink: Sink) -> tuple[str, float]:
 
 
 class Nest:
-    """Writes the code of one kernel."""
+    """Writes the code of one fusion."""
 
-    def __init__(self, kernel: Kernel, values: Values):
-        self.kernel, self.values, self.code = kernel, values, values.code
-        self.shape = kernel.domain.shape
-        self.inside = set(kernel.nodes)
+    def __init__(self, fusion: Fusion, values: Values):
+        self.fusion, self.values, self.code = fusion, values, values.code
+        self.shape = fusion.domain.shape
+        self.inside = set(fusion.nodes)
         self.mask: str | None = None
         self.scalars: dict[Node, str] = {}
         self.reads: dict[tuple[Node, Shape], Access] = {}
@@ -70,11 +70,11 @@ class Nest:
         self.splats = {node: self.v.splat(value) for node, value in self.scalars.items()}
         # Sums into one number stay in registers throughout.
         self.whole = [
-            x for x in self.kernel.sinks if x in self.writes and not any(self.writes[x].steps)
+            x for x in self.fusion.sinks if x in self.writes and not any(self.writes[x].steps)
         ]
         self.by_row = [
             x
-            for x in self.kernel.sinks
+            for x in self.fusion.sinks
             if x in self.writes and x not in self.whole and not self.writes[x].steps[self.axis]
         ]
         self.indices: list[Index] = [0] * len(self.shape)
@@ -113,14 +113,14 @@ class Nest:
 
     def _find_accesses(self) -> None:
         values = self.values
-        for node in self.kernel.nodes:
+        for node in self.fusion.nodes:
             if node.op is GATHER:
                 self.tables[node] = values.contiguous(node.args[0])
                 self._place(node, node.args[1], node.args[0].size)
             else:
                 for arg in node.args:
                     self._read(arg, arg.shape if node.op is VIEW else node.shape)
-        for sink in self.kernel.sinks:
+        for sink in self.fusion.sinks:
             node, source = sink.node, sink.operands[0]
             self._read(source, source.shape)
             ref = accumulator(values, node)
@@ -133,7 +133,7 @@ class Nest:
                 continue
             steps = self._steps(source.shape, steps, source.shape)
             self.writes[sink] = Access(ref.pointer, ref.offset + offset, steps)
-        for node in self.kernel.stored:
+        for node in self.fusion.stored:
             ref = values.refs[node] = values.new_buffer(node.shape)
             self.writes[node] = Access(*ref[:2], contiguous_steps(self.shape))
 
@@ -155,15 +155,15 @@ class Nest:
                         )
 
     def _choose_lanes(self) -> None:
-        work = sum(12 if node.op.costly else 1 for node in self.kernel.nodes) + 2
+        work = sum(12 if node.op.costly else 1 for node in self.fusion.nodes) + 2
         in_memory = [x for x in (*self.reads.values(), *self.writes.values()) if x.array is None]
-        sinks = [self.writes[sink] for sink in self.kernel.sinks if sink in self.writes]
+        sinks = [self.writes[sink] for sink in self.fusion.sinks if sink in self.writes]
 
         def width(axis: int) -> int:
             n = self.shape[axis]
             return (
                 1
-                if self.kernel.domain.calls
+                if self.fusion.domain.calls
                 else 2
                 if n == 2
                 else 4
@@ -292,7 +292,7 @@ class Nest:
         v, scalar = self.v, self.values.scalar
         self.computed: dict[Any, str] = {}
         self.mask = None
-        for node in self.kernel.nodes:
+        for node in self.fusion.nodes:
             if node.op is GATHER:
                 table, positions = node.args
                 addresses = self._elements(node, positions, self.tables[node], table.size)
@@ -302,7 +302,7 @@ class Nest:
                 self.computed[node] = lower(v, node.op, args)
             else:
                 self.computed[node] = self._operand(node.args[0], node.args[0].shape)
-        for node in self.kernel.stored:
+        for node in self.fusion.stored:
             self._store(self.computed[node], self.writes[node])
         old, new = iter(totals), []
         for sink in self.whole + self.by_row:
@@ -310,7 +310,7 @@ class Nest:
                 new += self._multiply_in(sink.operands[0], next(old), next(old))
             else:
                 new.append(self._fold_in(sink, next(old)))
-        for sink in self.kernel.sinks:
+        for sink in self.fusion.sinks:
             if sink not in self.whole and sink not in self.by_row:
                 self._add_to_memory(sink)
         return new
