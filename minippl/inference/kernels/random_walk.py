@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from minippl.inference.kernels.language import (
+from minippl.inference.kernels.random import fill_normal, normal, uniform
+from minippl.jit.dialect import (
     Density,
     Floats,
     Matrices,
@@ -14,7 +15,6 @@ from minippl.inference.kernels.language import (
     evaluate,
     kernel,
 )
-from minippl.inference.kernels.random import fill_normal, normal, uniform
 
 # The entries of `numbers`, and the layers of `moments`, as the engine lays them out.
 _LOGP, _SCALE, _ITERATION, _EPOCH_START, _EPOCH_END, _ACCEPTED = range(6)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from minippl.inference.kernels.language import Floats, Ints, Matrix, entry, inlined, kernel
+from minippl.jit.dialect import Floats, Ints, Matrix, entry, inlined, kernel
 
 # The members of `surrogates.surrogate.Basis`.
 _GAUSSIAN, _FOURIER = 0, 2

@@ -1,8 +1,13 @@
-"""Start points for Markov chains."""
+"""Start points for Markov chains: on the prior's scale, and where the posterior has its mass.
+
+`plan_starts` does, once for a whole fit, the work that the chains share. `find_start` then gives
+each chain a point of its own.
+"""
 
 from __future__ import annotations
 
 import itertools
+import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,16 +15,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from minippl.errors import ModelError
+from minippl.inference.parts.basins import BasinSearch, Region
 from minippl.inference.protocol import Chain
-from minippl.target import Target
+from minippl.inference.running.watching import WatchedChain
+from minippl.target import BoundFunction, Target
 
 Init = Mapping[str, Any] | None
 
-_RADIUS = 2.0
-_DEFAULT_TRIES = 10
+_PRIOR_DRAWS = 32
+_TRIES_IN_BOX = 10
 _MOST_TRIES = 200
 #: The draws from the prior that are looked at for each try, where calls are cheap.
 _SCREENED = 30
+# No data give a log density this low, except through an exponential or a scale that is far off.
+_ABSURD = -1e6
+_SHRINKAGE, _MOST_SHRINKS = 0.2, 8
+# The search may take about as many calls as a fit does, and this share of `max_evals`.
+_SEARCH_CALLS, _SEARCH_SHARE = 40_000, 0.25
+_MOST_RUNS = 600
+# Calls that take longer than this many seconds are each followed by a look for Ctrl-C.
+_SLOW_CALL = 1e-3
+_RIVAL_MODES = (
+    "separate modes were found in the search for start points, and the chains began in the "
+    "heaviest. So few runs reached it that a heavier one may have been missed: narrow the prior, "
+    "compare other seeds, or use method='nested'"
+)
 
 
 class Start(NamedTuple):
@@ -29,6 +49,29 @@ class Start(NamedTuple):
     out: np.ndarray
     calls: int
     call_seconds: float
+
+
+class Box(NamedTuple):
+    """The cube of ±1 around the origin, moved and narrowed where the prior says so."""
+
+    centre: np.ndarray
+    half_width: np.ndarray
+
+    def draw(self, rng: np.random.Generator, size: float = 1.0) -> np.ndarray:
+        """A uniform draw from the box, enlarged `size` times."""
+        return self.centre + self.half_width * rng.uniform(-size, size, self.centre.size)
+
+
+class StartPlan(NamedTuple):
+    """Where the chains of one fit start."""
+
+    box: Box
+    #: The chains take these in turn. One that gets None, or none at all, starts in the box.
+    regions: Sequence[Region | None] = ()
+    #: The search's calls of the target, shared out among the chains.
+    calls: Sequence[int] = ()
+    #: The number of modes that it found, if it may well have missed the heaviest; or else 0.
+    rival_modes: int = 0
 
 
 def inits_by_chain(init: Any, chains: int, target: Target) -> tuple[Init, ...]:
@@ -47,12 +90,130 @@ def inits_by_chain(init: Any, chains: int, target: Target) -> tuple[Init, ...]:
     return tuple(inits)
 
 
-def find_start(chain: Chain, needs: str, init: Init) -> Start:
-    """The first candidate at which the function `needs` is finite."""
+def plan_starts(chain: WatchedChain, needs: str, inits: Sequence[Init]) -> StartPlan:
+    """Find the prior's scale and, if the chains have cheap gradients and no `inits`, the modes."""
+    target, rng = chain.target, chain.rng
+    draws = target.draw_prior(_PRIOR_DRAWS, rng)
+    box = prior_box(draws)
+    is_cheap = needs == "logp_and_grad" and not (target.expensive or target.noisy)
+    if not is_cheap or any(init is not None for init in inits):
+        return StartPlan(box)
+
+    budget = min(_SEARCH_CALLS, _SEARCH_SHARE * (chain.max_evals or math.inf))
+    basins = BasinSearch(box.half_width, rng)
+    for x in itertools.islice(_search_starts(target, box, draws, rng), _MOST_RUNS):
+        if basins.is_finished or basins.calls + basins.max_cost + _MOST_SHRINKS >= budget:
+            break
+        chain.stop.check()
+        function, began = chain.function("logp_and_grad"), time.perf_counter()
+        out = function(x)
+        chain.watching = time.perf_counter() - began > _SLOW_CALL
+        function = chain.function("logp_and_grad")
+        with np.errstate(all="ignore"):
+            x, out, calls = _shrunk(function, box, x, out, _MOST_SHRINKS)
+            basins.calls += 1 + calls
+            if np.isfinite(out).all():
+                basins.explore(function, x, out)
+    shares = [(basins.calls + i) // len(inits) for i in range(len(inits))]
+    return StartPlan(box, basins.regions(), shares, basins.rival_modes)
+
+
+def prior_box(draws: np.ndarray) -> Box:
+    """The box for a prior with these unconstrained draws.
+
+    A vague prior says little about the posterior, so it leaves the box at the origin.
+    """
+    ordered, count = np.sort(draws, axis=0), len(draws)
+    lowest, median, highest = ordered[0], ordered[count // 2], ordered[-1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        span, quartile_gap = highest - lowest, ordered[3 * count // 4] - ordered[count // 4]
+        # Two standard deviations of a normal prior, and more of one with a spike and long tails.
+        half_width = np.fmin(np.maximum(1.5 * quartile_gap, span / 8), 1.0)
+        excludes_origin = (half_width < 1) | (np.maximum(lowest, -highest) > span / 2)
+    is_known = quartile_gap > 0
+    return Box(np.where(is_known & excludes_origin, median, 0.0), np.where(is_known, half_width, 1))
+
+
+def _search_starts(
+    target: Target, box: Box, draws: np.ndarray, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Points in the box and draws from the prior by turns, since either may lead to false modes."""
+    while True:
+        for size, draw in zip(itertools.cycle([1.0, 1.0, 2.0]), draws):
+            yield box.draw(rng, size)
+            yield draw
+        draws = target.draw_prior(_PRIOR_DRAWS, rng)
+
+
+def _shrunk(
+    function: BoundFunction, box: Box, x: np.ndarray, out: np.ndarray, max_calls: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """A point drawn toward the box's centre for as long as that cures an absurd density.
+
+    Large predictors under an exponential make one, and a chain would take an age to come down.
+    """
+    calls = 0
+    while calls < max_calls and not (out[0] > _ABSURD and np.isfinite(out).all()):
+        nearer = box.centre + _SHRINKAGE * (x - box.centre)
+        nearer_out = function(nearer)
+        calls += 1
+        is_better = np.isfinite(nearer_out).all() and nearer_out[0] > out[0] / 10
+        if np.isfinite(out).all() and not is_better:
+            break
+        x, out = nearer, nearer_out
+    return x, out, calls
+
+
+def find_start(
+    chain: Chain, needs: str, init: Init, plan: StartPlan | None = None, index: int = 0
+) -> Start:
+    """A point for the chain of this `index`, at which the function `needs` is finite.
+
+    Its calls include the chain's share of those that the plan took.
+    """
+    plan = plan or StartPlan(prior_box(chain.target.draw_prior(_PRIOR_DRAWS, chain.rng)))
+    shared_calls = plan.calls[index] if plan.calls else 0
+    if isinstance(chain, WatchedChain):
+        chain.calls += shared_calls
+    if plan.rival_modes and index == 0:
+        chain.function(needs).events[_RIVAL_MODES] = plan.rival_modes
+    if plan.regions and (region := plan.regions[index % len(plan.regions)]) is not None:
+        start = _start_in_region(chain, needs, region)
+    else:
+        start = _start_in_box(chain, needs, init, plan.box)
+    return start._replace(calls=start.calls + shared_calls)
+
+
+def _start_in_box(chain: Chain, needs: str, init: Init, box: Box) -> Start:
+    start = _first_finite(chain, needs, init, box)
+    if init is not None:
+        return start
+    calls_left = min(_MOST_SHRINKS, (chain.max_evals or math.inf) - start.calls)
+    x, out, calls = _shrunk(chain.function(needs), box, start.x, start.out, int(calls_left))
+    return Start(x, out, start.calls + calls, start.call_seconds)
+
+
+def _start_in_region(chain: Chain, needs: str, region: Region) -> Start:
+    """A point further out than a draw would be, so that R-hat can see a chain that stays put."""
+    dim, function = region.centre.size, chain.function(needs)
+    step = chain.rng.choice([-1, 1]) * region.offset + region.scale * chain.rng.standard_normal(dim)
+    # Twice the drop that a normal would show. Beyond it may lie a wall, or another mode's slopes.
+    lowest = region.logp - (dim + 6)
+    calls = 0
+    for share in (1.0, 0.5, 0.25, 0.1, 0.0):
+        began, calls = time.perf_counter(), calls + 1
+        x = region.centre + share * step
+        out = function(x)
+        if np.isfinite(out).all() and out[0] > lowest:
+            break
+    return Start(x, out, calls, time.perf_counter() - began)
+
+
+def _first_finite(chain: Chain, needs: str, init: Init, box: Box) -> Start:
     target, function = chain.target, chain.function(needs)
     tried: list[np.ndarray] = []
     steep = refusal = None
-    for x in itertools.islice(_candidates(target, chain.rng), _MOST_TRIES):
+    for x in itertools.islice(_candidates(target, box, chain.rng), _MOST_TRIES):
         try:
             x = x if init is None else target.unconstrain(init, fill=x)
         except ModelError as error:
@@ -83,17 +244,17 @@ def find_start(chain: Chain, needs: str, init: Init) -> Start:
     )
 
 
-def _candidates(target: Target, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Points near the origin; then draws from the prior, and points at many other scales."""
+def _candidates(target: Target, box: Box, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Points in the box; then draws from the prior, and points at many other scales."""
     # Scales that start a factor e⁴ apart leave a mixture in a poor local mode three times as often.
-    yield rng.uniform(-_RADIUS / 2, _RADIUS / 2, target.dim)
-    for _ in range(_DEFAULT_TRIES - 1):
-        yield rng.uniform(-_RADIUS, _RADIUS, target.dim)
+    yield box.draw(rng)
+    for _ in range(_TRIES_IN_BOX - 1):
+        yield box.draw(rng, 2.0)
     has_prior = target.has("log_likelihood")
     while True:
         for _ in range(2 * has_prior):
             yield from _from_prior(target, rng)
-        yield rng.uniform(-1, 1, target.dim) * _RADIUS * 10 ** rng.uniform(-2, 1)
+        yield box.draw(rng, 2 * 10 ** rng.uniform(-2, 1))
 
 
 def _from_prior(target: Target, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -1,0 +1,1 @@
+"""Algorithms that several engines share, each written once."""
