@@ -53,7 +53,8 @@ def _entry(level, name, thing):
 
 
 def _members(name, cls):
-    for member, thing in vars(cls).items():
+    ours = [base for base in reversed(cls.__mro__) if base.__module__.startswith("minippl.results")]
+    for member, thing in {k: v for base in (*ours, cls) for k, v in vars(base).items()}.items():
         documented = callable(thing) or hasattr(thing, "__get__")
         if member[0] != "_" and documented and thing.__doc__:
             yield from _entry(4, f"{name}.{member}", thing)

@@ -12,12 +12,11 @@ import numpy as np
 
 from minippl.errors import ModelError, unknown, warn
 from minippl.results.description import Description
+from minippl.results.fit import Evidence
 from minippl.results.text import with_error
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from minippl.results.evidence import Evidence
 
 # Kass and Raftery (1995): each word holds from this Bayes factor upward.
 _STRENGTHS = ((150, "very strong"), (20, "strong"), (3, "positive"), (0, "weak"))

@@ -5,17 +5,13 @@ from __future__ import annotations
 import html
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from minippl.results import elements
+from minippl.results.contents import EvidenceContents, FitContents
 from minippl.results.summary import summarise
-from minippl.results.text import Table, aligned, counted, duration, with_error, wrapped
-
-if TYPE_CHECKING:
-    from minippl.results.evidence import Evidence
-    from minippl.results.fit import Fit
+from minippl.results.text import Table, aligned, counted, duration, html_table, with_error, wrapped
 
 _MOST_ROWS = 40
 _MOST_MODES = 8
@@ -36,7 +32,7 @@ class Report:
     def as_html(self) -> str:
         """For a notebook. The class names stop Jupyter from reading a ``$`` as mathematics."""
         blocks = [
-            f"<p>{html.escape(part)}</p>" if isinstance(part, str) else _html_table(part)
+            f"<p>{html.escape(part)}</p>" if isinstance(part, str) else html_table(part)
             for part in self.parts
             if part
         ]
@@ -47,7 +43,7 @@ class Report:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
 
 
-def describe_fit(fit: Fit) -> Report:
+def describe_fit(fit: FitContents) -> Report:
     """The run, the summary table, and anything that is wrong."""
     chains, length = fit.shape
     if fit.sample_size is None:
@@ -63,7 +59,7 @@ def describe_fit(fit: Fit) -> Report:
     return Report([line, *map(wrapped, fit.notes), *_summary_table(fit)], fit.warnings)
 
 
-def describe_evidence(evidence: Evidence) -> Report:
+def describe_evidence(evidence: EvidenceContents) -> Report:
     """The estimate, how it was made, its modes, and anything that is wrong."""
     details = evidence.details
     value = with_error(evidence.log_z, evidence.log_z_err)
@@ -82,11 +78,11 @@ def describe_evidence(evidence: Evidence) -> Report:
     return Report([*parts, *_summary_table(evidence.fit)], evidence.warnings)
 
 
-def _cost(result: Fit | Evidence) -> str:
+def _cost(result: FitContents | EvidenceContents) -> str:
     return f"{counted(result.n_evals, 'evaluation')}, {duration(sum(result.timings.values()))}"
 
 
-def _summary_table(fit: Fit) -> list[str | Table]:
+def _summary_table(fit: FitContents) -> list[str | Table]:
     """The first few elements of each variable, latent ones first."""
     latents = elements.latent_names(fit.draws, fit.description)
     names = [*latents, *(name for name in fit.draws if name not in latents)]
@@ -128,7 +124,7 @@ def _cell(value: float, style: str | None, sd: float) -> str:
     return f"{value:.{min(max(digits, 1), 15)}e}"
 
 
-def _mode_table(evidence: Evidence) -> list[str | Table]:
+def _mode_table(evidence: EvidenceContents) -> list[str | Table]:
     modes, description = evidence.modes, evidence.description
     points = {name: values[None] for name, values in evidence.points.items()}
     header = elements.labels(points, description)[:4]
@@ -140,13 +136,3 @@ def _mode_table(evidence: Evidence) -> list[str | Table]:
     left_out = len(modes) - _MOST_MODES
     note = [f"... and {counted(left_out, 'more mode')}, in .modes."] if left_out > 0 else []
     return ["", rows, *note]
-
-
-def _html_table(table: Table) -> str:
-    header, *rows = [[html.escape(cell) for cell in row] for row in table]
-    head = "".join(f"<th>{cell}</th>" for cell in header)
-    body = "".join(
-        f"<tr><th>{first}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
-        for first, *cells in rows
-    )
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"

@@ -1,87 +1,54 @@
-"""`Fit`: draws from a posterior, and all that is known about their quality."""
+"""`Fit` and `Evidence`, the two results of a run. Each leads to the other."""
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from minippl.errors import ModelError, unknown
-from minippl.results import diagnostics, elements
-from minippl.results.description import Description, Predictor
-from minippl.results.record import Record
+from minippl.errors import ModelError, warn
+from minippl.results import diagnostics, elements, groups
+from minippl.results.contents import EvidenceContents, FitContents
+from minippl.results.contents import Ragged as Ragged
+from minippl.results.description import Predictor
+from minippl.results.display import describe_evidence, describe_fit
 from minippl.results.summary import summarise
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from minippl.results.evidence import Evidence
 
-#: For each variable, one array per chain, of that chain's own length.
-Ragged = Mapping[str, list[np.ndarray]]
+class Bridge(Protocol):
+    """Bridge sampling for the model that was fitted."""
+
+    def __call__(self, fit: Fit, /, **options: Any) -> Evidence:
+        """The evidence, from the draws of `fit`."""
 
 
 class Expectation(NamedTuple):
     """A posterior mean and its Monte Carlo standard error."""
 
-    mean: Any
-    mcse: Any
+    mean: np.ndarray
+    mcse: np.ndarray
 
     def __float__(self) -> float:
         return float(self.mean)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Fit(Record):
+class Fit(FitContents):
     """Posterior draws. ``fit[name]`` has the shape ``(chain, draw, *shape)``."""
 
-    #: The draws of each latent and deterministic variable, on the user's scale.
-    draws: Mapping[str, np.ndarray]
-    description: Description = field(default_factory=Description)
-    #: The engine's statistics for each draw, under ArviZ's names.
-    stats: Mapping[str, np.ndarray] = field(default_factory=dict)
-    #: The draws as the engine saw them, ``(chain, draw, dim)``. Nested sampling leaves none.
-    unconstrained: np.ndarray | None = None
-    #: For draws resampled from weighted points, the number of independent draws they are worth.
-    sample_size: float | None = None
-    #: If the chains ended at different lengths: every finished draw. `draws` is cut to a rectangle.
-    ragged: Ragged = field(default_factory=dict)
-    #: If the run was cut short: the warm-up of the unfinished chains, which is not the posterior.
-    warmup_draws: Ragged = field(default_factory=dict)
-    #: The pointwise log likelihood of a loaded fit, which has no model to compute it.
-    pointwise: Mapping[str, np.ndarray] = field(default_factory=dict)
-    #: Plain lines on what the engine did. They are no warnings.
-    notes: list[str] = field(default_factory=list)
+    #: Makes predictions and log likelihoods with the model that was fitted.
     predictor: Predictor | None = None
     #: Whether the model calls a black box, so that nothing is recomputed unasked.
     expensive: bool = False
     #: Runs bridge sampling on a fit of the same model.
-    bridge: Callable[..., Evidence] | None = None
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self.draws:
-            raise UnknownVariable(str(unknown("variable", name, self.draws)))
-        return self.draws[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.draws)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.draws
-
-    def keys(self) -> KeysView[str]:
-        """The names of the variables, so that ``dict(fit)`` holds the draws."""
-        return self.draws.keys()
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The number of chains, and of draws in each."""
-        for values in self.draws.values():
-            return values.shape[0], values.shape[1]
-        return 0, 0
+    bridge: Bridge | None = None
 
     def summary(self, names: str | Iterable[str] | None = None, prob: float = 0.94) -> pd.DataFrame:
         """A row for each element: moments, the narrowest interval of mass `prob`, diagnostics."""
@@ -117,9 +84,8 @@ class Fit(Record):
         """The log likelihood of each observation at each draw."""
         if model is None and self.pointwise:
             return dict(self.pointwise)
-        return self._predictor(model, "log_likelihood").pointwise_log_likelihood(
-            self.draws, self.description
-        )
+        predictor = self._predictor(model, "log_likelihood")
+        return predictor.pointwise_log_likelihood(self.draws, self.description)
 
     def evidence(self, **options: Any) -> Evidence:
         """The model's evidence, by bridge sampling from these draws."""
@@ -135,15 +101,41 @@ class Fit(Record):
         The pointwise log likelihood is included unless it would be huge or would call a black
         box; `log_likelihood` overrides that. A loaded fit needs `model` for it.
         """
-        from minippl.results.groups import attributes, container, fit_groups
-
-        return container(fit_groups(self, log_likelihood, model), attributes(self))
+        pointwise = self._pointwise_to_export(log_likelihood, model)
+        return groups.container(groups.fit_groups(self, pointwise), groups.attributes(self))
 
     def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:
         """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`."""
-        from minippl.results.storage import save
+        from minippl.results import file_format
 
-        save(self, path, log_likelihood)
+        file_format.write(self, path, self._pointwise_to_export(log_likelihood))
+
+    def _pointwise_to_export(self, wanted: bool | None, model: Any = None) -> dict[str, np.ndarray]:
+        """The pointwise log likelihood if it is `wanted`, or by default if it comes cheaply."""
+        if wanted is not None:
+            return self.log_likelihood(model) if wanted else {}
+        if self.pointwise:
+            return self.log_likelihood(model)
+        size = math.prod(self.shape) * sum(map(np.size, self.description.observed.values()))
+        if not size or (model is None and (self.predictor is None or self.expensive)):
+            return {}
+        if size > groups.MOST_POINTWISE:
+            warn(
+                f"The pointwise log likelihood would take {size * 8 / 1e9:.1f} GB and is left "
+                "out. Pass log_likelihood=True to include it, or False to leave it out quietly."
+            )
+            return {}
+        try:
+            return self.log_likelihood(model)
+        except ModelError as error:
+            if model is not None:
+                raise
+            # An extra that nobody asked for must not keep the draws from being saved.
+            warn(
+                "The pointwise log likelihood is left out; log_likelihood=False does so quietly. "
+                f"{error}"
+            )
+            return {}
 
     def _predictor(self, model: Any, method: str) -> Predictor:
         if model is None and self.predictor is None:
@@ -157,13 +149,9 @@ class Fit(Record):
         return predictor
 
     def __repr__(self) -> str:
-        from minippl.results.display import describe_fit
-
         return describe_fit(self).as_text()
 
     def _repr_html_(self) -> str:
-        from minippl.results.display import describe_fit
-
         return describe_fit(self).as_html()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -174,10 +162,27 @@ class Fit(Record):
         vars(self).update({"notes": []} | state)  # version 0.1.0 had none
 
 
-class UnknownVariable(ModelError, KeyError):
-    """No variable has this name."""
+@dataclass(kw_only=True, eq=False, repr=False)
+class Evidence(EvidenceContents):
+    """The natural log of the marginal likelihood, with its standard error."""
 
-    __str__ = ModelError.__str__
+    #: Equally weighted posterior draws.
+    fit: Fit
+
+    def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:
+        """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`."""
+        from minippl.results import file_format
+
+        file_format.write(self, path, self.fit._pointwise_to_export(log_likelihood))
+
+    def __repr__(self) -> str:
+        return describe_evidence(self).as_text()
+
+    def _repr_html_(self) -> str:
+        return describe_evidence(self).as_html()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"find_points": self.points.copy}
 
 
 def _on_one_draw(f: Callable[..., Any], draws: Mapping[str, np.ndarray]) -> Callable[..., Any]:

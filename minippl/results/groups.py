@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from minippl.errors import warn
-from minippl.results.description import Description
-
-if TYPE_CHECKING:
-    from minippl.results.fit import Fit
+from minippl.results.contents import FitContents
+from minippl.results.description import Description, Draws
 
 #: A pointwise log likelihood with more values than this (400 MB) is left out unless asked for.
 MOST_POINTWISE = 50_000_000
@@ -57,7 +52,7 @@ def _unused(name: str, taken: set[str]) -> str:
     return name
 
 
-def fit_groups(fit: Fit, log_likelihood: bool | None, model: Any = None) -> dict[str, Group]:
+def fit_groups(fit: FitContents, pointwise: Draws) -> dict[str, Group]:
     """The groups that ArviZ knows. Empty ones are left out, but for the posterior."""
     description = fit.description
     groups = {"posterior": labelled(fit.draws, description, SAMPLE_DIMS)}
@@ -65,21 +60,12 @@ def fit_groups(fit: Fit, log_likelihood: bool | None, model: Any = None) -> dict
         groups["sample_stats"] = labelled(fit.stats, Description(), SAMPLE_DIMS)
     if description.observed:
         groups["observed_data"] = labelled(description.observed, description, ())
-    if log_likelihood is None:
-        size = math.prod(fit.shape) * sum(np.size(data) for data in description.observed.values())
-        is_cheap = model is not None or (fit.predictor is not None and not fit.expensive)
-        log_likelihood = bool(fit.pointwise) or (is_cheap and 0 < size <= MOST_POINTWISE)
-        if is_cheap and size > MOST_POINTWISE:
-            warn(
-                f"The pointwise log likelihood would take {size * 8 / 1e9:.1f} GB and is left "
-                "out. Pass log_likelihood=True to include it, or False to leave it out quietly."
-            )
-    if log_likelihood and (pointwise := fit.log_likelihood(model)):
+    if pointwise:
         groups["log_likelihood"] = labelled(pointwise, description, SAMPLE_DIMS)
     return groups
 
 
-def attributes(fit: Fit) -> dict[str, Any]:
+def attributes(fit: FitContents) -> dict[str, str | int]:
     """What a reader of the posterior group should know, should it travel alone."""
     return {
         "inference_library": "minippl",
@@ -91,10 +77,12 @@ def attributes(fit: Fit) -> dict[str, Any]:
 
 def has_data_tree() -> bool:
     """Whether the installed ArviZ is 1.x, whose container is xarray's ``DataTree``."""
+    from importlib.metadata import version
+
     return not version("arviz").startswith("0.")
 
 
-def container(groups: Mapping[str, Group], attrs: Mapping[str, Any] | None = None) -> Any:
+def container(groups: Mapping[str, Group], attrs: Mapping[str, str | int] | None = None) -> Any:
     """Both of ArviZ's containers are made of xarray datasets, so neither `from_dict` is needed."""
     import xarray
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 import textwrap
 import unicodedata
@@ -51,6 +52,18 @@ def aligned(table: Table, left: int = 1) -> str:
             cells.append(cell + padding if column < left else padding + cell)
         lines.append("  ".join(cells).rstrip())
     return "\n".join(lines)
+
+
+def html_table(table: Table, caption: str = "") -> str:
+    """The table for a notebook, with its text escaped."""
+    title = f"<caption>{html.escape(caption)}</caption>" if caption else ""
+    header, *rows = [[html.escape(cell) for cell in row] for row in table]
+    head = "".join(f"<th>{cell}</th>" for cell in header)
+    body = "".join(
+        f"<tr><th>{first}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+        for first, *cells in rows
+    )
+    return f"<table>{title}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
 def wrapped(message: str) -> str:

@@ -10,8 +10,7 @@ import numpy as np
 from minippl.errors import ModelError, unknown, warn
 from minippl.results import elements
 from minippl.results.description import Description, Draws
-from minippl.results.evidence import Evidence
-from minippl.results.fit import Fit
+from minippl.results.fit import Evidence, Fit
 
 Names = str | Iterable[str] | None
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from minippl.results.evidence import Evidence
-from minippl.results.fit import Fit
+from minippl.results.fit import Evidence, Fit
 from minippl.results.plots.canvas import BLUE, GREY, Names, as_text, chosen, fit_of, subplots
 
 _MASSES = (0.95, 0.68)

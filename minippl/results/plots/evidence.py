@@ -9,7 +9,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.results.comparison import comparison_table
-from minippl.results.evidence import Evidence
+from minippl.results.fit import Evidence
 from minippl.results.plots.canvas import BLUE, GREY, ORANGE, as_text, subplots
 from minippl.results.text import with_error
 

@@ -1,0 +1,136 @@
+"""The data that results hold. Display, export and files work on these, and `fit` offers all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, KeysView, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from minippl.errors import ModelError, unknown
+from minippl.results import elements
+from minippl.results.description import Description
+from minippl.results.record import Record
+
+#: For each variable, one array per chain, of that chain's own length.
+Ragged = Mapping[str, list[np.ndarray]]
+
+
+class UnknownVariable(ModelError, KeyError):
+    """No variable has this name."""
+
+    __str__ = ModelError.__str__
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class FitContents(Record):
+    """All that is saved of a `Fit`."""
+
+    #: The draws of each latent and deterministic variable, on the user's scale.
+    draws: Mapping[str, np.ndarray]
+    description: Description = field(default_factory=Description)
+    #: The engine's statistics for each draw, under ArviZ's names.
+    stats: Mapping[str, np.ndarray] = field(default_factory=dict)
+    #: The draws as the engine saw them, ``(chain, draw, dim)``. Nested sampling leaves none.
+    unconstrained: np.ndarray | None = None
+    #: For draws resampled from weighted points, the number of independent draws they are worth.
+    sample_size: float | None = None
+    #: If the chains ended at different lengths: every finished draw. `draws` is cut to a rectangle.
+    ragged: Ragged = field(default_factory=dict)
+    #: If the run was cut short: the warm-up of the unfinished chains, which is not the posterior.
+    warmup_draws: Ragged = field(default_factory=dict)
+    #: The pointwise log likelihood of a loaded fit, which has no model to compute it.
+    pointwise: Mapping[str, np.ndarray] = field(default_factory=dict)
+    #: Plain lines on what the engine did. They are no warnings.
+    notes: list[str] = field(default_factory=list)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.draws:
+            raise UnknownVariable(str(unknown("variable", name, self.draws)))
+        return self.draws[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.draws)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.draws
+
+    def keys(self) -> KeysView[str]:
+        """The names of the variables, so that ``dict(fit)`` holds the draws."""
+        return self.draws.keys()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each."""
+        for values in self.draws.values():
+            return values.shape[0], values.shape[1]
+        return 0, 0
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One separate peak of a posterior."""
+
+    log_z: float
+    log_z_err: float
+    #: Its fraction of the posterior mass.
+    share: float
+    #: The mean of each latent variable within it.
+    mean: Mapping[str, np.ndarray]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class EvidenceContents(Record):
+    """All that is saved of an `Evidence`."""
+
+    log_z: float
+    log_z_err: float
+    #: False if the run stopped before it had met its tolerance.
+    converged: bool = True
+    #: Equally weighted posterior draws.
+    fit: FitContents
+    #: The normalised log weight of each of `points`.
+    log_weights: np.ndarray = field(default_factory=lambda: np.empty(0))
+    #: Gives `points`, which are many and seldom wanted.
+    find_points: Callable[[], dict[str, np.ndarray]] = dict
+    #: The engine's own facts, such as the sampler that it chose.
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def description(self) -> Description:
+        """Plain facts about the model."""
+        return self.fit.description
+
+    @cached_property
+    def points(self) -> dict[str, np.ndarray]:
+        """The weighted points behind `fit`: each latent variable, as ``(point, *shape)``."""
+        return self.find_points()
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weight of each of `points`. They sum to 1."""
+        return np.exp(self.log_weights)
+
+    @property
+    def modes(self) -> list[Mode]:
+        """The separate peaks that the engine found, largest first."""
+        if "mode_of_point" not in self.details:
+            return []
+        log_zs, errors = self.details["mode_log_z"], self.details["mode_log_z_err"]
+        shares = np.exp(log_zs - np.logaddexp.reduce(log_zs))
+        return [
+            Mode(float(log_z), float(error), float(share), self._mean_in_mode(index))
+            for index, (log_z, error, share) in enumerate(zip(log_zs, errors, shares))
+        ]
+
+    def _mean_in_mode(self, index: int) -> dict[str, np.ndarray]:
+        inside = self.details["mode_of_point"] == index
+        log_weights = self.log_weights[inside]
+        weights = np.exp(log_weights - np.logaddexp.reduce(log_weights))
+        means = {}
+        for name, values in self.points.items():
+            flat = elements.columns(name, values[None, inside], self.description)[0]
+            means[name] = (weights @ flat).reshape(values.shape[1:])[()]
+        return means
