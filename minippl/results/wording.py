@@ -100,7 +100,8 @@ def _divergences(divergences: Divergences, everything: Sequence[Finding]) -> str
             for cluster in divergences.clusters[:_MOST_PLACES]
         ]
         message += f" They gather where {listing(places)}."
-    if _find(Cause, everything):
+    # Funnels are a guess unless the divergences gather in their necks.
+    if _find(Cause, everything) and not (divergences.funnels and divergences.clusters):
         return f"{message} Smaller steps will not help: mend the cause that is named above."
     if not divergences.funnels:
         return (
@@ -235,8 +236,9 @@ def _failed_evaluations(failed: FailedEvaluations) -> str:
 
 
 def _wall(wall: Wall) -> str:
-    return (
+    message = (
         f"The density {'becomes NaN' if wall.is_nan else 'drops to zero'} right beside the draws, "
         "and trajectories that cross that edge diverge. If the edge is meant, make it a bound of "
-        f"a prior, as with mp.Truncated, or use method='rwmh'. Beyond it: {wall.explanation}"
+        "a prior, as with mp.Truncated, or use method='rwmh'."
     )
+    return f"{message} {wall.explanation}".rstrip()
