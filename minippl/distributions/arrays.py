@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from minippl.graph import is_traced, solve_triangular
+from minippl.graph import Traced, is_traced, solve_triangular
 from minippl.graph.elementwise import is_boolean
 
 Shape = tuple[int, ...]
+#: A shape as a user may give it.
+Lengths: TypeAlias = int | tuple[int, ...] | list[int]
 #: A float64 array or a traced value.
 Value = Any
+#: What a user may give for one: numbers in any container, or a traced value.
+Operand: TypeAlias = ArrayLike | Traced
 
 
 def always(condition: Value) -> bool:

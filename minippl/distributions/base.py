@@ -4,13 +4,22 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from minippl.distributions import inversion
-from minippl.distributions.arrays import Shape, Value, always, finiteness, is_fixed_at, with_axes
+from minippl.distributions.arrays import (
+    Lengths,
+    Operand,
+    Shape,
+    Value,
+    always,
+    finiteness,
+    is_fixed_at,
+    with_axes,
+)
 from minippl.distributions.constraints import UNCHECKED, Constraint, Integers, real
 from minippl.distributions.parameters import Parameterised, as_shape, satisfies
 from minippl.errors import ModelError
@@ -128,7 +137,7 @@ class Distribution(Parameterised):
             )
         return shape[:cut], shape[cut:]
 
-    def expand(self, batch_shape: int | Sequence[int]) -> Self:
+    def expand(self, batch_shape: Lengths) -> Self:
         """Independent copies, with this batch shape."""
         event = self.shape[len(self.batch_shape) :]
         return self.with_shape(as_shape(batch_shape, "The shape") + event)
@@ -139,7 +148,7 @@ class Distribution(Parameterised):
             return self.log_prob(x)
         raise ModelError(f"{self.family} must define logp(self, x), its log density.")
 
-    def log_prob(self, value: Any) -> Value:
+    def log_prob(self, value: Operand) -> Value:
         """The log density or mass; -inf outside the support, or for an invalid latent parameter."""
         x, shape = self._point(value)
         with np.errstate(all="ignore"):
@@ -169,7 +178,7 @@ class Distribution(Parameterised):
             if allowed.event_dim == event_dim:
                 labels = merge_labels(labels, labels_on(parameter))
 
-    def _point(self, value: Any) -> tuple[Value, Shape]:
+    def _point(self, value: Operand) -> tuple[Value, Shape]:
         """An argument as an array, and the shape of a result with one number for each event."""
         self.validate()
         x = as_value(value, f"The value given to {self.family}")
@@ -191,8 +200,13 @@ class Distribution(Parameterised):
         return self.icdf(rng.random(shape))
 
     def sample(
-        self, shape: Any = (), seed: Any = None, *, size: Any = None, rng: Any = None
-    ) -> Any:
+        self,
+        shape: Lengths | np.random.Generator = (),
+        seed: Any = None,
+        *,
+        size: Lengths | None = None,
+        rng: np.random.Generator | int | None = None,
+    ) -> Value:
         """Random values, of shape ``shape + self.shape``. `seed` is an integer or a generator.
 
         If the parameters leave the length of a vector open, `shape` is the whole shape. NumPy's
@@ -234,23 +248,23 @@ class Distribution(Parameterised):
         """Whether `cdf`, `log_cdf`, `log_sf` and `icdf` exist."""
         return any(map(self._defines, _LIMITS)) or self.enumerate_support() is not None
 
-    def cdf(self, x: Any) -> Value:
+    def cdf(self, x: Operand) -> Value:
         """The probability of a value up to and including `x`."""
         return np.exp(self.log_cdf(x))
 
-    def log_cdf(self, x: Any) -> Value:
+    def log_cdf(self, x: Operand) -> Value:
         """The log of `cdf`, accurate in both tails."""
         if self._defines("cdf"):
             with np.errstate(divide="ignore"):
                 return np.log(self.cdf(x))
         return log1mexp(self.log_sf(x)) if self._defines("log_sf") else self._summed(x, False)
 
-    def log_sf(self, x: Any) -> Value:
+    def log_sf(self, x: Operand) -> Value:
         """The log of the probability of a value above `x`, accurate in both tails."""
         has_lower = self._defines("cdf") or self._defines("log_cdf")
         return log1mexp(self.log_cdf(x)) if has_lower else self._summed(x, True)
 
-    def _summed(self, value: Any, upper: bool) -> Value:
+    def _summed(self, value: Operand, upper: bool) -> Value:
         """A tail of a finite support, term by term."""
         points = self.enumerate_support()
         if points is None:
@@ -270,7 +284,7 @@ class Distribution(Parameterised):
             "number; in a family of your own, define log_cdf(self, x) or cdf(self, x)."
         )
 
-    def icdf(self, u: Any) -> Value:
+    def icdf(self, u: Operand) -> Value:
         """The least value whose `cdf` reaches `u`."""
         return _at_ends(lambda own, p: own.quantile(np.log(p), np.log1p(-p)))(self, u)
 
@@ -317,7 +331,7 @@ def _beyond_support(inside: Callable[..., Value], below: float, above: float) ->
     """Extend a function that holds inside the support to any argument."""
 
     @functools.wraps(inside)
-    def everywhere(self: Distribution, value: Any) -> Value:
+    def everywhere(self: Distribution, value: Operand) -> Value:
         x, shape = self._point(value)
         support = self.support
         if support.event_dim:
@@ -341,7 +355,7 @@ def _at_ends(inside: Callable[..., Value]) -> _OfPoint:
     """Extend an inverse distribution function from the open unit interval to any argument."""
 
     @functools.wraps(inside)
-    def everywhere(self: Distribution, value: Any) -> Value:
+    def everywhere(self: Distribution, value: Operand) -> Value:
         if self.support.event_dim:
             raise self.no_cdf()
         u, shape = self._point(value)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from minippl.distributions.arrays import Shape, Value, is_fixed_at, spread
+from minippl.distributions.arrays import Operand, Shape, Value, spread
 from minippl.distributions.base import Distribution
 from minippl.distributions.constraints import (
     Circle,
@@ -19,6 +17,7 @@ from minippl.distributions.constraints import (
     real,
 )
 from minippl.distributions.formulas import (
+    has_density_at_edge,
     inside_floats,
     is_large,
     log_failure,
@@ -69,7 +68,13 @@ class Uniform(Between):
     params = {"low": real, "high": real}
     defaults = {"low": 0.0, "high": 1.0}
 
-    def __init__(self, low: Any = None, high: Any = None, periodic: bool = False, **others: Any):
+    def __init__(
+        self,
+        low: Operand | None = None,
+        high: Operand | None = None,
+        periodic: bool = False,
+        **others: Operand | None,
+    ):
         self.periodic = bool(periodic)
         super().__init__(low, high, **others)
 
@@ -191,7 +196,7 @@ class OnUnitInterval(Distribution):
 
     @property
     def support(self) -> Constraint:
-        closed = is_fixed_at(self.concentration1, 1), is_fixed_at(self.concentration0, 1)
+        closed = has_density_at_edge(self.concentration1), has_density_at_edge(self.concentration0)
         return Interval(0, 1, closed)
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from minippl.distributions.arrays import Operand
 from minippl.distributions.base import Distribution
 from minippl.errors import ModelError
 
@@ -14,7 +13,7 @@ class Combinator(Distribution):
     def distributions(self) -> list[Distribution]:
         return [part for part in self.parts() if isinstance(part, Distribution)]
 
-    def accept(self, dist: Any) -> Distribution:
+    def accept(self, dist: object) -> Distribution:
         """`dist`, if it is a distribution."""
         if isinstance(dist, Distribution):
             return dist
@@ -38,7 +37,7 @@ class Combinator(Distribution):
 class Wrapper(Combinator):
     """A distribution made of one other, `base_dist`."""
 
-    def __init__(self, dist: Distribution, *args: Any, **kwargs: Any):
+    def __init__(self, dist: Distribution, *args: Operand | None, **kwargs: Operand | None):
         self.base_dist = self.accept(dist)
         super().__init__(*args, **kwargs)
 

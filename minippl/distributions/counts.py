@@ -31,6 +31,11 @@ from minippl.distributions.parameters import Requirement, in_order
 from minippl.graph import special as sp
 
 
+def _log_beta_below(a: Value, b: Value, log_odds: Value) -> Value:
+    """The log cdf of a beta variable. Where a chance of 0 or 1 makes it sure, it has no slope."""
+    return np.where(log_odds == np.inf, 0.0, sp.log_betainc_logit(a, b, log_odds))
+
+
 class Trials(Distribution):
     """A family of trials whose chance of success is given as `probs` or as `logits`."""
 
@@ -90,10 +95,10 @@ class Binomial(Trials):
         return sp.times(x, hit) + sp.times(n - x, miss) + sp.log_choose(n, x)
 
     def log_cdf(self, x: Value) -> Value:
-        return sp.log_betainc_logit(self.total_count - x, x + 1, -self.log_odds())
+        return _log_beta_below(self.total_count - x, x + 1, -self.log_odds())
 
     def log_sf(self, x: Value) -> Value:
-        return sp.log_betainc_logit(x + 1, self.total_count - x, self.log_odds())
+        return _log_beta_below(x + 1, self.total_count - x, self.log_odds())
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return 1.0 * rng.binomial(self.total_count.astype(np.int64), self.chance(), shape)
@@ -208,11 +213,11 @@ class GammaPoisson(Distribution):
 
     def log_cdf(self, x: Value) -> Value:
         size, z = self.gamma_form()
-        return sp.log_betainc_logit(size, x + 1, -z)
+        return _log_beta_below(size, x + 1, -z)
 
     def log_sf(self, x: Value) -> Value:
         size, z = self.gamma_form()
-        return sp.log_betainc_logit(x + 1, size, z)
+        return _log_beta_below(x + 1, size, z)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         size, z = self.gamma_form()

@@ -46,6 +46,11 @@ def log_symmetric_mass(log_cdf: Callable[[Value], Value], start: Value, end: Val
     return log_diff_exp(log_cdf(near), log_cdf(far))
 
 
+def has_density_at_edge(concentration: Value) -> bool:
+    """Whether ``x ** (concentration - 1)`` is known to be finite at 0, and somewhere positive."""
+    return not is_traced(concentration) and bool(np.min(concentration, initial=np.inf) == 1)
+
+
 def is_large(count: Value) -> bool:
     """Whether `count` is known to need the form of `log_poisson` that does not cancel."""
     return not is_traced(count) and bool(np.any(count >= _LARGE_COUNT))

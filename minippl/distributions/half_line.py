@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from minippl.distributions.arrays import Shape, Value, is_fixed_at
+from minippl.distributions.arrays import Shape, Value
 from minippl.distributions.base import Distribution, Standardised, shifted_and_scaled
 from minippl.distributions.constraints import Constraint, Interval, nonnegative, positive, real
 from minippl.distributions.formulas import (
     LOG_TWO,
+    has_density_at_edge,
     inside_floats,
     is_large,
     log1p_square,
@@ -151,7 +152,7 @@ class Gamma(Distribution):
 
     @property
     def support(self) -> Constraint:
-        return nonnegative if is_fixed_at(self.concentration, 1) else positive
+        return nonnegative if has_density_at_edge(self.concentration) else positive
 
     def logp(self, x: Value) -> Value:
         a, b = self.concentration, self.rate
@@ -218,7 +219,7 @@ class Weibull(Distribution):
 
     @property
     def support(self) -> Constraint:
-        return nonnegative if is_fixed_at(self.concentration, 1) else positive
+        return nonnegative if has_density_at_edge(self.concentration) else positive
 
     def _log_ratio(self, x: Value) -> Value:
         return np.log(x) - np.log(self.scale)

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from minippl.distributions import inversion
-from minippl.distributions.arrays import Shape, Value, always, finiteness, is_fixed_at, never
+from minippl.distributions.arrays import (
+    Operand,
+    Shape,
+    Value,
+    always,
+    finiteness,
+    is_fixed_at,
+    never,
+)
 from minippl.distributions.base import Distribution
 from minippl.distributions.combinator import Wrapper
 from minippl.distributions.constraints import (
     Constraint,
     Integers,
-    WithAtoms,
     extended_real,
     nonnegative,
     positive,
 )
+from minippl.distributions.constraints.union import clipped, is_whole
 from minippl.distributions.formulas import LOG_TWO, log_symmetric_mass, sharpened
 from minippl.distributions.parameters import Requirement, in_order
 from minippl.distributions.real_line import Cauchy, LocationScale, Normal
@@ -36,7 +42,13 @@ class Limited(Wrapper):
     params = {"low": extended_real, "high": extended_real}
     defaults = {"low": -np.inf, "high": np.inf}
 
-    def __init__(self, dist: Distribution, low: Any = None, high: Any = None, **others: Any):
+    def __init__(
+        self,
+        dist: Distribution,
+        low: Operand | None = None,
+        high: Operand | None = None,
+        **others: Operand | None,
+    ):
         super().__init__(dist, low, high, **others)
 
     @property
@@ -50,8 +62,8 @@ class Limited(Wrapper):
 
     def relations(self) -> list[Requirement]:
         allowed = nonnegative if self.base_dist.discrete else positive
-        clipped = in_order(*self.support.bounds(), allowed)
-        named = [("high - low, within the support,", *entry[1:]) for entry in clipped]
+        within = in_order(*self.support.bounds(), allowed)
+        named = [("high - low, within the support,", *entry[1:]) for entry in within]
         return in_order(self.low, self.high, allowed) + named
 
     def _start(self) -> Value:
@@ -124,14 +136,26 @@ class Truncated(Limited):
 class TruncatedNormal(Truncated):
     """``Truncated(Normal(loc, scale), low, high)``."""
 
-    def __init__(self, loc: Any = 0.0, scale: Any = 1.0, low: Any = None, high: Any = None):
+    def __init__(
+        self,
+        loc: Operand = 0.0,
+        scale: Operand = 1.0,
+        low: Operand | None = None,
+        high: Operand | None = None,
+    ):
         super().__init__(Normal(loc, scale), low, high)
 
 
 class TruncatedCauchy(Truncated):
     """``Truncated(Cauchy(loc, scale), low, high)``."""
 
-    def __init__(self, loc: Any = 0.0, scale: Any = 1.0, low: Any = None, high: Any = None):
+    def __init__(
+        self,
+        loc: Operand = 0.0,
+        scale: Operand = 1.0,
+        low: Operand | None = None,
+        high: Operand | None = None,
+    ):
         super().__init__(Cauchy(loc, scale), low, high)
 
 
@@ -153,26 +177,26 @@ def _only_at(rows: Value, dist: Distribution, tail: str, limit: Value) -> Value:
 class Censored(Limited):
     """A value of `dist` that is recorded as `low` or `high` when it lies beyond them.
 
-    Limits may differ by observation, and be infinite for those that were seen exactly.
+    Limits may differ by observation, and be infinite for those that were seen exactly. A value
+    that is censored before the support begins has probability 1.
     """
 
     @property
     def support(self) -> Constraint:
-        clipped = super().support
-        if clipped.discrete:
-            return clipped
-        least, greatest = self.base_dist.support.bounds()
-        ends = (self.low, self.low > least), (self.high, self.high < greatest)
-        spots = [np.where(cuts, end, np.inf) for end, cuts in ends if not never(finiteness(end))]
-        return WithAtoms(clipped, spots) if spots else clipped
+        return clipped(self.base_dist.support, self.low, self.high)
 
     def relations(self) -> list[Requirement]:
-        whole = isinstance(self.base_dist.support, Integers)
-        limits = {"low": self.low, "high": self.high} if whole else {}
-        return super().relations() + [
-            (name, np.where(np.isinf(limit), 0.0, limit), Integers())
-            for name, limit in limits.items()
-        ]
+        support = self.base_dist.support
+        if support.discrete and not is_whole(support):
+            return super().relations()
+        found = in_order(self.low, self.high, nonnegative if support.discrete else positive)
+        if is_fixed_at(support.bounds()[0], 0) and not is_fixed_at(self.high, np.inf):
+            # Any other limit may lie beyond the support, but a negative time or count is a slip.
+            found.append(("high", np.minimum(self.high, 1.0), nonnegative))
+        if support.discrete:
+            for name, limit in ("low", self.low), ("high", self.high):
+                found.append((name, np.where(np.isinf(limit), 0.0, limit), Integers()))
+        return found
 
     def logp(self, x: Value) -> Value:
         dist = self.base_dist

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from minippl.distributions.arrays import (
+    Operand,
     Shape,
     Value,
     cholesky,
@@ -44,7 +43,9 @@ class LKJ(Distribution):
     defaults = {"concentration": 1.0}
     support: Constraint = corr_matrix
 
-    def __init__(self, dimension: Any, concentration: Any = None, **others: Any):
+    def __init__(
+        self, dimension: int, concentration: Operand | None = None, **others: Operand | None
+    ):
         self.dimension = whole_number(dimension, f"{self.family}'s dimension")
         super().__init__(concentration, **others)
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import cast
 
 import numpy as np
 
-from minippl.distributions.arrays import Shape, Value, stack_last, with_axes
+from minippl.distributions.arrays import Operand, Shape, Value, stack_last, with_axes
 from minippl.distributions.base import Distribution
 from minippl.distributions.categories import Categorical
 from minippl.distributions.combinator import Combinator
@@ -111,11 +111,14 @@ class Mixture(Blend):
 
     params = {"weights": simplex}
 
-    def __init__(self, weights: Any, components: Any):
+    def __init__(
+        self,
+        weights: Operand | Categorical | Sequence[Operand],
+        components: Distribution | Sequence[Distribution],
+    ):
         self.stacked = isinstance(components, Distribution)
-        listed = (
-            components if np.iterable(components) and not is_traced(components) else [components]
-        )
+        several = isinstance(components, Iterable) and not is_traced(components)
+        listed = cast(Iterable[object], components if several else [components])
         self.components = [self.accept(dist) for dist in listed]
         if isinstance(weights, Categorical):
             weights = weights.chances()
@@ -125,7 +128,7 @@ class Mixture(Blend):
             and not isinstance(weights[0], list | tuple)
         ):
             weights = stack_last([as_value(weight, "Mixture's weights") for weight in weights])
-        super().__init__(weights)
+        super().__init__(cast(Operand, weights))
 
     def inner_axes(self, part: Parameterised) -> int:
         return int(self.stacked)
@@ -183,7 +186,12 @@ class ZeroInflated(Blend):
     params = {"gate": unit_interval, "gate_logits": extended_real}
     one_of = ("gate", "gate_logits")
 
-    def __init__(self, base_dist: Distribution, gate: Any = None, gate_logits: Any = None):
+    def __init__(
+        self,
+        base_dist: Distribution,
+        gate: Operand | None = None,
+        gate_logits: Operand | None = None,
+    ):
         self.components = [Delta(0.0), self.accept(base_dist)]
         super().__init__(gate, gate_logits)
 
@@ -196,28 +204,52 @@ class ZeroInflated(Blend):
 class ZeroInflatedPoisson(ZeroInflated):
     """``ZeroInflated(Poisson(rate), gate)``."""
 
-    def __init__(self, gate: Any = None, rate: Any = 1.0, *, gate_logits: Any = None):
+    def __init__(
+        self,
+        gate: Operand | None = None,
+        rate: Operand = 1.0,
+        *,
+        gate_logits: Operand | None = None,
+    ):
         super().__init__(Poisson(rate), gate, gate_logits)
 
 
 class ZeroInflatedNegativeBinomial2(ZeroInflated):
     """``ZeroInflated(NegativeBinomial2(mean, concentration), gate)``."""
 
-    def __init__(self, mean: Any, concentration: Any, *, gate: Any = None, gate_logits: Any = None):
+    def __init__(
+        self,
+        mean: Operand,
+        concentration: Operand,
+        *,
+        gate: Operand | None = None,
+        gate_logits: Operand | None = None,
+    ):
         super().__init__(NegativeBinomial2(mean, concentration), gate, gate_logits)
 
 
 class ZeroInflatedBinomial(ZeroInflated):
     """``ZeroInflated(Binomial(total_count, probs), gate)``."""
 
-    def __init__(self, total_count: Any, probs: Any = None, logits: Any = None, **gate: Any):
+    def __init__(
+        self,
+        total_count: Operand,
+        probs: Operand | None = None,
+        logits: Operand | None = None,
+        **gate: Operand | None,
+    ):
         super().__init__(Binomial(total_count, probs, logits), **gate)
 
 
 class Hurdle(ZeroInflated):
     """0 with probability `gate`, and otherwise a value of `base_dist` that is not 0."""
 
-    def __init__(self, base_dist: Distribution, gate: Any = None, gate_logits: Any = None):
+    def __init__(
+        self,
+        base_dist: Distribution,
+        gate: Operand | None = None,
+        gate_logits: Operand | None = None,
+    ):
         if self.accept(base_dist).discrete:
             low = base_dist.support.bounds()[0]
             if not is_traced(low) and np.any(low < 0):
@@ -229,26 +261,39 @@ class Hurdle(ZeroInflated):
 class HurdlePoisson(Hurdle):
     """``Hurdle(Poisson(rate), gate)``."""
 
-    def __init__(self, gate: Any = None, rate: Any = 1.0, *, gate_logits: Any = None):
+    def __init__(
+        self,
+        gate: Operand | None = None,
+        rate: Operand = 1.0,
+        *,
+        gate_logits: Operand | None = None,
+    ):
         super().__init__(Poisson(rate), gate, gate_logits)
 
 
 class HurdleNegativeBinomial2(Hurdle):
     """``Hurdle(NegativeBinomial2(mean, concentration), gate)``."""
 
-    def __init__(self, mean: Any, concentration: Any, *, gate: Any = None, gate_logits: Any = None):
+    def __init__(
+        self,
+        mean: Operand,
+        concentration: Operand,
+        *,
+        gate: Operand | None = None,
+        gate_logits: Operand | None = None,
+    ):
         super().__init__(NegativeBinomial2(mean, concentration), gate, gate_logits)
 
 
 class HurdleGamma(Hurdle):
     """``Hurdle(Gamma(concentration, rate), gate)``."""
 
-    def __init__(self, concentration: Any, rate: Any = 1.0, **gate: Any):
+    def __init__(self, concentration: Operand, rate: Operand = 1.0, **gate: Operand | None):
         super().__init__(Gamma(concentration, rate), **gate)
 
 
 class HurdleLogNormal(Hurdle):
     """``Hurdle(LogNormal(loc, scale), gate)``."""
 
-    def __init__(self, loc: Any = 0.0, scale: Any = 1.0, **gate: Any):
+    def __init__(self, loc: Operand = 0.0, scale: Operand = 1.0, **gate: Operand | None):
         super().__init__(LogNormal(loc, scale), **gate)

@@ -14,37 +14,17 @@ from minippl.distributions.limited import Truncated
 from minippl.distributions.parameters import Parameterised
 from minippl.errors import ModelError, warn
 from minippl.graph import special as sp
-from minippl.graph.elementwise import Elementwise
-from minippl.graph.indexing import VIEW
-from minippl.graph.node import Node
+from minippl.graph.dependence import is_uniform_along
 from minippl.graph.traced import as_node
 
 _REJECTION_ROUNDS = 2000
-
-
-def _repeats(node: Node, axis: int) -> bool:
-    """Whether a value is known to be the same all along an axis, which counts from the end."""
-    pending, seen = [node], set()
-    while pending:
-        own = pending.pop()
-        if own in seen or own.ndim < -axis or own.shape[axis] <= 1:
-            continue
-        seen.add(own)
-        if own.value is not None:
-            if np.any(own.value != np.take(own.value, [0], axis)):
-                return False
-        elif isinstance(own.op, Elementwise):
-            pending.extend(own.args)
-        elif own.op is not VIEW or own.attrs.steps[axis]:
-            return False
-    return True
 
 
 def _varies(dist: Parameterised, inner: int = 0) -> bool:
     """Whether a parameter may differ along the batch axis that has `inner` others after it."""
     for _, value, allowed in dist.given():
         axis = -1 - inner - allowed.event_dim
-        if not _repeats(as_node(value), axis):
+        if not is_uniform_along(as_node(value), axis):
             return True
     return any(_varies(part, inner + dist.inner_axes(part)) for part in dist.parts())
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from minippl.distributions.arrays import Shape, Value, is_fixed_at
+from minippl.distributions.arrays import Lengths, Operand, Shape, Value, is_fixed_at
 from minippl.distributions.constraints import positive
 from minippl.distributions.constraints.base import Constraint, show
 from minippl.errors import ModelError
@@ -59,7 +59,7 @@ class Parameterised:
 
         def __getattr__(self, name: str) -> Any: ...
 
-    def __init__(self, *args: Any, **kwargs: Any):
+    def __init__(self, *args: Operand | None, **kwargs: Operand | None):
         self._bind(args, kwargs)
         if not is_tracing():  # there the language validates, so that it can name the site
             self.validate()
@@ -79,7 +79,7 @@ class Parameterised:
     def family(self) -> str:
         return type(self).__name__
 
-    def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def _bind(self, args: tuple[Operand | None, ...], kwargs: dict[str, Operand | None]) -> None:
         usage = f"{self.family} takes ({', '.join(self.params)})"
         if len(args) > len(self.params):
             raise ModelError(f"{usage}, but was given {len(args)} arguments.")
@@ -298,7 +298,7 @@ def whole_number(value: object, label: str, least: int = 1) -> int:
     return int(number)
 
 
-def as_shape(shape: int | Sequence[int], label: str) -> Shape:
+def as_shape(shape: Lengths, label: str) -> Shape:
     """A tuple of lengths, from one length or several."""
     lengths = shape if isinstance(shape, tuple | list) else [shape]
     return tuple(whole_number(n, label, least=0) for n in lengths)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from minippl.distributions.arrays import (
@@ -19,7 +17,7 @@ from minippl.distributions.base import Distribution
 from minippl.distributions.combinator import Wrapper
 from minippl.distributions.constraints import Constraint, Interval
 from minippl.distributions.parameters import Parameterised, Requirement
-from minippl.distributions.transforms import AffineTransform, Transform, steps_of
+from minippl.distributions.transforms import AffineTransform, Transform, TransformLike, steps_of
 from minippl.errors import ModelError
 
 
@@ -100,7 +98,7 @@ class Transformed(Wrapper):
     inverted step by step, or a `Transform`, or a list of these to apply in order.
     """
 
-    def __init__(self, dist: Distribution, transform: Any):
+    def __init__(self, dist: Distribution, transform: TransformLike):
         *earlier, self.transform = steps_of(transform) or [AffineTransform()]
         super().__init__(Transformed(dist, earlier) if earlier else dist)
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
-from minippl.distributions.arrays import Value, is_fixed_at
+from minippl.distributions.arrays import Operand, Value, is_fixed_at
 from minippl.distributions.constraints import nonzero, real
 from minippl.distributions.parameters import Parameterised
 from minippl.errors import ModelError
@@ -51,13 +51,17 @@ class Transform(Parameterised):
         with np.errstate(all="ignore"):
             return self.forward(as_value(end))
 
-    def __call__(self, x: Any) -> Value:
+    def __call__(self, x: Operand) -> Value:
         return self.forward(as_value(x))
 
     @property
     def inv(self) -> Transform:
         """The inverse function."""
         return _Inverse(self)
+
+
+#: A transform, a NumPy function that can be inverted step by step, or a list of either.
+TransformLike: TypeAlias = "Callable[[Value], Value] | Sequence[TransformLike]"
 
 
 class _Inverse(Transform):
@@ -227,7 +231,7 @@ _STEPS: dict[str, Callable[[Value, bool], list[Transform]]] = {
 }
 
 
-def steps_of(transform: Any) -> list[Transform]:
+def steps_of(transform: TransformLike) -> list[Transform]:
     """The transforms, in order, that make up a `Transform`, a list or a NumPy function."""
     if isinstance(transform, Transform):
         return [transform]

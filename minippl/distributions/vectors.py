@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from minippl.distributions.arrays import (
+    Lengths,
+    Operand,
     Shape,
     Value,
     cholesky,
@@ -67,7 +67,7 @@ class AroundLoc(Distribution):
 
     support = real_vector
 
-    def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def _bind(self, args: tuple[Operand | None, ...], kwargs: dict[str, Operand | None]) -> None:
         super()._bind(args, kwargs)
         self.loc: Value = self.loc if self.loc.ndim else with_axes(self.loc)
 
@@ -152,7 +152,12 @@ class ZeroSumNormal(FromStandardNormal):
     params = {"scale": positive}
     defaults = {"scale": 1.0}
 
-    def __init__(self, scale: Any = None, event_shape: Any = None, **others: Any):
+    def __init__(
+        self,
+        scale: Operand | None = None,
+        event_shape: Lengths | None = None,
+        **others: Operand | None,
+    ):
         label = "ZeroSumNormal's event_shape"
         self.lengths = None if event_shape is None else as_shape(event_shape, label)
         super().__init__(scale, **others)
@@ -181,7 +186,9 @@ class GaussianRandomWalk(FromStandardNormal):
     defaults = {"scale": 1.0}
     support = real_vector
 
-    def __init__(self, scale: Any = None, num_steps: Any = None, **others: Any):
+    def __init__(
+        self, scale: Operand | None = None, num_steps: int | None = None, **others: Operand | None
+    ):
         label = "GaussianRandomWalk's num_steps"
         self.num_steps = None if num_steps is None else whole_number(num_steps, label)
         super().__init__(scale, **others)

@@ -1,4 +1,4 @@
-"""Silent wrong evidences that other libraries have given: pitfalls P8 to P15."""
+"""Silent wrong evidences that other libraries have given."""
 
 import numpy as np
 import pytest
@@ -21,7 +21,7 @@ POSITIVE = {
 
 
 @pytest.mark.parametrize("way", POSITIVE)
-def test_p8_a_restricted_prior_keeps_its_normalising_constant(way):
+def test_a_restricted_prior_keeps_its_normalising_constant(way):
     model = mp.model(lambda: mp.observe("y", mp.Normal(POSITIVE[way](), 1), 1.0))()
     found = evidence(model)
     assert_log_z(found, -1.096473)
@@ -30,7 +30,7 @@ def test_p8_a_restricted_prior_keeps_its_normalising_constant(way):
     assert_log_z(evidence(model, "bridge", sampler=sampler), -1.096473)
 
 
-def test_p9_an_ordered_prior_is_normalised():
+def test_an_ordered_prior_is_normalised():
     model = mp.model(lambda: mp.sample("x", mp.Ordered(mp.Normal(0, 1)), shape=3))()
     found = evidence(model)
     assert_log_z(found, 0)
@@ -41,7 +41,7 @@ def test_p9_an_ordered_prior_is_normalised():
 
 
 @pytest.mark.parametrize(("prior", "log_z"), [(True, 0.0), (False, -0.693147)])
-def test_p10_a_condition_belongs_to_the_prior_or_to_the_likelihood(prior, log_z):
+def test_a_condition_belongs_to_the_prior_or_to_the_likelihood(prior, log_z):
     @mp.model
     def triangle():
         x, y = (mp.sample(name, mp.Uniform(0, 1)) for name in "xy")
@@ -58,7 +58,7 @@ def null():
     mp.observe("y", mp.Normal(0, 1), 1.0)
 
 
-def test_p11_a_flat_prior_gives_no_bayes_factor():
+def test_a_flat_prior_gives_no_bayes_factor():
     flat = mp.model(lambda: mp.observe("y", mp.Normal(mp.sample("mu", mp.Flat()), 1), 1.0))()
     for method in ("nested", "bridge"):
         with pytest.raises(mp.ModelError, match="'mu'"):
@@ -68,13 +68,13 @@ def test_p11_a_flat_prior_gives_no_bayes_factor():
 
 
 @pytest.mark.parametrize(("scale", "exact"), [(1, 1.101391), (10, 6.125809), (1000, 606.5313)])
-def test_p11_a_wider_prior_favours_the_null(scale, exact):
+def test_a_wider_prior_favours_the_null(scale, exact):
     factor = mp.bayes_factor(null(), one_mean(scale), seed=1, progress=False)
     assert abs(factor.log_bf - np.log(exact)) < 4 * factor.log_bf_err < 0.02
 
 
 @pytest.mark.parametrize("options", [{}, {"importance": False}, {"sampler": "slice"}], ids=str)
-def test_p12_a_step_is_weighed_exactly(options):
+def test_a_step_is_weighed_exactly(options):
     found = evidence(box(lambda x: np.where(x < 0.2, np.log(10), 0), 1), **options)
     assert_log_z(found, 1.029619, 0.04)
     assert found.weights @ (found.points["x"][:, 0] < 0.2) == pytest.approx(
@@ -82,7 +82,7 @@ def test_p12_a_step_is_weighed_exactly(options):
     )
 
 
-def test_p12_a_constant_likelihood_gives_back_the_prior():
+def test_a_constant_likelihood_gives_back_the_prior():
     found = evidence(box(lambda x: 0 * x, 1))
     assert_log_z(found, 0, 1e-12)
     assert_mean(found, found.fit["x"], 1 / 2)
@@ -96,14 +96,14 @@ def disc(outside=-np.inf):
 
 
 @pytest.mark.parametrize("outside", [-np.inf, -1e300, -1000.0])
-def test_p13_excluded_draws_are_counted(outside):
+def test_excluded_draws_are_counted(outside):
     found = evidence(disc(outside))
     assert_log_z(found, -9.355754)
     plain, error = found.details["shrinkage_log_z"], found.details["shrinkage_log_z_err"]
     assert abs(plain + 9.355754) < 4 * error < 0.8
 
 
-def test_p13_holds_after_resuming_and_after_merging(tmp_path):
+def test_holds_after_resuming_and_after_merging(tmp_path):
     with pytest.warns(mp.InferenceWarning, match="not converged"):
         evidence(disc(), checkpoint=tmp_path / "run", max_evals=20_001)
     resumed = evidence(disc(), checkpoint=tmp_path / "run")
@@ -111,7 +111,7 @@ def test_p13_holds_after_resuming_and_after_merging(tmp_path):
     assert_log_z(evidence(disc(), runs=3), -9.355754)
 
 
-def test_p14_the_draws_are_equally_weighted():
+def test_the_draws_are_equally_weighted():
     found = evidence(one_mean())
     assert_log_z(found, ONE_MEAN_LOG_Z)
     assert_mean(found, found.fit["mu"], 0.990099)
@@ -120,7 +120,7 @@ def test_p14_the_draws_are_equally_weighted():
 
 
 @pytest.mark.parametrize("budget", [10, 50, 2000])
-def test_p15_a_bayes_factor_repeats_that_a_run_stopped_early(budget):
+def test_a_bayes_factor_repeats_that_a_run_stopped_early(budget):
     with pytest.warns(mp.InferenceWarning, match="not converged"):
         short = evidence(one_mean(), max_evals=budget)
     assert not short.converged

@@ -115,7 +115,22 @@ class Interval(Constraint):
         new_low, new_high = tighter(self.low, low, np.maximum), tighter(self.high, high, np.minimum)
         closed_low = self.closed[0] or not _may_coincide(new_low, self.low)
         closed_high = self.closed[1] or not _may_coincide(new_high, self.high)
-        return Interval(new_low, new_high, (closed_low, closed_high))
+        closed = closed_low, closed_high
+        for side, (old, new) in enumerate(zip(self.bounds(), (new_low, new_high))):
+            if closed[side] != self.closed[side] and _has(old) and not never(new == old):
+                return _PartlyCut(self, new_low, new_high, closed)
+        return Interval(new_low, new_high, closed)
+
+
+class _PartlyCut(Interval):
+    """A part of `whole`, of which only some elements may keep an open end."""
+
+    def __init__(self, whole: Interval, low: Value, high: Value, closed: tuple[bool, bool]):
+        super().__init__(low, high, closed)
+        self.whole = whole
+
+    def contains(self, x: Value) -> Value:
+        return super().contains(x) & self.whole.contains(x)
 
 
 def _may_coincide(new: Value, old: Value) -> bool:

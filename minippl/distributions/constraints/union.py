@@ -6,9 +6,9 @@ import functools
 
 import numpy as np
 
-from minippl.distributions.arrays import Shape, Value, always, finiteness, is_fixed_at
+from minippl.distributions.arrays import Shape, Value, always, finiteness, is_fixed_at, never
 from minippl.distributions.constraints.base import Constraint
-from minippl.distributions.constraints.scalar import Integers, Interval, Point
+from minippl.distributions.constraints.scalar import Integers, Interval, Point, tighter
 from minippl.distributions.constraints.vector import real_vector
 from minippl.errors import ModelError
 
@@ -22,14 +22,17 @@ class WithAtoms(Constraint):
 
     mixed = True
 
-    def __init__(self, continuum: Constraint, spots: list[Value]):
-        self.continuum, self.spots = continuum, spots
+    def __init__(
+        self, continuum: Constraint, spots: list[Value], ends: tuple[Value, Value] | None = None
+    ):
+        """`ends` are the bounds of the whole, if a spot may lie beyond the continuum."""
+        self.continuum, self.spots, self.ends = continuum, spots, ends or continuum.bounds()
 
     def bounds(self) -> tuple[Value, Value]:
-        return self.continuum.bounds()
+        return self.ends
 
     def contains(self, x: Value) -> Value:
-        return self.continuum.contains(x)
+        return self.continuum.contains(x) | (self.is_atom(x) & np.isfinite(x))
 
     def describe(self) -> str:
         return self.continuum.describe()
@@ -137,6 +140,26 @@ def is_whole(part: Constraint) -> bool:
     if isinstance(part, Point):
         return always(part.value == np.floor(part.value))
     return isinstance(part.hull if isinstance(part, Union) else part, Integers)
+
+
+def clipped(whole: Constraint, low: Value, high: Value) -> Constraint:
+    """What ``np.clip(x, low, high)`` makes of a set. A limit may lie outside it, or in a gap."""
+    least, greatest = whole.bounds()
+    inside = whole.restrict(low, high)
+    first, last = inside.bounds()
+    if not is_fixed_at(least, -np.inf):
+        first = tighter(first, high, np.minimum)
+    if not is_fixed_at(greatest, np.inf):
+        last = tighter(last, low, np.maximum)
+    if isinstance(whole, Integers):
+        return Integers(first, last)
+    if is_whole(whole):
+        return Union([inside, Point(low), Point(high)], Integers(first, last))
+    if whole.discrete:
+        return inside
+    limits = (low, low > least), (high, high < greatest)
+    spots = [np.where(cuts, end, np.inf) for end, cuts in limits if not never(finiteness(end))]
+    return WithAtoms(inside, spots, (first, last)) if spots else inside
 
 
 def union_of(parts: list[Constraint]) -> Constraint:
