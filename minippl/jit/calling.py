@@ -5,70 +5,97 @@ from __future__ import annotations
 import ctypes
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from minippl.jit.kinds import Kind, Signature, array_of, word_codes
+from minippl.jit.kinds import Kind, Signature, array_of, struct_dtype, word_codes
 from minippl.target import BoundFunction
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p, ctypes.c_void_p)
 
 
-def _leaves(kind: Kind, path: str = "") -> Iterator[tuple[str, str]]:
-    """The attribute path and the kind of each field of a record, however deep."""
-    if isinstance(kind, str):
-        yield path, kind
-    else:
+class _Leaf(NamedTuple):
+    """An argument, or a field of one however deep, that is not itself a record."""
+
+    #: The argument's place, and the way from it to the field.
+    position: int
+    path: tuple[str, ...]
+    label: str
+    #: "int", "float", "bool", "density", "array" or "struct".
+    form: str
+    dtype: np.dtype | None = None
+    ndim: int = 0
+
+
+def _leaves(kind: Kind, position: int, names: tuple[str, ...]) -> Iterator[_Leaf]:
+    place = position, names[1:], ".".join(names)
+    if isinstance(kind, dict):
         for name, field in kind.items():
-            yield from _leaves(field, f"{path}.{name}" if path else name)
+            yield from _leaves(field, position, (*names, name))
+    elif isinstance(kind, list):
+        yield _Leaf(*place, "struct", struct_dtype(kind))
+    elif array := array_of(kind):
+        yield _Leaf(*place, "array", np.dtype(array[0]), array[1])
+    else:
+        yield _Leaf(*place, kind)
+
+
+class _Packed(NamedTuple):
+    """Arguments as a kernel reads them."""
+
+    words: bytes
+    #: All that the words point into.
+    values: list[object]
+    densities: list[BoundFunction]
+    #: Each struct, and the copy of it that the kernel works on.
+    structs: list[tuple[object, np.ndarray]]
 
 
 class _Packer:
-    """Checks the arguments of a kernel, and lays them out as it reads them."""
+    """Checks the arguments of a kernel, and lays them out."""
 
     def __init__(self, name: str, arguments: dict[str, Kind]):
         self._name, self._count = name, len(arguments)
         self._pack = struct.Struct(word_codes(arguments)).pack
-        self._readers: list[tuple[int, Callable[[Any], Any] | None]] = []
-        self._leaves: list[tuple[str, str, tuple[np.dtype, int] | None]] = []
-        for position, (argument, whole) in enumerate(arguments.items()):
-            for path, kind in _leaves(whole):
-                array = array_of(kind)
-                label = f"{argument}.{path}" if path else argument
-                self._readers.append((position, attrgetter(path) if path else None))
-                self._leaves.append((label, kind, array and (np.dtype(array[0]), array[1])))
+        self._leaves = [
+            leaf
+            for position, (argument, kind) in enumerate(arguments.items())
+            for leaf in _leaves(kind, position, (argument,))
+        ]
 
-    def flatten(self, arguments: Sequence[Any]) -> list[Any]:
-        """The arguments, with the fields of each record in its place."""
+    def __call__(self, arguments: Sequence[Any]) -> _Packed:
         if len(arguments) != self._count:
             raise TypeError(f"{self._name} takes {self._count} arguments, not {len(arguments)}.")
-        return [read(arguments[i]) if read else arguments[i] for i, read in self._readers]
-
-    def pack(self, values: list[Any]) -> bytes:
-        """The words for what `flatten` gave."""
-        words: list[Any] = []
-        for (label, kind, array), value in zip(self._leaves, values):
-            if array:
-                if (value.dtype, value.ndim) != array or not value.flags.c_contiguous:
+        words: list[float] = []
+        values, densities, structs = [], [], []
+        for position, path, label, form, dtype, ndim in self._leaves:
+            value = arguments[position]
+            for name in path:
+                value = getattr(value, name)
+            values.append(value)
+            if form == "array":
+                if value.dtype != dtype or value.ndim != ndim or not value.flags.c_contiguous:
                     raise TypeError(
-                        f"{self._name} needs a contiguous array of {kind} as {label}: {value!r}"
+                        f"{self._name} needs a contiguous array of {dtype}:{ndim} as {label}: "
+                        f"{value!r}"
                     )
                 # The two zeros say that nothing owns the array.
                 words += 0, 0, value.size, value.itemsize, value.ctypes.data
                 words += value.shape + value.strides
-            elif kind == "density":
+            elif form == "density":
                 words += value.address, value.data or 0, value.workspace or 0
-            elif kind == "float":
+                densities.append(value)
+            elif form == "struct":
+                assert dtype is not None and dtype.names
+                copy = np.array(tuple(getattr(value, name) for name in dtype.names), dtype)
+                words.append(copy.ctypes.data)
+                structs.append((value, copy))
+            elif form == "float":
                 words.append(value)
             else:
-                words.append(int(bool(value) if kind == "bool" else value))
-        return self._pack(*words)
-
-    def densities(self, values: list[Any]) -> list[BoundFunction]:
-        """The densities among what `flatten` gave."""
-        return [value for (_, kind, _), value in zip(self._leaves, values) if kind == "density"]
+                words.append(int(bool(value) if form == "bool" else value))
+        return _Packed(self._pack(*words), values, densities, structs)
 
 
 def _first_failed(densities: list[BoundFunction]) -> BoundFunction | None:
@@ -85,9 +112,15 @@ class Entry:
         self._result: Callable[[], Any] = results.get(signature.result, ctypes.c_int64)
 
     def __call__(self, *arguments: Any) -> Any:
-        values, result = self._packer.flatten(arguments), self._result()
-        if self._call(self._packer.pack(values), ctypes.byref(result)):
-            if failed := _first_failed(self._packer.densities(values)):
+        packed, result = self._packer(arguments), self._result()
+        try:
+            status = self._call(packed.words, ctypes.byref(result))
+        finally:  # Ctrl-C must not leave the structs behind the arrays
+            for original, copy in packed.structs:
+                for name, value in zip(copy.dtype.names or (), copy.item()):
+                    setattr(original, name, value)
+        if status:
+            if failed := _first_failed(packed.densities):
                 failed.raise_failure()
             raise RuntimeError(f"The kernel {self._name} failed without giving a reason.")
         return result.value
@@ -102,29 +135,22 @@ class UnboundDensity:
 
     def bind(self, in_size: int, out_size: int, *arguments: Any) -> BoundFunction:
         """The function of `x` and `out`. Arrays are not copied, so it sees changes in place."""
-        values = self._packer.flatten(arguments)
-        words = np.frombuffer(self._packer.pack(values), np.int64).copy()
-        inner = self._packer.densities(values)
-        return _BoundDensity(self._address, words, in_size, out_size, inner, (self._code, values))
+        packed = self._packer(arguments)
+        if packed.structs:
+            raise TypeError("A density cannot take a struct. Keep its numbers in an array.")
+        return _BoundDensity(self._address, in_size, out_size, packed, self._code)
 
 
 class _BoundDensity(BoundFunction):
     """Its failure is that of a density which it evaluates, and its events are the first one's."""
 
-    def __init__(
-        self,
-        address: int,
-        words: np.ndarray,
-        in_size: int,
-        out_size: int,
-        inner: list[BoundFunction],
-        kept_alive: object,
-    ):
+    def __init__(self, address: int, in_size: int, out_size: int, packed: _Packed, code: object):
+        self._words = np.frombuffer(packed.words, np.int64).copy()
         self._inner: list[BoundFunction] = []
-        super().__init__(address, words.ctypes.data, 0, in_size, out_size)
-        self._words, self._inner, self._kept_alive = words, inner, kept_alive
-        if inner:
-            self.events = inner[0].events
+        super().__init__(address, self._words.ctypes.data, 0, in_size, out_size)
+        self._inner, self._kept_alive = packed.densities, (packed.values, code)
+        if self._inner:
+            self.events = self._inner[0].events
 
     @property
     def failure(self) -> BaseException | None:

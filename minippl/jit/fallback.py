@@ -16,7 +16,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from minippl.jit.dialect import DOUBLES, Export, exports
-from minippl.jit.kinds import Signature, array_of, hints_of, is_record, kind_of, word_codes
+from minippl.jit.kinds import Signature, array_of, hints_of, kind_of, struct_dtype, word_codes
 
 # The words of an array that hold its address and the start of its shape.
 _ADDRESS, _SHAPE = 4, 5
@@ -83,12 +83,14 @@ def _read_all(hints: list[Any], start: int, scope: dict[str, Any]) -> tuple[str,
 
 
 def _read(hint: Any, at: int, scope: dict[str, Any]) -> str:
-    if is_record(hint):
-        fields, _ = _read_all(list(hints_of(hint).values()), at, scope)
-        name = f"record_{len(scope)}"
+    kind, name = kind_of(hint), f"type_{len(scope)}"
+    if isinstance(kind, dict):
         scope[name] = hint
+        fields, _ = _read_all(list(hints_of(hint).values()), at, scope)
         return f"{name}({fields})"
-    kind = str(kind_of(hint))
+    if isinstance(kind, list):
+        scope[name] = numba.from_dtype(struct_dtype(kind))
+        return f"carray(pointer(ints[{at}]), 1, {name})[0]"
     if array := array_of(kind):
         dtype, ndim = array
         shape = "".join(f"ints[{at + _SHAPE + axis}], " for axis in range(ndim))

@@ -1,11 +1,14 @@
 """The types that Python can pass to a kernel. Importing them does not import numba.
 
 Besides these there are `int`, `float`, `bool`, and records: any `NamedTuple` whose fields have
-such types. A record is passed field by field, by name.
+such types. A record is passed field by field, by name, and its numbers cannot be changed. Numbers
+that an entry is to change go in a struct: a dataclass of `int`, `float` and `bool` fields, which
+gets their new values when the entry returns.
 """
 
 from __future__ import annotations
 
+from dataclasses import is_dataclass
 from typing import Annotated, Any, NamedTuple, TypeAlias, get_args, get_type_hints
 
 import numpy as np
@@ -24,8 +27,8 @@ RandomState = Annotated[np.ndarray, "uint64:1"]
 #: The `x` and `out` of a density: doubles that can be indexed, but have no length.
 Pointer = Annotated[Any, "pointer"]
 
-#: A type as plain data: its name or, for a record, the kinds of its fields.
-Kind: TypeAlias = "str | dict[str, Kind]"
+#: A type as plain data: its name, a record's kinds by field, or a struct's "field:kind" in order.
+Kind: TypeAlias = "str | dict[str, Kind] | list[str]"
 
 
 class Signature(NamedTuple):
@@ -51,6 +54,8 @@ def kind_of(hint: Any) -> Kind:
     """An annotation as plain data."""
     if is_record(hint):
         return {name: kind_of(field) for name, field in hints_of(hint).items()}
+    if is_dataclass(hint):
+        return [f"{name}:{field.__name__}" for name, field in hints_of(hint).items()]
     return get_args(hint)[-1] if get_args(hint) else hint.__name__
 
 
@@ -60,10 +65,19 @@ def array_of(kind: str) -> tuple[str, int] | None:
     return (dtype, int(ndim)) if ndim else None
 
 
+def struct_dtype(kind: list[str]) -> np.dtype:
+    """The layout of a struct in memory."""
+    formats = {"int": np.int64, "float": np.float64, "bool": np.bool_}
+    fields = [field.split(":") for field in kind]
+    return np.dtype([(name, formats[own]) for name, own in fields], align=True)
+
+
 def word_codes(kind: Kind) -> str:
     """A code of the `struct` module for each of the eight-byte words that carry a value."""
     if isinstance(kind, dict):
         return "".join(map(word_codes, kind.values()))
+    if isinstance(kind, list):
+        return "q"  # its address
     if array := array_of(kind):
         # numba's layout: two owners, size, item size, address, shape and strides.
         return "q" * (5 + 2 * array[1])
