@@ -25,6 +25,8 @@ _SUFFICIENT_GAIN, _SLOPE_LEFT = 1e-4, 0.9
 _MAX_LINE_CALLS = 40
 # One small gain may only mean that the direction of a narrow valley has just been found.
 _SMALL_GAINS = 3
+# A step that knows no curvature starts short, lest it leap over a narrow peak.
+_FIRST_STEP = 0.1
 # Early iterates differ most, so the record of the path thins out by this factor.
 _PATH_SPACING = 1.35
 
@@ -62,7 +64,7 @@ def maximise(
         iteration += 1
 
         _find_direction(direction, out[1:], diagonal, history, weights, pairs)
-        longest = _limit_direction(direction, x, scale)
+        longest = _limit_direction(direction, x, scale, 1.0 if pairs else _FIRST_STEP)
         moved = _search_line(
             density, x, out, direction, longest, trial, trial_out, max_calls, counts
         )
@@ -107,19 +109,19 @@ def _find_direction(
 
 
 @kernel
-def _limit_direction(direction: Floats, x: Floats, scale: Floats) -> float:
-    """Shorten a direction that reaches too far, and return the multiple of it that is allowed.
+def _limit_direction(direction: Floats, x: Floats, scale: Floats, share: float) -> float:
+    """Shorten a direction to a `share` of the longest step; return the multiple that makes one.
 
     A distant goal is neared by degrees, so that a solver is not handed absurd values.
     """
     reach = 0.0
     for i in range(x.size):
         reach = max(reach, abs(direction[i]) / (scale[i] + abs(x[i])))
-    if reach <= 1.0:
+    if reach <= share:
         return 1.0 / reach
     for i in range(x.size):
-        direction[i] /= reach
-    return 1.0
+        direction[i] *= share / reach
+    return 1.0 / share
 
 
 @kernel

@@ -13,7 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.inference.parts.lbfgs import Ascent, maximise
-from minippl.inference.parts.mass import NormalFit, correlation_gain, fit_along, uncertainty
+from minippl.inference.parts.mass import (
+    MAX_WEIGHING_CALLS,
+    NormalFit,
+    Weigher,
+    correlation_gain,
+    uncertainty,
+)
 from minippl.target import BoundFunction
 
 # If 8 runs have reached the heaviest mode, a heavier one that is as easy to find has been missed
@@ -24,7 +30,7 @@ _ENOUGH_FAILURES = 4
 # A mode within this log ratio of the heaviest's mass is sure of a chain. One that is further below
 # than this and the estimates' uncertainty gets none.
 _LOG_MASS_RATIO = 6.0
-_CALLS_PER_ASCENT, _CALLS_PER_WEIGHING = 400, 300
+_CALLS_PER_ASCENT = 400
 _TOLERANCE = 1e-5
 # Heights that differ by less than this are the same.
 _LEVEL = 0.1
@@ -32,8 +38,6 @@ _LEVEL = 0.1
 _CROSSINGS = (0.46, 0.19, 0.83)
 # Up to this dimension, the whole Hessian is cheap.
 _SMALL = 64
-# An ascent on which a width shrinks by this factor, after the mass has peaked, is in a funnel.
-_COLLAPSE = 1e-3
 # At a mode, even at a kink, no slope is steeper than this per width.
 _STEEPEST = 5.0
 
@@ -52,52 +56,57 @@ class Region(NamedTuple):
 
 
 @dataclass(eq=False)
-class _Basin:
-    """All that is known of the place where one or more runs ended."""
+class _Mode:
+    """A peak with its mass around it."""
 
-    end: NormalFit
-    heaviest: NormalFit
-    #: The earliest fit that has about as much mass, and so the one that lies furthest from a neck.
-    earliest: NormalFit
-    #: Whether the run found a mode, and whether it fell into a funnel. It may have done neither.
-    has_mode: bool
-    is_funnel: bool
-    hits: int = 1
-    #: Basins that no valley parts, such as stops on one ridge, have the same number here.
-    plateau: int = 0
-    correlation_gain: float | None = None
-
-    @property
-    def log_mass(self) -> float:
-        return max(self.heaviest.log_mass, self.end.log_mass + (self.correlation_gain or 0.0))
-
-    @property
-    def is_regular(self) -> bool:
-        """Whether the mass lies around the mode, as it does not in a non-centred hierarchy."""
-        shortfall = self.heaviest.log_mass - self.end.log_mass
-        return self.has_mode and shortfall < uncertainty(self.end.centre.size)
+    fit: NormalFit
+    log_mass: float
+    #: Peaks that no valley parts, such as stops on one ridge, have the same number here.
+    plateau: int
+    hits: int = 0
 
     def holds(self, ascent: Ascent) -> bool:
-        """Whether an ascent has ended at this basin's mode."""
-        if not (self.has_mode and ascent.converged and abs(ascent.out[0] - self.end.logp) < _LEVEL):
+        """Whether an ascent has ended here."""
+        if not (ascent.converged and abs(ascent.out[0] - self.fit.logp) < _LEVEL):
             return False
-        distance = (ascent.x - self.end.centre) / self.end.scale
+        distance = (ascent.x - self.fit.centre) / self.fit.scale
         return bool(distance @ distance < 1 + distance.size / 4)
+
+
+class _Success(NamedTuple):
+    mode: _Mode
+    region: Region
+
+
+class _Failure(NamedTuple):
+    """A run that fell into a funnel or came to no end. A chain might have fared better."""
+
+    #: The most mass that it passed on the way.
+    log_mass: float
+    from_box: bool
 
 
 class BasinSearch:
     """Call `explore` with one start after another until it `is_finished`, then read `regions`."""
 
+    #: The most calls that one `explore` can make.
+    MAX_COST = _CALLS_PER_ASCENT + MAX_WEIGHING_CALLS + 4 * _SMALL + len(_CROSSINGS)
+
     def __init__(self, scale: np.ndarray, rng: np.random.Generator):
         self.calls = 0
-        #: The most calls that one `explore` can make.
-        self.max_cost = _CALLS_PER_ASCENT + _CALLS_PER_WEIGHING + 5 * _SMALL
         self._scale, self._rng = scale, rng
-        self._basins: list[_Basin] = []
-        self._runs: list[tuple[_Basin, Region]] = []
+        self._modes: list[_Mode] = []
+        self._failures: list[_Failure] = []
+        self._runs: list[_Success | _Failure] = []
+        self._runs_from_box = 0
 
-    def explore(self, function: BoundFunction, x: np.ndarray, out: np.ndarray) -> None:
-        """Go uphill from `x`, where the function gave the finite `out`, and weigh what is there."""
+    def explore(
+        self, function: BoundFunction, x: np.ndarray, out: np.ndarray, from_box: bool
+    ) -> None:
+        """Go uphill from `x`, where the function gave the finite `out`, and weigh what is there.
+
+        `from_box` says whether `x` is such a point as a chain would start at without a search.
+        """
         ascent = maximise(
             function,
             x,
@@ -108,81 +117,73 @@ class BasinSearch:
             memory=min(3 * x.size, 40) if x.size <= _SMALL else 6,
         )
         self.calls += ascent.calls
-        known = next((basin for basin in self._basins if basin.holds(ascent)), None)
-        own = known if known is not None and known.is_regular else self._weigh(function, ascent)
-        if known is None:
-            self._add(function, own)
-        else:
-            known.hits += 1
-            known.heaviest = max(known.heaviest, own.heaviest, key=lambda fit: fit.log_mass)
-        self._runs.append((known or own, _region(own, ascent)))
+        self._runs_from_box += from_box
+        mode = next((mode for mode in self._modes if mode.holds(ascent)), None)
+        if mode is None:
+            weigher = Weigher(function, self._rng)
+            fits = weigher.fit_along(ascent)
+            log_mass = max(fit.log_mass for fit in fits)
+            is_mode = _is_peak(ascent, fits[0], log_mass) and not weigher.is_in_neck(fits[0])
+            self.calls += weigher.calls
+            if not is_mode:
+                self._failures.append(_Failure(log_mass, from_box))
+                self._runs.append(self._failures[-1])
+                return
+            mode = self._add_mode(function, fits[0])
+        mode.hits += 1
+        self._runs.append(_Success(mode, _region(ascent, mode.fit.scale)))
 
     @property
     def is_finished(self) -> bool:
         """Whether more runs are unlikely to find anything that matters."""
-        if self._basins and not self._heaviest().has_mode:
-            failures = sum(not basin.has_mode for basin in self._basins)
-            return failures >= _ENOUGH_FAILURES
-        return self._hits() >= _ENOUGH_HITS
+        if len(self._runs) < _ENOUGH_FAILURES:
+            return False
+        failures = len(self._failures_that_count())
+        return failures >= _ENOUGH_FAILURES or self._hits() + failures >= _ENOUGH_HITS
 
     @property
     def rival_modes(self) -> int:
         """The number of modes found, if so few runs reached the heaviest that it may not be."""
-        modes = sum(basin.has_mode for basin in self._basins)
-        is_doubtful = modes > _ENOUGH_HITS and not self.is_finished and self._hits() < _FEWEST_HITS
-        return modes if is_doubtful else 0
+        is_rugged = len(self._modes) > _ENOUGH_HITS and not self.is_finished
+        return len(self._modes) if is_rugged and self._hits() < _FEWEST_HITS else 0
 
     def regions(self) -> list[Region | None]:
         """Where chains should start: first one in each mode that matters, the heaviest leading.
 
         None stands for a run that proves nothing, in whose place a chain should start afresh.
         """
-        if not self._basins:
+        if not self._modes:
             return []
-        heaviest, floor = self._heaviest(), self._floor()
-        leading: dict[_Basin, Region] = {}
+        heaviest = max(place.log_mass for place in (*self._modes, *self._failures))
+        failures = self._failures_that_count()
+        leading: dict[_Mode, Region] = {}
         others: list[Region | None] = []
-        for basin, region in self._runs:
-            if basin.has_mode and basin.log_mass < floor:
-                continue
-            if not basin.has_mode and (basin.is_funnel or not heaviest.has_mode):
-                if basin.log_mass >= floor or not heaviest.has_mode:
-                    others.append(None)
-            elif basin not in leading and basin.log_mass > heaviest.log_mass - _LOG_MASS_RATIO:
-                leading[basin] = region
-            elif basin.log_mass >= floor:
-                others.append(region)
+        for run in self._runs:
+            if isinstance(run, _Failure):
+                others += [None] * (run in failures)
+            elif run.mode not in leading and run.mode.log_mass > heaviest - _LOG_MASS_RATIO:
+                leading[run.mode] = run.region
+            elif run.mode.log_mass >= self._floor(heaviest):
+                others.append(run.region)
         # A search that was cut short has not seen enough to keep every chain in its own places.
         others += [None] * (_ENOUGH_HITS - len(self._runs))
-        by_mass = sorted(leading, key=lambda basin: -basin.log_mass)
-        return [*_far_apart([leading[basin] for basin in by_mass]), *others]
+        by_mass = sorted(leading, key=lambda mode: -mode.log_mass)
+        return [*_far_apart([leading[mode] for mode in by_mass]), *others]
 
-    def _weigh(self, function: BoundFunction, ascent: Ascent) -> _Basin:
-        fits, calls = fit_along(function, ascent, self._rng, _CALLS_PER_WEIGHING)
-        self.calls += calls
-        end, heaviest = fits[0], max(fits, key=lambda fit: fit.log_mass)
-        enough = heaviest.log_mass - math.sqrt(ascent.x.size)
-        earliest = [fit for fit in fits if fit.log_mass >= enough][-1]
-        is_funnel = bool(np.min(end.scale / heaviest.scale) < _COLLAPSE)
-        is_level = bool(np.max(np.abs(ascent.out[1:]) * end.scale) < _STEEPEST)
-        has_mode = ascent.converged and is_level and math.isfinite(end.log_mass) and not is_funnel
-        return _Basin(end, heaviest, earliest, has_mode, is_funnel)
-
-    def _add(self, function: BoundFunction, new: _Basin) -> None:
-        new.plateau, dim = len(self._basins), self._scale.size
-        rival = self._heaviest() if self._basins and new.has_mode else None
-        if rival and rival.has_mode and not self._is_parted(function, new.end, rival.end):
-            new.plateau = rival.plateau
-        self._basins.append(new)
-        # A lone basin is compared with nothing, so an easy density is spared its Hessian.
-        if len(self._basins) > 1 and 1 < dim <= _SMALL:
-            for basin in (self._basins[0], new):
-                if basin.is_regular and basin.correlation_gain is None:
-                    basin.correlation_gain = correlation_gain(function, basin.end)
-                    self.calls += 2 * dim
+    def _add_mode(self, function: BoundFunction, fit: NormalFit) -> _Mode:
+        new = _Mode(fit, fit.log_mass, plateau=len(self._modes))
+        if self._modes and not self._is_parted(function, fit, self._heaviest().fit):
+            new.plateau = self._heaviest().plateau
+        self._modes.append(new)
+        # A lone mode is compared with nothing, so an easy density is spared its Hessian.
+        if len(self._modes) > 1 and 1 < fit.centre.size <= _SMALL:
+            for mode in self._modes if len(self._modes) == 2 else [new]:
+                mode.log_mass += correlation_gain(function, mode.fit)
+                self.calls += 2 * fit.centre.size
+        return new
 
     def _is_parted(self, function: BoundFunction, one: NormalFit, other: NormalFit) -> bool:
-        """Whether a valley lies on the line between two ends."""
+        """Whether a valley lies on the line between two peaks."""
         for share in _CROSSINGS:
             self.calls += 1
             logp = function(one.centre + share * (other.centre - one.centre))[0]
@@ -190,36 +191,51 @@ class BasinSearch:
                 return True
         return False
 
-    def _heaviest(self) -> _Basin:
-        return max(self._basins, key=lambda basin: basin.log_mass)
+    def _heaviest(self) -> _Mode:
+        return max(self._modes, key=lambda mode: mode.log_mass)
 
-    def _floor(self) -> float:
-        """The log mass below which a basin is as good as empty."""
-        return self._heaviest().log_mass - _LOG_MASS_RATIO - uncertainty(self._scale.size)
+    def _floor(self, heaviest: float) -> float:
+        """The log mass below which a place is as good as empty, beside one of this log mass."""
+        return heaviest - _LOG_MASS_RATIO - uncertainty(self._scale.size)
 
     def _hits(self) -> int:
-        """The runs that reached the heaviest mode, or its mirror image, or may have."""
-        if not self._basins:
+        """The runs that reached the heaviest mode, or a mirror image of it."""
+        if not self._modes:
             return 0
-        heaviest, floor = self._heaviest(), self._floor()
+        best = self._heaviest()
         return sum(
-            basin.hits
-            for basin in self._basins
-            if basin.plateau == heaviest.plateau
-            or abs(basin.end.logp - heaviest.end.logp) < _LEVEL
-            or (not basin.has_mode and basin.log_mass >= floor)
+            mode.hits
+            for mode in self._modes
+            if mode.plateau == best.plateau or abs(mode.fit.logp - best.fit.logp) < _LEVEL
         )
 
+    def _failures_that_count(self) -> list[_Failure]:
+        """Those that passed real mass; and those from the box, if failure is the rule there.
 
-def _region(basin: _Basin, ascent: Ascent) -> Region:
-    if not basin.is_regular:
-        fit = basin.earliest
-        return Region(fit.centre, fit.logp, fit.scale, np.zeros(fit.centre.size))
+        An optimiser can fall into a funnel before it comes near the mass that a chain would find.
+        """
+        if not self._modes:
+            return self._failures
+        floor = self._floor(self._heaviest().log_mass)
+        is_rule = 2 * sum(run.from_box for run in self._failures) > self._runs_from_box
+        return [
+            run for run in self._failures if run.log_mass >= floor or (run.from_box and is_rule)
+        ]
+
+
+def _is_peak(ascent: Ascent, end: NormalFit, most_mass: float) -> bool:
+    """Whether an ascent ended on level ground, and left no far greater mass behind it."""
+    is_level = np.max(np.abs(ascent.out[1:]) * end.scale) < _STEEPEST
+    shortfall = most_mass - end.log_mass
+    return bool(ascent.converged and is_level and shortfall < 2 * uncertainty(ascent.x.size))
+
+
+def _region(ascent: Ascent, scale: np.ndarray) -> Region:
     # The last iterate in the tail is drawn in to where a normal is two deviations from its mode.
     drops = ascent.out[0] - ascent.path_logp
     last = max(np.count_nonzero(drops > 2) - 1, 0)
     offset = (ascent.path[last] - ascent.x) * math.sqrt(2 / max(drops[last], 2))
-    return Region(ascent.x, float(ascent.out[0]), basin.end.scale, offset)
+    return Region(ascent.x, float(ascent.out[0]), scale, offset)
 
 
 def _far_apart(regions: list[Region]) -> list[Region]:

@@ -16,8 +16,12 @@ from minippl.inference.kernels import load, random_state
 from minippl.inference.parts.lbfgs import Ascent
 from minippl.target import BoundFunction
 
-#: The most calls that one normal takes.
-_CALLS_PER_FIT = 30
+_CALLS_PER_FIT, _CALLS_PER_PATH = 48, 250
+# The way out of a neck is sought this many widths along each of a few coordinates that pull.
+_NECK_STEP, _NECK_TRIALS, _LEAST_PULL = 6.0, 3, 0.2
+_PULL_CALLS = 12
+#: The most calls that `Weigher.fit_along` and then `Weigher.is_in_neck` can make.
+MAX_WEIGHING_CALLS = _CALLS_PER_PATH + _PULL_CALLS + (1 + _NECK_TRIALS) * (1 + _CALLS_PER_FIT)
 # The step of a difference, as a share of a coordinate's width: wide enough to span a kink.
 _DIFFERENCE = 0.1
 # Along a flat direction differences cannot tell the width, so it is cut off at 1,000 times its own.
@@ -40,27 +44,74 @@ def uncertainty(dim: int) -> float:
     return 2 + dim / 4
 
 
-def fit_along(
-    function: BoundFunction, ascent: Ascent, rng: np.random.Generator, max_calls: int
-) -> tuple[list[NormalFit], int]:
-    """Normals from the end of an ascent backward, until their mass falls; and the calls made."""
-    dim, state, counts = ascent.x.size, random_state(rng), np.zeros(1, np.int64)
-    work, scale = np.empty((4, 1 + dim)), ascent.scale
-    fits: list[NormalFit] = []
-    for x, logp in [(ascent.x, ascent.out[0]), *zip(ascent.path[::-1], ascent.path_logp[::-1])]:
-        if fits and logp > fits[-1].logp - 1:
-            continue  # the optimiser had all but arrived
-        if fits and counts[0] + _CALLS_PER_FIT > max_calls:
-            break
-        scale = scale.copy()
-        log_mass = load("mass").fit_normal(
-            function, state, x, logp, scale, _CALLS_PER_FIT, work, counts
+class Weigher:
+    """Fits normals to one density, and counts its `calls`."""
+
+    def __init__(self, function: BoundFunction, rng: np.random.Generator):
+        self._function, self._rng, self._state = function, rng, random_state(rng)
+        self._work, self._counts = np.empty((4, function.out_size)), np.zeros(1, np.int64)
+
+    @property
+    def calls(self) -> int:
+        """The calls of the density so far."""
+        return int(self._counts[0])
+
+    def fit(self, centre: np.ndarray, logp: float, scale: np.ndarray) -> NormalFit:
+        """The normal around a point with this log density. `scale` is a guess at its widths."""
+        centre, scale, kernel = centre.copy(), scale.copy(), load("mass").fit_normal
+        log_mass = kernel(
+            self._function,
+            self._state,
+            centre,
+            logp,
+            scale,
+            _CALLS_PER_FIT,
+            self._work,
+            self._counts,
         )
-        fits.append(NormalFit(x.copy(), float(logp), scale, log_mass))
-        heaviest = max(fit.log_mass for fit in fits)
-        if len(fits) > 2 and max(log_mass, fits[-2].log_mass) < heaviest - uncertainty(dim):
-            break
-    return fits, int(counts[0])
+        return NormalFit(centre, float(logp), scale, log_mass)
+
+    def fit_along(self, ascent: Ascent) -> list[NormalFit]:
+        """Normals from the end of an ascent backward, until their mass falls."""
+        fits = [self.fit(ascent.x, ascent.out[0], ascent.scale)]
+        for x, logp in zip(ascent.path[::-1], ascent.path_logp[::-1]):
+            if logp > fits[-1].logp - 1:
+                continue  # the optimiser had all but arrived
+            fits.append(self.fit(x, logp, fits[-1].scale))
+            low = max(fit.log_mass for fit in fits) - uncertainty(x.size)
+            if max(fits[-1].log_mass, fits[-2].log_mass) < low or self.calls > _CALLS_PER_PATH:
+                break
+        return fits
+
+    def is_in_neck(self, mode: NormalFit) -> bool:
+        """Whether a mode is only the bottom of a funnel, which a prior on a scale has closed.
+
+        Out of a neck, the other coordinates widen about as fast as the density falls.
+        """
+        pull = self._pull(mode)
+        for i in np.argsort(-np.abs(pull))[:_NECK_TRIALS]:
+            if abs(pull[i]) < _LEAST_PULL:
+                break
+            x = mode.centre.copy()
+            x[i] += math.copysign(_NECK_STEP * mode.scale[i], pull[i])
+            logp = self._function(x)[0]
+            self._counts += 1
+            if math.isfinite(logp):
+                growth = np.log(self.fit(x, logp, mode.scale).scale / mode.scale)
+                if growth.sum() - growth[i] > max(0.6 * (mode.logp - logp), 1.5):
+                    return True
+        return False
+
+    def _pull(self, mode: NormalFit) -> np.ndarray:
+        """The slope per width that each coordinate feels, on average, as the others spread out."""
+        halves = self._rng.random((_PULL_CALLS // 4, mode.centre.size)) < 0.5
+        moves = np.vstack([halves, ~halves])
+        steps = moves * mode.scale * np.sign(self._rng.random(moves.shape) - 0.5)
+        slopes = self._function.batch(mode.centre + np.vstack([steps, -steps]))[:, 1:]
+        self._counts += _PULL_CALLS
+        is_held = ~np.vstack([moves, moves]) & np.isfinite(slopes)
+        # A coordinate is held in half of the calls, and feels half of the others in each.
+        return 4 * mode.scale * np.where(is_held, slopes, 0.0).mean(axis=0)
 
 
 def correlation_gain(function: BoundFunction, fit: NormalFit) -> float:

@@ -33,6 +33,9 @@ _SHRINKAGE, _MOST_SHRINKS = 0.2, 8
 # The search may take about as many calls as a fit does, and this share of `max_evals`.
 _SEARCH_CALLS, _SEARCH_SHARE = 40_000, 0.25
 _MOST_RUNS = 600
+# The sizes of the box that its runs start in, by turns; None is the prior. Even the shortest search
+# has as many runs from the box itself as a fit has chains, so it sees what they would have seen.
+_SEARCH_ROTA = (1.0, None, 1.0, None, 1.0, None, 1.0, 0.2, 1.0, None, 2.0, None, None, None)
 # Calls that take longer than this many seconds are each followed by a look for Ctrl-C.
 _SLOW_CALL = 1e-3
 _RIVAL_MODES = (
@@ -101,8 +104,8 @@ def plan_starts(chain: WatchedChain, needs: str, inits: Sequence[Init]) -> Start
 
     budget = min(_SEARCH_CALLS, _SEARCH_SHARE * (chain.max_evals or math.inf))
     basins = BasinSearch(box.half_width, rng)
-    for x in itertools.islice(_search_starts(target, box, draws, rng), _MOST_RUNS):
-        if basins.is_finished or basins.calls + basins.max_cost + _MOST_SHRINKS >= budget:
+    for x, in_box in itertools.islice(_search_starts(target, box, draws, rng), _MOST_RUNS):
+        if basins.is_finished or basins.calls + basins.MAX_COST + _MOST_SHRINKS >= budget:
             break
         chain.stop.check()
         function, began = chain.function("logp_and_grad"), time.perf_counter()
@@ -113,7 +116,7 @@ def plan_starts(chain: WatchedChain, needs: str, inits: Sequence[Init]) -> Start
             x, out, calls = _shrunk(function, box, x, out, _MOST_SHRINKS)
             basins.calls += 1 + calls
             if np.isfinite(out).all():
-                basins.explore(function, x, out)
+                basins.explore(function, x, out, in_box)
     shares = [(basins.calls + i) // len(inits) for i in range(len(inits))]
     return StartPlan(box, basins.regions(), shares, basins.rival_modes)
 
@@ -136,13 +139,15 @@ def prior_box(draws: np.ndarray) -> Box:
 
 def _search_starts(
     target: Target, box: Box, draws: np.ndarray, rng: np.random.Generator
-) -> Iterator[np.ndarray]:
-    """Points in the box and draws from the prior by turns, since either may lead to false modes."""
-    while True:
-        for size, draw in zip(itertools.cycle([1.0, 1.0, 2.0]), draws):
-            yield box.draw(rng, size)
-            yield draw
-        draws = target.draw_prior(_PRIOR_DRAWS, rng)
+) -> Iterator[tuple[np.ndarray, bool]]:
+    """Points, and whether each is from the box or the prior: either may lead to false modes."""
+    unused = list(draws)
+    for size in itertools.cycle(_SEARCH_ROTA):
+        if size is not None:
+            yield box.draw(rng, size), True
+        else:
+            unused = unused or list(target.draw_prior(_PRIOR_DRAWS, rng))
+            yield unused.pop(), False
 
 
 def _shrunk(
