@@ -1,0 +1,73 @@
+"""One stretch of a chain in one set of coordinates, and how it is kept in a state."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+
+import numpy as np
+
+from minippl.inference.protocol import State
+
+_OWN, _RIVAL = "transport.", "rival."
+
+
+class Purpose(IntEnum):
+    #: To collect points from which the map is fitted again.
+    FIRST_FIT = 0
+    SECOND_FIT = 1
+    #: To measure what an effective draw costs in these coordinates.
+    TRIAL = 2
+    #: To give the draws.
+    FINAL = 3
+
+
+@dataclass
+class Stage:
+    purpose: int
+    transported: bool
+    #: The state of the sampler that runs in these coordinates, and the warm-up it was given.
+    inner: State
+    warmup: int
+    warmup_is_default: bool
+    #: The map's parameters and `Transport.signature`, if it is transported.
+    parameters: np.ndarray
+    signature: int
+    #: The latest point, in the model's coordinates.
+    x: np.ndarray
+    #: Whole points for the next fit, or some of their coordinates for a trial.
+    points: np.ndarray
+    #: The iterations of the chain before this stage began, and since.
+    earlier: int
+    iterations: int = 0
+    #: The gradients of the whole stage, those since it was last looked at, and those of `points`.
+    gradients: int = 0
+    recent_gradients: int = 0
+    trial_gradients: int = 0
+    #: Calls that were made to begin the stage, and that no iteration has reported yet.
+    unreported: int = 0
+
+
+def saved(stage: Stage, rival: Stage | None) -> State:
+    """The running sampler's own entries keep their names, so that it can review them."""
+    own = {
+        _OWN + x.name: np.asarray(getattr(stage, x.name))
+        for x in fields(stage)
+        if x.name != "inner"
+    }
+    rivals = {} if rival is None else saved(rival, None)
+    return stage.inner | own | {_RIVAL + key: value for key, value in rivals.items()}
+
+
+def restored(state: State) -> tuple[Stage | None, Stage | None]:
+    """The running stage, unless the chain has none, and a finished trial that it is up against."""
+    own = _named(state, _OWN)
+    if not own:
+        return None, None
+    inner = {key: value for key, value in state.items() if not key.startswith((_OWN, _RIVAL))}
+    values = {name: value if value.ndim else value.item() for name, value in own.items()}
+    return Stage(inner=inner, **values), restored(_named(state, _RIVAL))[0]  # type: ignore[arg-type]
+
+
+def _named(state: State, prefix: str) -> State:
+    return {key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)}

@@ -1,0 +1,164 @@
+"""A quadratic in the block that stands in for a density, as a sum over rows of ``-left·right/2``.
+
+Terms that are quadratic already are taken exactly. Every other term sees the block through its
+*predictors*, the last nodes that are still affine in it, and gets a row for each of their elements,
+whose weights are learned.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from minippl.graph import elementwise as ew
+from minippl.graph.gradient import gradient
+from minippl.graph.indexing import is_reshape
+from minippl.graph.node import Node, placeholder, substitute, topological
+from minippl.language.transport.factors import UNIT, Coefficients, Factors, spread_positions
+from minippl.language.transport.forms import (
+    DENSE_ROW,
+    FEW_ROWS,
+    OFFSET,
+    Form,
+    Reader,
+    added,
+    combined,
+    merged,
+    offsets,
+    stacked,
+)
+from minippl.language.transport.linear import RULES, degrees_in, elements, is_linear
+
+
+class Probe(NamedTuple):
+    """The predictors, and the slope in each of the terms that are not quadratic."""
+
+    #: Inputs that are added to the predictors, before the slopes are taken.
+    shifts: list[Node]
+    predictors: list[Node]
+    slopes: list[Node]
+
+
+class Quadratic(NamedTuple):
+    factors: Factors
+    #: The first rows are those of the predictors, whose `left` still lacks its learned weights.
+    left: Form
+    right: Form
+    probe: Probe
+    #: Dense rows, each of which adds its own outer product to the precision.
+    low_rank: Form
+
+
+def quadratic_for(log_density: Node, block: Sequence[Node]) -> Quadratic:
+    """The quadratic in `block`, whose elements in turn are the columns of the forms."""
+    order = topological([log_density])
+    degrees = degrees_in(order, block)
+    varies, factors = degrees.__contains__, Factors()
+    summands = _summands(log_density, degrees)
+    exact = [x for x in summands if degrees[x] == 2 and x.op in (ew.square, ew.multiply)]
+    others = [x for x in summands if x not in exact]
+
+    # The density is linear in its summands, so reading it gives the weight of each one's elements.
+    variables = [*block, *exact, *others]
+    weights = Reader(variables, varies, factors).read(log_density, with_offset=False)
+    reader, size = Reader(block, varies, factors), elements(block)
+    minus_one = offsets(Coefficients(np.full(1, -1.0), np.full(1, UNIT)))
+    rows = [(minus_one, weights.where(weights.column < size))]
+    order_of_weights = np.argsort(weights.column, kind="stable")
+    ends = np.cumsum([size, *(x.size for x in exact)])
+    cuts = np.searchsorted(weights.column[order_of_weights], ends)
+    for node, start, first, last in zip(exact, ends, cuts, cuts[1:]):
+        own = weights.where(order_of_weights[first:last])
+        weight = Coefficients(own.data, own.factor)
+        rows += _rows_of_product(node, own.column - start, weight, reader, factors)
+
+    probe = _probe(log_density, others, degrees)
+    learned = [_with_constant(reader.read(x)) for x in probe.predictors]
+    left, right = map(stacked, zip(*rows))
+    left, low_rank = _without_dense_rows(left, right)
+    return Quadratic(
+        factors, stacked([*learned, left]), stacked([*learned, right]), probe, low_rank
+    )
+
+
+def _summands(log_density: Node, degrees: Mapping[Node, int]) -> list[Node]:
+    """The outermost nodes that are not linear in their arguments."""
+    bent = {x for x in degrees if x.args and not is_linear(x, degrees.__contains__)}
+    linear_part = topological([log_density], bent)
+    reached = [log_density, *(arg for node in linear_part for arg in node.args)]
+    return [node for node in dict.fromkeys(reached) if node in bent]
+
+
+def _rows_of_product(
+    node: Node, positions: np.ndarray, weight: Coefficients, reader: Reader, factors: Factors
+) -> Iterator[tuple[Form, Form]]:
+    """The left and right sides for these elements of a square or a product, with these weights."""
+    count = len(positions)
+
+    def side(operand: Node, by: Coefficients) -> Form:
+        source = spread_positions(operand, node.shape)[positions]
+        return combined(reader.read(operand), count, np.arange(count), source, by, factors)
+
+    one = Coefficients(np.ones(count), np.full(count, UNIT))
+    a, b = node.args[0], node.args[-1]
+    orders = [(a, b)] if a is b else [(a, b), (b, a)]
+    for first, second in orders:
+        by = Coefficients(-2 / len(orders) * weight.data, weight.factor)
+        yield side(first, by), side(second, one)
+
+
+def _with_constant(form: Form) -> Form:
+    """Each row begins with an offset of 0, which is where its learned slope will go."""
+    rows, zeros = np.arange(form.size), np.zeros(form.size)
+    constant = Form(form.size, rows, np.full(form.size, OFFSET), zeros, np.full(form.size, UNIT))
+    return added(form.size, [constant, form])
+
+
+def _without_dense_rows(left: Form, right: Form) -> tuple[Form, Form]:
+    """Set apart a few rows, such as a soft sum to zero, that would fill the Cholesky factor."""
+    dense = np.flatnonzero(left.row_lengths() >= DENSE_ROW)
+    roots: list[Form] = []
+    for row in dense if len(dense) <= FEW_ROWS else ():
+        entries = (left.row == row) & (left.column != OFFSET)
+        one = merged(left.where(entries))
+        other = merged(right.where((right.row == row) & (right.column != OFFSET)))
+        if np.array_equal(one.column, other.column) and np.array_equal(one.factor, other.factor):
+            weight = one.data @ other.data / (other.data @ other.data)
+            if weight > 0 and np.allclose(one.data, weight * other.data, atol=0):
+                data = np.sqrt(weight) * other.data
+                roots.append(other._replace(size=1, row=0 * other.row, data=data))
+                left = left.where(~entries)
+    return left, stacked(roots)
+
+
+def _probe(log_density: Node, summands: Sequence[Node], degrees: Mapping[Node, int]) -> Probe:
+    affine = {node for node, degree in degrees.items() if degree == 1}
+    inside = topological(summands, affine)
+    last = list(dict.fromkeys(arg for node in inside for arg in node.args if arg in affine))
+    # A term that uses both ``a - x`` and ``b - x`` has one predictor, x, and not two.
+    lineages = [_lineage(node, degrees) for node in last]
+    uses = Counter(node for lineage in lineages for node in lineage)
+    predictors = [max(lineage, key=uses.__getitem__) for lineage in lineages]
+    shifts = {node: placeholder(node.shape) for node in dict.fromkeys(predictors)}
+    shifted = {
+        node: substitute([node], {predictor: predictor + shifts[predictor]})[0]
+        for node, predictor in zip(last, predictors)
+    }
+    replaced = dict(zip(summands, substitute(summands, shifted)))
+    slopes = gradient(substitute([log_density], replaced)[0], list(shifts.values()))
+    return Probe(list(shifts.values()), list(shifts), slopes)
+
+
+def _lineage(node: Node, degrees: Mapping[Node, int]) -> list[Node]:
+    """`node`, and the nodes of which it is only a shift or a fixed multiple."""
+    lineage = [node]
+    while isinstance(node.op, ew.Elementwise) or is_reshape(node):
+        varying = [arg for arg in node.args if arg in degrees]
+        is_fixed = not RULES[node.op].scales or any(arg.value is not None for arg in node.args)
+        if len(varying) != 1 or varying[0].size != node.size or not is_fixed:
+            break
+        lineage.append(node := varying[0])
+    return lineage
