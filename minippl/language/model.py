@@ -154,6 +154,7 @@ class Model:
         `init` is a dict of constrained values, or one per chain. With `checkpoint`, a path, the
         same call resumes a run that was cut short. `executor` is ``"processes"``, a
         `concurrent.futures.Executor` or a Dask client. `max_evals` caps the calls of the density.
+        ``"nuts"`` chooses coordinates of its own, unless it is given ``transport=False``.
         """
         from minippl.inference.runner import run_fit
 

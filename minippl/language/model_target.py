@@ -17,7 +17,7 @@ from minippl.language.density import Joint, calls_python
 from minippl.language.fingerprint import fingerprint
 from minippl.language.programs import make_program, run_batch
 from minippl.language.trace import Scale, Site, Trace
-from minippl.target import BoundFunction, Coordinate, Target
+from minippl.target import BoundFunction, Coordinate, Target, Transport
 
 FUNCTIONS: dict[str, Scale] = {"logp": "free", "logp_and_grad": "free", "log_likelihood": "unit"}
 
@@ -171,6 +171,18 @@ class ModelTarget(Target):
 
     def fingerprint(self) -> dict[str, str]:
         return fingerprint(self.trace)
+
+    @cached_property
+    def _transport(self) -> Transport | None:
+        # Learning it would call a black box unseen, and the autograd back end is there to be plain.
+        if self.expensive or self.backend != "native" or not self.has("logp_and_grad"):
+            return None
+        from minippl.language.transport import find_transport
+
+        return find_transport(self, self.joint("free"))
+
+    def transport(self) -> Transport | None:
+        return self._transport
 
     def log_jacobian(self, x: np.ndarray) -> float:
         if "log_jacobian" not in self._programs:
