@@ -1,10 +1,11 @@
-"""Each layer imports only those below it, and a plain fit loads nothing slow."""
+"""Imports follow the layers and never go in a circle, and a plain fit loads nothing slow."""
 
 import ast
 import subprocess
 import sys
 from pathlib import Path
 
+import networkx as nx
 import pytest
 
 import minippl as mp
@@ -24,16 +25,50 @@ MAY_IMPORT = {
 }
 
 
-def layers_imported(source):
-    """The layers that some code imports, inside functions too. "" is the public interface."""
+def names_imported(source):
+    """The dotted names that some code imports, inside functions and for type checkers too."""
     found = set()
     for node in ast.walk(ast.parse(source)):
-        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        if isinstance(node, ast.ImportFrom):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
             assert not node.level, "imports are absolute"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        found |= {[*name.split("."), ""][1] for name in names if name.split(".")[0] == "minippl"}
-    return found
+            found |= {f"{node.module}.{alias.name}" for alias in node.names}
+    return {name for name in found if name.split(".")[0] == "minippl"}
+
+
+def layers_imported(source):
+    """The layers that some code imports. "" is the public interface."""
+    return {[*name.split("."), ""][1] for name in names_imported(source)}
+
+
+def import_cycles(sources):
+    """The groups of modules that import one another, given the source of each by its name."""
+    graph = nx.DiGraph()
+    for module, source in sources.items():
+        for name in names_imported(source):
+            while name not in sources:
+                name = name.rpartition(".")[0]
+            graph.add_edge(module, name)
+    return [sorted(group) for group in nx.strongly_connected_components(graph) if len(group) > 1]
+
+
+def test_the_check_sees_a_cycle_through_a_function_and_a_type():
+    sources = {
+        "minippl.a": "def f():\n    from minippl import b",
+        "minippl.b": "if TYPE_CHECKING:\n    from minippl.c import C",
+        "minippl.c": "import minippl.a",
+        "minippl.d": "from minippl.a import f",
+    }
+    assert import_cycles(sources) == [["minippl.a", "minippl.b", "minippl.c"]]
+
+
+def test_no_modules_import_one_another():
+    sources = {}
+    for path in PACKAGE.rglob("*.py"):
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        sources[name.removesuffix(".__init__")] = path.read_text(encoding="utf-8")
+    assert import_cycles(sources) == []
 
 
 def test_the_check_sees_a_hidden_import():

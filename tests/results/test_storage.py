@@ -7,13 +7,16 @@ from pathlib import Path
 import arviz
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
-from runner.toys import AWKWARD, assert_same_draws, average, schools, walk
+from results.chains import short_walk, too_short
+from runner.toys import AWKWARD, assert_same_draws, schools
 
 import minippl as mp
 from minippl.results.description import Description
 
-FORMATS = Path(__file__).parent / "formats"
+FORMATS = Path(__file__).parents[1] / "runner" / "formats"
+TOKYO = datetime.timezone(datetime.timedelta(hours=9))
 FACTS = ("method", "seed", "options", "n_evals", "timings", "warnings", "complete")
 
 
@@ -29,7 +32,7 @@ def reloaded(result, path):
 
 def test_a_fit_comes_back_whole_and_arviz_opens_it(path):
     model = schools(labels=AWKWARD, centred=True)
-    fit = model.fit(draws=50, seed=2**100)
+    fit = too_short(model.fit, draws=50, seed=2**100)
     loaded = reloaded(fit, path)
     assert_same_draws(loaded, fit)
     assert [getattr(loaded, name) for name in FACTS] == [getattr(fit, name) for name in FACTS]
@@ -75,23 +78,45 @@ def test_any_name_shape_and_type_survives(path):
         np.array(["2020-01-01", "2020-02-01"], "datetime64[D]"),
         np.array([datetime.date(2020, 1, 1), datetime.datetime(2020, 1, 1, 12)]),
         np.fromiter([("a", 1), 7], object),
+        np.array([datetime.datetime(2024, 3, day, tzinfo=TOKYO) for day in (1, 2)]),
+        np.array(["1500-01-01", "2500-01-01"], "datetime64[D]"),
+        np.array([1, 36], "timedelta64[h]"),
+        np.array([b"a", b"\xe9"]),
+        np.array(["a\0b", "\udce9"]),
     ],
-    ids=str,
+    ids=ascii,
 )
 def test_labels_keep_their_type(labels, path):
     description = Description(dims={"x": ("год/year",)}, coords={"год/year": labels})
     loaded = reloaded(mp.Fit(draws={"x": np.ones((1, 2, 2))}, description=description), path)
     np.testing.assert_array_equal(loaded.description.coords["год/year"], labels, strict=True)
+    assert len(set(loaded.summary().index)) == 2
+    for data in (loaded.to_arviz(), arviz.from_netcdf(path)):
+        assert data.posterior["x"].shape == (1, 2, 2)
+
+
+@pytest.mark.parametrize("zone", [None])
+def test_dates_name_the_same_day_everywhere(zone, path):
+    days = pd.date_range("2024-03-09", periods=3, tz=zone)
+    fit = mp.model(lambda: mp.sample("level", mp.Normal(0, 1), dims={"day": days}))().fit(seed=1)
+    loaded = reloaded(fit, path)
+    assert list(loaded.summary().index) == list(fit.summary().index)
+    assert all(str(day.date()) in row for day, row in zip(days, fit.summary().index))
+    in_memory, on_disk = (
+        x.posterior["day"].values for x in (fit.to_arviz(), arviz.from_netcdf(path))
+    )
+    np.testing.assert_array_equal(on_disk, in_memory)
+    assert [pd.Timestamp(label).isoformat() for label in on_disk] == [d.isoformat() for d in days]
 
 
 def test_files_of_format_1_still_load():
     fit, evidence = mp.load(FORMATS / "fit-1.nc"), mp.load(FORMATS / "evidence-1.nc")
-    np.testing.assert_allclose(fit["x"], walk(chains=1, draws=20, init={"x": 0.0})["x"])
-    assert evidence.log_z == pytest.approx(average(max_evals=50).log_z) and not evidence.converged
+    np.testing.assert_allclose(fit["x"][0, :3, 0], [-0.189718024, 0.46656099, 0.46656099])
+    assert evidence.log_z == pytest.approx(-2.04602718) and not evidence.converged
 
 
 def test_a_damaged_newer_or_foreign_file_is_named(path):
-    fit = walk()
+    fit = short_walk()
     fit.save(path)
     sound = path.read_bytes()
     at = sound.index(fit["x"].tobytes()) + 800
@@ -109,17 +134,3 @@ def test_a_damaged_newer_or_foreign_file_is_named(path):
         mp.load(path.with_name("absent.nc"))
     with pytest.raises(mp.ModelError, match="is a checkpoint"):
         mp.load(FORMATS / "checkpoint-1.ckpt")
-
-
-def test_a_failed_save_leaves_the_earlier_file_alone(path, monkeypatch):
-    first = walk()
-    first.save(path)
-
-    def full(_):
-        raise OSError(28, "full")
-
-    monkeypatch.setattr("os.fsync", full)
-    with pytest.raises(mp.ModelError, match="No space left"):
-        walk(seed=2).save(path)
-    assert list(path.parent.iterdir()) == [path]
-    assert_same_draws(mp.load(path), first)

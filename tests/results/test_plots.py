@@ -3,7 +3,8 @@
 import networkx as nx
 import numpy as np
 import pytest
-from runner.toys import AWKWARD, average, schools, walk
+from results.chains import short_walk, too_short
+from runner.toys import AWKWARD, average, schools
 
 import minippl as mp
 
@@ -21,7 +22,7 @@ def close_figures():
 
 @pytest.fixture(scope="module")
 def fit():
-    return schools(labels=LABELS, centred=True).fit(seed=1, draws=200)
+    return too_short(schools(labels=LABELS, centred=True).fit, seed=1, draws=50)
 
 
 def texts(figure):
@@ -76,7 +77,7 @@ def test_a_nested_run_ends_at_its_evidence_and_models_are_ranked():
 
 def test_trajectories_are_drawn_as_they_were_recorded():
     model = mp.model(lambda: mp.sample("x", mp.Normal(0, 0.1)))()
-    fit = model.fit("hmc", draws=10, seed=1, record_trajectories=True)
+    fit = too_short(model.fit, "hmc", draws=10, seed=1, record_trajectories=True)
     lines = mp.plot_trajectories(fit, count=5).axes[0].lines
     assert len(lines) == 5
     np.testing.assert_array_equal(
@@ -97,11 +98,11 @@ def test_the_graph_has_parents_above_their_children():
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
-        (lambda: mp.plot_trace(walk(), "x[5]"), "Unknown element"),
+        (lambda: mp.plot_trace(short_walk(), "x[5]"), "Unknown element"),
         (lambda: mp.plot_corner(schools()), "result of model.fit"),
-        (lambda: mp.plot_trajectories(walk()), "record_trajectories=True"),
+        (lambda: mp.plot_trajectories(short_walk()), "record_trajectories=True"),
         (lambda: mp.plot_nested_run(average()), "nested sampling"),
-        (lambda: mp.plot_predictive(walk()), "needs observed data"),
+        (lambda: mp.plot_predictive(short_walk()), "needs observed data"),
         (lambda: mp.plot_comparison([]), "table from mp.compare"),
         (lambda: mp.plot_graph(schools), "bound to its data"),
     ],

@@ -1,10 +1,12 @@
 """What a `Fit` offers, and how results are displayed."""
 
+import dataclasses
 import pickle
 
 import arviz
 import numpy as np
 import pytest
+from results.chains import too_short
 from runner.toys import AWKWARD, ERRORS, SCORES, Counted, schools, simulated
 from scipy import stats
 
@@ -57,7 +59,7 @@ def test_a_huge_log_likelihood_is_left_out_unless_asked_for(fit, monkeypatch):
 
 def test_exporting_calls_no_black_box(tmp_path):
     density = Counted()
-    result = simulated(density).fit("toy-walk", warmup=10, draws=50)
+    result = too_short(simulated(density).fit, "toy-walk", seed=1, warmup=10, draws=50)
     result.to_arviz()
     result.save(tmp_path / "fit.nc")
     assert density.calls == result.n_evals
@@ -97,11 +99,33 @@ def test_an_evidence_can_be_pickled():
 
 
 def test_the_printed_table_is_followed_by_what_is_wrong(fit):
-    heading, _, columns, *rows = repr(fit).splitlines()
+    heading, *lines = repr(fit).splitlines()
+    columns, *rows = lines[lines.index("") + 1 :]
     assert heading.startswith("Fit of schools by nuts: 4 chains of 1,000 draws, 0 divergences")
     assert columns.split()[-3:] == ["ess_bulk", "ess_tail", "r_hat"] and len(rows) == 18
     assert float(rows[0].split()[1]) == pytest.approx(fit["mu"].mean(), abs=0.005)
-    assert "\n\nWarning: " in repr(schools().fit(seed=1, draws=20))
+    assert "\n\nWarning: " in repr(too_short(schools().fit, seed=1, draws=20))
+
+
+def test_notes_are_printed_and_saved_and_are_no_warnings(tmp_path):
+    noted = mp.Fit(draws={"x": np.arange(8.0).reshape(2, 4)}, notes=["Steps were <short>."])
+    noted.save(tmp_path / "fit.nc")
+    for each in (noted, mp.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(noted))):
+        assert repr(each).splitlines()[1] == "Steps were <short>." and not each.warnings
+    assert "Steps were &lt;short&gt;." in noted._repr_html_()
+
+
+def test_a_log_likelihood_that_is_refused_does_not_stop_a_save(fit, tmp_path):
+    class Refusing:
+        def pointwise_log_likelihood(self, draws, fitted):
+            raise mp.ModelError("It has no terms.")
+
+    refused = dataclasses.replace(fit, predictor=Refusing())
+    with pytest.warns(mp.InferenceWarning, match="left out.*It has no terms"):
+        refused.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(mp.load(tmp_path / "fit.nc")["mu"], fit["mu"])
+    with pytest.raises(mp.ModelError, match="It has no terms"):
+        refused.to_arviz(log_likelihood=True)
 
 
 def test_a_large_fit_prints_briefly_and_keeps_its_scalars_in_view():
@@ -114,7 +138,7 @@ def test_a_large_fit_prints_briefly_and_keeps_its_scalars_in_view():
 
 def test_labels_stay_text_in_html():
     model = schools(labels=AWKWARD)
-    for result in (model.fit(seed=1, draws=20), model.evidence(seed=1)):
+    for result in (too_short(model.fit, seed=1, draws=20), model.evidence(seed=1)):
         page = result._repr_html_()
         assert "<script>" not in page
         assert "theta[&lt;script&gt;alert(1)&lt;/script&gt;]" in page and "z[a&amp;b]" in page
