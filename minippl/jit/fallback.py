@@ -89,7 +89,7 @@ def _read(hint: Any, at: int, scope: dict[str, Any]) -> str:
         fields, _ = _read_all(list(hints_of(hint).values()), at, scope)
         return f"{name}({fields})"
     if isinstance(kind, list):
-        scope[name] = numba.from_dtype(struct_dtype(kind))
+        scope[name] = struct_dtype(kind)
         return f"carray(pointer(ints[{at}]), 1, {name})[0]"
     if array := array_of(kind):
         dtype, ndim = array
