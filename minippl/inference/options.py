@@ -1,30 +1,49 @@
-"""Checks of the values that users give to engine options."""
+"""Checks of the values that users give to engine options and run settings."""
 
 from __future__ import annotations
 
-from numbers import Integral, Real
-from typing import Any
+import math
+from numbers import Real
 
 import numpy as np
 
 from minippl.errors import ModelError
 
 
-def check_between(name: str, value: Any, low: float, high: float) -> None:
+def check_between(name: str, value: object, low: float, high: float) -> None:
     """Require a number strictly between the bounds."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         limits = f"above {low}" if high == np.inf else f"between {low} and {high}"
         raise ModelError(f"{name} must be a number {limits}, not {value!r}.")
 
 
-def check_count(name: str, value: Any, most: float = np.inf) -> None:
-    """Require a whole number from 1 to `most`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
-        limits = "of at least 1" if most == np.inf else f"from 1 to {most}"
+def whole_number(name: str, value: object, least: int = 1, most: float = np.inf) -> int:
+    """`value` as an int from `least` to `most`. A float such as ``1e4`` will do."""
+    number = as_whole(value)
+    if number is None or not least <= number <= most:
+        limits = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
         raise ModelError(f"{name} must be a whole number {limits}, not {value!r}.")
+    return number
 
 
-def covariance_root(name: str, value: Any, dim: int) -> np.ndarray:
+def optional_number(name: str, value: object, least: int = 1) -> int | None:
+    """The same for an argument that may be left to its default."""
+    return None if value is None else whole_number(name, value, least)
+
+
+def check_count(name: str, value: object, most: float = np.inf) -> int:
+    """The same for a count, which starts at 1."""
+    return whole_number(name, value, 1, most)
+
+
+def as_whole(value: object) -> int | None:
+    """The int that `value` equals, if it is a whole number of any type but bool."""
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
+        return None
+    return math.floor(value)
+
+
+def covariance_root(name: str, value: object, dim: int) -> np.ndarray:
     """The Cholesky factor of a matrix, or the roots of a diagonal given as a number or vector."""
     try:
         matrix = np.array(value, dtype=float)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -125,6 +125,18 @@ class Sampler:
     notes: Callable[[Chain, Sequence[State]], list[str]] = lambda *_: []
     #: The options that it takes by default when its draws are to feed an evidence.
     evidence_options: Mapping[str, object] = field(default_factory=dict)
+    #: What a tuned chain's call costs beyond `Target.cost` and a little work on each coordinate,
+    #: in the same unit. It limits how far chains that are too short are extended.
+    extra_operations: Callable[[Chain, State], float] = lambda *_: 0.0
+
+
+class ModeTable(NamedTuple):
+    """The separate peaks of a posterior, numbered from 0."""
+
+    #: For each of an `Estimate`'s points, the peak that it belongs to.
+    of_point: np.ndarray
+    log_z: np.ndarray
+    log_z_err: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -139,8 +151,15 @@ class Estimate:
     log_weights: np.ndarray
     in_cube: bool = True
     warnings: tuple[str, ...] = ()
-    #: Facts to show and to save: strings, numbers and numeric arrays.
+    #: Facts to show and to save: strings, numbers and numeric arrays. The runner reads none.
     details: Mapping[str, Any] = field(default_factory=dict)
+    #: For correlated points, the share of their effective number that they are worth.
+    independence: float = 1.0
+    #: The part of `log_z_err` that runs from the same Markov chains have in common.
+    shared_err: float = 0.0
+    modes: ModeTable | None = None
+    #: Further estimates of log Z, by name. They join `details` once the prior is normalised.
+    other_log_z: Mapping[str, float | np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

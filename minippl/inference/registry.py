@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 from minippl.errors import ModelError, unknown
 from minippl.inference.protocol import Engine, Integrator, Sampler
+from minippl.target import Target
+
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
 
 # Each module defines ENGINE. It is imported on first use, so that a fit loads one engine only.
 _BUILT_IN = {
@@ -22,6 +26,16 @@ _BUILT_IN = {
     "bridge": "bridge",
 }
 _registered: dict[str, Engine] = {}
+
+#: The evidence engines for a fit's own draws, and for the mass of a prior that has factors.
+FROM_DRAWS, FOR_PRIOR_MASS = "bridge", "nested"
+
+
+def default_sampler(target: Target) -> str:
+    """The Markov chain engine that suits this target, for when the user has named none."""
+    if target.has("logp_and_grad"):
+        return "nuts"
+    return "kmc" if target.expensive else "rwmh"
 
 
 def register_engine(engine: Engine) -> Engine:
@@ -59,7 +73,7 @@ def _check(engine: object, source: str) -> None:
         raise ModelError(f"{source} {engine!r}. An engine is a Sampler or an Integrator.")
 
 
-def _entry_points() -> dict[str, Any]:
+def _entry_points() -> dict[str, EntryPoint]:
     from importlib.metadata import entry_points
 
     return {point.name: point for point in entry_points(group="minippl.engines")}

@@ -20,8 +20,8 @@ from runner.toys import (
 
 import minippl as mp
 from minippl.inference.function_target import FunctionTarget
-from minippl.inference.runner import run_evidence, run_fit
 from minippl.inference.running import progress, session
+from minippl.inference.running.api import run_evidence, run_fit
 
 
 def variant(**changes):

@@ -21,7 +21,7 @@ from runner.toys import (
 )
 
 import minippl as mp
-from minippl.inference.running.jobs import Sampling
+from minippl.inference.running.sampling_job import SamplingJob
 
 
 def ctrl_c():
@@ -76,16 +76,16 @@ def test_ctrl_c_reaches_into_a_compiled_trajectory_and_the_run_resumes(tmp_path)
 
 
 def test_ctrl_c_stops_native_chains_on_threads_and_leaves_none_behind(monkeypatch):
-    step = Sampling.step
+    step = SamplingJob.step
 
-    def step_then_interrupt(job, chain, track):
-        step(job, chain, track)
-        if track.index == 3 and track.sampled > 50 and chain.stop.cause is None:
+    def step_then_interrupt(job, chain, state):
+        step(job, chain, state)
+        if state.index == 3 and state.iterations > 50 and chain.stop.cause is None:
             os.kill(os.getpid(), signal.SIGINT)
 
     model, threads = schools(), threading.active_count()
     with monkeypatch.context() as patch:
-        patch.setattr(Sampling, "step", step_then_interrupt)
+        patch.setattr(SamplingJob, "step", step_then_interrupt)
         fit = model.fit(seed=1, draws=10**6)
     assert fit.interrupted and threading.active_count() == threads
     longest = max(map(len, fit.ragged.get("mu", fit["mu"])))
@@ -152,4 +152,4 @@ def test_sigterm_saves_the_checkpoint_and_ends_the_script(tmp_path):
     assert_same_draws(
         walk(normal_target(density, expensive=True), checkpoint=tmp_path / "run"), walk()
     )
-    assert density.calls <= 4 * 121 - 250
+    assert density.calls <= 4 * 121 - 250 + 2  # two calls check that the model is the same

@@ -11,7 +11,7 @@ import numpy as np
 
 import minippl as mp
 from minippl.inference.function_target import FunctionTarget
-from minippl.inference.runner import run_evidence, run_fit
+from minippl.inference.running.api import run_evidence, run_fit
 
 
 @dataclass(frozen=True)

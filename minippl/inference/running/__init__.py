@@ -1,1 +1,1 @@
-"""The parts of the runner: all that happens around an engine, written once for every engine."""
+"""The runner: seeds, budgets, checkpoints, executors and diagnostics for every engine."""

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-import numbers
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from minippl.errors import ModelError, unknown
+from minippl.inference.options import as_whole
+from minippl.inference.options import optional_number as optional_number
 from minippl.inference.protocol import Engine, Integrator, Sampler
 from minippl.inference.registry import engines, find_engine
+from minippl.inference.running.settings import CHAIN_SETTINGS, RUN_SETTINGS
+from minippl.inference.running.settings import integer_seed as integer_seed
 from minippl.target import Target
 
-_SHARED = ("method", "seed", "progress", "checkpoint", "checkpoint_every", "executor", "max_evals")
-CHAIN_SETTINGS = ("chains", "warmup", "draws", "thin", "init")
+#: An array of up to this many elements is recorded in full.
+_SMALL_ARRAY = 16
 
 # Names from other libraries that are too far from ours for spelling to find.
 _OTHER_NAMES = {
@@ -35,41 +38,27 @@ _OTHER_NAMES = {
 }
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as an int. A float such as ``1e4`` will do."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or value % 1 != 0 or value < least:
-        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+def split_keywords(
+    keywords: Mapping[str, Any], names: Collection[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keywords that have these names, and the others."""
+    chosen = {name: value for name, value in keywords.items() if name in names}
+    return chosen, {name: value for name, value in keywords.items() if name not in names}
 
 
-def optional_number(name: str, value: Any, least: int) -> int | None:
-    """The same for an argument that may be left to its default."""
-    return None if value is None else whole_number(name, value, least)
-
-
-def integer_seed(seed: Any) -> int | None:
-    """The one integer from which all of a run's randomness follows."""
-    if isinstance(seed, np.random.Generator):
-        return int(seed.integers(2**63))
-    if isinstance(seed, np.random.SeedSequence):
-        return int(seed.generate_state(1, np.uint64)[0])
-    return optional_number("seed", seed, 0)
-
-
-def engine_options(engine: Engine, given: Mapping[str, Any]) -> Any:
+def engine_options(engine: Engine, given: Mapping[str, object]) -> Any:
     """An instance of the engine's options class."""
     own = [field.name for field in dataclasses.fields(engine.options) if field.init]
     for name in given:
         if name not in own:
             raise _unknown_option(engine, name, own)
+    given = dict(given)
     for field in dataclasses.fields(engine.options):
-        has_default = {
-            field.default is dataclasses.MISSING,
-            field.default_factory is dataclasses.MISSING,
-        }
-        if field.init and field.name not in given and has_default == {True}:
+        is_required = field.default is field.default_factory is dataclasses.MISSING
+        if field.init and is_required and field.name not in given:
             raise ModelError(f"method={engine.name!r} needs the option {field.name}=.")
+        if _is_integer(field) and (number := as_whole(given.get(field.name))) is not None:
+            given[field.name] = number
     try:
         return engine.options(**given)
     except ModelError:
@@ -79,8 +68,14 @@ def engine_options(engine: Engine, given: Mapping[str, Any]) -> Any:
         raise ModelError(f"method={engine.name!r} cannot use {shown}: {error}") from error
 
 
+def _is_integer(field: dataclasses.Field[object]) -> bool:
+    """Whether it is declared an int, so that 10.0 must reach the engine as 10."""
+    declared = "int" if field.type is int else str(field.type)
+    return set(declared.split(" | ")) - {"None"} == {"int"}
+
+
 def _unknown_option(engine: Engine, name: str, own: list[str]) -> ModelError:
-    choices = [*own, *_SHARED]
+    choices = [*own, "method", *RUN_SETTINGS]
     if isinstance(engine, Integrator):
         choices.append("runs")
         choices += ["fit", "sampler"] * engine.from_draws
@@ -124,7 +119,7 @@ def _is_alternative(name: str, refused: Engine, target: Target) -> bool:
     return engine.name == name and _obstacle(engine, target) is None
 
 
-def plain(value: Any, depth: int = 4) -> Any:
+def plain(value: object, depth: int = 4) -> Any:
     """`value` as JSON: whole if it is small, else by a description that changes when it does."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -139,7 +134,7 @@ def plain(value: Any, depth: int = 4) -> Any:
         return [plain(item, depth - 1) for item in value]
     if hasattr(value, "__array__"):
         array = np.asarray(value)
-        if array.size <= 16 or array.dtype.hasobject:
+        if array.size <= _SMALL_ARRAY or array.dtype.hasobject:
             return plain(array.tolist(), depth + 1)
         return f"array of shape {array.shape}, checksum {zlib.crc32(array.tobytes()):08x}"
     if hasattr(value, "__code__"):

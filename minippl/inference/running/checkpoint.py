@@ -1,12 +1,13 @@
 """Checkpoints: one SQLite file, which brings atomic writes and a lock that dies with its process.
 
 Each row holds an ``.npz`` archive, whose checksums reveal damage, and never a pickle. A save
-replaces a track's state and appends its new records. docs/long-runs.md describes the format.
+replaces a chain's state and appends its new records. docs/long-runs.md describes the format.
 """
 
 from __future__ import annotations
 
 import io
+import itertools
 import json
 import os
 import shutil
@@ -22,11 +23,13 @@ from typing import Any
 import numpy as np
 
 from minippl.errors import ModelError
+from minippl.inference.blocks import joined
 from minippl.inference.protocol import Block
 from minippl.inference.running import format_1
 from minippl.inference.running.identity import Evaluation, evaluations_at, verify
-from minippl.inference.running.jobs import Job, Track, joined
+from minippl.inference.running.jobs import Job
 from minippl.inference.running.progress import notify
+from minippl.inference.running.state import ChainState, Length
 from minippl.results.record import Fingerprint
 from minippl.target import Target
 
@@ -34,38 +37,43 @@ FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"mppl")
 # SQLite copies each value, which is quick if it fits in the cache. Large pages mean few writes.
 _PIECE, _PAGE = 1 << 20, 1 << 14
-#: The name in the file, which never changes, of each attribute of a `Track` that is saved.
+#: The name in the file, which never changes, of each attribute of a `ChainState` that is saved.
 _FACTS = {
-    "state_version": "state_version",
+    "state_version": "engine_version",
     "values_rng": "values_rng",
-    "tuned": "tuned",
-    "sampled": "sampled",
+    "tuned": "warmup_iterations",
+    "sampled": "iterations",
+    "extension": "extension",
     "diverged": "diverged",
     "n_evals": "n_evals",
-    "events": "events",
     "budget": "budget",
-    "spent": "spent",
+    "spent": "is_out_of_budget",
+    "events": "events",
+    "warmup_events": "warmup_events",
+    "warnings": "warnings",
     "warmup_seconds": "warmup_seconds",
     "sampling_seconds": "sampling_seconds",
     "call_seconds": "call_seconds",
 }
-#: The facts that format 1 did not have.
-_LATER_FACTS = {"state_version": 1}
+#: What an older file means by leaving a fact out.
+_FACTS_SINCE_FORMAT_2 = {"state_version": 1, "extension": None, "warmup_events": {}, "warnings": []}
 
+#: Plain facts, as JSON holds them, and arrays.
 Entry = tuple[dict[str, Any], Block]
 
 
 class Checkpoint:
     """A locked file of entries, each a dict of plain facts and a dict of arrays."""
 
-    def __init__(self, path: Any, every: float):
+    def __init__(self, path: object, every: float):
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise ModelError(f"checkpoint must be the path of a file, not {path!r}.")
         self.path = os.path.abspath(os.path.expanduser(path))
         if os.path.isdir(self.path):
             self.path = os.path.join(self.path, "minippl.ckpt")
         self.every = every
-        self.is_resumed = False
+        #: The chains that the file held when it was claimed, as the start of their keys.
+        self.chains: list[str] = []
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self._lock = threading.Lock()
@@ -83,6 +91,11 @@ class Checkpoint:
                 self._db.close()
                 raise
 
+    @property
+    def is_resumed(self) -> bool:
+        """Whether the file held any work."""
+        return bool(self.chains)
+
     def close(self) -> None:
         """Release the file."""
         with self._lock:
@@ -93,15 +106,14 @@ class Checkpoint:
         now = json.loads(json.dumps({"model": dict(target.fingerprint()), "settings": settings}))
         with self._explained():
             query = "SELECT DISTINCT key FROM entries WHERE key LIKE '%/state' ORDER BY key"
-            chains = [key.removesuffix("/state") for (key,) in self._db.execute(query)]
-            self.is_resumed = bool(chains)
+            self.chains = [key.removesuffix("/state") for (key,) in self._db.execute(query)]
             if not self.is_resumed:
                 # A run that failed before its first save has left nothing to protect.
                 self.write({"run": (now, {})})
                 return
         before = self.require("run")[0]
         changes = _changed_settings(before["settings"], now["settings"])
-        stored = [] if changes else [self.evaluation(chain, target) for chain in chains]
+        stored = [] if changes else [self.evaluation(chain, target) for chain in self.chains]
         verdict = verify(target, before["model"], [x for x in stored if x is not None], max_evals)
         if verdict.changes or changes:
             raise ModelError(
@@ -135,7 +147,7 @@ class Checkpoint:
         entry = self.read("run")
         return None if entry is None else entry[0]["settings"]["seed"]
 
-    def remember(self, key: str, value: Any) -> Any:
+    def remember(self, key: str, value: int) -> int:
         """What the run chose for `key` when it began, which is `value` if it is beginning now."""
         if self.is_resumed:
             return self.require(key)[0]["value"]
@@ -158,9 +170,9 @@ class Checkpoint:
             self.warnings.append(message)
             notify(message + "\n")
 
-    def section(self, name: str, job: Job, tracks: list[Track]) -> Section:
-        """The place of one job's tracks, which are brought to where they were last saved."""
-        return Section(self, name, job, tracks)
+    def section(self, name: str, job: Job, states: list[ChainState]) -> Section:
+        """The place of one job's chains, which are brought to where they were last saved."""
+        return Section(self, name, job, states)
 
     def read(self, key: str) -> Entry | None:
         """The entry of this key, if there is one."""
@@ -250,68 +262,75 @@ class Checkpoint:
 
 
 class Section:
-    """The tracks of one job. They are independent, so each is saved when its own time comes."""
+    """The chains of one job. They are independent, so each is saved when its own time comes."""
 
-    def __init__(self, file: Checkpoint, name: str, job: Job, tracks: list[Track]):
+    def __init__(self, file: Checkpoint, name: str, job: Job, states: list[ChainState]):
         self._file, self._name = file, name
-        self._parts = [self._restore(track, job.target) for track in tracks]
-        restarted = [track for track in tracks if not job.upgrade(track)]
-        if restarted:
+        for state in states:
+            self._restore(state, job.target)
+        if [state for state in states if not job.upgrade(state)]:
             file.notes.append(
                 f"The checkpoint is from another version of {job.engine.name}. {job.restart_note}"
             )
-        for track in restarted:
-            self._parts[track.index] = len(track.blocks)
-        self._blocks_saved = [len(track.blocks) for track in tracks]
-        self._marks = [_mark(track) for track in tracks]
-        self._times = [time.monotonic()] * len(tracks)
+        #: For each chain: its entries of records, the blocks that they hold, and its last save.
+        self._parts = [len(state.blocks) for state in states]
+        self._blocks_saved = self._parts.copy()
+        self._progress_saved = [_progress(state) for state in states]
+        self._times = [time.monotonic()] * len(states)
 
-    def is_due(self, track: Track) -> bool:
-        """Whether it is time to save this track."""
-        return time.monotonic() - self._times[track.index] >= self._file.every
+    def is_due(self, state: ChainState) -> bool:
+        """Whether it is time to save this chain."""
+        return time.monotonic() - self._times[state.index] >= self._file.every
 
-    def save(self, tracks: Sequence[Track]) -> None:
+    def save(self, states: Sequence[ChainState]) -> None:
         """Write what is new. A failure is reported, and the next save makes up for it."""
-        for track in tracks:
-            i = track.index
-            if track.state is None or not track.sound or _mark(track) == self._marks[i]:
-                continue
-            entries: dict[str, Entry] = {}
-            if new := track.blocks[self._blocks_saved[i] :]:
-                entries[f"{self._name}/{i}/{self._parts[i]}"] = {}, joined(new)
-            facts = {name: getattr(track, attribute) for name, attribute in _FACTS.items()}
-            facts |= {"rng": track.rng.bit_generator.state, "parts": self._parts[i] + bool(new)}
-            entries[f"{self._name}/{i}/state"] = facts, track.state
-            entries[f"{self._name}/{i}/latest"] = {}, track.latest
-            if (call := track.evaluation) is not None:
-                known = {"function": call.function, "value": call.value, "rng": call.rng}
-                entries[f"{self._name}/{i}/evaluation"] = known, {"point": call.point}
-            try:
-                self._file.write(entries)
-            except (sqlite3.Error, OSError) as error:
-                self._file.warn(
-                    f"The checkpoint {self._file.path} could not be written ({error}). The run "
-                    "goes on in memory, and the file keeps its last complete save."
-                )
-            else:
-                self._parts[i], self._blocks_saved[i] = facts["parts"], len(track.blocks)
-                self._marks[i] = _mark(track)
-            self._times[i] = time.monotonic()
+        for state in states:
+            if state.is_consistent and _progress(state) != self._progress_saved[state.index]:
+                self._save(state)
 
-    def _restore(self, track: Track, target: Target) -> int:
-        """Load the track, and return the number of parts that its records are in."""
-        entry = self._file.read(f"{self._name}/{track.index}/state")
-        if entry is None:
-            return 0
-        facts, track.state = entry
+    def _save(self, state: ChainState) -> None:
+        if state.engine_state is None:
+            return
+        i, prefix = state.index, f"{self._name}/{state.index}"
+        new = state.blocks[self._blocks_saved[i] :]
+        entries: dict[str, Entry] = {f"{prefix}/latest": ({}, state.last_values)}
+        # Blocks that have other entries, as after an extension, cannot be joined row by row.
+        parts = [joined(list(group)) for _, group in itertools.groupby(new, key=set)]
+        for number, part in enumerate(parts, self._parts[i]):
+            entries[f"{prefix}/{number}"] = {}, part
+        facts = {name: getattr(state, attribute) for name, attribute in _FACTS.items()}
+        facts |= {"rng": state.rng.bit_generator.state, "parts": self._parts[i] + len(parts)}
+        entries[f"{prefix}/state"] = facts, state.engine_state
+        if (call := state.evaluation) is not None:
+            known = {"function": call.function, "value": call.value, "rng": call.rng}
+            entries[f"{prefix}/evaluation"] = known, {"point": call.point}
+        try:
+            self._file.write(entries)
+        except (sqlite3.Error, OSError) as error:
+            self._file.warn(
+                f"The checkpoint {self._file.path} could not be written ({error}). The run "
+                "goes on in memory, and the file keeps its last complete save."
+            )
+        else:
+            self._parts[i], self._blocks_saved[i] = facts["parts"], len(state.blocks)
+            self._progress_saved[i] = _progress(state)
+        self._times[i] = time.monotonic()
+
+    def _restore(self, state: ChainState, target: Target) -> None:
+        file, prefix = self._file, f"{self._name}/{state.index}"
+        # After a failed write even a read may fail, so the file is not asked for what it never had.
+        if prefix not in file.chains:
+            return
+        facts, state.engine_state = file.require(f"{prefix}/state")
+        facts = _FACTS_SINCE_FORMAT_2 | facts
         for name, attribute in _FACTS.items():
-            setattr(track, attribute, (_LATER_FACTS | facts)[name])
-        track.events, track.rng.bit_generator.state = Counter(track.events), facts["rng"]
-        track.evaluation = self._file.evaluation(f"{self._name}/{track.index}", target)
-        track.latest = self._file.require(f"{self._name}/{track.index}/latest")[1]
-        keys = [f"{self._name}/{track.index}/{part}" for part in range(facts["parts"])]
-        track.blocks = [self._file.require(key)[1] for key in keys]
-        return facts["parts"]
+            setattr(state, attribute, facts[name])
+        state.events, state.warmup_events = Counter(state.events), Counter(state.warmup_events)
+        state.extension = state.extension and Length(*state.extension)
+        state.rng.bit_generator.state = facts["rng"]
+        state.evaluation = file.evaluation(prefix, target)
+        state.last_values = file.require(f"{prefix}/latest")[1]
+        state.blocks = [file.require(f"{prefix}/{part}")[1] for part in range(facts["parts"])]
 
 
 def _measured(fingerprint: Fingerprint) -> list[str]:
@@ -328,8 +347,8 @@ def _changed_settings(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[st
     ]
 
 
-def _mark(track: Track) -> tuple[Any, ...]:
-    return track.seconds, track.n_evals, track.spent
+def _progress(state: ChainState) -> tuple[float, int, bool]:
+    return state.seconds, state.n_evals, state.is_out_of_budget
 
 
 def _pack(facts: Mapping[str, Any], arrays: Block) -> memoryview:

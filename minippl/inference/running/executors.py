@@ -34,7 +34,7 @@ class Workers:
         """How many tasks can run at once. It decides how work is cut up, never the result."""
         return getattr(self._executor, "_max_workers", math.inf)
 
-    def prepare(self, key: str, parcel: bytes) -> None:
+    def prepare(self, key: str, payload: bytes) -> None:
         """Get ready for the tasks of a job."""
         # A pool that forks does so now, before our threads exist to hold any lock.
         self._executor.submit(int)
@@ -91,15 +91,15 @@ class DaskWorkers(Workers):
             self._count = sum(self._executor.nthreads().values()) or math.inf
         return self._count
 
-    def prepare(self, key: str, parcel: bytes) -> None:
+    def prepare(self, key: str, payload: bytes) -> None:
         if self._executor.status != "running":
             raise RuntimeError(f"the Dask client is {self._executor.status}")
-        self._executor.run(remote.receive, key, parcel, on_error="ignore")
+        self._executor.run(remote.receive, key, payload, on_error="ignore")
 
     def submit(self, function: Callable[..., Any], calls: Calls) -> Pending:
         # One `map` costs the scheduler a third of what separate submissions do.
-        sealed = [remote.Sealed(function, args) for args in calls]
-        tasks = self._executor.map(remote.Sealed.run, sealed, pure=False)
+        opaque = [remote.OpaqueCall(function, args) for args in calls]
+        tasks = self._executor.map(remote.OpaqueCall.run, opaque, pure=False)
         self._under_way[id(tasks)] = tasks
         return {self._waiters.submit(self._gather, tasks): range(len(calls))}
 

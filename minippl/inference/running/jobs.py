@@ -1,4 +1,4 @@
-"""A run as data: a `Job` says what is to be done, and each `Track` how far one chain has got."""
+"""A `Job` says what is to be done, and advances a `ChainState` towards that, block by block."""
 
 from __future__ import annotations
 
@@ -7,336 +7,158 @@ import time
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from minippl.errors import ModelError
-from minippl.inference.protocol import Block, Engine, Integrator, Sampler, State
-from minippl.inference.running.identity import Evaluation
-from minippl.inference.running.starts import Init, Start, find_start
+from minippl.inference.protocol import Block, Engine, Integrator, State
+from minippl.inference.running.state import ChainState
 from minippl.inference.running.stopping import Stop
-from minippl.inference.running.streams import restored
-from minippl.inference.running.values import add_values
+from minippl.inference.running.streams import GeneratorState, restored
 from minippl.inference.running.watching import OverBudget, WatchedChain
 from minippl.target import Target
 
 #: The time between two looks at signals, progress and checkpoints.
-_BLOCK_SECONDS = 0.1
+BLOCK_SECONDS = 0.1
 #: The longest that an engine may be out of reach, should its iterations turn slow.
-_BLIND_SECONDS = 0.5
+UNWATCHED_SECONDS = 0.5
 #: About how many calls an engine may make before it returns, however little it is asked for.
-_LONGEST_ITERATION = 1024
+LONGEST_ITERATION = 1024
+#: The largest first block. Later ones are sized by the time that those before them took.
+FIRST_BLOCK = 4096
+#: The clock cannot tell a shorter time from none.
+CLOCK_TICK = 1e-9
+_MOST_BLOCK_GROWTH = 16
 
 
-@dataclass
-class Track:
-    """One chain, or one run of an evidence engine, between two blocks."""
+class Snapshot(NamedTuple):
+    """A copy of all that an engine may change, to which a chain can be put back."""
 
-    index: int
-    rng: np.random.Generator
-    state: State | None = None
-    #: The engine's `state_version` when it made the state.
-    state_version: int = 1
-    #: The last draw of a stored chain that has to warm up again.
-    restart_at: np.ndarray | None = None
-    #: The kept draws and their statistics, or an integrator's records.
-    blocks: list[Block] = field(default_factory=list)
-    #: Held only until the chain has finished, for a run that is cut short.
-    warmup_blocks: list[Block] = field(default_factory=list)
-    #: For `add_values`: the last point's values, and the state of the generator that they use.
-    latest: Block = field(default_factory=dict)
-    values_rng: Any = None
-    #: The iterations made in warm-up, and after it before thinning.
-    tuned: int = 0
-    sampled: int = 0
-    #: Whether there was a divergence since the last kept draw.
-    diverged: bool = False
-    #: A call that the target must reproduce for the track to be resumed.
-    evaluation: Evaluation | None = None
-    n_evals: int = 0
-    events: Counter[str] = field(default_factory=Counter)
-    #: The budget under which it last ran, and whether that ran out.
-    budget: int | None = None
-    spent: bool = False
-    warmup_seconds: float = 0.0
-    sampling_seconds: float = 0.0
-    #: The size of the next block, and the time of one call. Neither affects the result.
-    pace: int = 1
-    call_seconds: float = 0.0
-    #: False if an exception has left the state half updated, so that it must not be saved.
-    sound: bool = True
+    engine_state: State | None
+    rng: GeneratorState
 
-    @property
-    def seconds(self) -> float:
-        """The time spent on it so far."""
-        return self.warmup_seconds + self.sampling_seconds
+    @classmethod
+    def of(cls, state: ChainState) -> Snapshot:
+        """The chain as it is now."""
+        arrays = state.engine_state
+        copies = None if arrays is None else {key: np.copy(value) for key, value in arrays.items()}
+        return cls(copies, state.rng.bit_generator.state)
 
-
-def joined(blocks: Sequence[Block]) -> Block:
-    """The blocks' entries, each joined along its first axis."""
-    keys = dict.fromkeys(key for block in blocks for key in block)
-    return {key: np.concatenate([block[key] for block in blocks if key in block]) for key in keys}
+    def restore(self, state: ChainState) -> None:
+        """Put the chain back. This can be done once."""
+        state.engine_state, state.rng.bit_generator.state = self.engine_state, dict(self.rng)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Job(ABC):
-    """All that a worker needs to advance any track of a run."""
+    """All that a worker needs to advance any chain of a run."""
 
-    #: What a track is called in messages.
+    #: What a chain is called in messages.
     noun: ClassVar[str]
-    #: What has become of the tracks whose stored state could not be used.
+    #: What has become of the chains whose stored state could not be used.
     restart_note: ClassVar[str]
 
     target: Target
     engine: Engine
-    options: Any
-    #: Each track's share of `max_evals`.
+    #: An instance of the engine's options class.
+    options: object
+    #: Each chain's share of `max_evals`.
     budget: int | None
 
-    def chain(self, track: Track, stop: Stop) -> WatchedChain:
+    def chain(self, state: ChainState, stop: Stop) -> WatchedChain:
         """The surroundings that the engine sees."""
-        return WatchedChain(self.target, track.rng, self.options, max_evals=self.budget, stop=stop)
+        return WatchedChain(self.target, state.rng, self.options, max_evals=self.budget, stop=stop)
 
-    def values(self, x: np.ndarray, rng_state: Any, in_cube: bool = False) -> tuple[Block, Any]:
+    def prepared(self, states: Sequence[ChainState], rng: np.random.Generator, stop: Stop) -> Job:
+        """The job, with any work done that its chains share."""
+        return self
+
+    def values(
+        self, x: np.ndarray, rng_state: GeneratorState, in_cube: bool = False
+    ) -> tuple[Block, GeneratorState]:
         """The variables at these points, with a generator that comes and goes as plain data."""
         rng = restored(rng_state)
         transform = self.target.prior_transform if in_cube else self.target.constrain
         return transform(x, rng), rng.bit_generator.state
 
-    def upgrade(self, track: Track) -> bool:
+    def upgrade(self, state: ChainState) -> bool:
         """Bring a stored state to the engine's version. It is False if the state had to go."""
-        engine, version = self.engine, track.state_version
-        track.state_version = engine.state_version
-        if track.state is None or version == engine.state_version:
+        engine, version = self.engine, state.engine_version
+        state.engine_version = engine.state_version
+        if state.engine_state is None or version == engine.state_version:
             return True
         if engine.migrate is not None and version < engine.state_version:
-            track.state = engine.migrate(self.chain(track, Stop()), track.state, version)
-            if track.state is not None:
+            chain = self.chain(state, Stop())
+            state.engine_state = engine.migrate(chain, state.engine_state, version)
+            if state.engine_state is not None:
                 return True
-        track.state, track.spent = None, False
-        self._restart(track)
+        state.engine_state, state.is_out_of_budget = None, False
+        self._restart(state)
         return False
 
-    def finished(self, track: Track) -> bool:
+    def finished(self, state: ChainState) -> bool:
         """Whether there is nothing more to do, or nothing more that can be afforded."""
-        if self.reached_goal(track):
+        if self.reached_goal(state):
             return True
         if self.budget is None:
             return False
-        return track.n_evals >= self.budget or (track.spent and track.budget == self.budget)
+        is_spent = state.is_out_of_budget and state.budget == self.budget
+        return is_spent or state.n_evals >= self.budget
 
-    def step(self, chain: WatchedChain, track: Track) -> None:
-        """Advance by one block. If that fails, a watched track is left as it was before."""
-        chain.calls, chain.best = 0, track.evaluation
-        chain.allowance = math.inf if self.budget is None else self.budget - track.n_evals
-        chain.watching = self._needs_watching(chain, track)
-        can_undo = chain.watching or track.state is None
-        if can_undo:
-            state = track.state and {key: np.copy(value) for key, value in track.state.items()}
-            random_state = track.rng.bit_generator.state
-        track.sound, track.spent, track.budget = False, False, self.budget
+    def step(self, chain: WatchedChain, state: ChainState) -> None:
+        """Advance by one block. If that fails, a watched chain is left as it was before."""
+        chain.calls, chain.best = 0, state.evaluation
+        chain.allowance = math.inf if self.budget is None else self.budget - state.n_evals
+        chain.watching = self._needs_watching(chain, state)
+        before = Snapshot.of(state) if chain.watching or state.engine_state is None else None
+        state.is_consistent, state.is_out_of_budget, state.budget = False, False, self.budget
         try:
-            self._advance(chain, track)
+            self._advance(chain, state)
         except BaseException as error:
-            if can_undo:
-                track.state, track.rng.bit_generator.state, track.sound = state, random_state, True
+            if before is not None:
+                before.restore(state)
+                state.is_consistent = True
             chain.take_events()
             if not isinstance(error, OverBudget):
                 raise
-            track.n_evals += chain.calls
-            track.spent = True
-        track.events.update(chain.take_events())
-        track.evaluation = chain.best
-        track.sound = True
+            state.n_evals += chain.calls
+            state.is_out_of_budget = True
+        state.events.update(chain.take_events())
+        state.evaluation, state.is_consistent = chain.best, True
 
-    def _needs_watching(self, chain: WatchedChain, track: Track) -> bool:
-        return self.target.expensive or self._is_slow(chain, track)
+    def _needs_watching(self, chain: WatchedChain, state: ChainState) -> bool:
+        return self.target.expensive or self._is_slow(chain, state)
 
-    def _is_slow(self, chain: WatchedChain, track: Track) -> bool:
-        return track.call_seconds * self._calls_out_of_reach(chain) > _BLIND_SECONDS
+    def _is_slow(self, chain: WatchedChain, state: ChainState) -> bool:
+        return state.call_seconds * self._calls_out_of_reach(chain) > UNWATCHED_SECONDS
 
     def _calls_out_of_reach(self, chain: WatchedChain) -> int:
-        return _LONGEST_ITERATION
+        return LONGEST_ITERATION
 
     @abstractmethod
-    def reached_goal(self, track: Track) -> bool:
-        """Whether the track has done all that was asked of it."""
+    def reached_goal(self, state: ChainState) -> bool:
+        """Whether the chain has done all that was asked of it."""
 
     @abstractmethod
-    def fraction(self, track: Track) -> float:
-        """Roughly how much of the track's work is done."""
+    def fraction(self, state: ChainState) -> float:
+        """Roughly how much of the chain's work is done."""
 
     @abstractmethod
-    def is_warming_up(self, track: Track) -> bool:
+    def is_warming_up(self, state: ChainState) -> bool:
         """Whether it has nothing to show yet."""
 
     @abstractmethod
-    def _restart(self, track: Track) -> None:
-        """Keep what can be kept of a track whose state is gone."""
+    def _restart(self, state: ChainState) -> None:
+        """Keep what can be kept of a chain whose engine has lost its state."""
 
     @abstractmethod
-    def _advance(self, chain: WatchedChain, track: Track) -> None:
-        """Make one block. Only `track.state` may change before the engine has returned."""
+    def _advance(self, chain: WatchedChain, state: ChainState) -> None:
+        """Make one block. Only what a `Snapshot` holds may change before the engine returns."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sampling(Job):
-    """Markov chains."""
-
-    noun = "chain"
-    restart_note = "Its draws are kept, and a chain that goes on warms up again first."
-
-    engine: Sampler
-    warmup: int
-    warmup_is_default: bool
-    draws: int
-    thin: int
-    inits: tuple[Init, ...]
-
-    def chain(self, track: Track, stop: Stop) -> WatchedChain:
-        chain = super().chain(track, stop)
-        chain.warmup, chain.warmup_is_default = self.warmup, self.warmup_is_default
-        return chain
-
-    def reached_goal(self, track: Track) -> bool:
-        return track.sampled >= self.draws * self.thin
-
-    def fraction(self, track: Track) -> float:
-        warmup = track.tuned if track.sampled else max(self.warmup, track.tuned)
-        return (track.tuned + track.sampled) / (warmup + self.draws * self.thin)
-
-    def is_warming_up(self, track: Track) -> bool:
-        return not track.sampled
-
-    def _needs_watching(self, chain: WatchedChain, track: Track) -> bool:
-        if self.budget is not None and (
-            track.state is None or chain.allowance < self.engine.max_cost(chain)
-        ):
-            return True
-        return super()._needs_watching(chain, track)
-
-    def _calls_out_of_reach(self, chain: WatchedChain) -> int:
-        return max(1, min(self.engine.max_cost(chain), _LONGEST_ITERATION))
-
-    def _restart(self, track: Track) -> None:
-        track.tuned = 0
-        track.restart_at = track.blocks[-1]["x"][-1] if track.blocks else None
-
-    def _start(self, chain: WatchedChain, track: Track) -> Start:
-        if track.restart_at is None:
-            return find_start(chain, self.engine.needs, self.inits[track.index])
-        began = time.perf_counter()
-        out = chain.function(self.engine.needs)(track.restart_at)
-        if np.isfinite(out).all():
-            return Start(track.restart_at.copy(), out, 1, time.perf_counter() - began)
-        start = find_start(chain, self.engine.needs, self.inits[track.index])
-        return start._replace(calls=start.calls + 1)
-
-    def _advance(self, chain: WatchedChain, track: Track) -> None:
-        began, start_calls = time.perf_counter(), 0
-        if track.state is None:
-            start = self._start(chain, track)
-            start_calls, track.call_seconds = start.calls, track.call_seconds or start.call_seconds
-            chain.note(self.engine.needs, start.x, start.out[0])
-            chain.watching |= self._is_slow(chain, track)
-            # An engine in Python has costs of its own, of which a call's time says nothing.
-            most = 4096 if self.engine.compiled and not self.target.expensive else 16
-            track.pace = max(1, min(self._safe_pace(chain, track), most))
-            if self.target.expensive:
-                track.values_rng = track.rng.bit_generator.jumped().state  # type: ignore[attr-defined]
-            track.state = self.engine.init(chain, start.x, start.out)
-        n = self._block_size(chain, track)
-        entered = time.perf_counter()
-        block = dict(self.engine.advance(chain, track.state, n))
-        seconds = time.perf_counter() - entered
-        if not self.engine.compiled:
-            # An engine in Python may hand out its own state, or a buffer that it fills again.
-            block = {key: np.array(values) for key, values in block.items()}
-        if start_calls or not self.engine.compiled:
-            self._check(block, n)
-        if self.target.expensive:
-            self._add_values(chain, track, block)
-
-        tune = block.pop("tune", None)
-        tuned = (
-            min(n, max(0, self.warmup - track.tuned))
-            if tune is None
-            else int(np.count_nonzero(tune))
-        )
-        calls = int(block["n_evals"].sum())
-        warmup_calls = int(block["n_evals"][:tuned].sum()) if tuned else 0
-        self._keep(track, block, tuned, n)
-        track.n_evals += start_calls + calls
-        in_warmup = warmup_calls / calls if calls else tuned / n
-        track.warmup_seconds += entered - began + seconds * in_warmup
-        track.sampling_seconds += seconds * (1 - in_warmup)
-
-        track.call_seconds = seconds / max(calls, 1)
-        growth = max(4 * track.pace, min(self._safe_pace(chain, track), 64 * track.pace))
-        # An exception from a black box costs the block that it ends, so those are kept short.
-        most = min(growth, 100) if self.target.expensive else growth
-        track.pace = max(1, min(most, int(n * _BLOCK_SECONDS / max(seconds, 1e-9))))
-
-    def _add_values(self, chain: WatchedChain, track: Track, block: Block) -> None:
-        def constrain(x: np.ndarray) -> Block:
-            values, track.values_rng = (chain.remote_values or self.values)(x, track.values_rng)
-            return values
-
-        track.latest = add_values(block, track.latest, constrain)
-
-    def _safe_pace(self, chain: WatchedChain, track: Track) -> int:
-        """A block that is short enough even if a quarter of its iterations are the longest."""
-        slow = track.call_seconds * max(1, self._calls_out_of_reach(chain) / 4)
-        return int(_BLIND_SECONDS / max(slow, 1e-9))
-
-    def _block_size(self, chain: WatchedChain, track: Track) -> int:
-        """Never more than the chain needs, so that a longer run passes through the same state."""
-        # An engine may end a default warm-up at any moment.
-        warmup_left = 0 if self.warmup_is_default or track.sampled else self.warmup - track.tuned
-        n = min(track.pace, max(0, warmup_left) + self.draws * self.thin - track.sampled)
-        if self.budget is not None:
-            n = min(n, int(chain.allowance - chain.calls) // max(1, self.engine.max_cost(chain)))
-        return max(1, n)
-
-    def _check(self, block: Block, n: int) -> None:
-        """A plug-in's slip should be named here, and not show as a shape error much later."""
-        for key in ("x", "n_evals", *block):
-            shape = np.asarray(block.get(key, 0)).shape
-            if shape[:1] != (n,) or (key == "x" and shape != (n, self.target.dim)):
-                found = f"has the shape {shape}" if key in block else "is missing"
-                raise ModelError(
-                    f"The engine {self.engine.name!r} was asked for {n} iterations in "
-                    f"{self.target.dim} dimensions, but its block's {key!r} {found}."
-                )
-
-    def _keep(self, track: Track, block: Block, tuned: int, n: int) -> None:
-        """Set warm-up apart and thin the rest. A copy frees the rows that are dropped."""
-        thin = self.thin
-        if tuned:
-            rows = slice(-track.tuned % thin, tuned, thin)
-            track.warmup_blocks.append({k: block[k][rows].copy() for k in track.latest or ["x"]})
-        first = tuned + (thin - 1 - track.sampled) % thin
-        if first == 0 and thin == 1:
-            kept = block
-        else:
-            kept = {key: values[first::thin].copy() for key, values in block.items()}
-        if thin > 1 and "diverging" in block:
-            # Thinning must not hide a divergence: each kept draw answers for those skipped.
-            so_far = track.diverged + np.cumsum([0, *block["diverging"][tuned:]])
-            at_kept = np.concatenate([[0], so_far[first - tuned + 1 :: thin]])
-            kept["diverging"], track.diverged = np.diff(at_kept) > 0, bool(so_far[-1] > at_kept[-1])
-        if first < n:
-            track.blocks.append(kept)
-        track.tuned += tuned
-        track.sampled += n - tuned
-        if self.reached_goal(track):
-            track.warmup_blocks.clear()
-
-
-@dataclass(frozen=True, kw_only=True)
-class Integration(Job):
+class IntegrationJob(Job):
     """Runs of an evidence engine."""
 
     noun = "run"
@@ -346,42 +168,44 @@ class Integration(Job):
     posterior: np.ndarray | None = None
     posterior_logp: np.ndarray | None = None
 
-    def chain(self, track: Track, stop: Stop) -> WatchedChain:
-        chain = super().chain(track, stop)
+    def chain(self, state: ChainState, stop: Stop) -> WatchedChain:
+        chain = super().chain(state, stop)
         chain.posterior, chain.posterior_logp = self.posterior, self.posterior_logp
         return chain
 
-    def reached_goal(self, track: Track) -> bool:
+    def reached_goal(self, state: ChainState) -> bool:
+        is_done = state.engine_state is not None and bool(state.engine_state["done"])
         # An engine is also "done" when it can afford no more, which a new budget may change.
-        return track.state is not None and bool(track.state["done"]) and track.budget == self.budget
+        return is_done and state.budget == self.budget
 
-    def fraction(self, track: Track) -> float:
-        return 0.0 if track.state is None else self.engine.progress(track.state)
+    def fraction(self, state: ChainState) -> float:
+        return 0.0 if state.engine_state is None else self.engine.progress(state.engine_state)
 
-    def is_warming_up(self, track: Track) -> bool:
+    def is_warming_up(self, state: ChainState) -> bool:
         return False
 
-    def _restart(self, track: Track) -> None:
-        track.blocks, track.n_evals, track.events = [], 0, Counter()
+    def _restart(self, state: ChainState) -> None:
+        state.blocks, state.n_evals, state.events = [], 0, Counter()
 
-    def _advance(self, chain: WatchedChain, track: Track) -> None:
+    def _advance(self, chain: WatchedChain, state: ChainState) -> None:
         began = time.perf_counter()
-        if track.state is None:
+        if state.engine_state is None:
             if not self.target.expensive:
-                track.call_seconds = self._time_one_call(chain)
-                track.pace = max(1, min(int(_BLOCK_SECONDS / track.call_seconds), 4096))
-                chain.watching = self._is_slow(chain, track)
-            track.state = self.engine.init(chain)
+                state.call_seconds = self._time_one_call(chain)
+                state.block_size = max(1, min(int(BLOCK_SECONDS / state.call_seconds), FIRST_BLOCK))
+                chain.watching = self._is_slow(chain, state)
+            state.engine_state = self.engine.init(chain)
         entered = time.perf_counter()
-        block = self.engine.advance(chain, track.state, track.pace)
+        block = self.engine.advance(chain, state.engine_state, state.block_size)
         seconds = time.perf_counter() - entered
         if block:
-            track.blocks.append({key: np.array(values) for key, values in block.items()})
-        calls = max(1, int(track.state["n_evals"]) - track.n_evals)
-        track.n_evals = int(track.state["n_evals"])
-        track.sampling_seconds += entered - began + seconds
-        track.call_seconds = max(seconds, 1e-9) / calls
-        track.pace = max(1, min(16 * calls, int(_BLOCK_SECONDS / track.call_seconds)))
+            state.blocks.append({key: np.array(values) for key, values in block.items()})
+        calls = max(1, int(state.engine_state["n_evals"]) - state.n_evals)
+        state.n_evals = int(state.engine_state["n_evals"])
+        state.sampling_seconds += entered - began + seconds
+        state.call_seconds = max(seconds, CLOCK_TICK) / calls
+        in_time = int(BLOCK_SECONDS / state.call_seconds)
+        state.block_size = max(1, min(_MOST_BLOCK_GROWTH * calls, in_time))
 
     def _time_one_call(self, chain: WatchedChain) -> float:
         """A probe that the engine never sees, so it is made only where calls are not the cost."""
@@ -390,4 +214,4 @@ class Integration(Job):
         value = function(point)[0]
         seconds = time.perf_counter() - began
         chain.note(self.engine.needs, point, value)
-        return max(seconds, 1e-9)
+        return max(seconds, CLOCK_TICK)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from minippl.inference.protocol import Estimate
+from minippl.inference.protocol import Estimate, ModeTable
 
 #: The chance that runs with honest errors are said to scatter too much.
 _FALSE_ALARM = 0.005
+#: The points of one run among which those of the others look for their nearest neighbour.
+_MOST_LANDMARKS = 2000
 
 
 def merge(runs: Sequence[Estimate]) -> Estimate:
@@ -22,7 +25,7 @@ def merge(runs: Sequence[Estimate]) -> Estimate:
     # Errors are estimated too, so weighting by them would favour a run that missed something.
     mean, error = log_z.mean(), math.hypot(*errors) / len(runs)
     # Runs that start from the same chains cannot average away those chains' error.
-    shared = np.mean([run.details.get("shared_err", 0.0) for run in runs])
+    shared = np.mean([run.shared_err for run in runs])
     error = math.hypot(error, shared * math.sqrt(1 - 1 / len(runs)))
     warnings = list(dict.fromkeys(message for run in runs for message in run.warnings))
     if disagree := _scatter_too_much(log_z, errors):
@@ -40,20 +43,35 @@ def merge(runs: Sequence[Estimate]) -> Estimate:
     shares = log_z - total if np.isfinite(total) else np.full(len(runs), -math.log(len(runs)))
     points = np.concatenate([run.points for run in runs])
     # One run speaks for all: the one that missed least, or else one with the usual number of modes.
-    by_modes = sorted(runs, key=lambda run: len(run.details.get("mode_log_z", ())))
+    by_modes = sorted(runs, key=lambda run: 0 if run.modes is None else len(run.modes.log_z))
     typical = runs[int(log_z.argmax())] if disagree else by_modes[len(runs) // 2]
-    details = {**typical.details, "run_log_z": log_z, "run_log_z_err": errors}
-    if "mode_of_point" in details:
-        details["mode_of_point"] = np.concatenate([_modes_like(typical, run) for run in runs])
     log_weights = np.concatenate([run.log_weights + share for run, share in zip(runs, shares)])
-    if "mode_of_point" in details and np.isfinite(mean):
-        modes = range(len(details["mode_log_z"]))
-        mass = [np.logaddexp.reduce(log_weights[details["mode_of_point"] == k]) for k in modes]
-        details["mode_log_z"] = mean + np.array(mass)
-    converged = all(run.converged for run in runs)
-    return Estimate(
-        mean, error, converged, points, log_weights, runs[0].in_cube, tuple(warnings), details
+    return dataclasses.replace(
+        typical,
+        log_z=mean,
+        log_z_err=error,
+        converged=all(run.converged for run in runs),
+        points=points,
+        log_weights=log_weights,
+        warnings=tuple(warnings),
+        details={**typical.details, "run_log_z_err": errors},
+        modes=_merged_modes(typical, runs, mean, log_weights),
+        other_log_z={**typical.other_log_z, "run_log_z": log_z},
     )
+
+
+def _merged_modes(
+    typical: Estimate, runs: Sequence[Estimate], log_z: float, log_weights: np.ndarray
+) -> ModeTable | None:
+    """The modes of the typical run, weighed by the points of all."""
+    if typical.modes is None:
+        return None
+    of_point = np.concatenate([_modes_like(typical, typical.modes, run) for run in runs])
+    modes = typical.modes._replace(of_point=of_point)
+    if not np.isfinite(log_z):
+        return modes
+    shares = [np.logaddexp.reduce(log_weights[of_point == k]) for k in range(len(modes.log_z))]
+    return modes._replace(log_z=log_z + np.array(shares))
 
 
 def _scatter_too_much(log_z: np.ndarray, errors: np.ndarray) -> bool:
@@ -68,14 +86,15 @@ def _scatter_too_much(log_z: np.ndarray, errors: np.ndarray) -> bool:
     return bool(chdtrc(len(log_z) - 1, chi_squared) < _FALSE_ALARM)
 
 
-def _modes_like(reference: Estimate, run: Estimate) -> np.ndarray:
+def _modes_like(reference: Estimate, table: ModeTable, run: Estimate) -> np.ndarray:
     """Number a run's points by the reference's modes: each goes with its nearest neighbour."""
     from scipy.spatial import KDTree
 
-    modes = reference.details["mode_of_point"]
-    if run is reference or len(reference.details["mode_log_z"]) < 2:
+    modes = table.of_point
+    if run is reference or len(table.log_z) < 2:
         return modes if run is reference else np.zeros(len(run.points), modes.dtype)
-    landmarks = np.unique(resample(reference.log_weights, 1.0, np.random.default_rng(0))[0])[:2000]
+    drawn, _ = resample(reference.log_weights, 1.0, np.random.default_rng(0))
+    landmarks = np.unique(drawn)[:_MOST_LANDMARKS]
     heaviest = [np.argmax(np.where(modes == k, reference.log_weights, -np.inf)) for k in set(modes)]
     landmarks = np.union1d(landmarks, heaviest)
     return modes[landmarks[KDTree(reference.points[landmarks]).query(run.points)[1]]]

@@ -8,7 +8,8 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
-from minippl.inference.running.jobs import Job, Track
+from minippl.inference.running.jobs import Job
+from minippl.inference.running.state import ChainState
 
 _FIRST_BAR, _BAR_EVERY = 0.3, 0.1
 _FIRST_LINE, _MOST_BETWEEN_LINES = 60.0, 1800.0
@@ -18,8 +19,8 @@ _CELLS = 20
 class Progress:
     """Shows the share done, the calls made and the time left. A short run shows nothing."""
 
-    def __init__(self, job: Job, tracks: Sequence[Track]):
-        self._job, self._tracks = job, tracks
+    def __init__(self, job: Job, states: Sequence[ChainState]):
+        self._job, self._states = job, states
         self._began, self._done_before = time.monotonic(), self._fraction()
         self._is_bar = _is_watched_live()
         self._due = _FIRST_BAR if self._is_bar else _FIRST_LINE
@@ -46,17 +47,17 @@ class Progress:
 
     def _fraction(self) -> float:
         job, total = self._job, 0.0
-        for track in self._tracks:
-            paid = track.n_evals / job.budget if job.budget else 0.0
-            total += 1.0 if job.finished(track) else min(1.0, max(job.fraction(track), paid))
-        return total / len(self._tracks)
+        for state in self._states:
+            paid = state.n_evals / job.budget if job.budget else 0.0
+            total += 1.0 if job.finished(state) else min(1.0, max(job.fraction(state), paid))
+        return total / len(self._states)
 
     def _line(self, elapsed: float) -> str:
-        from minippl.results.display import counted, duration
+        from minippl.results.text import counted, duration
 
         done = self._fraction()
         bar = f" [{'#' * int(done * _CELLS):.<{_CELLS}}]" if self._is_bar else ""
-        facts = [counted(sum(track.n_evals for track in self._tracks), "call"), duration(elapsed)]
+        facts = [counted(sum(state.n_evals for state in self._states), "call"), duration(elapsed)]
         if done > self._done_before:
             facts.append(
                 f"about {duration(elapsed * (1 - done) / (done - self._done_before))} left"

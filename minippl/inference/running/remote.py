@@ -15,12 +15,13 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.protocol import evaluate_seeded
-from minippl.inference.running.jobs import Job, Track
+from minippl.inference.running.jobs import Job
+from minippl.inference.running.state import ChainState
 from minippl.inference.running.stopping import Stop, Stopped
 
-_MOST_RESIDENTS = 4
+_MOST_LOADED_JOBS = 4
 
-_residents: dict[str, bytes | Resident] = {}
+_jobs: dict[str, bytes | LoadedJob] = {}
 _lock = threading.Lock()
 
 
@@ -31,27 +32,27 @@ class Reply(NamedTuple):
     error: BaseException | None = None
 
 
-class Resident:
+class LoadedJob:
     """A job that has been unpacked and compiled on this worker."""
 
     def __init__(self, job: Job, stop: Stop):
         self.job, self.stop = job, stop
         self._local = threading.local()
 
-    def advance(self, track: Track, seconds: float) -> Reply:
-        """Advance a track for about this long. An error does not cost the blocks before it."""
+    def advance(self, state: ChainState, seconds: float) -> Reply:
+        """Advance a chain for about this long. An error does not cost the blocks before it."""
         deadline = time.monotonic() + seconds
         try:
-            chain = self.job.chain(track, self.stop)
-            self.job.step(chain, track)
-            while not self.job.finished(track) and time.monotonic() < deadline:
+            chain = self.job.chain(state, self.stop)
+            self.job.step(chain, state)
+            while not self.job.finished(state) and time.monotonic() < deadline:
                 self.stop.check()
-                self.job.step(chain, track)
+                self.job.step(chain, state)
         except Stopped:
             pass
         except BaseException as error:
-            return Reply(track, error)
-        return Reply(track)
+            return Reply(state, error)
+        return Reply(state)
 
     def evaluate(self, name: str, points: np.ndarray, seeds: np.ndarray) -> Reply:
         """The function's output at each point, its events, and the time of one call."""
@@ -81,7 +82,7 @@ class Resident:
 
 
 @dataclass(frozen=True)
-class Sealed:
+class OpaqueCall:
     """A call in one opaque object: Dask would search a tuple for tasks, and alter what it finds."""
 
     function: Callable[..., Any]
@@ -97,39 +98,41 @@ def in_list(function: Callable[..., Any], *args: Any) -> list[Any]:
     return [function(*args)]
 
 
-def receive(key: str, parcel: bytes) -> None:
+def receive(key: str, payload: bytes) -> None:
     """Keep a pickled job until a task needs it."""
     with _lock:
-        _residents.setdefault(key, parcel)
-        for old in list(_residents)[:-_MOST_RESIDENTS]:
-            del _residents[old]
+        _jobs.setdefault(key, payload)
+        for old in list(_jobs)[:-_MOST_LOADED_JOBS]:
+            del _jobs[old]
 
 
-def perform(key: str, parcel: bytes | None, task: Callable[..., Reply], *args: Any) -> bytes | None:
+def perform(
+    key: str, payload: bytes | None, task: Callable[..., Reply], *args: Any
+) -> bytes | None:
     """Run a task of the job `key` in another process: a pickled `Reply`, or None for "send it"."""
     import cloudpickle
 
-    if parcel is not None:
-        receive(key, parcel)
+    if payload is not None:
+        receive(key, payload)
     try:
-        resident = _unpacked(key)
+        loaded = _unpacked(key)
     except Exception as error:
         message = (
             f"A worker could not load the model: {error!r}. Every worker needs the same Python "
             "and packages, and must be able to import the modules that the model uses."
         )
         return cloudpickle.dumps(Reply(None, ModelError(message)))
-    if resident is None:
+    if loaded is None:
         return None
-    value, failure = task(resident, *args)
+    value, failure = task(loaded, *args)
     return cloudpickle.dumps(Reply(value, None if failure is None else _portable(failure)))
 
 
-def _unpacked(key: str) -> Resident | None:
+def _unpacked(key: str) -> LoadedJob | None:
     with _lock:
-        held = _residents.get(key)
+        held = _jobs.get(key)
         if isinstance(held, bytes):
-            _residents[key] = held = Resident(pickle.loads(held), Stop())
+            _jobs[key] = held = LoadedJob(pickle.loads(held), Stop())
         return held
 
 

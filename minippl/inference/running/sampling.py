@@ -4,218 +4,292 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from minippl.errors import ModelError
+from minippl.inference.blocks import count_draws, first_draws, stacked
 from minippl.inference.protocol import Block, Sampler
-from minippl.inference.running.arguments import (
-    check_suits,
-    engine_options,
-    optional_number,
-    plain,
-    whole_number,
-)
-from minippl.inference.running.jobs import Sampling, Track
-from minippl.inference.running.session import Session
+from minippl.inference.running import messages, thinning
+from minippl.inference.running.arguments import check_suits, engine_options, plain
+from minippl.inference.running.extension import Extender, Outcome, Spending
+from minippl.inference.running.origin import Origin
+from minippl.inference.running.sampling_job import SamplingJob
+from minippl.inference.running.session import Run, Session
+from minippl.inference.running.settings import ChainSettings
 from minippl.inference.running.starts import inits_by_chain
+from minippl.inference.running.state import ChainState, Length
 from minippl.inference.running.streams import Stream, generator
 from minippl.inference.running.values import ragged_values, statistics_in, values_in
 from minippl.limits import check_memory
-from minippl.results import health
-from minippl.results.description import Description
+from minippl.results import wording
+from minippl.results.findings import Finding
 from minippl.results.fit import Fit
-from minippl.target import Target
+from minippl.results.health import Health, examine
+from minippl.target import PythonFunction
 
-_STATISTICS = 8  # about how many an engine records for each draw
+#: About how many statistics an engine records for each draw.
+_STATISTICS = 8
+#: A compiled engine's own operations for each call of the target: fixed, and for each coordinate.
+_CALL_OVERHEAD, _COORDINATE_OVERHEAD = 1000, 60
+#: The operations in which time an engine in Python makes a call, and a target in Python answers.
+_PYTHON_ENGINE_OVERHEAD, _PYTHON_TARGET_OVERHEAD = 1e6, 1e7
 
 
-class Chains:
-    """A checked request for Markov chains."""
+class ChainsRequest:
+    """A checked request for Markov chains. `fewest_draws` raises the engine's default number."""
 
     def __init__(
         self,
-        target: Target,
+        origin: Origin,
         engine: Sampler,
-        options: dict[str, Any],
+        options: Mapping[str, object],
+        settings: ChainSettings,
         max_evals: int | None,
-        *,
-        chains: Any = 4,
-        warmup: Any = None,
-        draws: Any = None,
-        thin: Any = 1,
-        init: Any = None,
+        fewest_draws: int = 1,
     ):
-        self.count, self.max_evals = whole_number("chains", chains, 1), max_evals
-        warmup, draws = optional_number("warmup", warmup, 0), optional_number("draws", draws, 1)
-        thin = whole_number("thin", thin, 1)
-        own = engine_options(engine, options)
+        self._origin, self._settings, self._max_evals = origin, settings, max_evals
+        target, own = origin.target, engine_options(engine, options)
         check_suits(engine, target)
-        budget = None if max_evals is None else max_evals // self.count
+        budget = None if max_evals is None else max_evals // settings.chains
         default_warmup, default_draws = engine.lengths(target, own, budget or None)
-        self._budget_sets_draws = draws is None and bool(budget)
-        self.job = Sampling(
+        length = Length(settings.draws or max(fewest_draws, int(default_draws)), settings.thin)
+        self._job = SamplingJob(
             target=target,
             engine=engine,
             options=own,
             budget=budget,
-            warmup=int(default_warmup) if warmup is None else warmup,
-            warmup_is_default=warmup is None,
-            draws=draws or max(1, int(default_draws)),
-            thin=thin,
-            inits=inits_by_chain(init, self.count, target),
+            warmup=int(default_warmup) if settings.warmup is None else settings.warmup,
+            warmup_is_default=settings.warmup is None,
+            length=length,
+            inits=inits_by_chain(settings.init, settings.chains, target),
         )
+        # Each call of a black box may cost minutes or money, so it pays only when asked to.
+        may_extend = settings.ess is not None or (settings.draws is None and not target.expensive)
+        self._extender = Extender(length, settings.chains, settings.ess) if may_extend else None
         self._check_memory()
-        #: What a checkpoint must agree on. The number of draws and the budget may grow.
-        self.settings = {
+        #: What a checkpoint must agree on. The number of draws, the goal and the budget may change.
+        self.identity = {
             "method": engine.name,
-            "chains": self.count,
-            "warmup": warmup,
-            "thin": thin,
-            "init": plain(init),
+            "chains": settings.chains,
+            "warmup": settings.warmup,
+            "thin": settings.thin,
+            "init": plain(settings.init),
             **plain(own),
         }
 
+    @property
+    def _most_draws(self) -> int:
+        return self._job.length.draws if self._extender is None else self._extender.most_draws
+
     def _check_memory(self) -> None:
-        job = self.job
-        shapes = job.target.shapes()
+        target, budget = self._job.target, self._job.budget
+        shapes = target.shapes()
         sizes = {name: math.prod(shape) for name, shape in shapes.items()}
         largest = max(sizes, key=sizes.__getitem__)
-        draws = self.count * (job.draws if job.budget is None else min(job.draws, job.budget))
+        each = self._most_draws if budget is None else min(self._most_draws, budget)
+        draws = self._settings.chains * each
+        fewer = "draws= and thin=" if self._settings.ess is None else "a lower ess="
         # Points and statistics are held twice while their blocks are joined.
         check_memory(
-            8 * draws * (2 * (job.target.dim + _STATISTICS) + sum(sizes.values())),
+            8 * draws * (2 * (target.dim + _STATISTICS) + sum(sizes.values())),
             f"{draws:,} draws of {largest!r}, of shape {shapes[largest]}, and the rest",
-            "Keep fewer, with draws= and thin=, or record less with mp.deterministic.",
+            f"Keep fewer, with {fewer}, or record less with mp.deterministic.",
         )
 
-    def run(self, session: Session, description: Description) -> Fit:
+    def run(self, session: Session) -> Fit:
         """Sample, and return what there is when the chains finish or the session stops."""
-        job = self.job
+        job, count = self._job, self._settings.chains
+        if not job.target.dim:
+            return self._draw_exactly(session)
         if session.checkpoint is not None:
             # A default may depend on the budget, or on the version: the first one stands.
             job = dataclasses.replace(job, warmup=session.checkpoint.remember("warmup", job.warmup))
-            session.checkpoint.expect(8 * self.count * job.draws * (job.target.dim + _STATISTICS))
-        if job.target.dim:
-            tracks, timings = session.run(job, self.count, Stream.CHAINS, "chains")
-            records = [_records(track, job.draws) for track in tracks]
-        else:
-            # With every latent variable summed out, `constrain` draws exactly.
-            tracks, timings = [], {"warmup": 0.0, "sampling": 0.0}
-            records = [[{"x": np.empty((job.draws, 0))}] for _ in range(self.count)]
-        lengths = [sum(len(block["x"]) for block in blocks) for blocks in records]
-        used, length = _rectangle(lengths)
-        stacked = _stacked([records[i] for i in used], length)
-        x, stats = (
-            stacked.get("x", np.empty((self.count, 0, job.target.dim))),
-            statistics_in(stacked),
-        )
-        ends_cleanly = self._budget_sets_draws and session.stop.cause is None and min(lengths) > 0
-        fit = Fit(
-            draws={},
-            description=description,
-            stats=stats,
-            unconstrained=x,
-            method=job.engine.name,
-            seed=session.seed,
-            options=self.settings | {"draws": job.draws, "max_evals": self.max_evals},
-            n_evals=sum(track.n_evals for track in tracks),
-            timings=timings,
-            complete=min(lengths) == job.draws or ends_cleanly,
-            fingerprint=job.target.fingerprint,
-        )
-        if not fit.complete:
-            fit.warnings.append(self._why_incomplete(session, lengths, fit.unconstrained))
-        fit.warnings += event_warnings(tracks)
-        try:
-            target, rng = job.target, generator(session.seed, Stream.DISCRETE)
-            if len(set(lengths)) == 1:
-                fit.draws = values_in(stacked) or target.constrain(x, rng)
-            else:
-                fit.ragged = ragged_values(target, records, rng)
-                for name, chains in fit.ragged.items():
-                    fit.draws = {**fit.draws, name: np.stack([chains[i][:length] for i in used])}
-            if not fit.complete and any(track.warmup_blocks for track in tracks):
-                fit.warmup_draws = ragged_values(target, [t.warmup_blocks for t in tracks], rng)
-            fit.warnings += health.problems(fit.draws, stats, description)
-            sound = [tracks[i] for i in used if tracks and tracks[i].sound]
-            states = [track.state for track in sound if track.state is not None]
-            if length and len(states) == len(used):
-                chain = job.chain(tracks[used[0]], session.stop)
-                fit.warnings += job.engine.review(chain, states, stats)
-                fit.notes += job.engine.notes(chain, states)
-        except BaseException as error:
-            # The draws outlive this too, and an earlier cause is not hidden by it.
-            session.stop.request(error)
-        if session.stop.cause is None and not length:
-            session.stop.request(ModelError(fit.warnings[0]))
+            session.checkpoint.expect(8 * count * self._most_draws * (job.target.dim + _STATISTICS))
+        run = session.open(job, count, Stream.CHAINS, "chains")
+        length = self._stored_length(run.states)
+        while True:
+            for state in run.states:
+                state.extension = None if length == job.length else length
+            run.finish()
+            fit, used = self._collect(session, run, length)
+            try:
+                health = examine(fit.draws, fit.stats, fit.description, fit.unconstrained)
+                decision = self._decide(session, run, length, fit, health)
+                if isinstance(decision, Length):
+                    length = decision
+                    del fit  # its memory is needed
+                    continue
+                self._review(session, run, used, fit, health)
+                self._report_extension(fit, length, health, decision)
+            except BaseException as error:
+                # The draws outlive this too, and an earlier cause is not hidden by it.
+                session.stop.request(error)
+            if session.stop.cause is None and not all(fit.shape):
+                session.stop.request(ModelError(fit.warnings[0]))
+            return fit
+
+    def _draw_exactly(self, session: Session) -> Fit:
+        """With every latent variable summed out, `constrain` needs no chain."""
+        length = Length(self._most_draws, self._settings.thin)
+        x = np.empty((self._settings.chains, length.draws, 0))
+        fit = self._new_fit(session, length, {"x": x}, {"warmup": 0.0, "sampling": 0.0})
+        fit.draws = self._job.target.constrain(x, generator(session.seed, Stream.DISCRETE))
+        fit.warnings += wording.warnings(examine(fit.draws, {}, fit.description).findings)
         return fit
 
-    def _why_incomplete(self, session: Session, lengths: list[int], x: Any) -> str:
-        advice = session.way_to_continue()
-        if session.stop.cause is None and not any(lengths):
-            return (
-                f"max_evals={self.max_evals} ran out in warm-up, so there are no draws. Raise it, "
-                "or ask for fewer chains= or a shorter warmup=."
-            )
-        counts = health.listing(
-            f"{n:,}" for n in (lengths if len(set(lengths)) > 1 else lengths[:1])
+    def _stored_length(self, states: Sequence[ChainState]) -> Length:
+        """The length to run to: the first, unless a checkpoint holds an extension."""
+        first = self._job.length
+        # Chains are saved one by one, so some may not have heard of the latest extension.
+        extensions = [state.extension for state in states if state.extension is not None]
+        if not extensions:
+            return first
+        latest = max(extensions, key=lambda length: length.iterations)
+        draws = first.draws if self._extender is None else max(first.draws, latest.draws)
+        return Length(draws, latest.thin)
+
+    def _new_fit(
+        self, session: Session, length: Length, records: Block, seconds: Mapping[str, float]
+    ) -> Fit:
+        empty = np.empty((self._settings.chains, 0, self._job.target.dim))
+        limits = {"ess": self._settings.ess, "max_evals": self._max_evals}
+        return self._origin.new_fit(
+            stats=statistics_in(records),
+            unconstrained=records.get("x", empty),
+            method=self._job.engine.name,
+            seed=session.seed,
+            options=self.identity | length._asdict() | limits,
+            timings=self._origin.timings(seconds),
         )
-        message = (
-            f"This fit is incomplete: {session.why_stopped(self.max_evals)} with {counts} of "
-            f"{self.job.draws:,} draws per chain."
-        )
-        if len(set(lengths)) > 1:
-            message += (
-                f" fit[name] holds the first {x.shape[1]:,} of {x.shape[0]} of the chains, and "
-                "fit.ragged[name] holds them all."
+
+    def _collect(self, session: Session, run: Run, length: Length) -> tuple[Fit, list[ChainState]]:
+        """The draws as a fit that has yet to be checked, and the chains that ``fit[name]`` has."""
+        target, states = self._job.target, run.states
+        is_whole = all(map(self._job.reached_goal, states))
+        chains = [self._kept_blocks(state, length, is_whole) for state in states]
+        counts = [count_draws(blocks) for blocks in chains]
+        used, count = _rectangle(counts)
+        records = stacked([chains[i] for i in used], count)
+        fit = self._new_fit(session, length, records, run.seconds)
+        fit.n_evals = sum(state.n_evals for state in states)
+        budget_sets_draws = self._settings.draws is None and bool(self._job.budget)
+        fit.complete = is_whole or (budget_sets_draws and not session.stop.cause and all(counts))
+        if not fit.complete:
+            wanted = length.draws if length.thin == self._job.length.thin else None
+            message = messages.incomplete(
+                session, self._max_evals, counts, wanted, len(used), count
             )
-        return f"{message} {advice}"
+            fit.warnings.append(message)
+        fit.warnings += messages.chain_warnings(states)
+        fit.notes += messages.warmup_notes(states)
+        try:
+            rng = generator(session.seed, Stream.DISCRETE)
+            if len(set(counts)) == 1:
+                fit.draws = values_in(records) or target.constrain(fit.unconstrained, rng)
+            else:
+                fit.ragged = ragged_values(target, chains, rng)
+                fit.draws = {
+                    name: np.stack([values[i][:count] for i in used])
+                    for name, values in fit.ragged.items()
+                }
+            if not fit.complete and any(state.warmup_blocks for state in states):
+                fit.warmup_draws = ragged_values(target, [x.warmup_blocks for x in states], rng)
+        except BaseException as error:
+            session.stop.request(error)
+        return fit, [states[i] for i in used]
+
+    def _kept_blocks(self, state: ChainState, length: Length, is_whole: bool) -> list[Block]:
+        first_thin = self._job.length.thin
+        if length.thin == first_thin:
+            # A checkpoint may hold more than is asked for now.
+            return first_draws(state.blocks, length.draws)
+        if is_whole:
+            return thinning.thinned_to(state.blocks, first_thin, length)
+        # Thinning an extension that was cut short would leave fewer draws than it began with.
+        return thinning.unnumbered(state.blocks)
+
+    def _decide(
+        self, session: Session, run: Run, length: Length, fit: Fit, health: Health
+    ) -> Length | Outcome | None:
+        """What the chains do next. It is None if that is not the runner's choice."""
+        if self._extender is None or session.stop.cause is not None or not all(fit.shape):
+            return None
+        if not all(map(self._job.reached_goal, run.states)):
+            return Outcome.OUT_OF_BUDGET
+        if (outcome := self._extender.reason_to_stop(health)) is not None:
+            return outcome
+        longer = self._extender.longer(length, health, self._spending(session, run, fit))
+        return longer or Outcome.OUT_OF_BUDGET
+
+    def _spending(self, session: Session, run: Run, fit: Fit) -> Spending:
+        job, calls = self._job, fit.stats["n_evals"].mean(axis=1)
+        left = None
+        if job.budget is not None:
+            spare = np.array([job.budget - state.n_evals for state in run.states])
+            left = float((spare / np.maximum(calls, 1)).min())
+        return Spending(float(calls.sum()), self._operations_per_call(session, run.states[0]), left)
+
+    def _operations_per_call(self, session: Session, state: ChainState) -> float:
+        job = self._job
+        if job.target.expensive:
+            return 0.0  # unknown, and the user has asked for the calls
+        chain = job.chain(state, session.stop)
+        operations: float = job.target.cost + _CALL_OVERHEAD + _COORDINATE_OVERHEAD * job.target.dim
+        if state.engine_state is not None:
+            operations += job.engine.extra_operations(chain, state.engine_state)
+        if isinstance(chain.function(job.engine.needs), PythonFunction):
+            return operations + _PYTHON_TARGET_OVERHEAD
+        return operations if job.engine.compiled else operations + _PYTHON_ENGINE_OVERHEAD
+
+    def _review(
+        self, session: Session, run: Run, used: Sequence[ChainState], fit: Fit, health: Health
+    ) -> None:
+        """Add the warnings of the checks, and what the engine has to say."""
+        findings = [*health.findings]
+        try:
+            findings += self._causes(session, fit, health)
+        finally:
+            fit.warnings += wording.warnings(findings)
+        states = [x.engine_state for x in used if x.is_consistent and x.engine_state is not None]
+        if all(fit.shape) and len(states) == len(used):
+            chain = run.job.chain(used[0], session.stop)
+            fit.warnings += self._job.engine.review(chain, states, fit.stats)
+            fit.notes[:0] = self._job.engine.notes(chain, states)
+
+    def _causes(self, session: Session, fit: Fit, health: Health) -> Sequence[Finding]:
+        """Faults of the density itself that lie behind the findings. It adds its calls to `fit`."""
+        is_stopped = session.stop.cause is not None
+        if is_stopped or not health.findings or self._job.engine.needs != "logp_and_grad":
+            return ()
+        from minippl.inference.running.inspection import inspect_density
+
+        assert fit.unconstrained is not None
+        seen = inspect_density(
+            self._job.target,
+            fit.unconstrained,
+            fit.stats,
+            health,
+            max_evals=None if self._max_evals is None else max(0, self._max_evals - fit.n_evals),
+            is_stopped=lambda: session.stop.cause is not None,
+        )
+        fit.n_evals += seen.n_evals
+        return seen.findings
+
+    def _report_extension(
+        self, fit: Fit, length: Length, health: Health, outcome: Outcome | None
+    ) -> None:
+        ess = self._settings.ess
+        fit.notes += messages.extension_notes(
+            self._job.length, length, health, outcome, ess, self._max_evals
+        )
+        if ess is not None and outcome is not None and health.least_ess < ess:
+            fit.warnings.append(messages.goal_missed(health, ess))
 
 
-def event_warnings(tracks: Sequence[Track]) -> list[str]:
-    """What the target's functions have counted, such as rejected black-box calls."""
-    events = sum((track.events for track in tracks), Counter[str]())
-    total = sum(track.n_evals for track in tracks)
-    return [
-        f"In {total:,} evaluations: {count} {phrase.rstrip('.')}."
-        for phrase, count in sorted(events.items())
-    ]
-
-
-def _records(track: Track, draws: int) -> list[Block]:
-    """The track's blocks, cut to `draws`: a checkpoint may hold more than is asked for now."""
-    blocks = []
-    for block in track.blocks:
-        if draws > 0:
-            blocks.append({key: values[:draws] for key, values in block.items()})
-        draws -= len(block["x"])
-    return blocks
-
-
-def _rectangle(lengths: list[int]) -> tuple[list[int], int]:
+def _rectangle(counts: list[int]) -> tuple[list[int], int]:
     """The chains and the length for `fit[name]`: the most chains that keep half the best area."""
-    areas = {n: n * sum(other >= n for other in lengths) for n in set(lengths)}
+    areas = {n: n * sum(other >= n for other in counts) for n in set(counts)}
     length = min(n for n, area in areas.items() if 2 * area >= max(areas.values()))
-    return [i for i, n in enumerate(lengths) if n >= length], length
-
-
-def _stacked(records: list[list[Block]], length: int) -> Block:
-    """Each entry as ``(chain, draw, ...)``. Blocks are copied once, straight into place.
-
-    A statistic that another version of the engine did not record is NaN there, or 0.
-    """
-    examples = {k: v for blocks in records if length for block in blocks for k, v in block.items()}
-    stacked: Block = {}
-    for key, example in examples.items():
-        stacked[key] = np.empty((len(records), length, *example.shape[1:]), example.dtype)
-        missing = np.nan if example.dtype.kind == "f" else 0
-        for row, blocks in zip(stacked[key], records):
-            for block in blocks:
-                count = min(len(block["x"]), len(row))
-                row[:count] = block[key][:count] if key in block else missing
-                row = row[count:]
-    return stacked
+    return [i for i, n in enumerate(counts) if n >= length], length

@@ -1,35 +1,39 @@
-"""A `Session` drives a run's tracks, and owns its signals, checkpoint, executor and progress."""
+"""A `Session` owns a call's signals, checkpoint and executor. A `Run` drives one job in it."""
 
 from __future__ import annotations
 
-import numbers
 import os
 import time
+from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from minippl.errors import InferenceWarning, ModelError, warn
+from minippl.errors import InferenceWarning, warn
 from minippl.inference.protocol import Sampler
-from minippl.inference.running.arguments import integer_seed
-from minippl.inference.running.crew import Advance, Crew
-from minippl.inference.running.jobs import Job, Track
+from minippl.inference.running.jobs import Job
 from minippl.inference.running.progress import Progress, notify
+from minippl.inference.running.scheduler import Advance, Scheduler
+from minippl.inference.running.settings import RunSettings, integer_seed
+from minippl.inference.running.state import ChainState
 from minippl.inference.running.stopping import Stop, signals_stop
-from minippl.inference.running.streams import generator
-from minippl.results.evidence import Evidence
-from minippl.results.fit import Fit
+from minippl.inference.running.streams import Stream, generator
+from minippl.results.fit import Evidence, Fit
 from minippl.target import PythonFunction, Target
 
 if TYPE_CHECKING:
-    from minippl.inference.running.checkpoint import Checkpoint
+    from minippl.inference.running.checkpoint import Checkpoint, Section
+    from minippl.inference.running.dispatch import RemoteJob
     from minippl.inference.running.executors import Workers
-    from minippl.inference.running.shipping import Shipment
 
 Result = TypeVar("Result", Fit, Evidence)
 
-_MOST_THREADS = 128
+#: Threads that only wait for an executor's workers cost next to nothing.
+_MOST_WAITING_THREADS = 128
+#: A seed of this many bytes is a positive 64-bit integer, which any file format can hold.
+_SEED_BYTES = 7
 
 
 def available_cores() -> int:
@@ -42,27 +46,23 @@ def available_cores() -> int:
 class Session:
     """The services of one call of `fit` or `evidence`, which may run several jobs."""
 
-    def __init__(self, seed: Any, progress: Any, checkpoint: Any, every: Any, executor: Any):
-        if not isinstance(every, numbers.Real) or not float(every) >= 0:
-            raise ModelError(f"checkpoint_every must be a number of seconds, not {every!r}.")
-        self._given_seed = integer_seed(seed)
-        self.seed = int.from_bytes(os.urandom(7)) if self._given_seed is None else self._given_seed
+    def __init__(self, settings: RunSettings):
+        self.settings = settings
+        given = integer_seed(settings.seed)
+        self.seed = int.from_bytes(os.urandom(_SEED_BYTES)) if given is None else given
         self.stop = Stop()
         self.checkpoint: Checkpoint | None = None
-        #: The latest job that was sent to the executor.
-        self.shipment: Shipment | None = None
         self._workers: Workers | None = None
-        self._progress, self._path, self._every = bool(progress), checkpoint, float(every)
-        self._executor = executor
         self._resources = ExitStack()
 
     def __enter__(self) -> Session:
         with ExitStack() as resources:
-            resources.enter_context(signals_stop(self.stop, sigterm=self._path is not None))
-            if self._executor is not None:
+            has_checkpoint = self.settings.checkpoint is not None
+            resources.enter_context(signals_stop(self.stop, sigterm=has_checkpoint))
+            if self.settings.executor is not None:
                 from minippl.inference.running.executors import workers_for
 
-                self._workers = workers_for(self._executor, available_cores())
+                self._workers = workers_for(self.settings.executor, available_cores())
                 resources.callback(self._workers.close)
             self._resources = resources.pop_all()
         return self
@@ -70,86 +70,31 @@ class Session:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
-    def claim(self, target: Target, settings: dict[str, Any], max_evals: int | None) -> None:
+    def claim(self, target: Target, identity: Mapping[str, object]) -> None:
         """Open the checkpoint, if there is one, and refuse it if it belongs to another run."""
-        if self._path is None:
+        settings = self.settings
+        if settings.checkpoint is None:
             return
         from minippl.inference.running.checkpoint import Checkpoint
 
-        self.checkpoint = Checkpoint(self._path, self._every)
+        self.checkpoint = Checkpoint(settings.checkpoint, float(settings.checkpoint_every))
         self._resources.callback(self.checkpoint.close)
-        if self._given_seed is None and (saved := self.checkpoint.saved_seed()) is not None:
+        if settings.seed is None and (saved := self.checkpoint.saved_seed()) is not None:
             self.seed = saved
-        self.checkpoint.claim(target, settings | {"seed": self.seed}, max_evals)
-        if self._progress and self.checkpoint.is_resumed:
+        self.checkpoint.claim(target, {**identity, "seed": self.seed}, settings.max_evals)
+        if settings.progress and self.checkpoint.is_resumed:
             notify(f"Resuming from the checkpoint {self.checkpoint.path}\n")
 
-    def run(
-        self, job: Job, count: int, stream: int, section: str | None
-    ) -> tuple[list[Track], dict[str, float]]:
-        """Run `count` tracks until they finish or the session stops: they, and seconds by phase.
+    def open(self, job: Job, count: int, stream: Stream, section: str | None) -> Run:
+        """`count` chains of this job, where the checkpoint's `section` left them.
 
-        `stream` keeps jobs' random numbers apart. A job with no `section` is short, and runs here
-        without a checkpoint.
+        A job with no section is short, and runs in this process without a checkpoint.
         """
-        began = time.perf_counter()
-        tracks = [Track(i, generator(self.seed, stream, i)) for i in range(count)]
-        saved = None
-        if self.checkpoint is not None and section is not None:
-            saved = self.checkpoint.section(section, job, tracks)
-        earlier = _seconds_by_phase(tracks)
-        workers = self._workers if section else None
-        advance, threads = self._way_to_advance(job, tracks, workers)
-        progress = Progress(job, tracks) if self._progress else None
-        try:
-            Crew(job, tracks, advance, saved, self.stop).work(threads, progress, workers is None)
-        finally:
-            if progress is not None:
-                progress.close()
-        # Tracks overlap in time, so their own clocks only say how to divide the wall clock's.
-        now = _seconds_by_phase(tracks) - earlier
-        seconds = earlier + now * (time.perf_counter() - began) / (now.sum() or np.inf)
-        return tracks, {"warmup": float(seconds[0]), "sampling": float(seconds[1])}
-
-    def _way_to_advance(
-        self, job: Job, tracks: list[Track], workers: Workers | None
-    ) -> tuple[Advance, int]:
-        """A function that advances a track a little, and how many threads should call it."""
-        target, engine = job.target, job.engine
-        chains = [job.chain(track, self.stop) for track in tracks]
-        if workers is None:
-            # The user's Python code may not be thread-safe, and would hold the GIL in any case.
-            is_native = not (
-                target.expensive or isinstance(chains[0].function(engine.needs), PythonFunction)
-            )
-            threads = available_cores() if engine.compiled and is_native else 1
-        else:
-            from minippl.inference.running.shipping import Shipment
-
-            self.shipment = shipment = Shipment(workers, job, self.stop)
-            threads = _MOST_THREADS
-            spreads_points = engine.maps if isinstance(engine, Sampler) else True
-            if not (spreads_points and target.expensive and not target.noisy):
-                return shipment.advance, threads
-            for chain, track in zip(chains, tracks):
-                shipment.serve(chain, f"{job.noun} {track.index}")
-        return lambda track, _: job.step(chains[track.index], track), threads
-
-    def why_stopped(self, max_evals: int | None) -> str:
-        """What cut the run short, as a clause."""
-        if self.stop.cause is None:
-            return f"it stopped at max_evals={max_evals}"
-        if self.stop.by_signal:
-            return "it was interrupted"
-        return f"it was stopped by {type(self.stop.cause).__name__}"
-
-    def way_to_continue(self) -> str:
-        """What to do about a run that was cut short."""
-        if self.stop.cause is None:
-            return "Raise max_evals to go further."
-        if self.checkpoint is None:
-            return "With checkpoint= a run can be resumed."
-        return "Make the same call again to resume from the checkpoint."
+        states = [ChainState(i, generator(self.seed, stream, i)) for i in range(count)]
+        if section is None:
+            return Run(self, job, stream, states, None, None)
+        saved = None if self.checkpoint is None else self.checkpoint.section(section, job, states)
+        return Run(self, job, stream, states, saved, self._workers)
 
     def deliver(self, result: Result) -> Result:
         """Return the result with its warnings, or raise what stopped the run, carrying it."""
@@ -175,6 +120,81 @@ class Session:
         raise cause
 
 
-def _seconds_by_phase(tracks: list[Track]) -> np.ndarray:
-    warmup = sum(track.warmup_seconds for track in tracks)
-    return np.array([warmup, sum(track.sampling_seconds for track in tracks)])
+class Run:
+    """The chains of one job, and the means to advance them."""
+
+    def __init__(
+        self,
+        session: Session,
+        job: Job,
+        stream: Stream,
+        states: list[ChainState],
+        saved: Section | None,
+        workers: Workers | None,
+    ):
+        self.job, self.states = job, states
+        #: The job on the executor's workers, once it has been sent there.
+        self.remote: RemoteJob | None = None
+        self._session, self._stream, self._saved, self._workers = session, stream, saved, workers
+        self._wall_seconds = self._chain_seconds()
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """The time that it has taken, by phase."""
+        warmup, sampling = self._wall_seconds.tolist()
+        return {"warmup": warmup, "sampling": sampling}
+
+    def finish(self) -> None:
+        """Advance the chains until they reach their goals or the session stops."""
+        began, earlier = time.perf_counter(), self._chain_seconds()
+        advance, threads = self._way_to_advance
+        progress = Progress(self.job, self.states) if self._session.settings.progress else None
+        scheduler = Scheduler(self.job, self.states, advance, self._saved, self._session.stop)
+        try:
+            scheduler.work(threads, progress, is_local=self._workers is None)
+        finally:
+            if progress is not None:
+                progress.close()
+        # Chains overlap in time, so their own clocks only say how to divide the wall clock's.
+        shares = self._chain_seconds() - earlier
+        self._wall_seconds += shares * (time.perf_counter() - began) / (shares.sum() or np.inf)
+
+    def _chain_seconds(self) -> np.ndarray:
+        return np.sum([(x.warmup_seconds, x.sampling_seconds) for x in self.states], axis=0)
+
+    def _prepare(self) -> None:
+        """Do the work that the chains share. If that fails, the run stops before any has moved."""
+        session = self._session
+        session.stop.nothing_to_lose = True
+        try:
+            rng = generator(session.seed, self._stream, 0, 0)
+            self.job = self.job.prepared(self.states, rng, session.stop)
+        except BaseException as error:
+            session.stop.request(error)
+        finally:
+            session.stop.nothing_to_lose = False
+
+    @cached_property
+    def _way_to_advance(self) -> tuple[Advance, int]:
+        """A function that advances a chain a little, and how many threads should call it."""
+        self._prepare()
+        job, stop = self.job, self._session.stop
+        target, engine = job.target, job.engine
+        chains = [job.chain(state, stop) for state in self.states]
+        if self._workers is None:
+            # The user's Python code may not be thread-safe, and would hold the GIL in any case.
+            is_native = not (
+                target.expensive or isinstance(chains[0].function(engine.needs), PythonFunction)
+            )
+            threads = available_cores() if engine.compiled and is_native else 1
+        else:
+            from minippl.inference.running.dispatch import RemoteJob
+
+            self.remote = RemoteJob(self._workers, job, stop)
+            threads = _MOST_WAITING_THREADS
+            spreads_points = engine.maps if isinstance(engine, Sampler) else True
+            if not (spreads_points and target.expensive and not target.noisy):
+                return self.remote.advance, threads
+            for index, chain in enumerate(chains):
+                self.remote.serve(chain, f"{job.noun} {index}")
+        return lambda state, _: job.step(chains[state.index], state), threads

@@ -52,6 +52,7 @@ class Start(NamedTuple):
     out: np.ndarray
     calls: int
     call_seconds: float
+    warnings: tuple[str, ...] = ()
 
 
 class Box(NamedTuple):
@@ -180,13 +181,12 @@ def find_start(
     shared_calls = plan.calls[index] if plan.calls else 0
     if isinstance(chain, WatchedChain):
         chain.calls += shared_calls
-    if plan.rival_modes and index == 0:
-        chain.function(needs).events[_RIVAL_MODES] = plan.rival_modes
     if plan.regions and (region := plan.regions[index % len(plan.regions)]) is not None:
         start = _start_in_region(chain, needs, region)
     else:
         start = _start_in_box(chain, needs, init, plan.box)
-    return start._replace(calls=start.calls + shared_calls)
+    warnings = (f"{plan.rival_modes} {_RIVAL_MODES}.",) if plan.rival_modes else ()
+    return start._replace(calls=start.calls + shared_calls, warnings=warnings)
 
 
 def _start_in_box(chain: Chain, needs: str, init: Init, box: Box) -> Start:

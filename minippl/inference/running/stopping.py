@@ -54,13 +54,13 @@ def signals_stop(stop: Stop, sigterm: bool) -> Iterator[None]:
 
     owner = os.getpid()  # a forked worker inherits these handlers, and must not act on them
 
-    def on_interrupt(*_: Any) -> None:
+    def on_interrupt(*_: object) -> None:
         stop.request(KeyboardInterrupt())
         is_repeated = time.monotonic() > stop.time + _PATIENCE_SECONDS
         if is_repeated or stop.nothing_to_lose or os.getpid() != owner:
             raise KeyboardInterrupt
 
-    def on_terminate(*_: Any) -> None:
+    def on_terminate(*_: object) -> None:
         if os.getpid() != owner:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
             signal.raise_signal(signal.SIGTERM)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from minippl.inference.protocol import Block
-from minippl.results.fit import Ragged
+from minippl.results.contents import Ragged
 from minippl.target import Target
 
 _PREFIX = "value of "

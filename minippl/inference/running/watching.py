@@ -6,15 +6,18 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from minippl.inference.protocol import Chain
+from minippl.inference.protocol import Block, Chain
 from minippl.inference.running.identity import Evaluation
 from minippl.inference.running.stopping import Stop
 from minippl.inference.running.streams import GeneratorState
 from minippl.target import BoundFunction, PythonFunction
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
 
 class OverBudget(BaseException):
@@ -30,7 +33,9 @@ class WatchedChain(Chain):
 
     stop: Stop = field(default_factory=Stop)
     #: Where points are evaluated by `remote`, this runs `Job.values` there too.
-    remote_values: Callable[[np.ndarray, Any], Any] | None = None
+    remote_values: Callable[[np.ndarray, GeneratorState], tuple[Block, GeneratorState]] | None = (
+        None
+    )
     watching: bool = False
     #: The calls made while watching, and the most that may be made.
     calls: int = 0
@@ -109,5 +114,5 @@ class _Watched(PythonFunction):
         super().__init__(call, plain.in_size, plain.out_size)
         self.events, self._direct = plain.events, call
 
-    def __call__(self, x: Any) -> np.ndarray:
-        return self._direct(x)
+    def __call__(self, x: ArrayLike) -> np.ndarray:
+        return self._direct(np.asarray(x))

@@ -17,50 +17,53 @@ from typing import Any
 import numpy as np
 
 from minippl.errors import ModelError, is_user_file
+from minippl.inference.blocks import joined
 from minippl.inference.protocol import Block
 from minippl.inference.running import remote
 from minippl.inference.running.executors import Calls, Pending, Workers
-from minippl.inference.running.jobs import Job, Track, joined
-from minippl.inference.running.remote import Reply, Resident
+from minippl.inference.running.jobs import Job
+from minippl.inference.running.remote import LoadedJob, Reply
+from minippl.inference.running.state import ChainState
 from minippl.inference.running.stopping import Stop, Stopped
+from minippl.inference.running.streams import GeneratorState
 from minippl.inference.running.watching import WatchedChain
 
-#: A task is long enough to hide its journey, and short enough to lose or to wait for.
+#: A task is long enough to hide the time of sending it, and short enough to lose or to wait for.
 _TASK_SECONDS, _BATCH_SECONDS = 0.25, 1.0
 #: How long tasks under way are given to come back, after a signal and after an error.
 _GRACE_SECONDS = {True: 0.5, False: 3.0}
 _POLL_SECONDS = 0.05
 
 
-class Shipment:
+class RemoteJob:
     """One job on the workers. Tasks name it by a key; a worker that lacks it asks for it once."""
 
     def __init__(self, workers: Workers, job: Job, stop: Stop):
         self._workers, self._job, self._stop = workers, job, stop
-        self._key, self._resident = os.urandom(16).hex(), Resident(job, stop)
-        self._parcel = b"" if workers.are_threads else _packed(job)
+        self._key, self._loaded = os.urandom(16).hex(), LoadedJob(job, stop)
+        self._payload = b"" if workers.are_threads else _packed(job)
         self._call_seconds = math.inf
         try:
-            workers.prepare(self._key, self._parcel)
+            workers.prepare(self._key, self._payload)
         except RuntimeError as error:
             raise ModelError(f"The executor takes no work: {error}. Pass a fresh one.") from error
 
-    def advance(self, track: Track, draw: Callable[[], None]) -> None:
-        """Advance a track on some worker. It is sent as a copy, so a task may be lost or redone."""
-        bare = copy.deepcopy(dataclasses.replace(track, blocks=[], warmup_blocks=[]))
+    def advance(self, state: ChainState, redraw: Callable[[], None]) -> None:
+        """Advance a chain on some worker. It is sent as a copy, so a task may be lost or redone."""
+        bare = copy.deepcopy(dataclasses.replace(state, blocks=[], warmup_blocks=[]))
         # Short tasks at first, so that an early failure still leaves draws.
-        seconds = min(track.seconds, _TASK_SECONDS)
-        who = f"{self._job.noun} {track.index}"
-        ((moved, error),) = self._run(Resident.advance, [(bare, seconds)], who, draw)
-        if moved is not None and moved.sound:
+        seconds = min(state.seconds, _TASK_SECONDS)
+        who = f"{self._job.noun} {state.index}"
+        ((moved, error),) = self._run(LoadedJob.advance, [(bare, seconds)], who, redraw)
+        if moved is not None and moved.is_consistent:
             # The generator stays the same object, since the local `Chain` holds it.
-            track.rng.bit_generator.state = moved.rng.bit_generator.state
-            track.blocks += moved.blocks
-            track.warmup_blocks += moved.warmup_blocks
+            state.rng.bit_generator.state = moved.rng.bit_generator.state
+            state.blocks += moved.blocks
+            state.warmup_blocks += moved.warmup_blocks
             kept = ("rng", "blocks", "warmup_blocks")
-            vars(track).update({k: v for k, v in vars(moved).items() if k not in kept})
-            if self._job.reached_goal(track):
-                track.warmup_blocks.clear()
+            vars(state).update({k: v for k, v in vars(moved).items() if k not in kept})
+            if self._job.reached_goal(state):
+                state.warmup_blocks.clear()
         if error is not None:
             raise error
 
@@ -71,26 +74,26 @@ class Shipment:
             function = chain.function(name)
             rows = [np.empty((0, function.out_size))]
             tasks = [(name, points[part], seeds[part]) for part in self._parts(len(points))]
-            for out, events, seconds in self._results(Resident.evaluate, tasks, who):
+            for out, events, seconds in self._results(LoadedJob.evaluate, tasks, who):
                 self._call_seconds = seconds
                 function.events.update(events)
                 rows.append(out)
             return np.concatenate(rows)
 
         chain.remote = evaluate
-        chain.remote_values = lambda *args: self._results(Resident.values, [args], who)[0]
+        chain.remote_values = lambda *args: self._results(LoadedJob.values, [args], who)[0]
 
-    def values_in_cube(self, points: np.ndarray, rng_state: Any) -> Block | None:
+    def values_in_cube(self, points: np.ndarray, rng_state: GeneratorState) -> Block | None:
         """The variables at many points, each of which may cost a call of a black box.
 
         It is None if they take random numbers, which would then depend on the number of workers.
         """
         who = "the posterior draws"
-        ((first, after),) = self._results(Resident.values, [(points[:1], rng_state, True)], who)
+        ((first, after),) = self._results(LoadedJob.values, [(points[:1], rng_state, True)], who)
         if after != rng_state:
             return None
         tasks = [(points[1:][part], rng_state, True) for part in self._parts(len(points) - 1)]
-        return joined([first, *(block for block, _ in self._results(Resident.values, tasks, who))])
+        return joined([first, *(block for block, _ in self._results(LoadedJob.values, tasks, who))])
 
     def _results(self, task: Callable[..., Reply], calls: Calls, who: str) -> list[Any]:
         replies = self._run(task, calls, who)
@@ -113,7 +116,7 @@ class Shipment:
         task: Callable[..., Reply],
         calls: Calls,
         who: str,
-        draw: Callable[[], None] = lambda: None,
+        redraw: Callable[[], None] = lambda: None,
     ) -> list[Reply]:
         """One reply for each tuple of arguments, or just the first that holds an error."""
         replies: dict[int, Reply] = {}
@@ -121,7 +124,7 @@ class Shipment:
         try:
             pending |= self._submit(task, calls, range(len(calls)), None)
             while pending:
-                for future in self._wait(pending, draw):
+                for future in self._wait(pending, redraw):
                     places = pending.pop(future)
                     for i, result in zip(places, future.result()):
                         if result is None:
@@ -132,7 +135,7 @@ class Shipment:
                             return [replies[i]]
                     if unknown := [i for i in places if i not in replies]:
                         self._stop.check()
-                        pending |= self._submit(task, calls, unknown, self._parcel)
+                        pending |= self._submit(task, calls, unknown, self._payload)
         except futures.CancelledError:
             self._stop.check()
             raise ModelError(f"The executor cancelled the work of {who}.") from None
@@ -150,23 +153,23 @@ class Shipment:
         return [replies[i] for i in range(len(calls))]
 
     def _submit(
-        self, task: Callable[..., Reply], calls: Calls, places: Sequence[int], parcel: bytes | None
+        self, task: Callable[..., Reply], calls: Calls, places: Sequence[int], payload: bytes | None
     ) -> Pending:
         if not places:
             return {}
         function: Callable[..., Any] = task if self._workers.are_threads else remote.perform
-        head = (self._resident,) if self._workers.are_threads else (self._key, parcel, task)
+        head = (self._loaded,) if self._workers.are_threads else (self._key, payload, task)
         started = self._workers.submit(function, [(*head, *calls[i]) for i in places])
         return {future: [places[k] for k in own] for future, own in started.items()}
 
-    def _wait(self, pending: Pending, draw: Callable[[], None]) -> set[futures.Future[Any]]:
+    def _wait(self, pending: Pending, redraw: Callable[[], None]) -> set[futures.Future[Any]]:
         """The tasks that have ended, after a short wait."""
         stop = self._stop
         if stop.cause is not None:
             is_late = time.monotonic() > stop.time + _GRACE_SECONDS[stop.by_signal]
             if is_late or (self._workers.cancels_safely and any(f.cancel() for f in pending)):
                 raise Stopped
-        draw()
+        redraw()
         return futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED).done
 
 

@@ -1,0 +1,49 @@
+"""Joining and cutting the blocks of records that engines return."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from minippl.inference.protocol import Block
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    """The blocks' entries, each joined along its first axis."""
+    keys = dict.fromkeys(key for block in blocks for key in block)
+    return {key: np.concatenate([block[key] for block in blocks if key in block]) for key in keys}
+
+
+def count_draws(blocks: Sequence[Block]) -> int:
+    """The number of rows in a sampler's blocks."""
+    return sum(len(block["x"]) for block in blocks)
+
+
+def first_draws(blocks: Sequence[Block], count: int) -> list[Block]:
+    """A sampler's blocks, cut to at most this many rows in all."""
+    kept = []
+    for block in blocks:
+        if count > 0:
+            kept.append({key: values[:count] for key, values in block.items()})
+        count -= len(block["x"])
+    return kept
+
+
+def stacked(chains: Sequence[Sequence[Block]], length: int) -> Block:
+    """The first `length` rows of each chain's blocks, with entries of shape ``(chain, draw, ...)``.
+
+    A statistic that another version of the engine did not record is NaN there, or 0.
+    """
+    examples = {k: v for blocks in chains if length for block in blocks for k, v in block.items()}
+    result: Block = {}
+    for key, example in examples.items():
+        # Each block is copied once, straight into place.
+        result[key] = np.empty((len(chains), length, *example.shape[1:]), example.dtype)
+        missing = np.nan if example.dtype.kind == "f" else 0
+        for row, blocks in zip(result[key], chains):
+            for block in blocks:
+                count = min(len(block["x"]), len(row))
+                row[:count] = block[key][:count] if key in block else missing
+                row = row[count:]
+    return result
