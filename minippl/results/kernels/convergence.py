@@ -1,8 +1,13 @@
-"""Ranks, R-hat and effective sample sizes. Each row of a matrix holds one element's draws."""
+"""Ranks, R-hat and effective sample sizes. Each row of a matrix holds one element's draws.
+
+The busiest indices are unsigned, since numba checks a signed one for counting from the end.
+"""
 
 from __future__ import annotations
 
 import math
+
+import numpy as np
 
 from minippl.jit.dialect import Floats, IntMatrix, Ints, Matrix, entry, kernel
 from minippl.results.kernels.autocorrelation import centre, effective_size
@@ -84,7 +89,7 @@ def diagnose(
         out[row, 1] = effective_size(x, halves, within, between, work)
         location = _rhat(within, between, len(x) // halves)
 
-        _fold(values, places, distances, distance_order)
+        _fold(values, places, x, distances.view(np.int64), distance_order)
         _normal_scores(distances, distance_order, scores, x)
         within, between = centre(x, halves)
         scale = _rhat(within, between, len(x) // halves)
@@ -139,28 +144,36 @@ def _ess_of_share(
 @kernel
 def _normal_scores(ordered: Floats, order: Ints, scores: Floats, out: Floats) -> None:
     """Put the normal quantile of each rank in its draw's place. Ties share their mean rank."""
-    first = 0
-    for last in range(len(ordered)):
-        out[order[last]] = scores[2 * last]
-        if last + 1 == len(ordered) or ordered[last + 1] != ordered[last]:
-            if first < last:
-                for i in range(first, last + 1):
-                    out[order[i]] = scores[first + last]
-            first = last + 1
+    for rank in range(len(order)):
+        out[np.uint64(order[rank])] = scores[2 * rank]
+    # Each run of ties, from `first` to `last`, is then mended.
+    last, ahead = -1, ordered[1:]
+    for first in range(len(ahead)):
+        if ahead[first] == ordered[first] and first > last:
+            last = first + 1
+            while last < len(ahead) and ahead[last] == ordered[first]:
+                last += 1
+            for rank in range(first, last + 1):
+                out[order[rank]] = scores[first + last]
 
 
 @kernel
-def _fold(ordered: Floats, order: Ints, distances: Floats, distance_order: Ints) -> None:
-    """Sort the distances from the median, by merging the draws from both ends."""
+def _fold(ordered: Floats, order: Ints, scratch: Floats, keys: Ints, folded_order: Ints) -> None:
+    """Sort the distances from the median, by merging the draws from both ends.
+
+    `keys` get the bits of the distances, which order as those do and are quicker to compare.
+    """
     size = len(ordered)
     median = (ordered[size // 2 - 1] + ordered[size // 2]) / 2
-    low, high = 0, size - 1
+    for i in range(size):
+        scratch[i] = abs(ordered[i] - median)
+    bits = scratch.view(np.int64)
+    low, high = np.uint64(0), np.uint64(size - 1)
     for rank in range(size - 1, -1, -1):
-        is_low = abs(ordered[low] - median) > abs(ordered[high] - median)
-        # Arithmetic, since a branch here would be mispredicted half of the time.
-        i = high + is_low * (low - high)
-        distances[rank], distance_order[rank] = abs(ordered[i] - median), order[i]
-        low, high = low + is_low, high + is_low - 1
+        is_low = bits[low] > bits[high]
+        i = low if is_low else high
+        keys[rank], folded_order[rank] = bits[i], order[i]
+        low, high = low + np.uint64(is_low), high - np.uint64(not is_low)
 
 
 @kernel
