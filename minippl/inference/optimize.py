@@ -4,23 +4,33 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from minippl.errors import ModelError, unknown, warn
-from minippl.inference import climb
-from minippl.inference.metropolis import acceptance
-from minippl.inference.options import check_count
+from minippl.inference.options import optional_number, whole_number
+from minippl.inference.parts import difference_bfgs
+from minippl.inference.parts.lbfgs import maximise
+from minippl.inference.parts.metropolis import acceptance, tuned_step
 from minippl.inference.protocol import Chain
-from minippl.inference.running.arguments import integer_seed
-from minippl.inference.running.starts import Start, find_start, inits_by_chain
-from minippl.target import Target
+from minippl.inference.running.settings import integer_seed
+from minippl.inference.running.starts import Init, Start, find_start, inits_by_chain
+from minippl.target import PythonFunction, Target
 
 _METHODS = {"l-bfgs": "logp_and_grad", "anneal": "logp"}
 _OPTIONS = ("seed", "init", "method", "starts", "max_evals")
+# L-BFGS goes on until rounding stops it. A restart forgets curvature that has become misleading.
+_LBFGS_TOLERANCE, _LBFGS_MEMORY, _LBFGS_CALLS, _LBFGS_RESTARTS = 1e-13, 30, 5000, 10
 _STAGES, _SWEEPS_PER_STAGE = 15, 12
+# Annealing begins no colder than the first, and ends at the second.
+_LEAST_FIRST_TEMPERATURE, _LAST_TEMPERATURE = 3.0, 0.3
+_ACCEPTANCE_GOAL, _TUNING_GAIN = 0.35, 0.8
+# Jumps are Cauchy, so that some reach other peaks, but at most this many steps long.
+_LONGEST_JUMP = 20
+# Each of these narrows the peak a thousand times in variance, and so 30 times in width.
+_POLISHING_TEMPERATURES, _NARROWING = (1e-1, 1e-4, 1e-7), 0.03
 # A gain in log density that no one would care about.
 _NEGLIGIBLE = 1e-3
 
@@ -39,11 +49,11 @@ def optimize(
     target: Target,
     *,
     seed: Any = None,
-    init: Any = None,
+    init: Init | Sequence[Init] = None,
     method: str | None = None,
     starts: int | None = None,
     max_evals: int | None = None,
-    **misspelt: Any,
+    **misspelt: object,
 ) -> Mode:
     """Maximise the density on the variables' own scales, so with no Jacobian.
 
@@ -65,19 +75,17 @@ def optimize(
     if starts is None:
         single = isinstance(init, Mapping) or target.expensive
         starts = len(init) if isinstance(init, list | tuple) else 1 if single else 4
-    check_count("starts", starts)
-    if max_evals is not None:
-        check_count("max_evals", max_evals)
+    starts, max_evals = whole_number("starts", starts), optional_number("max_evals", max_evals)
 
     rng = np.random.default_rng(integer_seed(seed))
     chain = Chain(target.without_jacobian(), rng, None, max_evals=max_evals)
     search = _Search(chain, _METHODS[method])
     doubt: str | None = f"max_evals={max_evals} ran out. Raise it, or pass these values as init=."
-    with contextlib.suppress(_Spent), np.errstate(all="ignore"):
+    with contextlib.suppress(_OverBudget), np.errstate(all="ignore"):
         for own in inits_by_chain(init, starts, target):
             start = search.start(own)
             if target.dim and method == "anneal":
-                _anneal(search, start, target)
+                _polish(search, target, *_anneal(search, start, target))
             elif target.dim:
                 _ascend(search, start)
         doubt = _why_no_peak(search)
@@ -91,7 +99,7 @@ def optimize(
     return mode
 
 
-class _Spent(Exception):
+class _OverBudget(Exception):
     """Ends the search when `max_evals` is reached."""
 
 
@@ -103,9 +111,9 @@ class _Search:
         self.x, self.out = np.zeros(chain.target.dim), np.array([-np.inf])
         self.calls, self.budget = 0, chain.max_evals or math.inf
 
-    def start(self, init: Any) -> Start:
+    def start(self, init: Init) -> Start:
         if self.calls >= self.budget:
-            raise _Spent
+            raise _OverBudget
         if self.chain.max_evals is not None:
             self.chain.max_evals = int(self.budget) - self.calls
         start = find_start(self.chain, self.needs, init)
@@ -116,7 +124,7 @@ class _Search:
         if np.array_equal(x, self.x):
             return self.out
         if self.calls >= self.budget:
-            raise _Spent
+            raise _OverBudget
         out = self.function(x)
         self._note(x, out, 1)
         return out
@@ -128,64 +136,68 @@ class _Search:
 
 
 def _ascend(search: _Search, start: Start) -> None:
-    from scipy.optimize import minimize
-
-    x, level = start.x, start.out[0]
-
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        out = search(x)
-        if np.isfinite(out).all():
-            return -out[0], -out[1:]
-        # SciPy's line search gives up on an infinity, but backs away from a poor finite value.
-        return 1 + abs(level) - level, np.zeros(x.size)
-
-    limits = {"ftol": 1e-15, "gtol": 1e-9, "maxcor": 30, "maxls": 50, "maxiter": 5000}
-    for _ in range(10):  # a restart forgets curvature that has become misleading
-        result = minimize(objective, x, jac=True, method="L-BFGS-B", options=limits)
-        if not -result.fun > level + 1e-9:
+    function = PythonFunction(search, start.x.size, start.out.size)
+    x, out = start.x, start.out
+    for _ in range(_LBFGS_RESTARTS):
+        ascent = maximise(
+            function,
+            x,
+            out,
+            tolerance=_LBFGS_TOLERANCE,
+            max_calls=_LBFGS_CALLS,
+            memory=_LBFGS_MEMORY,
+        )
+        if not ascent.out[0] > out[0] + 1e-9:
             break
-        x, level = result.x, -result.fun
+        x, out = ascent.x, ascent.out
 
 
-def _anneal(search: _Search, start: Start, target: Target) -> None:
-    """Sample the density to the power 1/T on the variables' own scales, as T falls toward 0."""
+def _anneal(search: _Search, start: Start, target: Target) -> tuple[np.ndarray, np.ndarray]:
+    """Sample the density to the power 1/T on the variables' own scales, as T falls toward 0.
+
+    Returns the highest point seen, and the last step along each coordinate.
+    """
     rng, dim = search.chain.rng, start.x.size
     x, logp, steps = start.x, start.out[0], np.ones(dim)
     # At first, most of the moves that cross the prior should be possible.
     drops = np.abs([search(x + rng.standard_normal(dim))[0] - logp for _ in range(10)])
-    hottest = max(3.0, np.median(drops[np.isfinite(drops)]) if np.isfinite(drops).any() else 0)
+    typical_drop = np.median(drops[np.isfinite(drops)]) if np.isfinite(drops).any() else 0
+    hottest = max(_LEAST_FIRST_TEMPERATURE, typical_drop)
     best, highest = x, logp
-    for temperature in np.geomspace(hottest, 0.3, _STAGES):
+    for temperature in np.geomspace(hottest, _LAST_TEMPERATURE, _STAGES):
         # A hot density may have infinite mass, in which a chain would drift away for good.
         if logp < highest - 5 * dim * temperature:
             x, logp = best, highest
         for i in np.tile(np.arange(dim), _SWEEPS_PER_STAGE):
             y = x.copy()
-            y[i] += steps[i] * np.clip(
-                rng.standard_cauchy(), -20, 20
-            )  # long jumps reach other peaks
+            y[i] += steps[i] * np.clip(rng.standard_cauchy(), -_LONGEST_JUMP, _LONGEST_JUMP)
             value = search(y)[0]
             jacobian = target.log_jacobian(y) - target.log_jacobian(x)
             rate = acceptance((value - logp) / temperature + jacobian)
-            steps[i] *= math.exp(0.8 * (rate - 0.35))
+            steps[i] = tuned_step(steps[i], rate, _ACCEPTANCE_GOAL, _TUNING_GAIN)
             if rng.random() < rate:
                 x, logp = y, value
             if logp > highest:
                 best, highest = x, logp
+    return best, steps
 
-    # Metropolis gains digits slowly, so the coldest stages climb. The Jacobian's fading pull lets
-    # a mode on a bound be approached from inside.
-    state = {"x": best, "factor": np.diag(np.minimum(steps, 1e3))}
-    for temperature in (1e-1, 1e-4, 1e-7):
+
+def _polish(search: _Search, target: Target, x: np.ndarray, steps: np.ndarray) -> None:
+    """Metropolis gains digits slowly, so BFGS takes the coldest stages.
+
+    The Jacobian's fading pull lets a mode on a bound be approached from inside.
+    """
+    state = {"x": x, "factor": np.diag(np.minimum(steps, 1e3))}
+    for temperature in _POLISHING_TEMPERATURES:
         state["logp"] = search(state["x"]) / temperature + target.log_jacobian(state["x"])
-        climb.start_climb(state, tolerance=0.01)
-        give_up = search.calls + 200 * (dim + 2)
-        while climb.is_climbing(state) and search.calls < give_up:
-            points = climb.wanted_points(state)
+        difference_bfgs.start(state, tolerance=0.01)
+        give_up = search.calls + 200 * (x.size + 2)
+        while difference_bfgs.is_running(state) and search.calls < give_up:
+            points = difference_bfgs.wanted_points(state)
             values = [search(y)[0] / temperature + target.log_jacobian(y) for y in points]
-            climb.report_values(state, np.array(values))
-        climb.stop_climb(state)
-        state["factor"] *= 0.03
+            difference_bfgs.report_values(state, np.array(values))
+        difference_bfgs.stop(state)
+        state["factor"] *= _NARROWING
 
 
 def _why_no_peak(search: _Search) -> str | None:

@@ -84,7 +84,11 @@ def test_nan_is_a_counted_rejection_and_no_call_is_wasted(method):
     fit = model.fit(method, **settings(method, chains=1, warmup=100, draws=150))
     assert any("1 calls of flaky returned NaN" in warning for warning in fit.warnings)
     assert min(seen) >= 100 and max(seen) <= 200
-    assert len(set(seen)) == len(seen) <= fit.n_evals
+    assert len(seen) <= fit.n_evals
+    # So short a fit goes badly, and its gradient is then checked at a few of its draws.
+    repeated = [x for i, x in enumerate(seen) if x in seen[:i]]
+    assert len(repeated) <= (12 if method in ("nuts", "hmc", "hessian-hmc") else 0)
+    assert np.isin(repeated, fit["x"]).all()
 
 
 @pytest.mark.parametrize("method", ["rwmh", "mh", "fd-hmc", "kmc"])

@@ -9,14 +9,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from minippl.errors import unknown
-from minippl.inference import climb
-from minippl.inference.metropolis import acceptance, fisher_factor, iterated, start_state
 from minippl.inference.options import check_between, check_count
+from minippl.inference.parts import difference_bfgs
+from minippl.inference.parts.fisher import fit_fisher_metric
+from minippl.inference.parts.metropolis import Stats, acceptance, iterated, start_state, tuned_step
 from minippl.inference.protocol import Chain, Sampler, State
 from minippl.target import Target
 
@@ -54,6 +55,15 @@ class Options:
         check_between("target_accept", self.target_accept, 0, 1)
 
 
+class _PathEnd(NamedTuple):
+    x: np.ndarray
+    logp: float
+    force: np.ndarray
+    #: It is +inf if the path met zero density.
+    energy_error: float
+    calls: int
+
+
 def _cost(dim: int, options: Options) -> int:
     return options.n_steps * (1 + dim * (2 if options.differences == "central" else 1))
 
@@ -76,48 +86,53 @@ def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
         window=np.empty((0, 2, x.size)),
         next_update=np.array(chain.warmup // 8),
     )
-    climb.start_climb(state, tolerance=max(1, x.size / 4))
+    difference_bfgs.start(state, tolerance=max(1, x.size / 4))
     return state
 
 
-def _iterate(chain: Chain, state: State) -> dict[str, Any]:
+def _iterate(chain: Chain, state: State) -> Stats:
     i, dim = int(state["iteration"]), chain.target.dim
     stats = {"acceptance_rate": 0.0, "step_size": 0.0, "energy_error": 0.0, "diverging": False}
-    if climb.is_climbing(state) and i < chain.warmup // 2:
-        points = climb.wanted_points(state)[: _cost(dim, chain.options)]
-        climb.report_values(state, chain.map("logp", points)[:, 0])
+    if difference_bfgs.is_running(state) and i < chain.warmup // 2:
+        points = difference_bfgs.wanted_points(state)[: _cost(dim, chain.options)]
+        difference_bfgs.report_values(state, chain.map("logp", points)[:, 0])
         return {"n_evals": len(points), **stats}
     if "force" not in state:
-        climb.stop_climb(state)
+        difference_bfgs.stop(state)
         return {"n_evals": _renew_force(chain, state), **stats}
 
     rng, step = chain.rng, 0.0
     while step <= 0:
         step = state["step_size"] * rng.normal(1, chain.options.step_spread)
-    x, logp, force, factor = state["x"], state["logp"][0], state["force"], state["factor"]
-    p, calls = rng.standard_normal(dim), 0
-    energy = p @ p / 2 - logp
-    for _ in range(chain.options.n_steps):
-        p = p + step / 2 * force @ factor
-        x = x + step * factor @ p
-        values = chain.map("logp", np.vstack([x, _stencil(chain, state, x)]))[:, 0]
-        logp, calls = values[0], calls + values.size
-        if not math.isfinite(logp):
-            break
-        force = _slopes(state, logp, values[1:])
-        p = p + step / 2 * force @ factor
-        if not np.abs(p).max() < 1e100:
-            logp = -math.inf
-            break
-    error = p @ p / 2 - logp - energy if math.isfinite(logp) else math.inf
-    rate = acceptance(-error)
+    end = _leapfrog(chain, state, step, rng.standard_normal(dim))
+    rate = acceptance(-end.energy_error)
     if rng.random() < rate:
-        state.update(x=x, logp=np.array([logp]), force=force)
+        state.update(x=end.x, logp=np.array([end.logp]), force=end.force)
     if i < chain.warmup:
         _adapt(chain, state, rate)
-    # A step into a region of zero density is an ordinary rejection.
-    stats.update(acceptance_rate=rate, step_size=step, diverging=_DIVERGENT < error < math.inf)
-    return {**stats, "n_evals": calls, "energy_error": error}
+    return {
+        "n_evals": end.calls,
+        "acceptance_rate": rate,
+        "step_size": step,
+        "energy_error": end.energy_error,
+        # A step into a region of zero density is an ordinary rejection.
+        "diverging": _DIVERGENT < end.energy_error < math.inf,
+    }
+
+
+def _leapfrog(chain: Chain, state: State, step: float, momentum: np.ndarray) -> _PathEnd:
+    x, logp, force, factor = state["x"], state["logp"][0], state["force"], state["factor"]
+    energy, calls = momentum @ momentum / 2 - logp, 0
+    for _ in range(chain.options.n_steps):
+        momentum = momentum + step / 2 * force @ factor
+        x = x + step * factor @ momentum
+        values = chain.map("logp", np.vstack([x, _stencil(chain, state, x)]))[:, 0]
+        logp, calls = values[0], calls + values.size
+        force = _slopes(state, logp, values[1:])
+        momentum = momentum + step / 2 * force @ factor
+        if not (math.isfinite(logp) and np.abs(momentum).max() < 1e100):
+            return _PathEnd(x, -math.inf, force, math.inf, calls)
+    return _PathEnd(x, logp, force, momentum @ momentum / 2 - logp - energy, calls)
 
 
 def _stencil(chain: Chain, state: State, x: np.ndarray) -> np.ndarray:
@@ -147,14 +162,12 @@ def _renew_force(chain: Chain, state: State) -> int:
 def _adapt(chain: Chain, state: State, rate: float) -> None:
     window = state["window"] = np.concatenate([state["window"], [[state["x"], state["force"]]]])
     if chain.options.step_size is None:
-        pace = 2 / (len(window) + 4) ** 0.7
-        state["step_size"] = state["step_size"] * np.exp(
-            pace * (rate - chain.options.target_accept)
-        )
+        gain, goal = 2 / (len(window) + 4) ** 0.7, chain.options.target_accept
+        state["step_size"] = np.array(tuned_step(float(state["step_size"]), rate, goal, gain))
     # The mass matrix changes after an eighth, a quarter and a half of warm-up, and at 80%.
     i, last = state["iteration"], chain.warmup * 4 // 5
     if state["next_update"] <= i < chain.warmup - 1 and len(window) >= 10 + chain.target.dim:
-        state["factor"] = fisher_factor(window[:, 0], window[:, 1], state["factor"])[0]
+        state["factor"] = fit_fisher_metric(state["factor"], window[:, 0], window[:, 1]).factor
         state["next_update"] = np.array(min(2 * i, last) if i < last else chain.warmup)
         state["window"] = window[:0]
         del state["force"]
@@ -174,4 +187,6 @@ ENGINE = Sampler(
     max_cost=lambda chain: _cost(chain.target.dim, chain.options),
     maps=True,
     relocate=_relocate,
+    state_version=2,
+    migrate=lambda _chain, state, _version: difference_bfgs.migrate(state),
 )

@@ -10,15 +10,16 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from minippl.errors import unknown
-from minippl.inference import climb
-from minippl.inference.metropolis import acceptance, fisher_factor, iterated, start_state
+from minippl.inference.parts import difference_bfgs
+from minippl.inference.parts.fisher import fit_fisher_metric
+from minippl.inference.parts.metropolis import Stats, acceptance, iterated, start_state, tuned_step
+from minippl.inference.parts.pseudo_marginal import acceptance_goal, watch_noise
 from minippl.inference.protocol import Chain, Sampler, State
-from minippl.inference.pseudo_marginal import acceptance_goal, watch_noise
 from minippl.inference.surrogates.least_squares import quadratic_terms
 from minippl.inference.surrogates.regression import fit_values, logit_coordinates
 from minippl.inference.surrogates.score_matching import drop_if_harmful, fit_draws, fit_gaussian
@@ -76,16 +77,16 @@ def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
     )
     # Draws alone teach a covariance slowly, so score matching takes more of it from the climb.
     learns_values = chain.options.variant == "regression"
-    climb.start_climb(state, tolerance=max(1, x.size / 4) if learns_values else 1e-3)
+    difference_bfgs.start(state, tolerance=max(1, x.size / 4) if learns_values else 1e-3)
     return state
 
 
-def _iterate(chain: Chain, state: State) -> dict[str, Any]:
+def _iterate(chain: Chain, state: State) -> Stats:
     i = int(state["iteration"])
-    if climb.is_climbing(state) and i < chain.warmup // 2:
-        move, rate, calls = _Move(climb.wanted_points(state)[0]), 0.0, 1
+    if difference_bfgs.is_running(state) and i < chain.warmup // 2:
+        move, rate, calls = _Move(difference_bfgs.wanted_points(state)[0]), 0.0, 1
         value = chain.function("logp")(move.x)[0]
-        climb.report_values(state, np.array([value]))
+        difference_bfgs.report_values(state, np.array([value]))
     else:
         if "arrival" not in state:
             _begin_with_a_gaussian(state, i)
@@ -119,7 +120,8 @@ def _transition(chain: Chain, state: State, tuning: bool) -> tuple[_Move, float,
     if rng.random() < rate:
         state.update(x=move.x, logp=np.array([value]))
     if tuning and propose is _travel:
-        reach = state["reach"] * math.exp(0.15 * (rate - acceptance_goal(_ACCEPTANCE_GOAL, state)))
+        goal = acceptance_goal(_ACCEPTANCE_GOAL, state)
+        reach = tuned_step(float(state["reach"]), rate, goal, 0.15)
         shortest = 0.6 / math.sqrt(x.size) / state["path_length"]
         state["reach"] = np.clip(reach, shortest, _TRAJECTORIES)
     return move, value, rate, int(is_new)
@@ -174,7 +176,7 @@ def _follow(state: State, x: np.ndarray, plans: np.ndarray) -> Journey:
 
 def _begin_with_a_gaussian(state: State, i: int) -> None:
     """Until there are points enough for a fit, trust the peak and the scales of the climb."""
-    climb.stop_climb(state)
+    difference_bfgs.stop(state)
     dim = state["x"].size
     surrogate = Surrogate.standard_normal(dim)
     state.update(
@@ -201,9 +203,8 @@ def _refit(chain: Chain, state: State, i: int) -> None:
         surrogate = fit_values(points, values, logit_coordinates(chain.target), previous, chain.rng)
         if surrogate is None:
             return
-        state["factor"], widest = fisher_factor(
-            recent, surrogate.evaluate(recent)[1], state["factor"]
-        )
+        gradients = surrogate.evaluate(recent)[1]
+        state["factor"], widest = fit_fisher_metric(state["factor"], recent, gradients)
     else:
         origin, state["factor"] = fit_gaussian(recent, previous.origin, state["factor"])
         surrogate = fit_draws(chain.options.variant, recent, origin, state["factor"], chain.rng)
@@ -249,5 +250,14 @@ def _review(_chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndar
 
 
 ENGINE = watch_noise(
-    Sampler("kmc", _init, iterated(_iterate), options=Options, lengths=_lengths, review=_review)
+    Sampler(
+        "kmc",
+        _init,
+        iterated(_iterate),
+        options=Options,
+        lengths=_lengths,
+        review=_review,
+        state_version=2,
+        migrate=lambda _chain, state, _version: difference_bfgs.migrate(state),
+    )
 )

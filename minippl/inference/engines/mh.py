@@ -11,9 +11,9 @@ import numpy as np
 
 from minippl.errors import ModelError, unknown
 from minippl.inference.engines import rwmh
-from minippl.inference.metropolis import acceptance, iterated, start_state
+from minippl.inference.parts.metropolis import Stats, acceptance, iterated, start_state
+from minippl.inference.parts.pseudo_marginal import watch_noise
 from minippl.inference.protocol import Chain, Sampler, State
-from minippl.inference.pseudo_marginal import watch_noise
 
 _SCALES = ("constrained", "unconstrained")
 
@@ -59,7 +59,7 @@ def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
     return state
 
 
-def _iterate(chain: Chain, state: State) -> dict[str, Any]:
+def _iterate(chain: Chain, state: State) -> Stats:
     on_own_scale = chain.options.proposal_scale == "constrained"
     current, proposed, entries = (_propose_values if on_own_scale else _propose_point)(chain, state)
     if entries is None:

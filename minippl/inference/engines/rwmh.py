@@ -15,8 +15,8 @@ import numpy as np
 
 from minippl.inference.kernels import load, random_state
 from minippl.inference.options import check_between, covariance_root
+from minippl.inference.parts.pseudo_marginal import acceptance_goal, watch_noise
 from minippl.inference.protocol import Block, Chain, Sampler, State
-from minippl.inference.pseudo_marginal import acceptance_goal, watch_noise
 from minippl.target import Target
 
 # Beyond this dimension no affordable warm-up could learn a whole covariance matrix.

@@ -29,12 +29,8 @@ _by_error = attrgetter("error")
 
 
 def logit_coordinates(target: Target) -> np.ndarray:
-    """The coordinates that stand for a variable with two bounds, known by their Jacobian."""
-    # Not about the origin, which is singular for an angle that is embedded in a plane.
-    base, moves = np.ones(target.dim), np.array([1.0, -3.5])
-    found = [[target.log_jacobian(base + m * axis) for m in moves] for axis in np.eye(target.dim)]
-    logistic = 2 * np.log(np.cosh(0.5) / np.cosh((1 + moves) / 2))
-    return np.flatnonzero(np.isclose(found, target.log_jacobian(base) + logistic).all(axis=1))
+    """The coordinates that stand for a variable with two bounds."""
+    return np.flatnonzero([coordinate.kind == "interval" for coordinate in target.coordinates])
 
 
 def fit_values(
