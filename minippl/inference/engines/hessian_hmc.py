@@ -12,17 +12,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from minippl.inference import curvature, hamiltonian
-from minippl.inference.hamiltonian import AT
+from minippl.inference import curvature
+from minippl.inference.hamiltonian.blocks import advance_paths
+from minippl.inference.hamiltonian.options import StepOptions, warmup_within
+from minippl.inference.hamiltonian.state import STATE_VERSION, relocate, set_metric, start
+from minippl.inference.kernels.layout import SEARCH_CALLS, TUNING, Hamiltonian
 from minippl.inference.options import check_between, check_count
 from minippl.inference.protocol import Block, Chain, Sampler, State
 
-_MAX_STEPS = 1024
+_WARMUP, _DRAWS = 450, 2000
+_TREE_DEPTH, _MAX_STEPS = 10, 1024
+# A path lasts a quarter of a turn, give or take this fraction.
+_JITTER = 0.5
+# The last draws before the quadratic is fitted, over which its curvature may be averaged.
 _KEPT_DRAWS = 48
+# Up to this dimension every direction gets a curvature of its own, and beyond it this many.
+_SMALL, _DIRECTIONS = 200, 20
+# With more steps than this to a path, the quadratic is of no use.
+_MANY_STEPS = 100
 
 
 @dataclass(frozen=True)
-class Options(hamiltonian.StepOptions):
+class Options(StepOptions):
     """The options of ``method="hessian-hmc"``. The step size is an angle of rotation."""
 
     #: How many of the stiffest directions get a curvature of their own. By default it is all of
@@ -39,38 +50,39 @@ class Options(hamiltonian.StepOptions):
 
 def _directions(chain: Chain) -> int:
     dim = chain.target.dim
-    return min(dim, chain.options.directions or (dim if dim <= 200 else 20))
+    return min(dim, chain.options.directions or (dim if dim <= _SMALL else _DIRECTIONS))
+
+
+def _tree_iterations(chain: Chain) -> int:
+    """Trees carry the chain to the posterior, and find the scales that the differences need."""
+    return chain.warmup * 2 // 3
 
 
 def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
-    # Trees carry the chain to the posterior and find the scales that the differences need.
-    state = hamiltonian.start(
-        chain,
-        x,
-        out,
-        "auto",
-        may_stop=False,
-        phase_end=chain.warmup * 2 // 3,
-        tree_share=1,
-        max_depth=10,
-        path=math.pi / 2,
-        jitter=0.5,
-        max_steps=_MAX_STEPS,
-    )
+    state = start(chain, x, out, "auto")
+    sampler = Hamiltonian(state)
+    sampler.builds_trees, sampler.tree.max_depth = True, _TREE_DEPTH
+    sampler.schedule.may_stop = False
+    if _tree_iterations(chain):
+        sampler.schedule.phase_end = _tree_iterations(chain)
+    elif chain.warmup:
+        sampler.schedule.phase = TUNING
+    path = sampler.path
+    path.length, path.jitter, path.max_steps = math.pi / 2, _JITTER, _MAX_STEPS
     state["recent_draws"] = x[None].copy()
     return state
 
 
 def _advance(chain: Chain, state: State, n: int) -> Block:
     if "recent_draws" not in state:
-        return hamiltonian.advance_paths(chain, state, n)
-    remaining = chain.warmup * 2 // 3 - int(state["numbers"][AT["iteration"]])
+        return advance_paths(chain, state, n)
+    remaining = _tree_iterations(chain) - Hamiltonian(state).schedule.iteration
     if remaining == 0:
         calls = _adopt_quadratic(chain, state, state.pop("recent_draws"))
-        block = hamiltonian.advance_paths(chain, state, n)
+        block = advance_paths(chain, state, n)
         block["n_evals"][0] += calls
         return block
-    block = hamiltonian.advance_paths(chain, state, min(n, remaining))
+    block = advance_paths(chain, state, min(n, remaining))
     kept = min(_KEPT_DRAWS, 1 + chain.warmup // 3)
     state["recent_draws"] = np.concatenate([state["recent_draws"], block["x"]])[-kept:]
     if n <= remaining:
@@ -82,7 +94,8 @@ def _advance(chain: Chain, state: State, n: int) -> Block:
 def _adopt_quadratic(chain: Chain, state: State, draws: np.ndarray) -> int:
     """Whiten by the quadratic and turn to rotations. Returns the calls that this took."""
     function, dim, calls = chain.function("logp_and_grad"), chain.target.dim, 0
-    scale = state["metric"][1, :dim].copy()
+    sampler = Hamiltonian(state)
+    scale = sampler.dynamics.metric.scales[:dim]
 
     def scaled(z: np.ndarray) -> np.ndarray:
         nonlocal calls
@@ -94,25 +107,21 @@ def _adopt_quadratic(chain: Chain, state: State, draws: np.ndarray) -> int:
     with np.errstate(all="ignore"):
         found = curvature.fit_quadratic(scaled, draws / scale, _directions(chain), chain.rng)
     if found is not None:  # if not, the metric learned from the draws is the best quadratic known
-        axes, lengths = found.axes, found.curvatures[:, None] ** -0.5
-        if len(axes) == dim:
-            hamiltonian.set_metric(state, scale, lengths * axes * scale, rank=-1)
-        else:
-            changes = (lengths - found.elsewhere**-0.5) * axes * scale
-            scale = scale * found.elsewhere**-0.5
-            hamiltonian.set_metric(state, scale, [*axes, *changes], rank=len(axes))
-    state["numbers"][[AT["frequency"], AT["tree_share"]]] = 1, 0
+        elsewhere = found.elsewhere if len(found.axes) < dim else 1.0
+        stretches = np.sqrt(elsewhere / found.curvatures)
+        set_metric(sampler.dynamics.metric, scale / math.sqrt(elsewhere), found.axes, stretches)
+    sampler.dynamics.rotates, sampler.builds_trees = True, False
     return calls
 
 
 def _max_cost(chain: Chain) -> int:
     fitting = curvature.most_calls(chain.target.dim, _directions(chain))
-    return fitting + _MAX_STEPS + hamiltonian.SEARCH_CALLS
+    return fitting + _MAX_STEPS + SEARCH_CALLS
 
 
 def _review(_chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
     steps = stats["n_steps"].mean()
-    if steps < 100:
+    if steps < _MANY_STEPS:
         return []
     return [
         f"Each trajectory took about {steps:.0f} steps, so no quadratic fits this posterior. "
@@ -126,9 +135,10 @@ ENGINE = Sampler(
     _advance,
     needs="logp_and_grad",
     options=Options,
-    lengths=lambda _target, _options, budget: (min(450, (budget or 10**6) // 20), 2000),
+    lengths=lambda _target, _options, budget: (warmup_within(budget, _WARMUP), _DRAWS),
     max_cost=_max_cost,
     review=_review,
-    relocate=hamiltonian.relocate,
+    relocate=relocate,
     compiled=True,
+    state_version=STATE_VERSION,
 )

@@ -9,18 +9,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from minippl.errors import ModelError, unknown
-from minippl.inference import hamiltonian
-from minippl.inference.kernels.layout import EULER, LEAPFROG, MODIFIED_EULER
+from minippl.inference.hamiltonian.blocks import advance_paths
+from minippl.inference.hamiltonian.options import MassOptions, review_limit, warmup_within
+from minippl.inference.hamiltonian.state import STATE_VERSION, relocate, start
+from minippl.inference.kernels.layout import (
+    EULER,
+    LEAPFROG,
+    MODIFIED_EULER,
+    SEARCH_CALLS,
+    Hamiltonian,
+)
 from minippl.inference.options import check_between, check_count
 from minippl.inference.protocol import Block, Chain, Sampler, State
 from minippl.target import Target
 
 _INTEGRATORS = {"leapfrog": LEAPFROG, "modified-euler": MODIFIED_EULER, "euler": EULER}
 _RECORDED_STEPS = 64
+# The depth of the trees with which warm-up measures the path length.
+_TREE_DEPTH = 10
+_DRAWS = 2000
 
 
 @dataclass(frozen=True)
-class Options(hamiltonian.MassOptions):
+class Options(MassOptions):
     """The options of ``method="hmc"``."""
 
     target_accept: float = 0.65
@@ -57,37 +68,33 @@ class Options(hamiltonian.MassOptions):
 
 
 def _lengths(_target: Target, _options: Options, budget: int | None) -> tuple[int, int]:
-    return 1500 if budget is None else min(1500, budget // 20), 2000
+    return warmup_within(budget), _DRAWS
 
 
 def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
     options = chain.options
     learns_path = options.path_length is None and options.n_steps is None
-    return hamiltonian.start(
-        chain,
-        x,
-        out,
-        options.mass_matrix,
-        learns_path=learns_path,
-        tree_share=learns_path and chain.warmup > 0,
-        path=options.path_length or math.pi / 2,
-        fixed_steps=options.n_steps or 0,
-        jitter=options.jitter,
-        integrator=_INTEGRATORS[options.integrator],
-        max_depth=min(10, math.log2(options.max_steps + 1) // 1),
-        max_steps=options.n_steps or options.max_steps,
-    )
+    state = start(chain, x, out, options.mass_matrix, learns_path)
+    sampler = Hamiltonian(state)
+    sampler.builds_trees = sampler.schedule.learns_path
+    sampler.tree.max_depth = min(_TREE_DEPTH, (int(options.max_steps) + 1).bit_length() - 1)
+    path = sampler.path
+    path.integrator, path.jitter = _INTEGRATORS[options.integrator], options.jitter
+    path.length, path.max_steps = options.path_length or math.pi / 2, options.max_steps
+    if options.n_steps is not None:
+        path.has_fixed_steps, path.fixed_steps = True, options.n_steps
+    return state
 
 
 def _advance(chain: Chain, state: State, n: int) -> Block:
     options = chain.options
     places = 1 + (options.n_steps or _RECORDED_STEPS) if options.record_trajectories else 0
-    return hamiltonian.advance_paths(chain, state, n, places)
+    return advance_paths(chain, state, n, places)
 
 
 def _review(chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
     options = chain.options
-    warnings = hamiltonian.review_limit(stats, "reached_max_steps", "max_steps", options.max_steps)
+    warnings = review_limit(stats, "reached_max_steps", "max_steps", options.max_steps)
     if options.integrator != "leapfrog":
         warnings.append(
             f"integrator={options.integrator!r} cannot retrace its steps, so these draws do not "
@@ -103,10 +110,9 @@ ENGINE = Sampler(
     needs="logp_and_grad",
     options=Options,
     lengths=_lengths,
-    max_cost=lambda chain: (
-        (chain.options.n_steps or chain.options.max_steps) + hamiltonian.SEARCH_CALLS
-    ),
+    max_cost=lambda chain: (chain.options.n_steps or chain.options.max_steps) + SEARCH_CALLS,
     review=_review,
-    relocate=hamiltonian.relocate,
+    relocate=relocate,
     compiled=True,
+    state_version=STATE_VERSION,
 )

@@ -7,67 +7,107 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from minippl.errors import unknown
-from minippl.inference import hamiltonian
+from minippl.errors import ModelError, unknown
+from minippl.inference.hamiltonian.blocks import advance
+from minippl.inference.hamiltonian.options import (
+    MassOptions,
+    is_learned,
+    review_limit,
+    warmup_within,
+)
+from minippl.inference.hamiltonian.state import STATE_VERSION, relocate, start
+from minippl.inference.kernels.layout import PIECES_PER_STEP, SEARCH_CALLS, Hamiltonian
 from minippl.inference.options import check_count
 from minippl.inference.protocol import Chain, Sampler, State
+from minippl.inference.transport import with_transport
 from minippl.target import Target
 
 _INTEGRATORS = ("auto", "leapfrog")
+_DEEPEST_TREE, _MOST_HALVINGS, _DEFAULT_HALVINGS = 30, 20, 10
+_DRAWS = 1000
 
 
 @dataclass(frozen=True)
-class Options(hamiltonian.MassOptions):
+class Options(MassOptions):
     """The options of ``method="nuts"``."""
 
     #: A tree has at most 2 to this power points.
     max_tree_depth: int = 10
-    #: ``"auto"`` follows the Gaussian part of the posterior exactly, and replaces most trees by
-    #: short fixed paths if warm-up finds that trees are short. ``"leapfrog"`` does neither.
+    #: ``"auto"`` follows the Gaussian part of the posterior exactly, and ends a tree early
+    #: wherever the posterior looks Gaussian. ``"leapfrog"`` does neither.
     integrator: str = "auto"
+    #: How often a step may be halved where the curvature demands it. The default is 10, or 0 if
+    #: `step_size` is fixed.
+    max_halvings: int | None = None
+    #: ``"auto"`` samples hierarchies in coordinates where they are standard normal, if that pays.
+    #: False keeps the model's own.
+    transport: str | bool = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("max_tree_depth", self.max_tree_depth, 30)
+        check_count("max_tree_depth", self.max_tree_depth, _DEEPEST_TREE)
+        if self.max_halvings not in (None, 0):
+            check_count("max_halvings", self.max_halvings, _MOST_HALVINGS)
         if self.integrator not in _INTEGRATORS:
             raise unknown("integrator", self.integrator, _INTEGRATORS)
+        if self.transport not in ("auto", True, False):
+            raise ModelError(f"transport must be 'auto' or False, not {self.transport!r}.")
 
 
 def _lengths(_target: Target, _options: Options, budget: int | None) -> tuple[int, int]:
-    # The warm-up is a limit: a chain that has settled stops sooner.
-    return 1500 if budget is None else min(1500, budget // 20), 1000
+    return warmup_within(budget), _DRAWS
+
+
+def _halvings(options: Options) -> int:
+    if options.max_halvings is not None:
+        return options.max_halvings
+    return _DEFAULT_HALVINGS if options.step_size is None else 0
 
 
 def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
     options = chain.options
-    return hamiltonian.start(
-        chain,
-        x,
-        out,
-        options.mass_matrix,
-        may_rotate=options.integrator == "auto" and options.step_size is None,
-        tree_share=1,
-        max_depth=options.max_tree_depth,
-        max_steps=2**options.max_tree_depth - 1,
-    )
+    state = start(chain, x, out, options.mass_matrix)
+    sampler = Hamiltonian(state)
+    sampler.builds_trees, sampler.tree.max_depth = True, options.max_tree_depth
+    sampler.schedule.may_rotate = options.integrator == "auto" and options.step_size is None
+    sampler.refinement.max_halvings = _halvings(options)
+    # A metric that is being learned must first describe the posterior.
+    sampler.refinement.enabled = _halvings(options) > 0 and not sampler.schedule.learns_metric
+    return state
+
+
+def _max_cost(chain: Chain) -> int:
+    steps = 2**chain.options.max_tree_depth
+    if not _halvings(chain.options):
+        return steps + SEARCH_CALLS
+    # The tree, the way to its last subtree, that subtree and its last leaf may each reach the limit
+    # on halved steps. With the coarser attempts in both directions, each of those is 3 calls.
+    return 4 * 3 * PIECES_PER_STEP * steps + SEARCH_CALLS
 
 
 def _review(chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
     depth = chain.options.max_tree_depth
-    return hamiltonian.review_limit(stats, "reached_max_treedepth", "max_tree_depth", depth)
+    return review_limit(stats, "reached_max_treedepth", "max_tree_depth", depth)
 
 
-ENGINE = Sampler(
+def _wants_transport(options: Options) -> bool:
+    """A step or a metric that the user fixed refers to the model's own coordinates."""
+    return bool(options.transport) and options.step_size is None and is_learned(options.mass_matrix)
+
+
+_PLAIN = Sampler(
     "nuts",
     _init,
-    hamiltonian.advance,
+    advance,
     needs="logp_and_grad",
     options=Options,
     lengths=_lengths,
-    max_cost=lambda chain: 2**chain.options.max_tree_depth + hamiltonian.SEARCH_CALLS,
+    max_cost=_max_cost,
     review=_review,
-    relocate=hamiltonian.relocate,
+    relocate=relocate,
     compiled=True,
+    state_version=STATE_VERSION,
     # A tail that the chains cannot enter is missing from the evidence, so they take small steps.
     evidence_options={"target_accept": 0.95},
 )
+ENGINE = with_transport(_PLAIN, _wants_transport)

@@ -8,9 +8,20 @@ from __future__ import annotations
 
 import math
 
-from minippl.inference.kernels.language import inlined, kernel
-from minippl.inference.kernels.layout import LANES
-from minippl.inference.kernels.pointers import Vector, scalars, total, totals, zeros
+from minippl.inference.kernels.pointers import scalars, total, totals, zeros
+from minippl.inference.kernels.records import LANES, Vector
+from minippl.jit.dialect import Pointer, inlined, kernel
+
+# Jacobi's method converges quadratically, so it needs a handful of these sweeps.
+_MAX_SWEEPS = 30
+# Two rows of equal length count as orthogonal below this squared cosine; and any two, below this.
+_ORTHOGONAL, _ROUNDING = 1e-6, 1e-28
+
+
+@inlined
+def groups(size: int) -> int:
+    """How many groups of `LANES` hold this many doubles."""
+    return (size + LANES - 1) // LANES
 
 
 @inlined
@@ -53,7 +64,7 @@ def dot(a: Vector, b: Vector, n: int) -> float:
 @kernel
 def project(out: Vector, rows: Vector, count: int, vector: Vector, n: int) -> None:
     """``out[:count] = rows @ vector``. The rest of its last group is cleared."""
-    for group in range((count + LANES - 1) // LANES):
+    for group in range(groups(count)):
         left = count - LANES * group
         r0, r1, r2, r3 = _four_rows(rows + LANES * group * n, left, n)
         a = b = c = d = zeros()
@@ -66,7 +77,7 @@ def project(out: Vector, rows: Vector, count: int, vector: Vector, n: int) -> No
 @kernel
 def combine(out: Vector, rows: Vector, count: int, weights: Vector, n: int) -> None:
     """``out += weights[:count] @ rows``. The rest of the last group of weights must be zero."""
-    for group in range((count + LANES - 1) // LANES):
+    for group in range(groups(count)):
         r0, r1, r2, r3 = _four_rows(rows + LANES * group * n, count - LANES * group, n)
         w = scalars(weights + group)
         a, b, c, d = w[0], w[1], w[2], w[3]
@@ -81,20 +92,44 @@ def _four_rows(first: Vector, left: int, n: int) -> tuple[Vector, Vector, Vector
 
 
 @kernel
-def cholesky(matrix: Vector, size: int, ridge: float, n: int) -> None:
-    """Replace a Gram matrix by the upper triangular R with ``R.T @ R = matrix + ridge * I``."""
-    for j in range(size):
-        row = matrix + j * n
-        entries = scalars(row)
-        entries[j] += ridge
-        for k in range(j):
-            above = matrix + k * n
-            add_multiple(row, -scalars(above)[j], above, n)
-        for k in range(j):
-            entries[k] = 0.0
-        if not entries[j] > ridge:  # only through rounding
-            entries[j] = ridge
-        multiply(row, 1.0 / math.sqrt(entries[j]), row, n)
+def cholesky(entries: Pointer, size: int, stride: int, floor: float) -> bool:
+    """Replace a symmetric matrix by the lower triangular L with ``L @ L.T = matrix``.
+
+    Row i starts at ``entries[i * stride]``, and only the lower triangle is read. A pivot is raised
+    to `floor` times its diagonal entry if it falls below that. Returns whether none had to be.
+    """
+    definite = True
+    for i in range(size):
+        row = i * stride
+        for j in range(i + 1):
+            above, rest = j * stride, entries[row + j]
+            for k in range(j):
+                rest -= entries[row + k] * entries[above + k]
+            if j < i:
+                entries[row + j] = rest / entries[above + j]
+            elif rest > floor * entries[row + i]:
+                entries[row + i] = math.sqrt(rest)
+            else:
+                entries[row + i], definite = math.sqrt(floor * entries[row + i]), False
+        for j in range(i + 1, size):
+            entries[row + j] = 0.0
+    return definite
+
+
+@kernel
+def orthonormalise(vector: Vector, basis: Vector, count: int, overlaps: Vector, n: int) -> float:
+    """Make `vector` a unit vector across `count` orthonormal rows.
+
+    Returns the share of its squared length that lay across them. `overlaps` is scratch.
+    """
+    whole = dot(vector, vector, n)
+    for _ in range(2):  # once is not enough in floating point
+        project(overlaps, basis, count, vector, n)
+        multiply(overlaps, -1.0, overlaps, groups(count))
+        combine(vector, basis, count, overlaps, n)
+    rest = dot(vector, vector, n)
+    multiply(vector, 1.0 / math.sqrt(rest), vector, n)
+    return rest / whole
 
 
 @kernel
@@ -106,13 +141,13 @@ def orthogonalise(rows: Vector, follower: Vector, size: int, norms: Vector, n: i
     """
     squares = scalars(norms)
     follows = follower != rows
-    for _ in range(30):
+    for _ in range(_MAX_SWEEPS):
         least, most, worst = math.inf, 0.0, 0.0
         for j in range(size):
             squares[j] = dot(rows + j * n, rows + j * n, n)
             least, most = min(least, squares[j]), max(most, squares[j])
         # The more the lengths differ, the more a small angle leaks into a short row.
-        tolerance = max(1e-6 * least / most, 1e-28)
+        tolerance = max(_ORTHOGONAL * least / most, _ROUNDING)
         # Neighbouring pairs share no row, so the processor can work on several at once.
         for diagonal in range(1, 2 * size - 2):
             for j in range(max(0, diagonal - size + 1), (diagonal + 1) // 2):

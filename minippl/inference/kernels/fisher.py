@@ -1,8 +1,7 @@
 """The metric that brings the posterior closest to a standard normal in Fisher divergence.
 
-Its covariance S solves ``S cov(gradient) S = cov(x)`` (arXiv 2603.18845, as in nutpie). For
-a Gaussian that is exact from any d + 1 points, however badly they have mixed. The rows of the
-window are draws and their gradients, alternately.
+Its covariance S solves ``S cov(gradient) S = cov(x)`` (arXiv 2603.18845, as in nutpie). For a
+Gaussian that is exact from any d + 1 points, however badly they have mixed.
 """
 
 from __future__ import annotations
@@ -14,232 +13,260 @@ from minippl.inference.kernels.algebra import (
     cholesky,
     clear,
     combine,
-    copy,
-    dot,
+    groups,
     multiply,
     orthogonalise,
+    orthonormalise,
     project,
 )
-from minippl.inference.kernels.language import inlined, kernel
-from minippl.inference.kernels.layout import LANES
-from minippl.inference.kernels.pointers import Record, Vector, scalars
+from minippl.inference.kernels.layout import Fisher, Metric, Window
+from minippl.inference.kernels.metric import add_axial_velocity, extend, prepare_metric
+from minippl.inference.kernels.pointers import scalars, take
 from minippl.inference.kernels.random import fill_normal
+from minippl.inference.kernels.records import LANES, Arena, Vector
+from minippl.inference.kernels.window import pooled
+from minippl.jit.dialect import RandomState, kernel
 
-
-@inlined
-def _groups(size: int) -> int:
-    return (size + LANES - 1) // LANES
+# One draw in this many is held out from the search for axes, to measure them.
+_HELD_OUT = 3
+# The scales that can be squared, and the stretches that leave digits to the kinetic energy.
+_LARGEST_SCALE, _LARGEST_LOG_STRETCH = 1e150, math.log(1e6)
+# Beyond this, a larger sd(position) × sd(gradient) says no more about the tails.
+_LARGEST_TAIL_PRODUCT = 8.0
+# Added to both covariances, relative to the smallest, so that unexplored directions keep length 1.
+_RIDGE = 1e-5
+# Shares of a pivot, and of a squared length, that are only rounding error.
+_LEAST_PIVOT, _LEAST_REMAINDER = 1e-15, 1e-20
+# When all axes are wanted, the least log stretch worth keeping is half the misfit, within these.
+_FINEST_STRETCH, _COARSEST_STRETCH = 0.005, 0.15
+# The log stretches that a step copes with at no cost, and the ratio of the bounds tried above them.
+_HARMLESS_STRETCH, _BOUND_RATIO = 0.3, 0.85
 
 
 @kernel
-def update_metric(s: Record, draws: int, size: int, reach: float) -> float:
-    """Fit the scales, then stretch directions within a subspace of this `size`.
+def allot_fisher(fisher: Fisher, metric: Metric, window: Window, arena: Arena) -> None:
+    """Take its scratch memory."""
+    n, size, r = metric.n, metric.max_rank, groups(2 * window.capacity)
+    fisher.standardised = take(arena, 2 * window.capacity * n)
+    fisher.basis, fisher.coordinates = take(arena, size * n), take(arena, size * r)
+    fisher.squares = take(arena, 3 * size * groups(size))
+    fisher.row_values, fisher.log_stretches = take(arena, r), take(arena, groups(size))
+    fisher.means = take(arena, 2 * n + groups(size))
 
-    No length exceeds `reach` times the spread of the draws, since a constant gradient would ask
-    for an infinite one. Returns how far the chain is from settled: the largest drift of a mean, in
+
+@kernel
+def fit_metric(
+    fisher: Fisher, metric: Metric, window: Window, size: int, rng: RandomState
+) -> float:
+    """Fit the scales, then axes within a subspace of this `size`.
+
+    Returns how much the chain has changed since the epoch before: the largest shift of a mean, in
     standard deviations, or change of a log variance.
     """
-    n, window = s.n, s.window
-    mean, squares, factors = s.learning, s.learning + 2 * n, s.learning + 4 * n
-    late, lagged = s.learning + 6 * n, s.learning + 7 * n
-    clear(mean, 8 * n)
-    for j in range(draws):
-        add_multiple(mean, 1.0 / draws, window + j * 2 * n, 2 * n)
-    for j in range(draws):
-        row = window + j * 2 * n
-        for i in range(2 * n):
-            row[i] = offset = row[i] - mean[i]
-            squares[i] += offset * offset
-        for i in range(n if j else 0):
-            lagged[i] += row[i] * row[i - 2 * n]
-        if 2 * j >= draws:
-            add_multiple(late, 1.0 / (draws // 2), row, n)
-    unrest, narrowest, s.lag = 0.0, math.inf, 0.0
-    scale, width = scalars(s.scale), n * LANES
-    for i in range(s.dim):
-        spread = math.sqrt(scalars(squares)[i] / draws)
-        slope = math.sqrt(scalars(squares)[i + width] / draws)
-        fitted = _length(s, spread, slope, s.misfit, reach)
-        if 1e-150 < fitted < 1e150:
-            drift = abs(scalars(late)[i]) / spread
-            unrest = max(unrest, 2.0 * max(drift, abs(math.log(fitted / scale[i]))))
-            s.lag = max(s.lag, scalars(lagged)[i] / scalars(squares)[i])
-            scale[i], narrowest = fitted, min(narrowest, spread / fitted)
-        scalars(factors)[i], scalars(factors)[i + width] = 1.0 / scale[i], scale[i]
-    s.rank, s.misfit = 0.0, 1.0
+    change, least_variance = _fit_scales(fisher, metric, window)
+    metric.rank, fisher.misfit = 0, 1.0
     if size:
-        _rescale(window, draws, factors, factors + n, n)
-        _stretch(s, draws, size, reach, 1e-5 * draws * min(narrowest, 1.0 / narrowest) ** 2)
-        _rescale(window, draws, factors + n, factors, n)
-    for j in range(draws):
-        add_multiple(window + j * 2 * n, 1.0, mean, 2 * n)
-    return unrest
+        _standardise(fisher, metric, window)
+        size = _find_subspace(fisher, metric, window.rows, size, rng)
+        _find_axes(fisher, metric, window.rows, size, _RIDGE * window.rows * least_variance)
+        _keep_axes(fisher, metric, window.rows, size)
+    prepare_metric(metric)
+    _fit_centre(fisher, metric, window)
+    return change
 
 
 @kernel
-def _length(s: Record, spread: float, slope: float, misfit: float, reach: float) -> float:
+def _fit_scales(fisher: Fisher, metric: Metric, window: Window) -> tuple[float, float]:
+    """Returns the change, and the least variance of a position or gradient in the new units."""
+    scales, change, least = scalars(metric.scales), 0.0, 1.0
+    for i in range(metric.dim):
+        spread = math.sqrt(pooled(window, i)[1])
+        mean_gradient, gradient_variance = pooled(window, i + metric.n * LANES)
+        # A move that changes the log density by about 1 is safe too, unless there are walls.
+        safe = 1.0 / math.sqrt(mean_gradient * mean_gradient + gradient_variance)
+        longest = max(fisher.reach * spread, min(fisher.free_reach * spread, safe))
+        fitted = min(_length(fisher, spread, math.sqrt(gradient_variance), fisher.misfit), longest)
+        if 1.0 / _LARGEST_SCALE < fitted < _LARGEST_SCALE:
+            shift = abs(scalars(window.newer.means)[i] - scalars(window.older.means)[i]) / spread
+            change = max(change, shift, 2.0 * abs(math.log(fitted / scales[i])))
+            scales[i], least = fitted, min(least, (spread / fitted) ** 2)
+    return change, least
+
+
+@kernel
+def _length(fisher: Fisher, spread: float, slope: float, misfit: float) -> float:
     """The unit of length, from the standard deviations of position and gradient along an axis."""
-    length = math.sqrt(spread / slope)
-    if s.keeps_all != 0.0 and s.frequency != 0.0 and misfit > 0.1:
-        # Their product is 1 for a Gaussian. Beyond that lie long tails, which a longer unit reaches
-        # sooner. With many dimensions the shorter step that it forces would cost more.
-        length *= min(max(spread * slope, 1.0), 8.0) ** 0.2
-    return min(reach * spread, length)
+    product = min(max(spread * slope, 1.0), _LARGEST_TAIL_PRODUCT)
+    power = fisher.tail_power if fisher.keeps_all else fisher.sparse_tail_power
+    # The draws of a Gaussian can be too wide by chance, but their gradients fit them all the same.
+    power *= min(misfit / fisher.tail_misfit, 1.0)
+    return math.sqrt(spread / slope) * product**power
 
 
 @kernel
-def _rescale(window: Vector, draws: int, for_x: Vector, for_gradient: Vector, n: int) -> None:
-    for j in range(draws):
-        row = window + j * 2 * n
+def _fit_centre(fisher: Fisher, metric: Metric, window: Window) -> None:
+    """The mean position, moved by the mean force, which for a Gaussian leaves no error."""
+    n, gradient = metric.n, fisher.means
+    for i in range(metric.dim):
+        scalars(metric.centre)[i] = pooled(window, i)[0]
+        scalars(gradient)[i] = pooled(window, i + n * LANES)[0]
+    extend(metric, gradient)
+    for i in range(n):
+        metric.centre[i] += metric.weights[i] * gradient[i]
+    add_axial_velocity(metric, metric.centre, 1.0, gradient)
+
+
+@kernel
+def _standardise(fisher: Fisher, metric: Metric, window: Window) -> None:
+    """Centre the window's draws and gradients, and put them in units of the scales."""
+    n, means, inverse_scales = metric.n, fisher.means, metric.inverse_scales
+    for i in range(metric.dim):
+        scalars(inverse_scales)[i] = 1.0 / scalars(metric.scales)[i]
+    clear(means, 2 * n)
+    for j in range(window.rows):
+        add_multiple(means, 1.0 / window.rows, window.draws + j * 2 * n, 2 * n)
+    for j in range(window.rows):
+        row, out = window.draws + j * 2 * n, fisher.standardised + j * 2 * n
         for i in range(n):
-            row[i], row[i + n] = row[i] * for_x[i], row[i + n] * for_gradient[i]
+            out[i] = (row[i] - means[i]) * inverse_scales[i]
+            out[i + n] = (row[i + n] - means[i + n]) * metric.scales[i]
 
 
 @kernel
 def _weigh(out: Vector, values: Vector, draws: int, for_x: float, for_gradient: float) -> None:
-    """Scale one number per row of the window, with zero for the draws that are held out."""
-    clear(out, _groups(2 * draws))
+    """Scale a number for each draw and each gradient, with zero for those that are held out."""
+    clear(out, groups(2 * draws))
     for j in range(draws):
-        if j % 3 != 1:
+        if j % _HELD_OUT != 1:
             scalars(out)[2 * j] = for_x * scalars(values)[2 * j]
             scalars(out)[2 * j + 1] = for_gradient * scalars(values)[2 * j + 1]
 
 
 @kernel
-def _find_subspace(s: Record, draws: int, size: int, basis: Vector, coordinates: Vector) -> int:
+def _find_subspace(fisher: Fisher, metric: Metric, draws: int, size: int, rng: RandomState) -> int:
     """An orthonormal basis, and the window's coordinates in it. Returns the size reached.
 
     Short of the whole space, it is Lanczos's for cov(x) - cov(gradient), whose extreme eigenvectors
     are the widest and the stiffest directions. Sampling noise cancels in that difference.
     """
-    n, r = s.n, _groups(2 * draws)
-    weights = coordinates + size * r
+    n, r, basis, coordinates = metric.n, groups(2 * draws), fisher.basis, fisher.coordinates
     clear(basis, size * n)
     for j in range(size):
         vector = basis + j * n
-        if size == s.dim:
+        if size == metric.dim:
             scalars(vector)[j] = 1.0
         else:
             if j:
-                _weigh(weights, coordinates + (j - 1) * r, draws, 1.0, -1.0)
-                combine(vector, s.window, 2 * draws, weights, n)
+                _weigh(fisher.row_values, coordinates + (j - 1) * r, draws, 1.0, -1.0)
+                combine(vector, fisher.standardised, 2 * draws, fisher.row_values, n)
             else:
-                fill_normal(s.rng, scalars(vector), s.dim)
-            whole = dot(vector, vector, n)
-            for _ in range(2):
-                project(s.spare, basis, j, vector, n)
-                multiply(s.spare, -1.0, s.spare, _groups(j))
-                combine(vector, basis, j, s.spare, n)
-            rest = dot(vector, vector, n)
-            if not rest > 1e-20 * whole:
+                fill_normal(rng, scalars(vector), metric.dim)
+            if not orthonormalise(vector, basis, j, metric.coefficients, n) > _LEAST_REMAINDER:
                 return j
-            multiply(vector, 1.0 / math.sqrt(rest), vector, n)
-        project(coordinates + j * r, s.window, 2 * draws, vector, n)
+        project(coordinates + j * r, fisher.standardised, 2 * draws, vector, n)
     return size
 
 
 @kernel
-def _stretch(s: Record, draws: int, size: int, reach: float, ridge: float) -> None:
-    """Find the axes of S from two draws in three, and their lengths from the third.
-
-    An axis that is only noise then gets a length near 1 and is dropped, which chooses the rank.
-    """
-    n, r = s.n, _groups(2 * draws)
-    basis = s.learning + 8 * n
-    coordinates = basis + size * n
-    values = coordinates + size * r
-    size = _find_subspace(s, draws, size, basis, coordinates)
-    m = _groups(size)
-    axes = values + r
-    gradient_factor, cross = axes + size * m, axes + 2 * size * m
-    for which in range(2):
-        factor = axes + which * size * m
-        for j in range(size):
-            _weigh(values, coordinates + j * r, draws, 1.0 - which, float(which))
-            project(factor + j * m, coordinates, size, values, r)
-        cholesky(factor, size, ridge, m)
+def _find_axes(fisher: Fisher, metric: Metric, draws: int, size: int, ridge: float) -> None:
+    """Leave the axes of S, in the basis, as the rows of the first of `fisher.squares`."""
+    m, singular = groups(size), fisher.log_stretches
+    axes, gradient_factor = fisher.squares, fisher.squares + size * m
+    cross = gradient_factor + size * m
+    _factorise(fisher, axes, draws, size, 1.0, ridge)
+    _factorise(fisher, gradient_factor, draws, size, 0.0, ridge)
     # With cov(x) = KᵀK, cov(gradient) = LᵀL and K Lᵀ = U Σ Vᵀ, S is KᵀU Σ⁻¹ UᵀK.
     for j in range(size):
         project(cross + j * m, gradient_factor, size, axes + j * m, m)
-    orthogonalise(cross, axes, size, s.spare, m)
+    orthogonalise(cross, axes, size, singular, m)
     for j in range(size):
-        multiply(axes + j * m, scalars(s.spare)[j] ** -0.25, axes + j * m, m)
-    orthogonalise(axes, axes, size, s.spare, m)
+        multiply(axes + j * m, scalars(singular)[j] ** -0.25, axes + j * m, m)
+    orthogonalise(axes, axes, size, singular, m)
+    # The momenta have the right distribution only if the axes are orthonormal to the last digit.
+    for j in range(size):
+        orthonormalise(axes + j * m, axes, j, metric.coefficients, m)
 
-    logs, s.misfit = scalars(s.spare), 0.0
+
+@kernel
+def _factorise(
+    fisher: Fisher, out: Vector, draws: int, size: int, for_x: float, ridge: float
+) -> None:
+    """The upper Cholesky factor of the scatter of the draws, or else of their gradients."""
+    m, r, entries = groups(size), groups(2 * draws), scalars(out)
+    stride = m * LANES
+    clear(out, size * m)
     for j in range(size):
-        axis = axes + j * m
-        multiply(axis, 1.0 / math.sqrt(dot(axis, axis, m)), axis, m)
-        clear(values, r)
-        combine(values, coordinates, size, axis, r)
-        logs[j] = _held_out_log_stretch(s, values, draws, reach)
-    rank, least = (
-        0,
-        min(0.005 + 0.5 * s.misfit, 0.15) if s.keeps_all else _least_worth_keeping(s, size),
-    )
+        _weigh(fisher.row_values, fisher.coordinates + j * r, draws, for_x, 1.0 - for_x)
+        project(out + j * m, fisher.coordinates, j + 1, fisher.row_values, r)
+        entries[j * stride + j] += ridge
+    cholesky(entries, size, stride, _LEAST_PIVOT)
+    for j in range(size):
+        for k in range(j):
+            entries[k * stride + j], entries[j * stride + k] = entries[j * stride + k], 0.0
+
+
+@kernel
+def _keep_axes(fisher: Fisher, metric: Metric, draws: int, size: int) -> None:
+    """Measure each axis on the draws that were held out, and give the metric those worth having.
+
+    An axis that is only noise gets a length near 1 and is dropped, which chooses the rank.
+    """
+    n, m, r = metric.n, groups(size), groups(2 * draws)
+    axes, logs, fisher.misfit = fisher.squares, scalars(fisher.log_stretches), 0.0
+    for j in range(size):
+        clear(fisher.row_values, r)
+        combine(fisher.row_values, fisher.coordinates, size, axes + j * m, r)
+        logs[j] = _held_out_log_stretch(fisher, draws)
+    least = min(_FINEST_STRETCH + 0.5 * fisher.misfit, _COARSEST_STRETCH)
+    if not fisher.keeps_all:
+        least = _least_worth_keeping(fisher, size)
     for j in range(size):
         if abs(logs[j]) > least:
-            clear(s.directions + rank * n, n)
-            combine(s.directions + rank * n, basis, size, axes + j * m, n)
-            logs[rank] = logs[j]
-            rank += 1
-    _store(s, rank, basis)
+            row = metric.axes + metric.rank * n
+            clear(row, n)
+            combine(row, fisher.basis, size, axes + j * m, n)
+            for i in range(n):
+                row[i] = row[i] * metric.scales[i]
+            scalars(metric.stretches)[metric.rank] = math.exp(logs[j])
+            metric.rank += 1
 
 
 @kernel
-def _held_out_log_stretch(s: Record, values: Vector, draws: int, reach: float) -> float:
+def _held_out_log_stretch(fisher: Fisher, draws: int) -> float:
     """The log length along one axis, shrunk toward 0 as far as noise could explain it."""
+    values = scalars(fisher.row_values)
     xx = xg = gg = count = 0.0
-    for j in range(1, draws, 3):
-        x, g = scalars(values)[2 * j], scalars(values)[2 * j + 1]
+    for j in range(1, draws, _HELD_OUT):
+        x, g = values[2 * j], values[2 * j + 1]
         xx, xg, gg, count = xx + x * x, xg + x * g, gg + g * g, count + 1.0
-    misfit = 1.0 - xg * xg / (xx * gg) if xx * gg > 0.0 else 1.0
-    estimate = math.log(_length(s, math.sqrt(xx / count), math.sqrt(gg / count), misfit, reach))
-    s.misfit = max(s.misfit, misfit)
+    misfit = max(1.0 - xg * xg / (xx * gg), 0.0) if xx * gg > 0.0 else 1.0
+    fisher.misfit = max(fisher.misfit, misfit)
+    spread, slope = math.sqrt(xx / count), math.sqrt(gg / count)
+    estimate = math.log(min(_length(fisher, spread, slope, misfit), fisher.reach * spread))
     # The estimate's variance is misfit / (4 count), so two standard errors count for nothing.
     shrunk = estimate - misfit / (count * estimate)
-    return shrunk if shrunk / estimate > 0.0 and abs(shrunk) < 50.0 else 0.0
+    if not shrunk / estimate > 0.0:
+        return 0.0
+    return min(max(shrunk, -_LARGEST_LOG_STRETCH), _LARGEST_LOG_STRETCH)
 
 
 @kernel
-def _least_worth_keeping(s: Record, size: int) -> float:
+def _least_worth_keeping(fisher: Fisher, size: int) -> float:
     """The least |log stretch| that saves more steps than it adds to the cost of each.
 
     A trajectory takes steps in proportion to the widest length left over the narrowest.
     """
-    logs, chosen, lowest = scalars(s.spare), math.inf, math.inf
-    bound = 50.0
-    while bound > 0.3:
-        kept, widest, narrowest = 0.0, 0.3, -0.3
+    logs, chosen, lowest = scalars(fisher.log_stretches), math.inf, math.inf
+    bound = _LARGEST_LOG_STRETCH
+    while bound > _HARMLESS_STRETCH:
+        kept, widest, narrowest = 0, _HARMLESS_STRETCH, -_HARMLESS_STRETCH
         for j in range(size):
             if abs(logs[j]) > bound:
-                kept += 1.0
+                kept += 1
             else:
                 widest, narrowest = max(widest, logs[j]), min(narrowest, logs[j])
-        cost = (s.step_cost + min(kept, 0.5 * s.dim)) * math.exp(widest - narrowest)
-        if 1.2 * cost < lowest:  # the axes are not exact, so a small gain is no gain
+        cost = (fisher.step_cost + kept) * math.exp(widest - narrowest)
+        if fisher.least_saving * cost < lowest:
             chosen, lowest = bound, cost
-        bound *= 0.85
+        bound *= _BOUND_RATIO
     return chosen
-
-
-@kernel
-def _store(s: Record, rank: int, scratch: Vector) -> None:
-    """Complete `s.directions` from the unit vectors in it and the log stretches in `s.spare`."""
-    n, units = s.n, s.directions
-    dense = 2 * rank > s.dim and s.dim <= s.max_directions  # it is cheaper, and there is room
-    changes = scratch if dense else units + rank * n
-    for j in range(rank):
-        excess = math.exp(scalars(s.spare)[j]) - 1.0
-        for i in range(n):
-            changes[i + j * n] = excess * s.scale[i] * units[i + j * n]
-    s.rank = s.axes_kept = rank
-    if dense:
-        columns = units + rank * n
-        clear(columns, s.dim * n)
-        for i in range(s.dim):
-            scalars(columns + i * n)[i] = scalars(s.scale)[i]
-            for j in range(rank):
-                add_multiple(columns + i * n, scalars(units + j * n)[i], changes + j * n, n)
-        copy(units, columns, s.dim * n)
-        s.rank = -1.0

@@ -1,80 +1,336 @@
-"""How the Hamiltonian samplers lay out their arrays. Engines import it, so it needs no numba."""
+"""The state and the constants of each part of the Hamiltonian samplers.
 
-from __future__ import annotations
+Engines import this, so it needs no numba. `records` says how to read a declaration.
+`benchmarks/ablation.py` measures what each constant buys.
+"""
 
-#: Vectors are padded with zeros to a multiple of this many doubles. The loops are written for four.
-LANES = 4
+import math
 
+from minippl.inference.kernels.records import Arena, Array, Record, Scratch, Vector
+from minippl.jit.kinds import Density
+
+#: The integrators.
 LEAPFROG, MODIFIED_EULER, EULER = range(3)
-#: The phases of a chain, in order.
+#: The phases of a chain, in order: the metric is learned, then only the step, then nothing.
 LEARNING, TUNING, SAMPLING = range(3)
-
-#: The numbers that a chain remembers between calls, all as doubles.
-NUMBERS = (
-    # What was asked for.
-    "warmup",  # its length, or its limit if it may stop early
-    "may_stop",
-    "learns_step",
-    "learns_path",
-    "may_rotate",  # and follow short paths in place of trees
-    "target_accept",
-    "max_depth",
-    "max_steps",
-    "integrator",
-    "jitter",
-    "fixed_steps",  # 0 if the path length decides
-    "min_directions",
-    "max_directions",
-    "keeps_all",  # whether every direction is stretched, whatever that costs
-    "step_cost",  # that of a step with a diagonal metric, where one direction more costs 1
-    # The transition.
-    "step",
-    "frequency",  # 1 to follow a standard normal exactly, 0 for plain leapfrog steps
-    "path",
-    "tree_share",  # the chance that an iteration builds a tree and does not follow a fixed path
-    "rank",  # -1 for a dense metric
-    # The progress of warm-up.
-    "phase",
-    "iteration",
-    "phase_end",
-    "next_update",
-    "rows",  # the draws in the window, or -1 once there is no more to learn from them
-    "recent_steps",
-    "recent_divergences",
-    "trees",
-    "square_duration",  # the mean over recent trees
-    "averaging_count",
-    "averaging_gain",
-    "averaging_centre",
-    "averaging_error",
-    "averaging_mean",
-    "misfit",  # 1 - correlation² of position and force, along the least Gaussian axis
-    "axes_kept",
-)
 
 #: The rows of the two tables of statistics.
 REALS = ("lp", "energy", "energy_error", "acceptance_rate", "step_size")
 COUNTS = ("n_evals", "n_steps", "tree_depth", "diverging", "reached_max_treedepth", "tune")
 
-#: The record of `space.py` fits in this many groups.
-RECORD_GROUPS = 128 // LANES
+#: The most calls that the search for a first step size makes.
+SEARCH_CALLS = 20
+#: A tree ends when its halved steps come to this many times the steps that its depth allows.
+PIECES_PER_STEP = 2
 
 
-def groups(size: int) -> int:
-    """How many groups of `LANES` hold this many doubles."""
-    return (size + LANES - 1) // LANES
+class DualAveraging(Record):
+    """A step size and its tuning."""
+
+    #: The mean acceptance probability that is aimed at.
+    goal: float
+    #: The step for the next iteration.
+    step: float
+    #: The paper's 1/γ: how hard the step is pushed.
+    gain: float
+    count: int
+    #: The mean of the goal less the acceptance.
+    shortfall: float
+    #: The log step that is pushed from, and the running mean of the log steps taken.
+    log_centre: float
+    log_mean: float
 
 
-def point_groups(n: int) -> int:
-    """A point: position, x and force, a group that ends in the log density, and the gradient."""
-    return 4 * n + 1
+class Metric(Record):
+    """The inverse mass matrix ``D (I + Σ (sⱼ² - 1) uⱼ uⱼᵀ) D``, for orthonormal axes uⱼ.
+
+    With no axis it is diagonal, and with one for each dimension it is dense.
+    """
+
+    dim: int
+    #: The number of axes, and the most that there is room for.
+    rank: int
+    max_rank: int
+    #: The diagonal of D.
+    scales: Array
+    #: The rows D uⱼ, and their sⱼ.
+    axes: Array
+    stretches: Array
+    #: The mean of the Gaussian whose covariance this is.
+    centre: Array
+
+    #: The groups in a position; and in a momentum, which is followed by its products with the axes.
+    n: Scratch[int]
+    extent: Scratch[int]
+    #: The kinetic energy is half the sum of these times the squares of a momentum.
+    weights: Vector
+    inverse_scales: Vector
+    #: The reciprocals of the diagonal of the whole matrix.
+    precisions: Vector
+    spare: Vector
+    coefficients: Vector
 
 
-def sampling_groups(n: int, depth: int) -> int:
-    """The record, three points, three edges, two stacks of phase points and a spare vector."""
-    return RECORD_GROUPS + 3 * point_groups(n) + (9 + 4 * depth + 1) * n
+class Dynamics(Record):
+    """The motion under a density and a metric."""
+
+    metric: Metric
+    #: Whether a step follows the metric's Gaussian exactly, in place of drifting straight.
+    rotates: bool
+
+    density: Density
+    calls: Scratch[int]
+    #: A step is a kick, a drift and another kick, for these times.
+    kick: Scratch[float]
+    drift: Scratch[float]
+    last_kick: Scratch[float]
+    #: Where a point's position and gradient begin, and its size, in groups. See `dynamics`.
+    position_at: Scratch[int]
+    gradient_at: Scratch[int]
+    point_size: Scratch[int]
 
 
-def learning_groups(n: int, directions: int, rows: int) -> int:
-    """What `fisher.update_metric` needs beyond that."""
-    return 8 * n + directions * (n + 3 * groups(directions)) + (directions + 1) * groups(2 * rows)
+class Refinement(Record):
+    """Halves a step, here and there, until it conserves the energy."""
+
+    #: A step is cut into at most 2 to this power pieces.
+    max_halvings: int
+    enabled: bool
+
+    #: A step is halved if it changes the energy by more than this. Less would spend calls on steps
+    #: that were good enough, and end more trees at steps that cannot be retraced.
+    tolerance: float = 3.0
+    #: The same for the range of the energy over the pieces of a step.
+    fine_tolerance: float = 3.0
+
+    #: The whole steps from leaf to leaf, their length, and the most that halving may make of them.
+    steps: Scratch[int]
+    step: Scratch[float]
+    max_steps: Scratch[int]
+    #: An energy error below this is one that no shorter step need improve on.
+    negligible_error: Scratch[float]
+    #: Of the last leaf: its halvings, the range of the energy, and the steps of negligible error.
+    halvings: Scratch[int]
+    energy_range: Scratch[float]
+    exact_steps: Scratch[int]
+    probe: Vector
+
+
+class Transition(Record):
+    """What the last iteration did."""
+
+    step: Scratch[float]
+    steps: Scratch[int]
+    depth: Scratch[int]
+    #: The energy at the start, and how much higher it is at the chosen point.
+    energy: Scratch[float]
+    energy_error: Scratch[float]
+    acceptance: Scratch[float]
+    #: The acceptance as far as the step size is to blame for it, which is what tuning sees.
+    step_quality: Scratch[float]
+    moved: Scratch[bool]
+    diverged: Scratch[bool]
+    #: Whether a limit on the steps cut it short.
+    saturated: Scratch[bool]
+
+
+class Tree(Record):
+    """A trajectory that doubles until it turns back."""
+
+    #: It takes fewer than 2 to this power steps.
+    max_depth: int
+    #: Whether two leaves at which the posterior looks Gaussian end it, though they have not turned.
+    stops_early: bool
+
+    #: The time between leaves. A Gaussian's draws are independent at π/2. A little more makes
+    #: errors in means cancel, and much more would slow the mixing of spreads.
+    stride: float = 2.0
+    #: The stride varies by this fraction, so that no orbit repeats.
+    jitter: float = 0.15
+    #: If a stride takes more steps than this, the tree has a leaf at every step.
+    max_stride_steps: int = 16
+    #: The longest rotation between leaves that are one step apart. With longer ones a tree could go
+    #: full circle between two tests for a U-turn.
+    max_angle: float = 1.2
+    #: A point looks Gaussian if `metric.tail_excess` is below this.
+    max_tail_excess: float = 4.0
+    #: Early in warm-up, this share of a large gain in density is set against the energy error.
+    climb_credit: float = 0.5
+    refined_quality: float = 0.0
+    irreversible_quality: float = 0.0
+    long_leaf: int = 1
+
+    #: Whether the leaves of this tree are a stride apart.
+    strides: Scratch[bool]
+    #: Of the newest subtree: the pieces of its steps, and the energy error of its candidate.
+    pieces: Scratch[int]
+    candidate_error: Scratch[float]
+    #: Sums over the leaves so far.
+    leaves: Scratch[int]
+    acceptance: Scratch[float]
+    step_quality: Scratch[float]
+    candidate: Vector
+    edges: Vector
+    firsts: Vector
+    lasts: Vector
+
+
+class Path(Record):
+    """A trajectory of a given length, with one accept test at its end."""
+
+    #: Its mean duration, unless it has `fixed_steps`.
+    length: float
+    has_fixed_steps: bool
+    fixed_steps: int
+    max_steps: int
+    #: Each path is longer or shorter by up to this fraction.
+    jitter: float
+    integrator: int
+
+    end: Vector
+    #: Where to record evenly spaced points, and how many of them.
+    trace: Vector
+    places: Scratch[int]
+
+
+class Moments(Record):
+    """Running moments of the draws of one epoch of warm-up."""
+
+    count: int
+    mean_logp: float
+    #: The means, and the sums of squared deviations: of the position, then of the gradient.
+    means: Array
+    squares: Array
+
+
+class Window(Record):
+    """The draws and gradients of the last two epochs, to which the metric is fitted."""
+
+    older: Moments
+    newer: Moments
+    #: Every `thinning`-th draw, each followed by its gradient. The first are the older epoch's.
+    draws: Array
+    capacity: int
+    rows: int
+    older_rows: int
+    thinning: int
+
+
+class Fisher(Record):
+    """Fits a metric to a window."""
+
+    #: Whether axes are kept for what they correct alone, whatever they add to the cost of a step.
+    keeps_all: bool
+    #: The cost of a step with a diagonal metric, where each axis costs 1.
+    step_cost: float
+    #: 1 - correlation² of position and gradient, along the least Gaussian axis.
+    misfit: float
+
+    #: A length is multiplied by sd(position) × sd(gradient) to this power. That product is 1 for a
+    #: Gaussian; beyond it lie long tails, which a longer unit reaches sooner. At 1/2 the length
+    #: would be the standard deviation, as in the textbook.
+    tail_power: float = 0.2
+    #: The misfit from which that power applies in full.
+    tail_misfit: float = 0.1
+    #: The power where only some axes are kept, so that correlations inflate the product too.
+    sparse_tail_power: float = 0.0
+    #: An axis is kept for its cost if it is predicted to save this factor, since it is not exact.
+    least_saving: float = 1.2
+
+    #: No length exceeds this many times the spread of the draws, since a constant gradient would
+    #: ask for an infinite one; or the second many times, where the density is all but level.
+    reach: Scratch[float]
+    free_reach: Scratch[float]
+    #: The window's draws in units of the scales, and their coordinates in an orthonormal basis.
+    standardised: Vector
+    basis: Vector
+    coordinates: Vector
+    #: Three square matrices in that basis, and vectors with a number for each row or axis.
+    squares: Vector
+    row_values: Vector
+    log_stretches: Vector
+    means: Vector
+
+
+class Schedule(Record):
+    """The course of warm-up."""
+
+    #: The length of warm-up, or its limit if it `may_stop` when the chain has settled.
+    length: int
+    may_stop: bool
+    learns_metric: bool
+    learns_step: bool
+    learns_path: bool
+    may_rotate: bool
+    #: The fewest axes to search for.
+    min_axes: int
+
+    phase: int
+    iteration: int
+    phase_end: int
+    epoch_end: int
+    #: The iteration at which the log density last rose by far, and the highest mean of an epoch.
+    climbed_at: int
+    best_logp: float
+    #: Of this epoch: iterations, calls of the density, divergences, draws that looked Gaussian.
+    epoch_iterations: int
+    epoch_calls: int
+    epoch_divergences: int
+    epoch_gaussian: int
+    #: The mean squared duration of the recent trees, and their number.
+    square_duration: float
+    trees: int
+
+    #: An epoch lasts this share of the iterations before it, and at least this long.
+    epoch_growth: float = 0.3
+    shortest_epoch: int = 4
+    #: The metric is diagonal for this many iterations. A dense one fitted on the way up would steer
+    #: the chain into the nearest mode.
+    diagonal_iterations: int = 20
+    #: Trees may be one level deeper after each so many iterations. The metric needs many draws, and
+    #: they need not have mixed.
+    iterations_per_depth: int = 50
+    #: The share of the time spent on steps that may go into the search for axes.
+    search_share: float = 0.2
+    #: Bounds on the change from one epoch to the next, for a usable metric and for a final one.
+    usable_change: float = 2.0
+    final_change: float = 1.2
+    #: The least iterations of learning after the climb: for a Gaussian, and for a misfit of
+    #: `full_misfit` or more.
+    gaussian_learning: int = 100
+    full_learning: int = 200
+    full_misfit: float = 0.1
+    #: The iterations in which only the step is tuned.
+    tuning: int = 60
+    #: Trees stop early if this share of an epoch's draws looked Gaussian.
+    gaussian_share: float = 0.7
+    #: The gains of dual averaging: the usual one while the step may be far off, then a quieter one.
+    fast_gain: float = 20.0
+    slow_gain: float = 3.0
+    #: The longest rotation. One by π would take an infinite kick.
+    max_angle: float = 0.78 * math.pi
+
+
+class Hamiltonian(Record):
+    """One chain of `nuts`, `hmc` or `hessian-hmc`."""
+
+    x: Array
+    logp: float
+    gradient: Array
+    #: Whether an iteration builds a tree, or else follows a path.
+    builds_trees: bool
+    #: Whether the step size has been given or searched for.
+    has_step: bool
+
+    dynamics: Dynamics
+    refinement: Refinement
+    tree: Tree
+    path: Path
+    step_size: DualAveraging
+    window: Window
+    fisher: Fisher
+    schedule: Schedule
+
+    last: Transition
+    arena: Arena
+    current: Vector

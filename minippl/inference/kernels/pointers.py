@@ -1,17 +1,17 @@
-"""Three low-level types for kernels whose inner loops are too short to afford array views.
+"""Low-level types for kernels whose inner loops are too short to afford array views.
 
 A `Vector` points at doubles and is indexed in groups of `LANES`, on which arithmetic is one
 instruction. So a loop over a padded vector needs no remainder, no alias check and no vectoriser.
-``vector + n`` moves on by `n` groups, and ``scalars(vector)[i]`` is a single double. A record
-gives names to the words of an array.
+``vector + n`` moves on by `n` groups, and ``scalars(vector)[i]`` is a single double. `record_at`
+gives the words of an array the names of a `Record`, and `take` hands out scratch memory.
 """
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable
-from itertools import accumulate
-from typing import Any, TypeAlias
+from typing import Any, TypeVar
 
 from llvmlite import ir
 from numba import types
@@ -27,11 +27,10 @@ from numba.extending import (
     type_callable,
 )
 
-from minippl.inference.kernels.language import address_of
-from minippl.inference.kernels.layout import LANES
+from minippl.inference.kernels.records import LANES, Arena, Record, Vector
+from minippl.jit.dialect import address_of, kernel
 
-Vector: TypeAlias = Any
-Record: TypeAlias = Any
+_Record = TypeVar("_Record", bound=Record)
 
 _GROUP = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
@@ -121,6 +120,16 @@ def zeros(_typing: Any) -> Any:
     return _LANES(), lambda *_: _GROUP(None)
 
 
+@intrinsic
+def larger(_typing: Any, a: Any, b: Any) -> Any:
+    """The larger of two groups, lane by lane."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
+
+    return _LANES(a, b), generate
+
+
 def _fold(builder: Any, a: Any, b: Any, left: list[int], right: list[int]) -> Any:
     picks = (builder.shuffle_vector(a, b, _INDICES(order)) for order in (left, right))
     return builder.fadd(*picks)
@@ -182,33 +191,63 @@ def before(_typing: Any, vector: Any) -> Any:
     return types.CPointer(types.float64)(vector), generate
 
 
-def record_type(name: str, /, **fields: Any) -> Callable[[Any], Record]:
-    """A function for kernels that views the start of an array as a record with these fields.
+_FIELD_TYPES = {
+    "float": types.float64,
+    "int": types.int64,
+    "bool": types.boolean,
+    "array": VECTOR,
+    "vector": VECTOR,
+    "density": types.UniTuple(types.int64, 3),
+}
 
-    numba's own records cannot hold pointers.
-    """
-    record = _Primitive(name, ir.IntType(64).as_pointer())
-    sizes = [len(kind) if isinstance(kind, types.UniTuple) else 1 for kind in fields.values()]
-    offsets = dict(zip(fields, accumulate(sizes, initial=0)))
 
-    def locate(context: Any, builder: Any, start: Any, field: str) -> Any:
-        word = builder.gep(start, [_INDEX(offsets[field])])
-        return builder.bitcast(word, context.get_value_type(fields[field]).as_pointer())
+def record_at(record: type[_Record]) -> Callable[[Any], _Record]:
+    """A function for kernels that views the words of `Record.pack` as this record."""
+    return _cast_to(_record_type(record))
+
+
+@functools.cache
+def _record_type(record: type[Record]) -> _Primitive:
+    """A pointer to words, with the record's attributes. numba's own records hold no pointers."""
+    pointer = _Primitive(f"{record.__module__}.{record.__name__}", ir.IntType(64).as_pointer())
+    kinds = {
+        name: _FIELD_TYPES[field.kind] if isinstance(field.kind, str) else _record_type(field.kind)
+        for name, field in record.fields.items()
+    }
+
+    def locate(context: Any, builder: Any, start: Any, name: str) -> Any:
+        word = builder.gep(start, [_INDEX(record.fields[name].offset)])
+        if not isinstance(record.fields[name].kind, str):
+            return word
+        return builder.bitcast(word, context.get_data_type(kinds[name]).as_pointer())
 
     @infer_getattr
     class Fields(AttributeTemplate):
-        key = record
+        key = pointer
 
-        def generic_resolve(self, _kind: Any, field: str) -> Any:
-            return fields.get(field)
+        def generic_resolve(self, _kind: Any, name: str) -> Any:
+            return kinds.get(name)
 
-    @lower_getattr_generic(record)
-    def get(context: Any, builder: Any, _kind: Any, start: Any, field: str) -> Any:
-        return builder.load(locate(context, builder, start, field))
+    @lower_getattr_generic(pointer)
+    def get(context: Any, builder: Any, _kind: Any, start: Any, name: str) -> Any:
+        place = locate(context, builder, start, name)
+        if not isinstance(record.fields[name].kind, str):
+            return place
+        return context.unpack_value(builder, kinds[name], place)
 
-    @lower_setattr_generic(record)
-    def put(context: Any, builder: Any, signature: Any, values: Any, field: str) -> None:
-        value = context.cast(builder, values[1], signature.args[1], fields[field])
-        builder.store(value, locate(context, builder, values[0], field))
+    @lower_setattr_generic(pointer)
+    def put(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
+        given, wanted = signature.args[1], kinds[name]
+        if isinstance(given, types.Float) and wanted != types.float64:
+            raise TypeError(f"{record.__name__}.{name} cannot hold a float.")
+        value = context.cast(builder, values[1], given, wanted)
+        context.pack_value(builder, wanted, value, locate(context, builder, values[0], name))
 
-    return _cast_to(record)
+    return pointer
+
+
+@kernel
+def take(arena: Arena, size: int) -> Vector:
+    """Scratch memory of `size` groups. It is only counted, so `arena.start` may point nowhere."""
+    arena.used += size
+    return arena.start + (arena.used - size)

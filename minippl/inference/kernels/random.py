@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from minippl.inference.kernels.language import RandomState, inlined, kernel
+from minippl.jit.dialect import RandomState, inlined, kernel
 
 # The ziggurat of Marsaglia and Tsang (2000): 256 layers of equal area under exp(-x²/2).
 _TAIL = 3.6541528853610088

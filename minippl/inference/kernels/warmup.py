@@ -1,160 +1,218 @@
-"""The course of warm-up: learn the metric until the chain has settled, then tune the step."""
+"""The course of warm-up: learn the metric until the chain has settled, then tune the step.
+
+Learning goes by epochs that grow longer. The metric is fitted at the end of each, to that epoch and
+the one before, so the way up from a distant start is soon forgotten.
+"""
 
 from __future__ import annotations
 
 import math
 
-from minippl.inference.kernels.algebra import copy
-from minippl.inference.kernels.fisher import update_metric
-from minippl.inference.kernels.language import kernel
-from minippl.inference.kernels.layout import LEARNING, SAMPLING, TUNING
-from minippl.inference.kernels.pointers import Record, scalars
-from minippl.inference.kernels.space import log_density, recentre
+from minippl.inference.kernels.dual_averaging import (
+    averaged_step,
+    restart_averaging,
+    update_averaging,
+)
+from minippl.inference.kernels.dynamics import (
+    LOGP,
+    keep_point,
+    leapfrog,
+    numbers_of,
+    refresh_momentum,
+    set_step,
+)
+from minippl.inference.kernels.fisher import fit_metric
+from minippl.inference.kernels.layout import LEARNING, SAMPLING, SEARCH_CALLS, TUNING, Hamiltonian
+from minippl.inference.kernels.metric import extend
+from minippl.inference.kernels.tree import mark_tail_excess
+from minippl.inference.kernels.window import add_draw, begin_epoch, forget_older
+from minippl.jit.dialect import RandomState, kernel
 
-#: Dual averaging's 1/γ: the usual one while the step may be far off, and a quieter one after.
-FAST, SLOW = 20.0, 3.0
-# A third of a turn: further than the quarter at which a Gaussian's draws are independent, so that
-# errors in means cancel, and no further, since that would slow the mixing of spreads.
-_SHORT_PATH = 2.15
-# A rotation by π would take an infinite kick.
-_LARGEST_ANGLE = 2.45
-# Bounds on what `update_metric` returns: for a usable metric, and for a final one.
-_CALM, _SETTLED = 2.0, 1.2
-# A misfit below this is as good as Gaussian.
-_GAUSSIAN = 0.02
+# The first step shrinks by this factor until its energy error is below this.
+_SEARCH_FACTOR, _SEARCH_ERROR = 0.25, 0.3
+_LONGEST_STEP = 1e50
+# The depth of the first trees. A short warm-up must still pass through this many more.
+_FIRST_DEPTH, _FURTHER_DEPTHS = 2, 8
+# The fewest draws that give a scale, and that give an axis with some held out to measure it.
+_DRAWS_FOR_SCALES, _DRAWS_FOR_AXES = 3, 6
+# A rise of the mean log density by this much, and this many times √dim more, is no fluctuation.
+_CLIMB, _CLIMB_PER_ROOT_DIM = 10.0, 3.0
+# A length may be this many times the spread of the draws, and far more before this iteration.
+_REACH, _REACH_ITERATIONS = 2.0, 170.0
+# How much faster a length may grow in an epoch that met no wall.
+_FREE_REACH = 1000.0
+# The search for k axes costs about this many times k³ operations, beside reading the draws.
+_ROTATION_COST = 10.0
+# The search widens by this factor and number beyond the axes that it last kept.
+_SEARCH_GROWTH, _SEARCH_EXTRA = 1.5, 4.0
+# While most of the axes tried are kept, learning goes on, for up to this many iterations an axis.
+_ITERATIONS_PER_AXIS = 3
+# A path lasts this share of a tree's duration, as a mean over this many trees.
+_PATH_SHARE, _TREES_REMEMBERED = 0.4, 60
+# Tuning goes on while the acceptance falls short of its goal by more than this.
+_LARGEST_SHORTFALL = 0.05
 
 
 @kernel
-def adapt(s: Record, built_tree: bool) -> None:
+def find_first_step(chain: Hamiltonian, rng: RandomState) -> None:
+    """Shrink a step until it stands a fair chance."""
+    dynamics, point, step = chain.dynamics, chain.path.end, 1.0
+    for _ in range(SEARCH_CALLS):
+        set_step(dynamics, step)
+        keep_point(dynamics, point, chain.current)
+        energy = refresh_momentum(dynamics, point, rng)
+        if leapfrog(dynamics, point, point, 1.0) - energy < _SEARCH_ERROR:
+            break
+        step *= _SEARCH_FACTOR
+    restart_averaging(chain.step_size, step, chain.schedule.fast_gain)
+    chain.has_step = True
+
+
+@kernel
+def depth_limit(chain: Hamiltonian) -> int:
+    """The depth that the next tree may reach."""
+    schedule = chain.schedule
+    if schedule.phase != LEARNING:
+        return chain.tree.max_depth
+    period = min(schedule.iterations_per_depth, 1 + schedule.phase_end // _FURTHER_DEPTHS)
+    return min(chain.tree.max_depth, _FIRST_DEPTH + schedule.iteration // period)
+
+
+@kernel
+def adapt(chain: Hamiltonian, rng: RandomState) -> None:
     """Learn from the iteration just made."""
-    s.recent_steps += s.steps
-    s.recent_divergences += s.diverged
-    if built_tree:
-        s.trees += 1.0
-        duration = s.steps * s.step_taken
-        s.square_duration += (duration * duration - s.square_duration) / min(s.trees, 60.0)
-    if s.learns_step != 0.0 and built_tree == (s.tree_share == 1.0):
-        _average(s)
-    if s.phase == LEARNING:
-        _learn(s)
-    tuned = s.iteration >= s.phase_end and s.averaging_error < 0.05
-    if s.phase == TUNING and (tuned or s.iteration >= s.warmup):
-        s.phase = SAMPLING
-        if s.learns_step:
-            # A mean acceptance says little about the rare places where trees diverge.
-            wary = s.tree_share == 1.0 and s.recent_divergences > 0.0
-            s.step = math.exp(s.averaging_mean) * (0.7 if wary else 1.0)
+    schedule, step_size = chain.schedule, chain.step_size
+    if schedule.learns_step:
+        update_averaging(step_size, chain.last.step_quality, _longest_step(chain))
+    if schedule.phase == LEARNING:
+        _observe(chain)
+        finished = schedule.iteration >= schedule.phase_end
+        is_due = finished or schedule.iteration >= schedule.epoch_end
+        if schedule.learns_metric and is_due and chain.window.newer.count >= _DRAWS_FOR_SCALES:
+            finished |= _end_epoch(chain, rng)
+        if finished:
+            _end_learning(chain)
+    is_tuned = schedule.iteration >= schedule.phase_end and step_size.shortfall < _LARGEST_SHORTFALL
+    if schedule.phase == TUNING and (is_tuned or schedule.iteration >= schedule.length):
+        schedule.phase = SAMPLING
+        if schedule.learns_step:
+            step_size.step = averaged_step(step_size)
 
 
 @kernel
-def restart_averaging(s: Record, step: float, gain: float) -> None:
-    """Tune the step afresh, around this value."""
-    if s.learns_step:
-        s.step, s.averaging_gain = step, gain
-        s.averaging_count = s.averaging_error = 0.0
-        s.averaging_centre = s.averaging_mean = math.log(step)
+def _longest_step(chain: Hamiltonian) -> float:
+    """Beyond this a longer step changes nothing, so tuning could not bring it back."""
+    tree, path = chain.tree, chain.path
+    longest = chain.schedule.max_angle if chain.dynamics.rotates else _LONGEST_STEP
+    if chain.builds_trees and chain.dynamics.rotates:
+        return min(longest, tree.stride * (1.0 + tree.jitter))
+    if chain.builds_trees or path.has_fixed_steps:
+        return longest
+    return min(longest, path.length * (1.0 + path.jitter))
 
 
 @kernel
-def _average(s: Record) -> None:
-    """Dual averaging (Hoffman and Gelman 2014), held back where a larger step has no meaning."""
-    goal, limit = s.target_accept, _LARGEST_ANGLE if s.frequency else 1e50
-    if s.tree_share < 1.0:
-        limit = limit if s.fixed_steps else min(limit, s.path * (1.0 + s.jitter))
-        # A path that stands in for a tree has only its end to offer, so it aims a little higher.
-        goal += 0.2 * s.may_rotate * (1.0 - goal)
-    if s.jumps > 0.3 * s.roughness and not s.diverged:
-        s.smoothness = 1.0
-    count = s.averaging_count = s.averaging_count + 1.0
-    s.averaging_error += (goal - s.smoothness - s.averaging_error) / (count + 10.0)
-    root, ceiling = math.sqrt(count), math.log(limit)
-    log_step = s.averaging_centre - s.averaging_gain * root * s.averaging_error
-    s.averaging_centre -= max(log_step - ceiling, 0.0)
-    log_step = min(max(log_step, -100.0), ceiling)
-    s.averaging_mean += (log_step - s.averaging_mean) / (root * math.sqrt(root))
-    s.step = math.exp(log_step)
+def _observe(chain: Hamiltonian) -> None:
+    """Note the new draw, and what it took."""
+    schedule, dynamics, last, point = chain.schedule, chain.dynamics, chain.last, chain.current
+    schedule.epoch_iterations += 1
+    schedule.epoch_calls += dynamics.calls
+    schedule.epoch_divergences += last.diverged
+    if chain.builds_trees:
+        schedule.trees += 1
+        surprise = (last.steps * last.step) ** 2 - schedule.square_duration
+        schedule.square_duration += surprise / min(schedule.trees, _TREES_REMEMBERED)
+    if schedule.may_rotate:
+        schedule.epoch_gaussian += mark_tail_excess(dynamics, point) < chain.tree.max_tail_excess
+    if last.moved and schedule.learns_metric:
+        x, gradient = point + dynamics.position_at, point + dynamics.gradient_at
+        add_draw(chain.window, x, gradient, numbers_of(dynamics, point)[LOGP], dynamics.metric.n)
 
 
 @kernel
-def _learn(s: Record) -> None:
-    if s.moved and s.capacity:
-        n, rows = s.n, int(s.rows)
-        copy(s.window + rows * 2 * n, s.current + n, n)
-        copy(s.window + (rows * 2 + 1) * n, s.current + (3 * n + 1), n)
-        scalars(s.window_logp)[rows] = log_density(s.current, n)
-        s.rows += 1.0
-    ends = s.iteration >= s.phase_end
-    if s.rows >= 3.0 and (ends or s.iteration >= s.next_update or s.rows == s.capacity):
-        unrest = _refit(s)
-        # The less Gaussian the posterior, the more draws it takes to know it.
-        needed = min(30.0 + 1500.0 * s.misfit, 170.0)
-        ends |= s.may_stop != 0.0 and unrest < _SETTLED and s.iteration >= needed
-        _choose_moves(s, unrest < _CALM, ends)
-    if ends:
-        length = min(12.0 + 600.0 * s.misfit, 70.0)
-        if s.learns_path:
-            s.tree_share, s.path, length = 0.0, 0.4 * math.sqrt(s.square_duration), 100.0
-        s.phase, s.rows = TUNING, -1.0
-        s.phase_end = s.iteration + length if s.may_stop else s.warmup
-        restart_averaging(s, math.exp(s.averaging_mean), SLOW)
+def _end_epoch(chain: Hamiltonian, rng: RandomState) -> bool:
+    """Fit the metric, and choose how to move under it. Returns whether learning may end."""
+    schedule, window, metric = chain.schedule, chain.window, chain.dynamics.metric
+    margin = _CLIMB + _CLIMB_PER_ROOT_DIM * math.sqrt(metric.dim)
+    climbed = window.newer.mean_logp > schedule.best_logp + margin
+    schedule.best_logp = max(schedule.best_logp, window.newer.mean_logp)
+    if climbed:
+        schedule.climbed_at = schedule.iteration
+        forget_older(window, metric.n)
+
+    size = _search_size(chain)
+    chain.fisher.reach = _REACH + (_REACH_ITERATIONS / schedule.iteration) ** 2
+    chain.fisher.free_reach = 0.0 if schedule.epoch_divergences else _FREE_REACH
+    change = fit_metric(chain.fisher, metric, window, size, rng)
+    extend(metric, chain.current + chain.dynamics.gradient_at)
+    _choose_moves(chain, not climbed and change < schedule.usable_change)
+
+    age, needed = schedule.iteration - schedule.climbed_at, _iterations_needed(chain, size)
+    length = max(schedule.shortest_epoch, int(schedule.epoch_growth * schedule.iteration))
+    if age + length // 2 < needed < age + 3 * length // 2:
+        length = needed - age
+    schedule.epoch_end = schedule.iteration + length
+    schedule.epoch_iterations = schedule.epoch_calls = 0
+    schedule.epoch_divergences = schedule.epoch_gaussian = 0
+    begin_epoch(window, length, metric.n)
+    return schedule.may_stop and change < schedule.final_change and age >= needed
 
 
 @kernel
-def _refit(s: Record) -> float:
-    """Update the metric. Returns how far the chain is from settled; about 1 is only noise."""
-    rows, logp = int(s.rows), scalars(s.window_logp)
-    lowest, climbing = math.inf, 0
-    for j in range(rows // 2, rows):
-        lowest = min(lowest, logp[j])
-    while climbing < rows - 3 and logp[climbing] < lowest - 10.0 - 3.0 * math.sqrt(s.dim):
-        climbing += 1
-    _forget(s, climbing)
-    rows -= climbing
-    # The subspace is as large as a fraction of the time spent on steps can pay for.
-    budget = 0.2 * s.recent_steps * s.step_cost
-    affordable = min(budget / rows, (budget * s.dim / 5.0) ** (1.0 / 3.0))
-    wanted = max(max(affordable, s.min_directions), 1.5 * s.axes_kept + 4.0)
-    size = min(int(min(wanted, s.max_directions)), rows + rows // 3) if rows >= 6 else 0
-    unrest = update_metric(s, rows, size, 2.0 + 3e4 / (s.iteration * s.iteration))
-    recentre(s)
-    _forget(s, rows // 5)
-    s.next_update = s.iteration + max(4.0, (0.25 if size <= 48 else 0.5) * s.iteration)
-    s.recent_steps = s.recent_divergences = 0.0
-    # Where most of the axes tried were worth keeping, more draws will find more of them.
-    starved = 2.0 * s.axes_kept > size and s.iteration < min(4.0 * s.max_directions, 800.0)
-    if starved and s.misfit > _GAUSSIAN:
-        unrest = max(unrest, _SETTLED)
-    return math.inf if 3 * climbing > rows else unrest
+def _search_size(chain: Hamiltonian) -> int:
+    """How many axes to search for: as many as a share of the time spent on steps can pay for."""
+    schedule, metric, draws = chain.schedule, chain.dynamics.metric, chain.window.rows
+    diagonal_until = min(schedule.diagonal_iterations, schedule.phase_end // 2)
+    if draws < _DRAWS_FOR_AXES or schedule.iteration < diagonal_until:
+        return 0
+    budget = schedule.search_share * schedule.epoch_calls * chain.fisher.step_cost
+    affordable = min(0.5 * budget / draws, (budget * metric.dim / _ROTATION_COST) ** (1.0 / 3.0))
+    wanted = max(affordable, _SEARCH_GROWTH * metric.rank + _SEARCH_EXTRA)
+    # The draws that are not held out, and their gradients, span no more than this.
+    spanned = draws + draws // 3
+    return min(max(int(min(wanted, spanned)), schedule.min_axes), metric.max_rank, spanned)
 
 
 @kernel
-def _forget(s: Record, draws: int) -> None:
-    """Drop the oldest draws of the window."""
-    if draws:
-        s.rows -= draws
-        rows, logp = int(s.rows), scalars(s.window_logp)
-        copy(s.window, s.window + draws * 2 * s.n, rows * 2 * s.n)
-        for j in range(rows):
-            logp[j] = logp[j + draws]
+def _iterations_needed(chain: Hamiltonian, size: int) -> int:
+    """The less Gaussian the posterior, the more draws it takes to know it."""
+    schedule, metric = chain.schedule, chain.dynamics.metric
+    share = min(chain.fisher.misfit / schedule.full_misfit, 1.0)
+    most = schedule.full_learning
+    if 2 * metric.rank > size:  # more draws will find more axes
+        most = max(most, _ITERATIONS_PER_AXIS * metric.max_rank)
+    return int(schedule.gaussian_learning + share * (most - schedule.gaussian_learning))
 
 
 @kernel
-def _choose_moves(s: Record, calm: bool, final: bool) -> None:
-    """Once the posterior has been made roughly round, rotate; and if it stays so, build few trees.
+def _choose_moves(chain: Hamiltonian, is_usable: bool) -> None:
+    """Once the metric describes the posterior, rotate by it and halve the steps that need it."""
+    schedule, dynamics = chain.schedule, chain.dynamics
+    chain.refinement.enabled = is_usable and chain.refinement.max_halvings > 0
+    if schedule.may_rotate:
+        dynamics.rotates = is_usable
+        enough = schedule.gaussian_share * schedule.epoch_iterations
+        chain.tree.stops_early = is_usable and schedule.epoch_gaussian >= enough
+        mark_tail_excess(dynamics, chain.current)
+    if not is_usable:
+        schedule.trees = 0
+    _retune(chain, schedule.slow_gain if is_usable else schedule.fast_gain)
 
-    A tree there spends half of its steps on finding out what is known: a turn takes about 2π.
-    """
-    step, had_paths = math.exp(s.averaging_mean), s.tree_share < 1.0
-    if s.may_rotate:
-        s.frequency, s.tree_share = calm, 1.0
-        if calm and s.square_duration < 50.0 and step > 0.2:
-            s.tree_share = min(0.08 + s.misfit, 0.14 if final else 0.5)
-            s.jitter = min(0.12 + s.misfit, 0.35)
-            # The long way round decorrelates the rest as much, and moves slow coordinates further.
-            slow = final and s.lag > 0.5 and s.misfit > 0.2
-            s.path = 2.0 * math.pi - _SHORT_PATH if slow else _SHORT_PATH
-            if s.misfit < _GAUSSIAN and not had_paths:
-                step = max(step, _SHORT_PATH)
-    if not calm:
-        s.trees = 0.0
-    restart_averaging(s, step, SLOW if calm else FAST)
+
+@kernel
+def _end_learning(chain: Hamiltonian) -> None:
+    schedule = chain.schedule
+    if schedule.learns_path:
+        chain.builds_trees = False
+        chain.path.length = _PATH_SHARE * math.sqrt(schedule.square_duration)
+    chain.refinement.enabled = chain.refinement.max_halvings > 0
+    schedule.phase, schedule.phase_end = TUNING, schedule.length
+    if schedule.may_stop:
+        schedule.phase_end = schedule.iteration + schedule.tuning
+    _retune(chain, schedule.slow_gain)
+
+
+@kernel
+def _retune(chain: Hamiltonian, gain: float) -> None:
+    if chain.schedule.learns_step:
+        restart_averaging(chain.step_size, averaged_step(chain.step_size), gain)
