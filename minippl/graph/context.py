@@ -26,6 +26,10 @@ class Tracing:
     labels: dict[int, tuple[Any, Any]] = field(default_factory=dict)
     #: By a node and a test of it, the outcome, which a long loop asks for at every step.
     tested: dict[tuple[Node, Any], Any] = field(default_factory=dict)
+    #: The lines of the user's code at which NumPy put a traced value into an array of objects.
+    boxed_at: set[tuple[str, int]] = field(default_factory=set)
+    #: What was picked with codes that seem to mark a missing category; see `graph.codes`.
+    suspect_picks: list[Any] = field(default_factory=list)
     #: How many `scan` steps or ODE functions deep the trace is.
     depth: int = 0
     #: The tick of `clock` at which the innermost of them began.

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+import numpy as np
+
 from minippl.errors import ModelError
 
 #: By the name of a NumPy or SciPy ufunc, a function of nodes.
@@ -28,6 +30,12 @@ ON_TRUTHS = {
     **dict.fromkeys(("multiply", "minimum", "bitwise_and"), "logical_and"),
     **{"bitwise_xor": "logical_xor", "invert": "logical_not"},
 }
+#: Others that NumPy gives truth values for, which are true where the numbers would not be 0.
+KEEP_TRUTHS = frozenset(
+    name
+    for name in "absolute ceil clip floor fmax fmin matmul matvec trunc vecdot".split()
+    if "?" in "".join(getattr(getattr(np, name, None), "types", "?"))
+)
 
 
 NOT_AN_INDEX = (

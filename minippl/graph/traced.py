@@ -7,8 +7,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from minippl.errors import ModelError
+from minippl.errors import ModelError, user_frame
 from minippl.graph import elementwise as ew
 from minippl.graph.context import clock, current
 from minippl.graph.data import (
@@ -22,6 +23,7 @@ from minippl.graph.data import (
 )
 from minippl.graph.dispatch import (
     FUNCTIONS,
+    KEEP_TRUTHS,
     METHODS,
     NOT_AN_INDEX,
     ON_TRUTHS,
@@ -237,43 +239,17 @@ class Traced:
                 "np.array([a, b]), X @ t for X.dot(t) and mp.take(data, t) for data[t], and "
                 "leave out np.asarray. For code that needs real numbers, use mp.blackbox."
             )
+        if tracing := current.get():
+            tracing.boxed_at.add(user_frame()[:2])
         holder = np.empty((), dtype=object)
         holder[()] = self
         return holder
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        name, out = ufunc.__name__, options.pop("out", None)
-        if method == "__call__" and not options.keys() - {"dtype", *["where"] * bool(out)}:
-            result = call_ufunc(name, inputs)
-            if "where" in options:
-                result = FUNCTIONS[np.where](options["where"], result, out[0])
-        elif method == "outer":
-            a, b = (as_traced(x) for x in inputs)
-            result = call_ufunc(name, (a[(..., *[None] * b.ndim)], b))
-        elif f"{name}.{method}" in FUNCTIONS:
-            result = FUNCTIONS[f"{name}.{method}"](*inputs, **options)
-        else:
-            refuse(f"np.{name} with {', '.join(options)}=" if options else f"np.{name}.{method}")
-        if out is None:
-            return result
-        if not isinstance(out[0], Traced):
-            raise ModelError(
-                "A traced value cannot be written into a plain NumPy array. Write a = a + b, not "
-                "a += b."
-            )
-        out[0][...] = result
-        return out[0]
+        return FUNCTIONS["__array_ufunc__"](ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        name = f"{function.__module__.replace('numpy', 'np')}.{function.__name__}"
-        if function not in FUNCTIONS:
-            refuse(name)
-        try:
-            return FUNCTIONS[function](*args, **options)
-        except TypeError as error:
-            if "unexpected keyword argument" not in str(error):
-                raise
-            refuse(f"{name} with the argument {str(error).partition('argument ')[2]}")
+        return FUNCTIONS["__array_function__"](function, args, options)
 
     def __getattr__(self, name: str) -> Any:
         # NumPy applies a ufunc to an object array by calling the method of that name.
@@ -320,8 +296,10 @@ class Traced:
     def tolist(self) -> Any:
         return [row.tolist() for row in self] if self.shape else self
 
-    def astype(self, dtype: Any, copy: bool = True) -> Traced:
+    def astype(self, dtype: DTypeLike, copy: bool = True) -> Traced:
         kind, node = np.dtype(dtype).kind, self.node
+        if kind not in "biufO" or np.dtype(dtype) == np.float16:
+            refuse(f"The type {np.dtype(dtype)}")
         if kind == "b":
             return Traced(ew.truth(node), self.labels, True)
         return Traced(ew.trunc(node) if kind in "iu" and not self.boolean else node, self.labels)
@@ -373,6 +351,8 @@ def call_ufunc(name: str, operands: tuple[Any, ...]) -> Any:
     if name in ON_TRUTHS and all(map(is_truth, operands)):
         name, boolean = ON_TRUTHS[name], True
     result = UFUNCS[name](*nodes)
+    if name in KEEP_TRUTHS and all(map(is_truth, operands)):
+        result, boolean = ew.truth(result), True
     if isinstance(result, tuple):
         return tuple(Traced(x) for x in result)
     return Traced(result, labels if labels and len(labels) <= result.ndim else None, boolean)

@@ -80,7 +80,7 @@ v.tolist() | np.where((v > 0) & ~(W > 0), v, 0) | np.logical_xor(v > 0, W > 0) |
 np.select([v < -1, v < 0], [v, v**2], 3) | np.clip(v, -0.5, W**2) | v.clip(min=0) | np.round(v, 1)
 np.sinc(v) | np.i0(v)
 np.nan_to_num(v) | np.isclose(v, v[2]) | np.allclose(v, W) | np.real(v) | np.fix(3 * v)
-np.isposinf(v) | np.isneginf(v)
+np.isposinf(v) | np.isneginf(v) | np.astype(3 * v, int)
 np.copy(v) * np.size(v) * np.ndim(v) * np.shape(v)[0] * (1 + np.iscomplexobj(v)) | np.around(v)
 v.astype(np.result_type(v, 1)) | np.flip(v) | np.roll(v, 2) | np.repeat(v, 2) | np.tile(v, (2, 2))
 np.resize(v, 10) | np.delete(v, 2) | np.insert(v, 2, v[0]) | np.append(v, 1) | np.diag(v, 1)

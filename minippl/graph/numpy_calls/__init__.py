@@ -1,5 +1,5 @@
 """Our versions of NumPy's functions. Importing a module here enters them in the dispatch tables."""
 
-from minippl.graph.numpy_calls import arranging, numerical, products, reducing, ufuncs
+from minippl.graph.numpy_calls import arranging, entry, numerical, products, reducing, ufuncs
 
-__all__ = ["arranging", "numerical", "products", "reducing", "ufuncs"]
+__all__ = ["arranging", "entry", "numerical", "products", "reducing", "ufuncs"]

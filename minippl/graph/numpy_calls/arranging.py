@@ -15,7 +15,7 @@ from minippl.graph import indexing
 from minippl.graph.data import merge_labels
 from minippl.graph.dispatch import refuse
 from minippl.graph.node import ONE, Node, constant, full
-from minippl.graph.numpy_calls.table import implements
+from minippl.graph.numpy_calls.table import cast, implements
 from minippl.graph.traced import (
     Traced,
     as_node,
@@ -154,10 +154,10 @@ def _meshgrid(*vectors: Any, **options: Any) -> tuple[Any, ...]:
 def _concatenate(arrays: Any, axis: int | None = 0, dtype: Any = None) -> Traced:
     nodes = [as_node(x) for x in arrays]
     if axis is None:
-        return Traced(indexing.flatten_all(nodes), None, is_truth(arrays))
+        return cast(Traced(indexing.flatten_all(nodes), None, is_truth(arrays)), dtype)
     np.concatenate([_skeleton(x) for x in nodes], axis)
     joined = indexing.concatenate(nodes, normalize_axis_index(axis, nodes[0].ndim))
-    return Traced(joined, None, is_truth(arrays))
+    return cast(Traced(joined, None, is_truth(arrays)), dtype)
 
 
 @implements(np.stack)
@@ -166,7 +166,7 @@ def _stack(arrays: Any, axis: int = 0, dtype: Any = None) -> Traced:
     if len(shapes := {x.shape for x in nodes}) > 1:
         raise ModelError(f"np.stack needs arrays of one shape, not {sorted(shapes)}.")
     joined = indexing.stack(nodes, normalize_axis_index(axis, nodes[0].ndim + 1))
-    return Traced(joined, None, is_truth(arrays))
+    return cast(Traced(joined, None, is_truth(arrays)), dtype)
 
 
 @implements(np.hstack)
@@ -288,7 +288,8 @@ def getitem(a: Traced, key: Any) -> Traced:
         spread = indexing.select(index, np.asarray(source))
         valid = valid & (spread >= -length) & (spread < length) & ew.equal(spread, ew.floor(spread))
         positions = positions + ew.where(spread < 0, spread + length, spread) * step
-    return Traced(ew.where(valid, indexing.gather(a.node, ew.stop_gradient(positions)), np.nan))
+    picked = indexing.gather(a.node, ew.stop_gradient(positions))
+    return Traced(ew.where(valid, picked, np.nan), None, a.boolean)
 
 
 def _labels_after(a: Traced, index: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.graph.indexing import gather
-from minippl.graph.numpy_calls.table import implements
+from minippl.graph.numpy_calls.table import cast, implements
 from minippl.graph.traced import Traced, as_node, as_traced, as_value, is_traced
 
 
@@ -23,7 +23,8 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
     pieces = [as_traced(x) for x in (prepend, a, append) if x is not None]
     a = np.concatenate([x if x.ndim else np.broadcast_to(x, edge) for x in pieces], axis)
     for _ in range(n):
-        a = _part(a, axis, 1, None) - _part(a, axis, None, -1)
+        later, earlier = _part(a, axis, 1, None), _part(a, axis, None, -1)
+        a = later != earlier if a.boolean else later - earlier
     return a
 
 
@@ -66,8 +67,12 @@ def _linspace(
     axis: int = 0,
 ) -> Any:
     start, stop = np.broadcast_arrays(as_traced(start), as_traced(stop))
-    share = np.linspace(0, 1, num, endpoint).reshape((-1,) + (1,) * start.ndim)
-    points = np.moveaxis(start * (1 - share) + stop * share, 0, axis)
+    counts = np.arange(num).reshape((-1,) + (1,) * start.ndim)
+    gaps = max(num - endpoint, 1)
+    # In NumPy's order of operations, so that points that are whole there are whole here.
+    points = np.where(counts == gaps, stop, counts * ((stop - start) / gaps) + start)
+    whole = dtype is not None and np.dtype(dtype).kind in "iu"
+    points = np.moveaxis(cast(np.floor(points) if whole else points, dtype), 0, axis)
     return (points, (stop - start) / (num - endpoint)) if retstep else points
 
 

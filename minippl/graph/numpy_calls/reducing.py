@@ -13,7 +13,7 @@ from minippl.graph import loops, reductions
 from minippl.graph.dispatch import refuse
 from minippl.graph.indexing import Part, broadcast_to, reshape, scatter, stack
 from minippl.graph.node import Node, full
-from minippl.graph.numpy_calls.table import axes_of, implements, size_of
+from minippl.graph.numpy_calls.table import axes_of, cast, implements, size_of
 from minippl.graph.traced import Traced, as_node, as_traced
 
 Axes = tuple[int, ...]
@@ -34,20 +34,21 @@ def _reduction(
         where: Any = True,
         initial: Any = None,
     ) -> Traced:
-        node = ew.where(as_node(where), as_node(a), neutral)
+        node = ew.where(as_node(where), cast(a, dtype).node, neutral)
         axes = axes_of(axis, node.ndim)
         result = reduce(node, axes)
         if initial is not None:
             result = reduce(stack([result, broadcast_to(as_node(initial), result.shape)]), (0,))
         kept = reductions.kept_shape(node.shape, axes)
-        return Traced(reshape(result, kept) if keepdims else result, None, boolean)
+        return cast(Traced(reshape(result, kept) if keepdims else result, None, boolean), dtype)
 
     return reduced
 
 
 def _running(op: ew.Elementwise, first: float) -> Callable[..., Any]:
     def running(a: Any, axis: int | None = None, dtype: Any = None) -> Any:
-        a = as_traced(a).ravel() if axis is None and np.ndim(a) != 1 else as_traced(a)
+        a = cast(a, bool if op.boolean else dtype)
+        a = a.ravel() if axis is None and a.ndim != 1 else a
         rows = np.moveaxis(a, axis or 0, 0)
         if 0 < len(rows) <= _LONGEST_UNROLLED_TOTAL:
             totals = [rows[0].node]
@@ -60,7 +61,8 @@ def _running(op: ew.Elementwise, first: float) -> Callable[..., Any]:
                 return [op(*so_far, *row)], [op(*so_far, *row)]
 
             (history,) = loops.scan(step, [full(rows.shape[1:], first)], [as_node(rows)])[1]
-        return Traced(as_node(np.moveaxis(as_traced(Traced(history)), 0, axis or 0)), a.labels)
+        ordered = as_node(np.moveaxis(as_traced(Traced(history)), 0, axis or 0))
+        return cast(Traced(ordered, a.labels, op.boolean), dtype)
 
     return running
 
@@ -114,7 +116,8 @@ for _name, _reduce, _accumulate in (
 
 @implements(np.mean)
 def _mean(a: Any, axis: Any = None, dtype: Any = None, **options: Any) -> Any:
-    return total(a, axis, **options) / total(np.broadcast_to(1.0, a.shape), axis, **options)
+    count = total(np.broadcast_to(1.0, a.shape), axis, **options)
+    return cast(total(a, axis, dtype, **options) / count, dtype)
 
 
 @implements(np.var)
@@ -127,6 +130,8 @@ def _var(
     keepdims: bool = False,
     where: Any = True,
 ) -> Any:
+    if dtype is not None and np.dtype(dtype).kind != "f":
+        refuse(f"A variance with dtype={np.dtype(dtype)}")
     squares = (a - _mean(a, axis, keepdims=True, where=where)) ** 2
     count = total(np.broadcast_to(1.0, a.shape), axis, keepdims=keepdims, where=where)
     return total(squares, axis, keepdims=keepdims, where=where) / (count - ddof)

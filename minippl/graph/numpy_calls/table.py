@@ -7,8 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from numpy.lib.array_utils import normalize_axis_tuple
+from numpy.typing import DTypeLike
 
 from minippl.graph.dispatch import FUNCTIONS
+from minippl.graph.traced import as_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,6 +23,11 @@ def implements(*originals: Any) -> Callable[[Function], Function]:
         return function
 
     return register
+
+
+def cast(x: object, dtype: DTypeLike | None) -> Any:
+    """`x` as a traced array of the type that a ``dtype=`` argument asks for, if it asks."""
+    return as_traced(x) if dtype is None else as_traced(x).astype(dtype)
 
 
 def axes_of(axis: Any, ndim: int) -> tuple[int, ...]:
