@@ -48,3 +48,10 @@ def assert_close(found, expected, rtol):
     """Relative to the largest element, which is what rounding in a sum is relative to."""
     scale = np.max(np.abs(expected), initial=1e-3, where=np.isfinite(expected))
     np.testing.assert_allclose(found, expected, rtol=rtol, atol=rtol * scale)
+
+
+def value_and_gradient(function, size, program=NativeProgram):
+    """A scalar function of a vector, as one that gives its value and then its gradient."""
+    point = placeholder((size,))
+    scalar = as_node(function(Traced(point)))
+    return program([point], [scalar], scalar).bind()

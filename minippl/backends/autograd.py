@@ -1,12 +1,16 @@
 """The second back end: our graph, interpreted with `autograd.numpy`.
 
-It shares neither derivative rules nor rewrites with native code, which makes it an oracle for them.
+It runs none of the rewrites and none of the code generator, and has derivative rules of its own, so
+it is an oracle for them. The exceptions are marked: for the rarer special functions, eigenvectors
+and ODEs it evaluates the operation's own derivative with NumPy.
 """
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any
 
 import autograd.numpy as anp
@@ -15,227 +19,328 @@ from autograd import make_vjp
 from autograd.extend import defvjp_argnums, primitive
 from autograd.tracer import getval, isbox
 
+from minippl.errors import ModelError
+from minippl.graph import eigen, linalg, ode
 from minippl.graph import elementwise as ew
-from minippl.graph import linalg, ode
 from minippl.graph.external import CallContext, call, call_through_gate
+from minippl.graph.gradient import varying, with_nudges
 from minippl.graph.indexing import GATHER, SCATTER, VIEW, is_reshape, parts_of, whole_positions
 from minippl.graph.interpreter import Interpreter, evaluate
-from minippl.graph.node import ITEM, ZERO, Node, item
-from minippl.graph.reductions import largest, total
+from minippl.graph.loops import LOOP
+from minippl.graph.node import (
+    ITEM,
+    OPS,
+    ZERO,
+    Node,
+    Op,
+    Shape,
+    apply,
+    everything,
+    item,
+    placeholder,
+)
+from minippl.graph.reductions import largest, total, total_log1p
+from minippl.graph.zeros import FixedElements
 from minippl.target import BoundFunction, PythonFunction
 
-# Called with the cotangent, the result, the argument's number and all of the arguments.
-Pullback = Callable[..., Any]
+#: A NumPy array or scalar, or autograd's box around one.
+Array = Any
+Function = Callable[..., Array]
+#: Called with the cotangent, the result, the argument's number and all of the arguments.
+Pullback = Callable[..., np.ndarray]
 
 
 @primitive
-def _custom(function: Callable[..., Any], pullback: Pullback, *args: Any) -> Any:
+def _custom(function: Function, pullback: Pullback, *args: Array) -> Array:
     return function(*args)
 
 
-def _custom_vjps(argnums: Sequence[int], out: Any, args: Any, _: Any) -> Callable[[Any], Any]:
+def _custom_vjps(argnums: Sequence[int], out: Array, args: Sequence[Any], _: object) -> Function:
     return lambda g: tuple(args[1](g, out, k - 2, *args[2:]) for k in argnums)
 
 
 defvjp_argnums(_custom, _custom_vjps)
 
 
-def _sum_to(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _sum_to(x: np.ndarray, shape: Shape) -> np.ndarray:
     x = np.sum(x, axis=tuple(range(np.ndim(x) - len(shape))))
     return np.sum(x, axis=tuple(k for k, n in enumerate(shape) if n == 1), keepdims=True)
 
 
-def _difference(function: Callable[[np.ndarray], Any], x: np.ndarray, step: Any) -> np.ndarray:
-    """The change in `function` per `step`, by five-point central differences."""
-    near, far = (function(x + k * step) - function(x - k * step) for k in (1, 2))
-    return (8 * near - far) / 12
+def _with_slopes(op: ew.Elementwise, slope: Callable[..., np.ndarray]) -> Function:
+    """`op`, whose derivative in argument `k` is ``slope(k, *args)``."""
 
-
-def _by_differences(op: ew.Elementwise) -> Callable[..., Any]:
-    """For the functions that autograd lacks."""
-
-    def pullback(g: Any, out: Any, k: int, *args: Any) -> Any:
-        x = args[k]
-        # Small against the distance to 0 and to 1, where these functions have their edges.
-        step = 1e-3 * np.where((x == 0) | (x == 1), 1e-3, np.minimum(abs(x), abs(x - 1)))
-        slope = _difference(lambda y: op.function(*args[:k], y, *args[k + 1 :]), x, step) / step
-        return _sum_to(g * slope, np.shape(x))
+    def pullback(g: np.ndarray, out: np.ndarray, k: int, *args: np.ndarray) -> np.ndarray:
+        return _sum_to(g * slope(k, *args), np.shape(args[k]))
 
     return functools.partial(_custom, op.function, pullback)
 
 
-def _absorbing_multiply(x: Any, y: Any) -> Any:
+def _by_own_partials(op: ew.Elementwise) -> Function:
+    @functools.lru_cache(64)
+    def graph(k: int, *shapes: Shape) -> tuple[list[Node], Node]:
+        inputs, partial = [placeholder(shape) for shape in shapes], op.partials[k]
+        assert partial is not None
+        slope = partial(op(*inputs), *inputs)
+        if isinstance(slope, ew.Only):
+            slope = slope.condition if slope.holds else ew.logical_not(slope.condition)
+        return inputs, ZERO + slope
+
+    def slope(k: int, *args: np.ndarray) -> np.ndarray:
+        inputs, output = graph(k, *map(np.shape, args))
+        return evaluate([output], dict(zip(inputs, args)))[0]
+
+    return _with_slopes(op, slope)
+
+
+def _by_scipy(name: str, *slopes: Function | None) -> dict[Op, Function]:
+    """A function of ours, with each slope in terms of `scipy.special`, which is passed first."""
+    op = OPS[name]
+    assert isinstance(op, ew.Elementwise)
+
+    def slope(k: int, *args: np.ndarray) -> np.ndarray:
+        own = slopes[k]
+        assert own is not None
+        return own(import_module("scipy.special"), *args)
+
+    return {op: _with_slopes(op, slope)}
+
+
+def _from_autograd(name: str) -> Function:
+    return lambda *args: getattr(import_module("autograd.scipy.special"), name)(*args)
+
+
+def _absorbing_multiply(x: Array, y: Array) -> Array:
     return x * _where((getval(x) == 0) & ~np.isfinite(getval(y)), 0.0, y)
 
 
-def _where(condition: Any, x: Any, y: Any) -> Any:
+def _where(condition: Array, x: Array, y: Array) -> Array:
     # autograd's own does not undo broadcasting.
-    def pullback(g: Any, out: Any, k: int, *args: Any) -> Any:
+    def pullback(g: np.ndarray, out: np.ndarray, k: int, *args: np.ndarray) -> np.ndarray:
         return _sum_to(np.where(holds != k, g, 0.0), np.shape(args[k]))
 
     holds = getval(condition) != 0
     return _custom(functools.partial(np.where, holds), pullback, x, y)
 
 
-def _expit(x: Any) -> Any:
-    return anp.exp(-anp.logaddexp(0.0, -x))
+def _normal_density(x: np.ndarray) -> np.ndarray:
+    return np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
 
 
-_OWN: dict[str, Callable[..., Any]] = {
-    "where": _where,
-    "maximum": lambda x, y: _where((getval(x) < getval(y)) | np.isnan(getval(y)), y, x),
-    "minimum": lambda x, y: _where((getval(x) > getval(y)) | np.isnan(getval(y)), y, x),
-    "absorbing_multiply": _absorbing_multiply,
-    "absolute": lambda x: x * np.sign(getval(x)),
-    "may_vanish": lambda x: x,
-    "named": lambda x: x,
-    "fmod": lambda x, y: x - y * np.trunc(getval(x) / getval(y)),
-    "cbrt": lambda x: np.sign(getval(x)) * anp.abs(x) ** (1 / 3),
-    "softplus": lambda x: anp.logaddexp(0.0, x),
-    "expit": _expit,
+_UFUNCS = """add subtract multiply divide negative square sqrt power exp expm1 log log1p log2 log10
+hypot sin cos tan sinh cosh tanh arcsin arccos arctan arctan2 arcsinh arccosh arctanh logaddexp"""
+_SPECIAL = "gammaln psi gamma rgamma beta betaln erf erfc erfinv i0 i1 j0 j1 y0 y1"
+
+#: Any other elementwise operation brings its own partial derivatives.
+_ELEMENTWISE: dict[Op, Function] = {
+    **{OPS[name]: getattr(anp, name) for name in _UFUNCS.split()},
+    **{OPS[name]: _from_autograd(name) for name in _SPECIAL.split()},
+    ew.where: _where,
+    ew.maximum: lambda x, y: _where((getval(x) < getval(y)) | np.isnan(getval(y)), y, x),
+    ew.minimum: lambda x, y: _where((getval(x) > getval(y)) | np.isnan(getval(y)), y, x),
+    ew.absorbing_multiply: _absorbing_multiply,
+    ew.absolute: lambda x: x * np.sign(getval(x)),
+    ew.may_vanish: lambda x: x,
+    ew.NAMED: lambda x: x,
+    ew.fmod: lambda x, y: x - y * np.trunc(getval(x) / getval(y)),
+    ew.cbrt: _with_slopes(ew.cbrt, lambda k, x: np.abs(x) ** (-2 / 3) / 3),
+    ew.softplus: _with_slopes(ew.softplus, lambda k, x: 1 / (1 + np.exp(-x))),
+    ew.expit: _with_slopes(ew.expit, lambda k, x: 0.25 / np.cosh(x / 2) ** 2),
+    **_by_scipy("log_gamma", lambda sp, x: sp.psi(x)),
+    **_by_scipy("positive_digamma", lambda sp, x: sp.polygamma(1, x)),
+    **_by_scipy("ndtr", lambda sp, x: _normal_density(x)),
+    **_by_scipy("log_ndtr", lambda sp, x: math.sqrt(2 / math.pi) / sp.erfcx(-x / math.sqrt(2))),
+    **_by_scipy("ndtri", lambda sp, p: 1 / _normal_density(sp.ndtri(p))),
+    **_by_scipy("log_outcome", None, lambda sp, x, p: np.where(x, 1 / p, -1 / (1 - p))),
 }
 
 
 @functools.cache
-def _version_of(op: ew.Elementwise) -> Callable[..., Any]:
-    if op.name in _OWN:
-        return _OWN[op.name]
-    if isinstance(getattr(np, op.name, None), np.ufunc):
-        return getattr(anp, op.name)
-    if op.name in ("gammaln", "psi", "erf", "erfc", "erfinv", "erfcinv"):
-        import autograd.scipy.special
-
-        return getattr(autograd.scipy.special, op.name)
-    return _by_differences(op)
+def _version_of(op: ew.Elementwise) -> Function:
+    return _ELEMENTWISE.get(op) or _by_own_partials(op)
 
 
-def _guarded(function: Callable[..., Any], args: list[Any]) -> Any:
-    """`function`, such that an element with no effect on the result sends back no NaN."""
+def _guarded(function: Function, args: list[Array], steep: bool) -> Array:
+    """`function`, such that no NaN comes back from an element that has no effect or is fixed."""
 
-    def pullback(g: Any, out: Any, k: int, *plain: Any) -> Any:
+    def pullback(g: np.ndarray, out: np.ndarray, k: int, *plain: np.ndarray) -> np.ndarray:
         spread = [np.array(x) for x in np.broadcast_arrays(*plain)]
         vjp, _ = make_vjp(lambda x: function(*spread[:k], x, *spread[k + 1 :]))(spread[k])
-        return _sum_to(np.where(g == 0, 0.0, vjp(g)), np.shape(plain[k]))
+        slope = vjp(np.ones(np.shape(out)))
+        ignored = (g == 0) | (steep & ~np.isfinite(slope))
+        return _sum_to(np.where(ignored, 0.0, g * slope), np.shape(plain[k]))
 
     return _custom(function, pullback, *args)
 
 
-def _take(x: Any, positions: np.ndarray) -> Any:
-    def pullback(g: Any, *_: Any) -> Any:
+def _take(x: Array, positions: np.ndarray) -> Array:
+    def pullback(g: np.ndarray, *_: object) -> np.ndarray:
         return np.bincount(positions.ravel(), np.ravel(g), np.size(getval(x))).reshape(anp.shape(x))
 
     return _custom(lambda array: np.ravel(array)[positions], pullback, x)
 
 
-class _Differentiating(Interpreter):
-    def __init__(self, context: CallContext, guarded: bool = False):
-        super().__init__(context)
-        self.guarded = guarded
+def _view(node: Node, x: Array) -> Array:
+    if is_reshape(node):
+        return anp.reshape(x, node.shape)
+    return _take(x, VIEW.picked_positions(node))
 
-    def apply(self, node: Node, args: list[Any]) -> Any:
+
+def _scatter(node: Node, *args: Array) -> Array:
+    count = len(node.attrs)
+    arrays = [getval(x) for x in args[count:]]
+    remaining = iter(arrays)
+    places = [
+        whole_positions(next(remaining), node.size)
+        if isinstance(place, Node)
+        else place.positions(part.shape)
+        for part, place in parts_of(node)
+    ]
+    return _custom(
+        lambda *parts: SCATTER.evaluate(node, *parts, *arrays),
+        lambda g, out, k, *_: np.ravel(g)[places[k]],
+        *args[:count],
+    )
+
+
+def _matmul(node: Node, a: Array, b: Array) -> Array:
+    def pullback(g: np.ndarray, out: np.ndarray, k: int, *plain: np.ndarray) -> np.ndarray:
+        # An infinity that leaves the density finite has a cotangent of zero.
+        other = np.where(np.isinf(plain[1 - k]), 0.0, plain[1 - k])
+        return other.T @ g if k else g @ other.T
+
+    return _custom(np.matmul, pullback, a, b)
+
+
+def _triangular(function: Function) -> Function:
+    """For a function of a lower triangle. Where ours gives NaN, autograd's would raise."""
+
+    def rule(node: Node, matrix: Array, *rest: Array) -> Array:
+        plain = node.op.evaluate(node, *map(getval, (matrix, *rest)))
+        if np.isnan(plain).any():
+            return plain
+        return function(node, _where(np.tri(len(plain)), matrix, 0.0), *rest)
+
+    return rule
+
+
+def _solve(node: Node, run: Interpreter, items: list[Node], args: list[Array]) -> dict[Any, Array]:
+    found = node.op.evaluate(node, run, items, [getval(x) for x in args])
+    if np.isfinite(found["log_det"]):
+        found.update(solution=anp.linalg.solve(*args), log_det=anp.linalg.slogdet(args[0])[1])
+    return found
+
+
+def _call(node: Node, run: Interpreter, items: list[Node], args: list[Array]) -> dict[Any, Array]:
+    shape = next((x.shape for x in items if x.attrs == "value"), None)
+    boxed = [k for k, x in enumerate(args[1:]) if isbox(x) and shape is not None]
+    jacobians = [item(node, k, (*(shape or ()), *node.args[k + 1].shape)) for k in boxed]
+    found = call_through_gate(node, items + jacobians, [getval(x) for x in args], run.context)
+    if boxed:
+        value = found["value"]
+        found["value"] = _custom(
+            lambda *_: value,
+            lambda g, out, k, *_: np.tensordot(g, found[k], np.ndim(out)),
+            *args[1:],
+        )
+    return found
+
+
+def _vjp_graph(
+    node: Node, wanted: Node, needed: tuple[bool, ...]
+) -> tuple[list[Node], dict[int, Node]]:
+    inputs, seed = [placeholder(x.shape) for x in node.args], placeholder(wanted.shape)
+    alone = apply(node.op, tuple(inputs), node.attrs, node.shape)
+    shares = node.op.vjp(alone, {wanted.attrs: seed}, needed)
+    return [seed, *inputs], {k: share for k, share in enumerate(shares) if needed[k]}
+
+
+def _by_own_vjp(
+    node: Node, run: Interpreter, items: list[Node], args: list[Array]
+) -> dict[Any, Array]:
+    plain, needed = [getval(x) for x in args], tuple(map(isbox, args))
+    found = node.op.evaluate(node, run, items, plain)
+
+    def boxed(wanted: Node) -> Array:
+        inputs, shares = run.remembered(_vjp_graph, node, wanted, needed)
+        values: dict[int, np.ndarray] = {}
+
+        def pullback(g: np.ndarray, out: np.ndarray, k: int, *_: object) -> np.ndarray:
+            if not values:
+                bindings = dict(zip(inputs, [g, *plain]))
+                values.update(zip(shares, evaluate([*shares.values()], bindings)))
+            return values.pop(k)
+
+        return _custom(lambda *_: found[wanted.attrs], pullback, *args)
+
+    return {wanted.attrs: boxed(wanted) for wanted in items}
+
+
+#: Each takes what `Op.evaluate` does.
+_RULES: dict[Op, Function] = {
+    VIEW: _view,
+    GATHER: lambda node, x, at: _take(x, whole_positions(getval(at), node.args[0].size)),
+    SCATTER: _scatter,
+    total: lambda node, x: anp.sum(x, axis=node.attrs),
+    total_log1p: lambda node, x: anp.sum(anp.log1p(x)),
+    largest: lambda node, x: anp.max(x, axis=node.attrs),
+    linalg.matmul: _matmul,
+    linalg.cholesky: _triangular(lambda node, a: anp.linalg.cholesky(a + anp.tril(a, -1).T)),
+    linalg.solve_lower: _triangular(
+        lambda node, a, b: anp.linalg.solve(a.T if node.attrs else a, b)
+    ),
+    linalg.solve: _solve,
+    LOOP: LOOP.evaluate,
+    call: _call,
+    ode.ODE: _by_own_vjp,
+    eigen.EIGH: _by_own_vjp,
+}
+
+
+def _rule(op: Op) -> Function:
+    if op not in _RULES:
+        raise ModelError(f"The autograd back end cannot differentiate the operation {op.name}.")
+    return _RULES[op]
+
+
+class _Differentiating(Interpreter):
+    """With `steep`, the nodes that `FixedElements` calls so, it takes the slow and careful way."""
+
+    def __init__(self, context: CallContext, steep: set[Node] | None = None):
+        super().__init__(context)
+        self._steep = steep
+
+    def apply(self, node: Node, args: list[Array]) -> Array:
         op = node.op
         if op is ITEM:
             return args[0][node.attrs]
         if not op.differentiable or not any(map(isbox, args)):
             return op.evaluate(node, *map(getval, args))
-        if isinstance(op, ew.Elementwise):
-            args = [x if partial else getval(x) for x, partial in zip(args, op.partials)]
-            return _guarded(_version_of(op), args) if self.guarded else _version_of(op)(*args)
-        if op is VIEW:
-            if is_reshape(node):
-                return anp.reshape(args[0], node.shape)
-            return _take(args[0], node.attrs.positions(node.shape))
-        if op is GATHER:
-            return _take(args[0], whole_positions(getval(args[1]), node.args[0].size))
-        if op is SCATTER:
-            return self._scatter(node, args)
-        if op is total or op is largest:
-            return (anp.sum if op is total else anp.max)(args[0], axis=node.attrs)
-        if op is linalg.matmul:
-            return anp.dot(*args)
-        plain = op.evaluate(node, *map(getval, args))
-        if np.isnan(plain).any():
-            return plain
-        lower = _where(np.tri(len(plain)), args[0], 0.0)
-        if op is linalg.cholesky:
-            return anp.linalg.cholesky(lower + anp.tril(lower, -1).T)
-        return anp.linalg.solve(lower.T if node.attrs else lower, args[1])
+        if not isinstance(op, ew.Elementwise):
+            return _rule(op)(node, *args)
+        args = [x if partial else getval(x) for x, partial in zip(args, op.partials)]
+        if self._steep is None:
+            return _version_of(op)(*args)
+        return _guarded(_version_of(op), args, node in self._steep)
 
-    def _scatter(self, node: Node, args: list[Any]) -> Any:
-        count = len(node.attrs)
-        arrays = [getval(x) for x in args[count:]]
-        remaining = iter(arrays)
-        places = [
-            whole_positions(next(remaining), node.size)
-            if isinstance(place, Node)
-            else place.positions(part.shape)
-            for part, place in parts_of(node)
-        ]
-        return _custom(
-            lambda *parts: SCATTER.evaluate(node, *parts, *arrays),
-            lambda g, out, k, *_: np.ravel(g)[places[k]],
-            *args[:count],
-        )
+    def apply_items(self, node: Node, items: list[Node], args: list[Array]) -> dict[Any, Array]:
+        return _rule(node.op)(node, self, items, args)
 
-    def apply_items(self, node: Node, items: list[Node], args: list[Any]) -> dict[Any, Any]:
-        plain = [getval(x) for x in args]
-        if node.op is ode.ODE:
-            return {"states": _solve_ode(node, items[0], args)}
-        if node.op is call:
-            return self._call(node, items, args)
-        if node.op is not linalg.solve:
-            return super().apply_items(node, items, args)
-        found = super().apply_items(node, items, plain)
-        if np.isfinite(found["log_det"]):
-            found.update(solution=anp.linalg.solve(*args), log_det=anp.linalg.slogdet(args[0])[1])
-        return found
-
-    def _call(self, node: Node, items: list[Node], args: list[Any]) -> dict[Any, Any]:
-        shape = next((x.shape for x in items if x.attrs == "value"), None)
-        boxed = [k for k, x in enumerate(args[1:]) if isbox(x) and shape is not None]
-        jacobians = [item(node, k, (*(shape or ()), *node.args[k + 1].shape)) for k in boxed]
-        found = call_through_gate(node, items + jacobians, [getval(x) for x in args], self.context)
-        if boxed:
-            value = found["value"]
-            found["value"] = _custom(
-                lambda *_: value,
-                lambda g, out, k, *_: np.tensordot(g, found[k], np.ndim(out)),
-                *args[1:],
-            )
-        return found
-
-    def stack(self, rows: list[Any]) -> Any:
+    def stack(self, rows: list[Array]) -> Array:
         return _custom(lambda *own: np.array(own, dtype=float), lambda g, out, k, *_: g[k], *rows)
-
-
-def _solve_ode(node: Node, states: Node, args: list[Any]) -> Any:
-    inputs, outputs = ode.expand(node, [states])
-
-    def solution(*values: Any) -> Any:
-        return evaluate(outputs, dict(zip(inputs, values)))[0]
-
-    def pullback(g: Any, out: Any, k: int, *values: Any) -> Any:
-        def moved(x: np.ndarray) -> Any:
-            return np.sum(g * solution(*values[:k], x, *values[k + 1 :]))
-
-        x = np.asarray(values[k])
-        steps = np.diag(1e-3 * np.where(x == 0, 1e-2, abs(x)).ravel())
-        slopes = [_difference(moved, x, step.reshape(x.shape)) / step.max() for step in steps]
-        return np.reshape(slopes, x.shape)
-
-    return _custom(solution, pullback, *args)
 
 
 class AutogradProgram:
     """Has the arguments and the layout of `NativeProgram`."""
 
-    #: The interpreter is the cost, whatever the model.
-    cost = 10**6
+    #: The interpreter is the cost, whatever the model: about a millisecond.
+    cost = 10**7
 
     def __init__(
         self, inputs: Sequence[Node], outputs: Sequence[Node], differentiate: Node | None = None
     ):
-        self._inputs, self._outputs, self._differentiate = inputs, outputs, differentiate
+        self._inputs, self._outputs = inputs, outputs
+        self._differentiate = differentiate and with_nudges([differentiate])[0]
         self.in_size = sum(x.size for x in inputs)
         self.out_size = sum(x.size for x in outputs) + (self.in_size if differentiate else 0)
 
@@ -244,7 +349,7 @@ class AutogradProgram:
         results: list[np.ndarray] = []
         reshape = np.reshape if self._differentiate is None else anp.reshape
 
-        def last(point: Any) -> Any:
+        def last(point: Array) -> Array:
             bindings, start = {}, 0
             for node in self._inputs:
                 bindings[node] = reshape(point[start : start + node.size], node.shape)
@@ -261,15 +366,20 @@ class AutogradProgram:
                 results.append(make_vjp(last)(x)[0](np.ones(())))
         return np.concatenate([np.zeros(0), *results])
 
+    @functools.cached_property
+    def _steep(self) -> set[Node]:
+        order = everything([self._differentiate or ZERO])
+        return FixedElements(order, varying(order, self._inputs)).steep
+
     def bind(self, context: CallContext | None = None) -> BoundFunction:
         context = context or CallContext()
         quick = Interpreter(context) if self._differentiate is None else _Differentiating(context)
-        guarded = _Differentiating(context, guarded=True)
 
         def run(x: np.ndarray) -> np.ndarray:
             out = self._run(quick, x)
-            spoilt = self._differentiate and np.isfinite(out[0]) and np.isnan(out).any()
-            return self._run(guarded, x) if spoilt else out
+            if self._differentiate and np.isfinite(out[0]) and not np.isfinite(out).all():
+                return self._run(_Differentiating(context, self._steep), x)
+            return out
 
         function = PythonFunction(run, self.in_size, self.out_size)
         function.events = context.events

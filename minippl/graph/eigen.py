@@ -1,72 +1,87 @@
-"""Eigenvalues and eigenvectors of a symmetric matrix, by Jacobi's method.
+"""Eigenvalues and eigenvectors of a symmetric matrix.
 
-Each turn rotates disjoint pairs of axes at once, and then pairs them anew as in a round-robin
-tournament (Brent and Luk 1985). Derivatives come from first-order perturbation theory.
+The derivative of an eigenvector divides by the gaps between eigenvalues. For a smooth function of
+the matrix the quotients stay finite as a gap closes, but rounding leaves nothing of them. So
+derivatives, though never values, are taken at a matrix nearby whose eigenvalues are kept apart.
 """
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 
 from minippl.graph import elementwise as ew
-from minippl.graph.loops import repeat
-from minippl.graph.node import ZERO, Node, constant
-from minippl.graph.traced import Traced, as_node
+from minippl.graph.indexing import gather, reshape, transpose
+from minippl.graph.linalg import matmul
+from minippl.graph.node import ZERO, Node, NoDerivative, Op, apply, constant, item
+from minippl.graph.reductions import all_true, largest, total
 
-_MOST_SWEEPS = 40
-_TOLERANCE = 1e-16
-
-
-def _next_round(n: int) -> np.ndarray:
-    """The order that gives each even place a new partner in the odd place after it."""
-    circle = [*range(2, n, 2), *range(n - 1, 0, -2)]
-    order = np.arange(n)
-    order[circle] = np.roll(circle, 1)
-    return order
+# The least gap, as a fraction of the eigenvalue: near the root of the rounding error, which
+# balances that error against the effect of the move. Then the same, of the largest eigenvalue.
+_LEAST_GAP, _LEAST_GAP_NEAR_ZERO = 2e-8, 1e-13
 
 
-def _rotations(symmetric: Any) -> Any:
-    """An orthogonal matrix that makes `symmetric`, of even size, diagonal."""
-    n = len(symmetric)
-    order, own = _next_round(n), np.arange(n)
-    partner, side = own ^ 1, 2.0 * (own % 2) - 1
-    kept = np.ones((n, n))
-    kept[own, partner] = 0  # exactly, so that rounding cannot keep the loop going
+def _refuse(*_: Node) -> NoReturn:
+    raise NoDerivative("The eigenvectors of np.linalg.eigh have first derivatives only.")
 
-    def turn(carries: list[Node]) -> tuple[Node, list[Node]]:
-        a, vectors, count = map(Traced, carries)
-        coupling, gap = a[own[::2], own[1::2]], np.diag(a)[1::2] - np.diag(a)[::2]
-        angle = np.where(coupling == 0, 0, np.arctan(2 * coupling / gap) / 2)
-        cos, sin = np.repeat(np.cos(angle), 2), side * np.repeat(np.sin(angle), 2)
 
-        def rotated(m: Any) -> Any:
-            return m * cos + m[:, partner] * sin
+#: The identity, on the gaps: differentiating them again would divide rounding by their squares.
+_final = ew.Elementwise("eigenvalue_gap", np.positive, _refuse, expand=lambda x: x)
 
-        b = (rotated(rotated(a).T) * kept)[np.ix_(order, order)]
-        unfinished = np.max(abs(b) * (1 - np.eye(n))) > _TOLERANCE * np.max(abs(b))
-        go_on = unfinished & (count < _MOST_SWEEPS * n)
-        return as_node(go_on), [as_node(x) for x in (b, rotated(vectors)[:, order], count + 1)]
 
-    return Traced(repeat(turn, [as_node(symmetric), constant(np.eye(n)), ZERO])[1])
+class Eigh(Op):
+    """The items ``"values"``, increasing, and ``"vectors"``, of a finite, symmetric matrix."""
+
+    has_items = True
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return 9 * node.args[0].shape[0] ** 3
+
+    def evaluate(self, node: Node, *values: Any) -> Any:
+        return dict(zip(("values", "vectors"), np.linalg.eigh(values[2][0])))
+
+    def vjp(self, node: Node, g: dict[str, Node], needed: Sequence[bool]) -> Sequence[Any]:
+        # Giles (2008), "An extended collection of matrix derivative results", section 3.1.
+        n = node.args[0].shape[0]
+        values, vectors = item(node, "values", (n,)), item(node, "vectors", (n, n))
+        scaled = vectors * g["values"] if "values" in g else ZERO
+        if "vectors" in g:
+            apart = values + _separation(values)
+            gaps = _final(apart - reshape(apart, (n, 1)))
+            turns = matmul(transpose(vectors), g["vectors"])
+            scaled += matmul(vectors, ew.where(np.eye(n), 0, (turns - transpose(turns)) / gaps)) / 2
+        return [matmul(scaled, transpose(vectors))]
+
+
+EIGH = Eigh("eigh")
+
+
+def _separation(values: Node) -> Node:
+    """The least amounts to add to increasing values so that no two are close."""
+    n, sizes = values.size, ew.absolute(values)
+    scale = largest(sizes)
+    gaps = _LEAST_GAP * sizes + ew.where(scale > 0, _LEAST_GAP_NEAR_ZERO * scale, _LEAST_GAP)
+    # Each value must clear every earlier one by all of the gaps between them.
+    lowered = values - total(gaps * constant(np.tri(n)), [1])
+    return ew.stop_gradient(largest(ew.where(np.tri(n), lowered, -math.inf), [1]) - lowered)
 
 
 def eigh(matrix: Node) -> list[Node]:
-    """The eigenvalues in increasing order and their vectors. Only the lower triangle is read."""
-    n = matrix.shape[0]
-    given: Any = Traced(matrix)
-    a = np.where(np.tri(n), given, given.T)
-    # An added axis is coupled to no other, so its vector stays apart and sorts last.
-    padded = _rotations(np.pad(Traced(ew.stop_gradient(a.node)), (0, n % 2)))  # type: ignore[call-overload]
-    basis = padded[:n]
-    nearly_diagonal = basis.T @ a @ basis
-    values = np.diag(nearly_diagonal)
-    order = np.argsort(np.where(np.any(basis, axis=0), values, np.inf))[:n]
+    """The eigenvalues in increasing order and their vectors. Only the lower triangle is read.
 
-    fixed: Any = Traced(ew.stop_gradient(nearly_diagonal.node))
-    gaps = np.diag(fixed) - np.diag(fixed)[:, None]
-    mixing = (nearly_diagonal - fixed) * np.where(gaps == 0, 0, 1 / gaps)
-    vectors = (basis + basis @ mixing)[:, order]
-    largest = vectors[np.argmax(abs(vectors), axis=0), np.arange(n)]
-    return [as_node(values[order]), as_node(vectors * np.sign(largest))]
+    The largest element of each vector is positive.
+    """
+    n = matrix.shape[0]
+    symmetric = ew.where(np.tri(n), matrix, transpose(matrix))
+    # LAPACK promises nothing about a matrix that is not finite.
+    finite = all_true(ew.isfinite(symmetric))
+    node = apply(EIGH, (ew.finite_part(symmetric),), None, ())
+    values, vectors = item(node, "values", (n,)), item(node, "vectors", (n, n))
+    sizes, positions = ew.absolute(vectors), np.arange(n * n).reshape(n, n)
+    leading = -largest(ew.where(ew.equal(sizes, largest(sizes, [0])), -positions, -math.inf), [0])
+    spoilt = ew.where(finite, 1, math.nan)
+    signs = ew.sign(gather(vectors, leading))
+    return [ew.nudged(values, _separation(values)) * spoilt, vectors * (signs * spoilt)]

@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,12 +30,21 @@ class Only:
     holds: bool = True
 
 
+class Break(NamedTuple):
+    """An operation jumps or bends where `level` passes 0 or, if `periodic`, any whole number."""
+
+    level: Node
+    periodic: bool = False
+
+
 class Elementwise(Op):
     """`partials` has one function per argument, of the result and all of the arguments.
 
     None stands for a derivative of zero. `c_function` is a name in the C maths library, or
     ``"scipy."`` and a name in `scipy.special`. `shortcut` may return a simpler, equal node.
     `expand` gives what native code computes in its place, once derivatives are taken.
+    `singular` numbers the arguments at some finite value of which the result or a slope is
+    infinite. `breaks` says, given the arguments, where the function is not smooth.
     """
 
     def __init__(
@@ -49,9 +58,11 @@ class Elementwise(Op):
         selects: bool = False,
         shortcut: Callable[..., Node | None] | None = None,
         expand: Callable[..., Node] | None = None,
+        singular: Sequence[int] = (),
+        breaks: Callable[..., Break] | None = None,
     ):
         super().__init__(name)
-        self.expand = expand
+        self.expand, self.singular, self.breaks = expand, singular, breaks
         self.function, self.partials, self.shortcut = function, partials, shortcut
         self.c_function, self.boolean, self.selects = c_function, boolean, selects
         self.costly = costly or c_function is not None or expand is not None
@@ -115,6 +126,14 @@ def common_shape(args: Sequence[Node]) -> Shape:
 
 def _one(*_: Node) -> Node:
     return ONE
+
+
+def _at_tie(x: Node, y: Node) -> Break:
+    return Break(x - y)
+
+
+def _at_whole_numbers(x: Node) -> Break:
+    return Break(x, periodic=True)
 
 
 MINUS_ONE = constant(-1.0)
@@ -186,6 +205,7 @@ divide = Elementwise(
     lambda out, x, y: 1 / y,
     lambda out, x, y: -(out * (1 / y)),
     shortcut=lambda x, y: x if y is ONE else None,
+    singular=[1],
 )
 negative: Elementwise = Elementwise(
     "negative",
@@ -198,9 +218,10 @@ absolute: Elementwise = Elementwise(
     np.absolute,
     lambda out, x: sign(x),
     shortcut=lambda x: absolute(x.args[0]) if x.op is negative else None,
+    breaks=Break,
 )
 square = Elementwise("square", np.square, lambda out, x: 2 * x)
-sqrt = Elementwise("sqrt", np.sqrt, lambda out, x: 0.5 * (1 / out), costly=True)
+sqrt = Elementwise("sqrt", np.sqrt, lambda out, x: 0.5 * (1 / out), costly=True, singular=[0])
 power: Elementwise = Elementwise(
     "power",
     np.power,
@@ -208,6 +229,7 @@ power: Elementwise = Elementwise(
     lambda out, x, y: absorbing_multiply(out, log(x)),
     c_function="pow",
     shortcut=_simple_power,
+    singular=[0],
 )
 
 where = Elementwise(
@@ -224,6 +246,7 @@ maximum = Elementwise(
     np.maximum,
     lambda out, x, y: Only(x < y, False),
     lambda out, x, y: Only(x < y),
+    breaks=_at_tie,
     selects=True,
 )
 minimum = Elementwise(
@@ -231,17 +254,30 @@ minimum = Elementwise(
     np.minimum,
     lambda out, x, y: Only(x > y, False),
     lambda out, x, y: Only(x > y),
+    breaks=_at_tie,
     selects=True,
 )
 stop_gradient = Elementwise("stop_gradient", np.positive, None)
 #: The identity. It tells the reverse pass that elements behind it may have exactly zero weight.
 may_vanish = Elementwise("may_vanish", np.positive, _one, selects=True)
 
+#: `x`, with 0 in place of NaN and infinities.
+finite_part = Elementwise(
+    "finite_part",
+    lambda x: np.where(np.isfinite(x), x, 0.0),
+    lambda out, x: Only(isfinite(x)),
+    selects=True,
+)
+#: The value of `x`. Derivatives of whatever uses it are taken as if it were ``x + shift``.
+nudged = Elementwise("nudged", lambda x, shift: x + np.zeros_like(shift), _one, None)
+
 #: The identity, with a name as its attribute. It vanishes as soon as its argument is replaced.
 NAMED = Elementwise("named", np.positive, _one, shortcut=lambda x: x)
 
-less = Elementwise("less", np.less, None, None, boolean=True)
-less_equal = Elementwise("less_equal", np.less_equal, None, None, boolean=True)
+less = Elementwise("less", np.less, None, None, boolean=True, breaks=_at_tie)
+less_equal = Elementwise(
+    "less_equal", np.less_equal, None, None, boolean=True, breaks=lambda x, y: Break(y - x)
+)
 equal = Elementwise("equal", np.equal, None, None, boolean=True)
 not_equal = Elementwise("not_equal", np.not_equal, None, None, boolean=True)
 logical_not = Elementwise("logical_not", np.logical_not, None, boolean=True)
@@ -255,22 +291,40 @@ logical_and = Elementwise(
     shortcut=lambda x, y: truth(x) if y is ONE else truth(y) if x is ONE else None,
 )
 
-floor = Elementwise("floor", np.floor, None)
-ceil = Elementwise("ceil", np.ceil, None)
-rint = Elementwise("rint", np.rint, None)
-trunc = Elementwise("trunc", np.trunc, None)
-sign: Elementwise = Elementwise("sign", np.sign, None)
-fmod = Elementwise("fmod", np.fmod, _one, lambda out, x, y: rint((out - x) / y), c_function="fmod")
+floor = Elementwise("floor", np.floor, None, breaks=_at_whole_numbers)
+ceil = Elementwise("ceil", np.ceil, None, breaks=lambda x: _at_whole_numbers(-x))
+rint = Elementwise("rint", np.rint, None, breaks=lambda x: _at_whole_numbers(x + 0.5))
+trunc = Elementwise("trunc", np.trunc, None, breaks=_at_whole_numbers)
+sign: Elementwise = Elementwise("sign", np.sign, None, breaks=Break)
+fmod = Elementwise(
+    "fmod",
+    np.fmod,
+    _one,
+    lambda out, x, y: rint((out - x) / y),
+    c_function="fmod",
+    breaks=lambda x, y: _at_whole_numbers(x / y),
+)
 
 exp = Elementwise("exp", np.exp, lambda out, x: out, c_function="exp")
 expm1 = Elementwise("expm1", np.expm1, lambda out, x: exp(x), c_function="expm1")
-log: Elementwise = Elementwise("log", np.log, lambda out, x: 1 / x, c_function="log")
-log1p = Elementwise("log1p", np.log1p, lambda out, x: 1 / (1 + x), c_function="log1p")
-log2 = Elementwise("log2", np.log2, lambda out, x: 1 / (x * math.log(2)), c_function="log2")
-log10 = Elementwise("log10", np.log10, lambda out, x: 1 / (x * math.log(10)), c_function="log10")
-cbrt = Elementwise("cbrt", np.cbrt, lambda out, x: 1 / (3 * square(out)), c_function="cbrt")
+log: Elementwise = Elementwise("log", np.log, lambda out, x: 1 / x, c_function="log", singular=[0])
+log1p = Elementwise("log1p", np.log1p, lambda out, x: 1 / (1 + x), c_function="log1p", singular=[0])
+log2 = Elementwise(
+    "log2", np.log2, lambda out, x: 1 / (x * math.log(2)), c_function="log2", singular=[0]
+)
+log10 = Elementwise(
+    "log10", np.log10, lambda out, x: 1 / (x * math.log(10)), c_function="log10", singular=[0]
+)
+cbrt = Elementwise(
+    "cbrt", np.cbrt, lambda out, x: 1 / (3 * square(out)), c_function="cbrt", singular=[0]
+)
 hypot = Elementwise(
-    "hypot", np.hypot, lambda out, x, y: x / out, lambda out, x, y: y / out, c_function="hypot"
+    "hypot",
+    np.hypot,
+    lambda out, x, y: x / out,
+    lambda out, x, y: y / out,
+    c_function="hypot",
+    singular=[0, 1],
 )
 
 sin: Elementwise = Elementwise("sin", np.sin, lambda out, x: cos(x), c_function="sin")
@@ -282,10 +336,14 @@ tanh = Elementwise(
     "tanh", np.tanh, lambda out, x: 4 * expit(2 * x) * expit(-(2 * x)), c_function="tanh"
 )
 arcsin = Elementwise(
-    "arcsin", np.arcsin, lambda out, x: 1 / sqrt((1 - x) * (1 + x)), c_function="asin"
+    "arcsin", np.arcsin, lambda out, x: 1 / sqrt((1 - x) * (1 + x)), c_function="asin", singular=[0]
 )
 arccos = Elementwise(
-    "arccos", np.arccos, lambda out, x: -1 / sqrt((1 - x) * (1 + x)), c_function="acos"
+    "arccos",
+    np.arccos,
+    lambda out, x: -1 / sqrt((1 - x) * (1 + x)),
+    c_function="acos",
+    singular=[0],
 )
 arctan = Elementwise("arctan", np.arctan, lambda out, x: 1 / (1 + square(x)), c_function="atan")
 arctan2 = Elementwise(
@@ -294,13 +352,19 @@ arctan2 = Elementwise(
     lambda out, y, x: x / (square(x) + square(y)),
     lambda out, y, x: -y / (square(x) + square(y)),
     c_function="atan2",
+    singular=[0, 1],
+    breaks=lambda y, x: Break(y),
 )
 arcsinh = Elementwise("arcsinh", np.arcsinh, lambda out, x: 1 / hypot(x, 1), c_function="asinh")
 arccosh = Elementwise(
-    "arccosh", np.arccosh, lambda out, x: 1 / sqrt((x - 1) * (x + 1)), c_function="acosh"
+    "arccosh",
+    np.arccosh,
+    lambda out, x: 1 / sqrt((x - 1) * (x + 1)),
+    c_function="acosh",
+    singular=[0],
 )
 arctanh = Elementwise(
-    "arctanh", np.arctanh, lambda out, x: 1 / ((1 - x) * (1 + x)), c_function="atanh"
+    "arctanh", np.arctanh, lambda out, x: 1 / ((1 - x) * (1 + x)), c_function="atanh", singular=[0]
 )
 
 

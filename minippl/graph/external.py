@@ -11,7 +11,7 @@ import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph.indexing import reshape
-from minippl.graph.node import Node, Op, Shape, apply, item
+from minippl.graph.node import Node, NoDerivative, Op, Shape, apply, item
 from minippl.graph.reductions import total
 
 # The arithmetic that could be done in the time of the quickest call. The function's own is unknown.
@@ -62,9 +62,13 @@ class Call(Op):
 
     def evaluate(self, node: Node, *values: Any) -> Any:
         interpreter, items, args = values
-        return call_through_gate(node, items, args, interpreter.context or CallContext())
+        return call_through_gate(node, items, args, interpreter.context)
 
     def vjp(self, node: Node, g: dict[Any, Node], needed: Sequence[bool]) -> Sequence[Any]:
+        if any(type(key) is int for key in g):
+            raise NoDerivative("A black box has first derivatives only.")
+        if "value" not in g:
+            return [None] * len(node.args)
         shape = g["value"].shape
         shares = [
             contract(g["value"], item(node, k, shape + arg.shape)) if needed[k + 1] else None

@@ -53,7 +53,7 @@ def softmax(x: Any, axis: Any = None) -> Any:
 
 def stop_gradient(x: Any) -> Any:
     """`x`, treated as a constant by derivatives."""
-    return Traced(ew.stop_gradient(as_node(x))) if is_traced(x) else x
+    return Traced(ew.stop_gradient(as_node(x)), None, is_truth(x)) if is_traced(x) else x
 
 
 def solve_triangular(a: Any, b: Any, trans: int | str = 0, lower: bool = False) -> Any:
@@ -181,15 +181,18 @@ def odeint(
     args: Sequence[Any] = (),
     *,
     rtol: float = 1e-6,
-    atol: float = 1e-8,
+    atol: float | None = None,
     max_steps: int = 10_000,
 ) -> Any:
     """Solve ``dy/dt = f(t, y, *args)``: one row for each of `times`, the first of which is `y0`.
 
     An adaptive Dormand-Prince 5(4) method keeps each step's error, in the state and in its
-    derivatives, under ``atol + rtol * |y|``. A solve that blows up, or needs more than `max_steps`
-    steps between two times, gives NaN from there on, which engines reject. It is not meant for
-    stiff systems.
+    derivatives, under ``atol + rtol * |y|``. By default `atol` is 1e-16 of the largest size that
+    each element has had, so that units do not matter. The solver stops at each jump that `f` makes
+    in time, as by ``t > start`` or ``t % 24``, and such times may be latent.
+
+    A solve that blows up, or needs more than `max_steps` steps between two times, gives NaN from
+    there on, which engines reject and count. It is not meant for stiff systems.
     """
     first, grid = as_node(y0, "mp.odeint's y0"), as_node(times, "mp.odeint's times")
     if grid.ndim != 1 or not grid.size:
@@ -198,8 +201,10 @@ def odeint(
         gaps = np.diff(grid.value)
         if not (np.isfinite(grid.value).all() and ((gaps >= 0).all() or (gaps <= 0).all())):
             raise ModelError("mp.odeint's times must be finite and in order. Sort them first.")
-    if not (rtol > 0 and atol > 0):
+    if not (rtol > 0 and (atol is None or atol > 0)):
         raise ModelError(f"mp.odeint's rtol and atol must be positive, not {rtol} and {atol}.")
+    if not max_steps >= 1:
+        raise ModelError(f"mp.odeint's max_steps must be at least 1, not {max_steps}.")
     extra = args if isinstance(args, tuple | list) else (args,)
 
     def field(t: Node, y: Node) -> Node:

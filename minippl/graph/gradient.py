@@ -8,13 +8,22 @@ from typing import Any
 
 from minippl.graph import elementwise as ew
 from minippl.graph.indexing import Part, broadcast_to, scatter
-from minippl.graph.node import ITEM, ONE, ZERO, Node, topological
+from minippl.graph.node import ITEM, ONE, ZERO, Node, everything, topological, transform
 from minippl.graph.reductions import sum_to, total
+from minippl.graph.zeros import FixedElements
 
 
 def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
     """The derivative of a scalar with respect to each of `inputs`."""
+    output, *inputs = with_nudges([output, *inputs])
     return pull_back([(output, ONE)], inputs)
+
+
+def with_nudges(outputs: Sequence[Node]) -> Sequence[Node]:
+    """`outputs`, moved to the point nearby at which their derivatives are to be taken."""
+    if not any(node.op is ew.nudged for node in everything(outputs)):
+        return outputs
+    return transform(outputs, {ew.nudged: lambda node: ew.add(*node.args)})
 
 
 def varying(order: Iterable[Node], inputs: Iterable[Node]) -> set[Node]:
@@ -32,11 +41,13 @@ def pull_back(
     """The cotangent of each of `inputs`, given pairs of an output and its cotangent.
 
     Behind an operation that ignores some elements, such as `where`, a zero cotangent absorbs the
-    NaN of a branch that was not taken. `sparse` says that the seeds need the same care.
+    NaN of a branch that was not taken. `sparse` says that the seeds need the same care, and that
+    the inputs may hold exact zeros.
     """
     ends = set(inputs)
     order = topological([output for output, _ in seeds], ends)
     active = varying(order, inputs)
+    fixed = FixedElements(order, active, inputs if sparse else ())
     terms: dict[Node, list[Any]] = defaultdict(list)
     for output, cotangent in seeds:
         terms[output].append(cotangent)
@@ -52,11 +63,15 @@ def pull_back(
         else:
             g = _add_up(node, collected)
             if isinstance(op, ew.Elementwise):
-                shares = _elementwise_shares(op, node, g, needed, node in careful)
+                absorbs = node in careful or node in fixed.infinite
+                shares = _elementwise_shares(op, node, g, needed, absorbs, node in fixed.steep)
             elif op is ITEM:
                 shares = [(node.attrs, broadcast_to(g, node.shape))]
             elif op is total and not g.shape:
                 shares = [g]
+            elif op.multilinear and node in fixed.infinite:
+                finite = op.rebuild(node, [ew.finite_part(arg) for arg in node.args])
+                shares = op.vjp(finite, broadcast_to(g, node.shape), needed)
             else:
                 shares = op.vjp(node, broadcast_to(g, node.shape), needed)
         take_care = node in careful or op.ignores_some(node)
@@ -80,9 +95,9 @@ def _add_up(node: Node, terms: list[Any]) -> Node:
 
 
 def _elementwise_shares(
-    op: ew.Elementwise, node: Node, g: Node, needed: Sequence[bool], careful: bool
+    op: ew.Elementwise, node: Node, g: Node, needed: Sequence[bool], absorbs: bool, steep: bool
 ) -> list[Node | None]:
-    times = ew.absorbing_multiply if careful else ew.multiply
+    times = ew.absorbing_multiply if absorbs else ew.multiply
     shares: list[Node | None] = []
     for arg, wanted, partial in zip(node.args, needed, op.partials):
         if not wanted or partial is None:
@@ -94,7 +109,7 @@ def _elementwise_shares(
         elif isinstance(slope, ew.Only):
             term = ew.where(slope.condition, *((g, ZERO) if slope.holds else (ZERO, g)))
         else:
-            term = _scaled(g, slope, times)
+            term = _scaled(g, ew.finite_part(slope) if steep else slope, times)
         shares.append(sum_to(term, node.shape, arg.shape) if node.shape else term)
     return shares
 

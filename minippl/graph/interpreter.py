@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from minippl.errors import ModelError
+from minippl.graph.external import CallContext
 from minippl.graph.node import INPUT, Node, items_read, topological
+
+Result = TypeVar("Result")
 
 
 class Interpreter:
@@ -17,9 +20,16 @@ class Interpreter:
     `context` is handed to the Python functions that a graph calls.
     """
 
-    def __init__(self, context: Any = None):
-        self.context = context
+    def __init__(self, context: CallContext | None = None):
+        self.context = context or CallContext()
+        self._remembered: dict[tuple[object, ...], Any] = {}
         self._plans: dict[tuple[Node, ...], tuple[list[Node], dict[Node, list[Node]]]] = {}
+
+    def remembered(self, function: Callable[..., Result], *args: Hashable) -> Result:
+        """``function(*args)``, called only the first time. It is for graphs built on the way."""
+        if (key := (function, *args)) not in self._remembered:
+            self._remembered[key] = function(*args)
+        return self._remembered[key]
 
     def run(self, outputs: Sequence[Node], bindings: Mapping[Node, Any]) -> list[Any]:
         """The values of `outputs`. The same outputs must always come with the same inputs."""

@@ -17,7 +17,7 @@ from minippl.graph.node import Node, Op, apply, constant, full, item
 class Matmul(Op):
     """The product of two matrices."""
 
-    costly = True
+    costly = multilinear = True
 
     def __call__(self, a: Node, b: Node) -> Node:
         shape = a.shape[0], b.shape[1]

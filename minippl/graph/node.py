@@ -45,6 +45,8 @@ class Op:
     has_items = False
     #: Whether each element of the result is a copy of one of the first argument.
     picks = False
+    #: Whether it is linear in each argument, so that its slopes are the other arguments.
+    multilinear = False
     #: Whether the result holds truth values.
     boolean = False
 

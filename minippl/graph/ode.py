@@ -1,7 +1,7 @@
-"""Ordinary differential equations, by the Dormand-Prince 5(4) pair with adaptive steps.
+"""Ordinary differential equations as an operation, and the graph of loops that it stands for.
 
-The solver is itself a graph of loops, so every back end runs this one definition. Derivatives come
-from the forward sensitivity equations, which are solved with the state and share its error control.
+Every back end runs this one definition. Derivatives come from the forward sensitivity equations,
+which are solved with the state and share its error control.
 """
 
 from __future__ import annotations
@@ -9,19 +9,28 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
+from minippl.graph.dormand_prince import (
+    NOT_FINITE,
+    TOO_MANY_STEPS,
+    Field,
+    Progress,
+    Tolerance,
+    advance,
+)
 from minippl.graph.external import contract
-from minippl.graph.gradient import pull_back
-from minippl.graph.indexing import flatten_all, reshape, slice_of, stack, unflatten
-from minippl.graph.loops import close, repeat, scan
+from minippl.graph.gradient import pull_back, with_nudges
+from minippl.graph.indexing import broadcast_to, flatten_all, reshape, slice_of, stack, unflatten
+from minippl.graph.loops import close, random_since, repeat, scan
 from minippl.graph.node import (
-    ONE,
     ZERO,
     Node,
+    NoDerivative,
     Op,
     apply,
     constant,
@@ -30,23 +39,42 @@ from minippl.graph.node import (
     item,
     placeholder,
     substitute,
+    topological,
 )
-from minippl.graph.reductions import total
+from minippl.graph.reductions import all_true, largest, total
+from minippl.graph.switches import Bracket, Switches, find_switches
 
-# Dormand and Prince (1980), table 2. The last stage is at the fifth-order solution.
-_STAGES = (
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (44 / 45, -56 / 15, 32 / 9),
-    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
-    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
-    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
-)
-_FRACTIONS = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
-_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 _LARGEST_UNROLLED_JACOBIAN = 6
+# The first step, as a fraction of the mean interval between times.
+_FIRST_STEP = 0.01
+# Only for `cost`: the steps of a typical solve, beyond one or two for each time.
+_USUAL_STEPS = 60
+# Switches are located to this fraction of the largest time, which is well above rounding.
+_TIME_RESOLUTION = 2.0**-47
 
-Field = Callable[[Node, Node], Node]
+# With no `atol`, an element is followed down to this fraction of its peak.
+_DEEPEST_DECAY = 1e-16
+# No step is short enough to follow t**6 or sqrt(t) from 0 to a relative error. Steps under this
+# fraction of the interval, whose errors the later growth swamps, get a plain absolute tolerance.
+_SHORT_STEP, _PLAIN_ATOL = 1e-7, 1e-8
+# An element that starts at 0 may hold nothing but the rounding errors of the others. After this
+# many steps in one interval, it is followed only down to this fraction of the largest of them.
+_SUSPECT_STEPS, _ROUNDING = 1000, 1e-15
+# A derivative in p may be off by this share of the state's own tolerance, over max(|p|, 1).
+_SENSITIVITY_SHARE = 0.01
+_NEGLIGIBLE = 1e-290
+
+_FAILURES = {
+    TOO_MANY_STEPS: (
+        "solves of mp.odeint ran out of steps, as stiff systems do, and gave NaN, which cuts "
+        "those points from the posterior. Raise max_steps, or keep the fastest rates in check with "
+        "a tighter prior"
+    ),
+    NOT_FINITE: (
+        "solves of mp.odeint blew up or met a slope that is not finite, and gave NaN, which cuts "
+        "those points from the posterior. Check that dy/dt is defined wherever the state can go"
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -58,8 +86,18 @@ class System:
     parameters: tuple[Node, ...]
     slope: Node
     rtol: float
-    atol: float
+    #: None follows the size of each element.
+    atol: float | None
     max_steps: int
+
+
+class Solver(NamedTuple):
+    """A graph with `inputs` for an ODE's arguments and `outputs` for the items that are read."""
+
+    inputs: list[Node]
+    outputs: list[Node]
+    #: Under the words for each way to fail, 1 if the solve did, and otherwise 0.
+    events: dict[str, Node]
 
 
 class Ode(Op):
@@ -74,15 +112,19 @@ class Ode(Op):
         return (attrs.slope,)
 
     def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
-        return cost(expand(node, items)[1])
+        return cost(expand(node, items).outputs)
 
     def evaluate(self, node: Node, *values: Any) -> Any:
         interpreter, items, args = values
-        inputs, outputs = expand(node, items)
-        results = interpreter.run(outputs, dict(zip(inputs, args)))
+        inputs, outputs, events = interpreter.remembered(expand, node, tuple(items))
+        results = interpreter.run([*outputs, *events.values()], dict(zip(inputs, args)))
+        happened = [phrase for phrase, flag in zip(events, results[len(outputs) :]) if flag]
+        interpreter.context.events.update(happened)
         return {wanted.attrs: result for wanted, result in zip(items, results)}
 
     def vjp(self, node: Node, g: dict[Any, Node], needed: Sequence[bool]) -> Sequence[Any]:
+        if g.keys() != {"states"}:
+            raise NoDerivative("mp.odeint has first derivatives only.")
         states = g["states"]
         return [
             contract(states, item(node, k, states.shape + arg.shape)) if needed[k] else None
@@ -94,11 +136,16 @@ ODE = Ode("ode")
 
 
 def solve_ode(
-    field: Field, first: Node, times: Node, rtol: float, atol: float, max_steps: int
+    field: Field, first: Node, times: Node, rtol: float, atol: float | None, max_steps: int
 ) -> Node:
     """The state vector at each of `times`. After a failure, every row is NaN."""
     time, state = placeholder((), "an ODE's time"), placeholder(first.shape, "an ODE's state")
     slope = field(time, state)
+    if random_since(time, topological([slope])):
+        raise ModelError(
+            "An mp.odeint function cannot call a noisy black box: the solver needs the same slope "
+            "whenever it asks. Make the call outside, or take fixed steps with mp.scan."
+        )
     (closed,), captured = close([slope], [time, state])
     system = System(time, state, tuple(captured.values()), closed, rtol, atol, max_steps)
 
@@ -118,32 +165,179 @@ def solve_ode(
     return states + ew.stop_gradient(slopes) * reshape(moved, (times.size, 1))
 
 
-def expand(node: Node, items: Sequence[Node]) -> tuple[list[Node], list[Node]]:
-    """Inputs that stand for the arguments of `node`, and a graph of them for each of `items`."""
+def expand(node: Node, items: Sequence[Node]) -> Solver:
+    """The graph that computes these `items` of an ODE."""
     system: System = node.attrs
     times, first = (placeholder(arg.shape) for arg in node.args[:2])
-    inputs, n = [times, first, *system.parameters], first.size
+    inputs = [times, first, *system.parameters]
     wanted = [x.attrs for x in items if x.attrs != "states"]
-    shapes = [(n,), *[(n, inputs[k].size) for k in wanted]]
-    slopes = _with_sensitivities(system, [inputs[k] if k > 1 else None for k in wanted])
+    extended = _Extended(system, first, [inputs[k] for k in wanted])
+    rows, failure = extended.solve(times)
 
-    def field(t: Node, flat: Node) -> Node:
-        y, *sensitivities = unflatten(flat, shapes)
-        dy, by_state, *direct = substitute(slopes, {system.time: t, system.state: y})
+    ends = np.cumsum([0, *map(math.prod, extended.shapes)]).tolist()
+    columns = {
+        key: slice_of(rows, (slice(None), slice(start, stop)))
+        for key, start, stop in zip(["states", *wanted], ends, ends[1:])
+    }
+    # A NaN that was passed in is no fault of the solver's.
+    scalars = [x if x.size == 1 else total(x) for x in inputs]
+    sound = all_true(ew.logical_not(ew.isnan(flatten_all(scalars))))
+    events = {phrase: sound & ew.equal(failure, code) for code, phrase in _FAILURES.items()}
+    return Solver(inputs, [reshape(columns[x.attrs], x.shape) for x in items], events)
+
+
+class _Interval(NamedTuple):
+    end: Node
+    #: 1, or -1 to go back in time. A position is a time times this, so that positions increase.
+    direction: Node
+    margin: Node
+
+
+#: Goes on to a time, along a field that is smooth up to it.
+_Smooth = Callable[[Field, Progress, Node], Progress]
+
+
+class _Extended:
+    """One vector of the state and its derivatives in `wanted`: the first state, or parameters."""
+
+    def __init__(self, system: System, first: Node, wanted: list[Node]):
+        self.system, self.first, self.wanted = system, first, wanted
+        n = first.size
+        self.shapes = [(n,), *[(n, x.size) for x in wanted]]
+        self._slopes = _with_sensitivities(system, [None if x is first else x for x in wanted])
+
+    def field(self, t: Node, flat: Node) -> Node:
+        system, n = self.system, self.first.size
+        y, *sensitivities = unflatten(flat, self.shapes)
+        dy, by_state, *direct = substitute(self._slopes, {system.time: t, system.state: y})
         changes = [
             total(reshape(by_state, (n, n, 1)) * s, [1]) + own
             for s, own in zip(sensitivities, direct)
         ]
         return flatten_all([dy, *changes])
 
-    starts = [constant(np.eye(n)) if k == 1 else full((n, inputs[k].size), 0) for k in wanted]
-    rows = _integrate(field, flatten_all([first, *starts]), times, system)
-    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
-    columns = {
-        key: slice_of(rows, (slice(None), slice(start, stop)))
-        for key, start, stop in zip(["states", *wanted], ends, ends[1:])
-    }
-    return inputs, [reshape(columns[x.attrs], x.shape) for x in items]
+    def solve(self, times: Node) -> tuple[Node, Node]:
+        """The vector at each time, and the reason for any failure."""
+        system, n = self.system, self.first.size
+        switches = find_switches(system.slope, system.time, system.state)
+        starts = [constant(np.eye(n, x.size) * (x is self.first)) for x in self.wanted]
+        flat, start = flatten_all([self.first, *starts]), slice_of(times, 0)
+        span = slice_of(times, -1) - start
+        margin = _TIME_RESOLUTION * largest(ew.absolute(times))
+        usual_steps = 2 + _USUAL_STEPS / times.size
+
+        def interval(carries: list[Node], row: list[Node]) -> tuple[list[Node], list[Node]]:
+            (end,), (*own, searched) = row, carries
+            now = Progress(*own)
+            tolerance = self._tolerance(flat, _SHORT_STEP * ew.absolute(end - now.time) + margin)
+
+            def smooth(field: Field, begin: Progress, stop: Node) -> Progress:
+                return advance(field, begin, stop, tolerance, system.max_steps, usual_steps)
+
+            if switches is None:
+                now = smooth(self.field, now, end)
+            else:
+                backwards = ew.where(ew.equal(end, now.time), span < 0, end < now.time)
+                stretch = _Interval(end, ew.where(backwards, -1, 1), margin)
+                now, searched = self._across(switches, stretch, smooth, now, searched)
+            return [*now, searched], [now.state]
+
+        step_size = _FIRST_STEP * ew.absolute(span) / times.size
+        slope = self.field(start, flat) if switches is None else full(flat.shape, 0)
+        first = Progress(start, flat, slope, step_size, ew.absolute(flat), ZERO)
+        finals, (rows,) = scan(interval, [*first, start], [times])
+        return rows, Progress(*finals[:-1]).failure
+
+    def _tolerance(self, start: Node, short_step: Node) -> Tolerance:
+        rtol, atol, n = self.system.rtol, self.system.atol, self.first.size
+        if atol is not None:
+            return lambda size, *_: atol + rtol * size
+        suspect_steps = min(_SUSPECT_STEPS, self.system.max_steps // 2)
+        shares = [_SENSITIVITY_SHARE / ew.maximum(ew.absolute(x), 1) for x in self.wanted]
+
+        def tolerance(size: Node, peak: Node, step: Node, steps: Node) -> Node:
+            state = reshape(slice_of(size, slice(n)), (n, 1))
+            slack = [state * reshape(share, (share.size,)) for share in shares]
+            relative = rtol * (size + flatten_all([full((n,), 0), *slack]) if slack else size)
+            noise = ew.where(
+                steps > suspect_steps, _ROUNDING * largest(slice_of(peak, slice(n))), 0
+            )
+            floor = _DEEPEST_DECAY * peak + ew.where(ew.equal(start, 0), noise, 0)
+            least = ew.where(step < short_step, _PLAIN_ATOL, _NEGLIGIBLE)
+            return relative + ew.where(floor < _PLAIN_ATOL, floor, _PLAIN_ATOL) + least
+
+        return tolerance
+
+    def _across(
+        self,
+        switches: Switches,
+        interval: _Interval,
+        smooth: _Smooth,
+        start: Progress,
+        searched: Node,
+    ) -> tuple[Progress, Node]:
+        """Go to the end of an interval, from one switch to the next.
+
+        `searched` is the time up to which switches have been dealt with, before and after.
+        """
+        end, direction, margin = interval
+        goal = direction * end
+
+        def piece(carries: list[Node]) -> tuple[Node, list[Node]]:
+            *own, searched, count = carries
+            now = Progress(*own)
+            low = ew.maximum(direction * searched, direction * now.time + margin)
+            flip = switches.next_flip(direction, low, ew.maximum(goal + margin, low), margin)
+            high = ew.maximum(flip.before - margin, low)
+            beyond = ew.where(flip.after < math.inf, flip.after + margin, flip.before)
+
+            def field(t: Node, flat: Node) -> Node:
+                # At the ends of the piece, the slope is the limit from inside it.
+                return self.field(
+                    direction * ew.minimum(ew.maximum(direction * t, low), high), flat
+                )
+
+            more = flip.before < goal - 2 * margin
+            now = now._replace(slope=field(now.time, now.state))
+            now = smooth(field, now, ew.where(more, direction * flip.before, end))
+            state = now.state + self._jump(switches, direction, flip, (high, beyond), now.state)
+            endless = more & (count >= self.system.max_steps)
+            now = now._replace(
+                state=ew.where(endless, math.nan, state),
+                step_size=ew.where(endless, 0, now.step_size),
+                failure=ew.where(endless, TOO_MANY_STEPS, now.failure),
+            )
+            return more & ew.logical_not(now.failure), [*now, direction * beyond, count + 1]
+
+        *own, searched, _ = repeat(piece, [*start, searched, ZERO], 2)
+        return Progress(*own), searched
+
+    def _jump(
+        self,
+        switches: Switches,
+        direction: Node,
+        flip: Bracket,
+        sides: tuple[Node, Node],
+        flat: Node,
+    ) -> Node:
+        """A switch that comes later leaves the old slope in force for longer."""
+        system, n = self.system, self.first.size
+        needed = set(topological([switches.level]))
+        moving = [x for x in self.wanted if x in needed]
+        if not moving:
+            return ZERO
+        y = slice_of(flat, slice(n))
+        old, new = (
+            substitute([system.slope], {system.time: direction * side, system.state: y})[0]
+            for side in sides
+        )
+        change = reshape(old - new, (n, 1))
+        delays = dict(zip(moving, switches.delays(direction, flip, moving)))
+        jumps = [
+            ew.absorbing_multiply(reshape(delays[x], (x.size,)), change) if x in delays else ZERO
+            for x in self.wanted
+        ]
+        return flatten_all(list(map(broadcast_to, [ZERO, *jumps], self.shapes)))
 
 
 def _with_sensitivities(system: System, parameters: list[Node | None]) -> list[Node]:
@@ -152,8 +346,10 @@ def _with_sensitivities(system: System, parameters: list[Node | None]) -> list[N
         return [system.slope, ZERO]
     n, inputs = system.state.size, [system.state, *[x for x in parameters if x is not None]]
 
+    (slope,) = with_nudges([system.slope])
+
     def jacobian_row(unit: Node) -> list[Node]:
-        shares = pull_back([(system.slope, unit)], inputs, sparse=True)
+        shares = pull_back([(slope, unit)], inputs, sparse=True)
         return [reshape(share, (share.size,)) for share in shares]
 
     if n <= _LARGEST_UNROLLED_JACOBIAN:
@@ -163,52 +359,3 @@ def _with_sensitivities(system: System, parameters: list[Node | None]) -> list[N
         jacobians = scan(lambda _, unit: ([], jacobian_row(unit[0])), [], [constant(np.eye(n))])[1]
     found = dict(zip(inputs, jacobians))
     return [system.slope, jacobians[0], *[ZERO if x is None else found[x] for x in parameters]]
-
-
-def _integrate(field: Field, first: Node, times: Node, system: System) -> Node:
-    def interval(carried: list[Node], row: list[Node]) -> tuple[list[Node], list[Node]]:
-        (end,) = row
-
-        def attempt(current: list[Node]) -> tuple[Node, list[Node]]:
-            t, y, slope, size, steps = current
-            remaining = ew.absolute(end - t)
-            arrives = size >= remaining
-            h = ew.where(arrives, remaining, size) * ew.sign(end - t)
-            proposal, new_slope, error = _step(field, t, y, slope, h, system)
-            good = error <= 1
-            growth = ew.minimum(ew.maximum(0.9 * ew.power(error, -0.2), 0.2), 5)
-            # A step that overflowed says nothing of the right size, except that it is smaller.
-            new_size = ew.absolute(h) * ew.where(ew.isnan(error), 0.2, growth)
-            done = good & arrives
-            hopeless = (steps >= system.max_steps) | ew.logical_not(t + new_size > t)
-            failed = hopeless & ew.logical_not(done)
-            return ew.logical_not(done | failed), [
-                ew.where(done, end, ew.where(good, t + h, t)),
-                ew.where(failed, math.nan, ew.where(good, proposal, y)),
-                ew.where(good, new_slope, slope),
-                ew.where(failed, 0, ew.where(done, ew.maximum(size, new_size), new_size)),
-                steps + ONE,
-            ]
-
-        after = repeat(attempt, [*carried, ZERO], 2 + 60 / times.size)[:4]
-        return after, [after[1]]
-
-    start = slice_of(times, 0)
-    size = 0.01 * ew.absolute(slice_of(times, -1) - start) / times.size
-    return scan(interval, [start, first, field(start, first), size], [times])[1][0]
-
-
-def _step(
-    field: Field, t: Node, y: Node, slope: Node, h: Node, system: System
-) -> tuple[Node, Node, Node]:
-    """The next state, its slope, and the estimated error as a multiple of the tolerance."""
-    slopes = [slope]
-
-    def blend(weights: Sequence[float]) -> Node:
-        return h * sum((k * weight for k, weight in zip(slopes, weights) if weight), ZERO)
-
-    for weights, fraction in zip(_STAGES, _FRACTIONS):
-        proposal = y + blend(weights)
-        slopes.append(field(t + fraction * h, proposal))
-    tolerance = system.atol + system.rtol * ew.maximum(ew.absolute(y), ew.absolute(proposal))
-    return proposal, slopes[-1], ew.sqrt(total(ew.square(blend(_ERROR) / tolerance)) / y.size)

@@ -166,3 +166,39 @@ def test_algebra(function):
     check_backends(function, x)
     x[7:] = -1, 0, np.nan, -2, 1
     check_backends(function, x, differences=False)
+
+
+CLOCK = np.arange(5000.0)
+NOISE, GROUP = np.random.default_rng(6).normal(size=5000) / 1000, np.arange(5000) % 4
+
+
+@pytest.mark.parametrize(
+    ("residual", "point"),
+    [
+        (lambda p: 1.7e9 + NOISE - p[0], [1.7e9 + 1e-4]),
+        (lambda p: (1.7e9 + NOISE) / p[1] - p[0] / p[1], [1.7e9 + 1e-4, 2]),
+        (lambda p: p[GROUP] - (1e9 * GROUP + NOISE), 1e9 * np.arange(4) + 1e-4),
+        (lambda p: (1e9 + NOISE - p[0]) / p[1:][GROUP], [1e9 + 1e-4, 1, 2, 3, 4]),
+        (lambda p: 3 * CLOCK + 1e3 * NOISE - p[1] * (1.7e9 + CLOCK - p[0]), [1.7e9 + 0.1, 3]),
+        (lambda p: 2 * CLOCK + 1e3 * NOISE - (p[0] + p[1] * (1.7e9 + CLOCK)), [-3.4e9 + 0.1, 2]),
+    ],
+)
+def test_large_offsets_cost_no_digits_that_numpy_keeps(residual, point):
+    def function(p):
+        return np.sum(residual(p) ** 2)
+
+    point = np.array(point, dtype=float)
+    assert run_native(function, point) == pytest.approx(function(point), rel=1e-11)
+
+
+def test_terms_that_cancel_in_each_row_are_not_summed_apart():
+    y = 1.7e9 + NOISE
+    assert run_native(lambda m: np.sum(y - m), 1.7e9) == pytest.approx(np.sum(y - 1.7e9), rel=1e-12)
+    found = run_native(lambda x, z: np.sum(x - z), y, y[::-1] + 1e-3)
+    assert found == pytest.approx(np.sum(y - (y[::-1] + 1e-3)), rel=1e-12)
+
+
+def test_a_redundant_design_and_years_as_a_predictor_are_still_reduced():
+    design = np.column_stack([np.ones(5000), np.eye(4)[GROUP], 1990 + CLOCK % 30])
+    y = design @ [1, 2, 3, 4, 5, 0.5] + 1e3 * NOISE
+    assert rows_left(lambda b: np.sum((y - design @ b) ** 2), np.ones(6)) < 50

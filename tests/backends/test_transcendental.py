@@ -1,5 +1,7 @@
 """The vectorised functions keep their stated error bounds, and NumPy's values at the edges."""
 
+import math
+
 import mpmath
 import numpy as np
 import pytest
@@ -24,6 +26,8 @@ EDGES = np.array([*SIZES, *-SIZES, np.nan])
         (np.log, mpmath.log, POSITIVE, 2),
         (np.log1p, mpmath.log1p, np.concatenate([POSITIVE, SMALL, RNG.uniform(-1, 1, 400)]), 2),
         (np.expm1, mpmath.expm1, WIDE, 4),
+        (np.log2, lambda x: mpmath.log(x, 2), POSITIVE, 4),
+        (np.log10, mpmath.log10, POSITIVE, 4),
         (np.tanh, mpmath.tanh, WIDE, 4),
         (np.sin, mpmath.sin, ANGLES, 4),
         (np.cos, mpmath.cos, ANGLES, 4),
@@ -53,6 +57,7 @@ def test_error_in_units_of_the_last_place(function, exact, points, bound):
         np.sin,
         np.cos,
         np.sign,
+        np.cbrt,
         expit,
         log_expit,
     ],
@@ -85,3 +90,55 @@ def test_one_log_of_a_product_equals_the_sum_of_logs(count, centre):
     assert found == pytest.approx(log_expit(x).sum(), rel=1e-12, abs=0)
     x[count // 2] = np.nan
     assert np.isnan(run_native(lambda x: np.sum(log_expit(x)), x))
+
+
+WHOLE = np.arange(1.0, 16)
+BASES, EXPONENTS = (x.ravel() for x in np.meshgrid([-7.0, -2, 0.5, 1.5, 2, 3, 10, 11], WHOLE - 4))
+
+
+@pytest.mark.parametrize("length", [1, 4, 5, 15])
+@pytest.mark.parametrize(
+    ("function", "args", "exact"),
+    [
+        (np.power, [10 + 0 * WHOLE, WHOLE], [10**k for k in range(1, 16)]),
+        (np.power, [WHOLE**2, 0.5 + 0 * WHOLE], WHOLE),
+        (np.power, [WHOLE**2, 1.5 + 0 * WHOLE], WHOLE**3),
+        (np.power, [WHOLE / 7, 1 + 0 * WHOLE], WHOLE / 7),
+        (np.exp2, [-70 * WHOLE], 0.5 ** (70 * WHOLE)),
+        (np.log10, [10**WHOLE], WHOLE),
+        (np.log10, [1 / 10**WHOLE], -WHOLE),
+        (np.log2, [0.5 ** (70 * WHOLE)], -70 * WHOLE),
+        (np.sqrt, [WHOLE**2], WHOLE),
+        (np.cbrt, [WHOLE**3], WHOLE),
+        (np.cbrt, [-((3 * WHOLE + 15) ** 3)], -3 * WHOLE - 15),
+        (np.hypot, [3 * WHOLE, 4 * WHOLE], 5 * WHOLE),
+    ],
+)
+def test_exact_results_are_exact_at_any_length(function, args, exact, length):
+    found = run_native(function, *[x[-length:] for x in args])
+    assert found.tolist() == list(exact[-length:])
+
+
+def test_whole_powers_are_those_of_the_c_library():
+    expected = [math.pow(x, y) for x, y in zip(BASES, EXPONENTS)]
+    assert run_native(np.power, BASES, EXPONENTS).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("function", "x"),
+    [
+        (lambda x: np.floor(np.log(x) / np.log(3)), 3.0 ** np.arange(30)),
+        (lambda x: np.ceil(np.exp(x)), np.log(np.arange(1.0, 200))),
+        (lambda x: (10 * x - 1).astype(int), np.arange(100) / 10),
+        (lambda x: (3 * x - 1) // 1, np.arange(100) / 3),
+        (lambda x: np.floor((x / 49) ** 2), 49.0 * np.arange(20)),
+    ],
+)
+def test_what_is_rounded_to_a_whole_number_has_the_last_bit_of_scalar_code(
+    function, x, monkeypatch
+):
+    found = run_native(function, x)
+    # NumPy's own vector code differs from the C library on some processors.
+    monkeypatch.setattr(np, "log", np.vectorize(math.log))
+    monkeypatch.setattr(np, "exp", np.vectorize(math.exp))
+    assert found.tolist() == function(x).tolist()

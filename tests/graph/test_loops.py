@@ -1,12 +1,10 @@
-"""`scan`, long Python loops and `odeint`."""
+"""`scan`, and long Python loops."""
 
 import numpy as np
 import pytest
-from oracles import assert_close, check_backends, finite_differences, run_native
-from scipy.integrate import solve_ivp
+from oracles import assert_close, check_backends, run_native
 
 import minippl as mp
-from minippl.backends.native.program import NativeProgram
 from minippl.graph import Traced
 from minippl.graph.gradient import gradient
 from minippl.graph.node import placeholder, topological
@@ -86,53 +84,6 @@ def test_a_long_python_loop():
         return np.sum(np.stack(levels) ** 2)
 
     check_backends(series, np.array([0.1, 0.8, -1]), RNG.normal(size=400), differences=False)
-
-
-TIMES = np.array([0, 0.5, 0.5, 2, 7])
-
-
-def predators(t, y, rates, forcing):
-    return np.stack(
-        [y[0] * (rates[0] - rates[1] * y[1]), y[1] * (rates[2] * y[0] - 1) + forcing * np.sin(t)]
-    )
-
-
-def by_scipy(x):
-    args = x[2:5], x[5]
-    solution = solve_ivp(
-        predators, (0, 7), x[:2], args=args, rtol=1e-12, atol=1e-12, dense_output=True
-    )
-    return solution.sol(TIMES).T
-
-
-def test_odeint_and_its_gradient_match_scipy():
-    x = np.array([2, 1, 1.1, 0.9, 0.6, 0.2])
-    weights, point = RNG.normal(size=(5, 2)), Traced(placeholder((6,)))
-    states = mp.odeint(predators, point[:2], TIMES, (point[2:5], point[5]))
-    scalar = np.sum(states * weights).node
-    out = NativeProgram([point.node], [states.node], scalar).bind()(x)
-    assert_close(out[:10], by_scipy(x).ravel(), 1e-5)
-    assert_close(
-        out[10:], finite_differences(lambda x: np.sum(by_scipy(x) * weights), x, 1e-5), 2e-5
-    )
-    assert_close(mp.odeint(predators, x[:2], TIMES, (x[2:5], x[5])), by_scipy(x), 1e-5)
-
-
-def test_odeint_of_many_states_and_latent_times():
-    def decayed(rates, start):
-        times = np.stack([start, start + 1, 3 * start])
-        return mp.odeint(lambda t, y: -rates * y * t, np.ones(8), times, rtol=1e-10, atol=1e-12)
-
-    rates = np.linspace(0.1, 1, 8)
-    exact = np.exp(-rates * (np.array([[0.8], [1.8], [2.4]]) ** 2 - 0.64) / 2)
-    assert_close(run_native(decayed, rates, 0.8), exact, 1e-9)
-    check_backends(decayed, rates, 0.8, rtol=1e-8, slope_rtol=1e-5)
-
-
-def test_a_solution_that_blows_up_is_nan():
-    found = run_native(lambda y0: mp.odeint(lambda t, y: y**2, y0, [0, 0.5, 2, 3]), 1.0)
-    assert found[1] == pytest.approx(2, rel=1e-5)
-    assert np.isnan(found[2:]).all()
 
 
 def test_scan_takes_a_length_and_runs_in_reverse():

@@ -14,11 +14,12 @@ from minippl.backends.native import matrices
 from minippl.backends.native.ir import Function
 from minippl.backends.native.memory import WORK, Layout, Ref
 from minippl.backends.native.nest import Nest, accumulator
+from minippl.backends.native.recipes import lacking
 from minippl.backends.native.schedule import Fusion, Schedule
 from minippl.backends.native.tape import Tape
 from minippl.backends.native.values import Cell, Values, flat_positions
+from minippl.graph import eigen, linalg, ode
 from minippl.graph import elementwise as ew
-from minippl.graph import linalg, ode
 from minippl.graph.external import call
 from minippl.graph.indexing import (
     GATHER,
@@ -71,12 +72,13 @@ class Block:
         order = topological(outputs, given)
         on_tape = len(order) > _MOST_NODES_COMPILED
         self.small = _SMALL_ON_A_TAPE if on_tape else _SMALL_IN_A_LOOP if in_loop else _SMALL
-        self.values = (
-            Tape(self.code, unit.layout) if on_tape else Values(self.code, unit.layout, in_loop)
-        )
+        self.values = Tape(self.code, unit.layout) if on_tape else Values(self.code, unit.layout)
         self.items = items_read(order)
         for node, value in given.items():
             self.enter(node, value)
+        for node in order:
+            if node.op not in _WRITERS and not isinstance(node.op, ew.Elementwise):
+                raise lacking(node.op)
         for step in Schedule(order, outputs, given, self.small):
             if isinstance(step, Fusion):
                 Nest(step, self.values).write()
@@ -220,12 +222,15 @@ class Block:
             self.enter(x, histories[x] if x in histories else finals[body.carries[x.attrs]])
 
     def _ode(self, node: Node) -> None:
-        inputs, outputs = ode.expand(node, self.items[node])
-        outputs = lowered(outputs)
+        inputs, outputs, events = ode.expand(node, self.items[node])
+        results = lowered([*outputs, *events.values()])
         given = {x: self.leave(arg) for x, arg in zip(inputs, node.args)}
-        solver = Block(self.unit, outputs, given, False)
-        for wanted, output in zip(self.items[node], outputs):
-            self.enter(wanted, solver.leave(output))
+        solver = Block(self.unit, results, given, False)
+        for wanted, result in zip(self.items[node], results):
+            self.enter(wanted, solver.leave(result))
+        for phrase, happened in zip(events, results[len(outputs) :]):
+            solver.values.add_into(self.unit.layout.counter(phrase), solver.values.cell(happened))
+        solver.values.settle()
 
     def _call(self, node: Node) -> None:
         code, values = self.code, self.values
@@ -268,10 +273,13 @@ def _on_values(writer: Callable[[Values, Node], Ref]) -> Callable[[Block, Node],
     return lambda block, node: block.enter(node, writer(block.values, node))
 
 
-def _solve(block: Block, node: Node) -> None:
-    results = matrices.solve(block.values, node)
-    for wanted in block.items[node]:
-        block.enter(wanted, results[wanted.attrs])
+def _by_key(writer: Callable[[Values, Node], Mapping[str, Given]]) -> Callable[[Block, Node], None]:
+    def write(block: Block, node: Node) -> None:
+        results = writer(block.values, node)
+        for wanted in block.items[node]:
+            block.enter(wanted, results[wanted.attrs])
+
+    return write
 
 
 _WRITERS: dict[Op, Callable[[Block, Node], Any]] = {
@@ -287,5 +295,6 @@ _WRITERS: dict[Op, Callable[[Block, Node], Any]] = {
     linalg.matmul: _on_values(matrices.matmul),
     linalg.cholesky: _on_values(matrices.cholesky),
     linalg.solve_lower: _on_values(matrices.solve_lower),
-    linalg.solve: _solve,
+    linalg.solve: _by_key(matrices.solve),
+    eigen.EIGH: _by_key(matrices.eigh),
 }

@@ -185,6 +185,9 @@ class Lanes:
     def multiply(self, x: Operand, y: Operand) -> str:
         return self._binary("fmul contract", x, y)
 
+    def unfused_multiply(self, x: Operand, y: Operand) -> str:
+        return self._binary("fmul", x, y)
+
     def divide(self, x: Operand, y: Operand) -> str:
         return self._binary("fdiv", x, y)
 
@@ -194,6 +197,23 @@ class Lanes:
     def intrinsic(self, name: str, *args: Operand) -> str:
         typed = [(self.real, self.number(x)) for x in args]
         return self.code.call(self.real, f"llvm.{name}.{self._suffix}", *typed)
+
+    def call_c(self, name: str, *args: Operand) -> str:
+        """Call a C function of scalars, once for each lane."""
+        self.code.module.externals[name] = len(args)
+        results = []
+        for k in range(self.width):
+            typed: list[tuple[str, Index]] = [
+                ("double", self.lane(self.number(x), k)) for x in args
+            ]
+            # Cython adds an argument to each of SciPy's functions.
+            extra = [("i32", 0)] * name.startswith("scipy.")
+            results.append(self.code.call("double", name, *typed, *extra))
+        return self.join(results)
+
+    def any_lane(self, condition: str) -> str:
+        bits = self.code.let(f"bitcast {self.truth_type} {condition} to i{self.width}")
+        return self.code.let(f"icmp ne i{self.width} {bits}, 0")
 
     def fma(self, x: Operand, y: Operand, z: Operand) -> str:
         return self.intrinsic("fmuladd", x, y, z)

@@ -10,7 +10,6 @@ from contextlib import contextmanager
 
 from minippl.backends.native.ir import NAN, Function, Index, Lanes, Loop, literal
 from minippl.backends.native.memory import WORK, Ref
-from minippl.backends.native.recipes import call_c
 from minippl.backends.native.values import Values
 from minippl.graph.node import Node
 
@@ -140,6 +139,19 @@ def solve_lower(values: Values, node: Node) -> Ref:
     return result
 
 
+def eigh(values: Values, node: Node) -> dict[str, Ref | list[str]]:
+    (matrix,), n = node.args, node.args[0].shape[0]
+    vectors, eigenvalues = values.copy_of(matrix), values.new_buffer((n,))
+    reals, integers = 1 + 6 * n + 2 * n**2, 3 + 5 * n
+    work, indices, info = (values.new_buffer((size,)) for size in (reals, integers, 1))
+    scratch = work, reals, indices, integers
+    _fortran(values, "lapack.dsyevd", "V", "U", n, vectors, n, eigenvalues, *scratch, info)
+    failed = _failed(values, info)
+    _spoil_if(values, failed, eigenvalues, n)
+    _spoil_if(values, failed, vectors, n**2)
+    return {"values": eigenvalues, "vectors": vectors._replace(steps=vectors.steps[::-1])}
+
+
 def solve(values: Values, node: Node) -> dict[str, Ref | list[str]]:
     code, s, (a, b) = values.code, values.scalar, node.args
     (n, m), factors = b.shape, values.copy_of(a)
@@ -162,7 +174,7 @@ def solve(values: Values, node: Node) -> dict[str, Ref | list[str]]:
         signed = s.select(code.let(f"icmp eq i32 {pivot}, {own}"), diagonal, s.negative(diagonal))
         loop.values = [
             s.multiply(loop.values[0], s.intrinsic("copysign", 1.0, signed)),
-            s.add(loop.values[1], call_c(s, "log", s.intrinsic("fabs", diagonal))),
+            s.add(loop.values[1], s.call_c("log", s.intrinsic("fabs", diagonal))),
         ]
     return {
         "solution": columns._replace(steps=columns.steps[::-1]),

@@ -44,6 +44,8 @@ class Layout:
         self.work_size = WIDEST
         #: What some places in a new workspace must hold.
         self.presets: dict[int, float] = {}
+        #: For each kind of event, the place in the workspace that counts it.
+        self.counters: dict[str, int] = {}
         self._data_size = 0
         self._pieces: list[tuple[int, np.ndarray, type]] = []
         self._known: dict[Any, tuple[int, Any]] = {}
@@ -52,6 +54,11 @@ class Layout:
         """Room for one double in the workspace."""
         self.work_size += 1
         return self.work_size - 1
+
+    def counter(self, phrase: str) -> int:
+        if phrase not in self.counters:
+            self.counters[phrase] = self.slot()
+        return self.counters[phrase]
 
     def buffer(self, count: int) -> int:
         """Room for an array in the workspace."""

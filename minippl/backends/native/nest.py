@@ -13,10 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from minippl.backends.native import transcendental
 from minippl.backends.native.ir import INFINITY, Index, Lanes
 from minippl.backends.native.memory import DATA, WIDEST, Ref, padded
-from minippl.backends.native.recipes import call_c, lower
+from minippl.backends.native.recipes import lower
 from minippl.backends.native.schedule import Fusion, Sink
 from minippl.backends.native.values import Values
 from minippl.graph import elementwise as ew
@@ -372,9 +371,7 @@ class Nest:
         for sink in sinks:
             vector, combine = next(remaining), _combination(sink)[0]
             if sink.node.op is total_log1p:
-                logs = (
-                    transcendental.log1p(v, vector) if v.width > 1 else call_c(v, "log1p", vector)
-                )
+                logs = lower(v, ew.log1p, [vector])
                 vector = v.fma(next(remaining), math.log(2), logs)
             value = v.fold(vector, combine)
             if sink.node.size == 1 and sink.node.op is not SCATTER:

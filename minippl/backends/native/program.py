@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -55,7 +56,7 @@ class NativeProgram:
             start += output.size
         code.do("ret i32 0")
         code.finish()
-        self.data, self.calls = unit.layout.data(), unit.calls
+        self.data, self.calls, self.counters = unit.layout.data(), unit.calls, unit.layout.counters
         self.code: MachineCode | None = None
         self._work_size, self._presets = unit.layout.work_size, unit.layout.presets
 
@@ -128,6 +129,7 @@ def _write_batch(module: Module) -> None:
 class NativeFunction(BoundFunction):
     def __init__(self, program: NativeProgram, context: CallContext):
         self._program, self._memory = program, program.new_workspace()
+        self._context = context
         super().__init__(
             program.address(),
             program.data.ctypes.data,
@@ -135,7 +137,6 @@ class NativeFunction(BoundFunction):
             program.in_size,
             program.out_size,
         )
-        self._context, self.events = context, context.events
         if program.calls:
             self._calls = [
                 (
@@ -148,6 +149,22 @@ class NativeFunction(BoundFunction):
             ]
             self._callback = _CALLBACK(self._call_python)
             self._memory.view(np.uintp)[0] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+
+    @property
+    def events(self) -> Counter[str]:
+        self._collect_events()
+        return self._context.events
+
+    @events.setter
+    def events(self, counts: Counter[str]) -> None:
+        self._context.events.update(counts)
+
+    def _collect_events(self) -> None:
+        """Compiled code counts in its workspace, where it needs neither Python nor a lock."""
+        for phrase, place in self._program.counters.items():
+            if count := int(self._memory[place]):
+                self._context.events[phrase] += count
+                self._memory[place] -= count
 
     def _views(self, places: Iterable[tuple[Node, int]]) -> list[np.ndarray]:
         return [self._memory[start : start + x.size].reshape(x.shape) for x, start in places]
@@ -171,4 +188,5 @@ class NativeFunction(BoundFunction):
         addresses = self.data, self.workspace, points.ctypes.data, out.ctypes.data
         if len(points) and run(self.address, *addresses, *points.shape, self.out_size):
             self.raise_failure()
+        self._collect_events()
         return out

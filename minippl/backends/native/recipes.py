@@ -1,93 +1,117 @@
-"""The instructions for each elementwise operation."""
+"""The instructions for each elementwise operation, on one value or on a vector of them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 from minippl.backends.native import transcendental
 from minippl.backends.native.ir import Lanes
-from minippl.graph.elementwise import Elementwise
+from minippl.errors import ModelError
+from minippl.graph import elementwise as ew
+from minippl.graph.node import Op
+from minippl.graph.rewrites.rounding import unfused_multiply
 
-Recipe = Callable[..., str]
+
+class Recipe(NamedTuple):
+    """`write` takes the `Lanes` and an operand for each argument, and returns the result."""
+
+    write: Callable[..., str]
+    #: Whether a single value goes to the operation's C function, which is as quick and takes no
+    #: time to compile. The two differ by no more than `transcendental` says.
+    vectors_only: bool = False
 
 
 def _intrinsic(name: str) -> Recipe:
-    return lambda v, x: v.intrinsic(name, x)
+    return Recipe(lambda v, x: v.intrinsic(name, x))
 
 
 def _comparison(predicate: str) -> Recipe:
-    return lambda v, x, y: v.as_real(v.compare(predicate, x, y))
+    return Recipe(lambda v, x, y: v.as_real(v.compare(predicate, x, y)))
 
 
 def _logic(instruction: str) -> Recipe:
-    return lambda v, x, y: v.as_real(v.logic(instruction, v.truth(x), v.truth(y)))
+    return Recipe(lambda v, x, y: v.as_real(v.logic(instruction, v.truth(x), v.truth(y))))
 
 
-_ANY_WIDTH: dict[str, Recipe] = {
-    **{name: getattr(Lanes, name) for name in ("add", "subtract", "multiply", "divide")},
-    **{name: getattr(Lanes, name) for name in ("negative", "maximum", "minimum")},
-    **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "rint", "trunc")},
-    "absolute": _intrinsic("fabs"),
-    "stop_gradient": lambda v, x: x,
-    "may_vanish": lambda v, x: x,
-    "square": lambda v, x: v.multiply(x, x),
-    "absorbing_multiply": lambda v, x, y: v.select(v.truth(x), v.multiply(x, y), 0.0),
-    "sign": lambda v, x: v.select(v.compare("one", x, 0.0), v.intrinsic("copysign", 1.0, x), x),
-    "where": lambda v, condition, x, y: v.select(v.truth(condition), x, y),
-    "less": _comparison("olt"),
-    "less_equal": _comparison("ole"),
-    "equal": _comparison("oeq"),
-    "not_equal": _comparison("une"),
-    "logical_and": _logic("and"),
-    "logical_or": _logic("or"),
-    "logical_not": lambda v, x: v.as_real(v.compare("oeq", x, 0.0)),
+def _sign(v: Lanes, x: str) -> str:
+    return v.select(v.compare("one", x, 0.0), v.intrinsic("copysign", 1.0, x), x)
+
+
+def _finite_part(v: Lanes, x: str) -> str:
+    return v.select(v.compare("olt", v.intrinsic("fabs", x), math.inf), x, 0.0)
+
+
+def _cbrt(v: Lanes, x: str) -> str:
+    """One step of Newton's method, since the C library's root of 27 need not be 3."""
+    root = v.call_c("cbrt", x)
+    square = v.unfused_multiply(root, root)
+    lost = v.intrinsic("fma", root, root, v.negative(square))
+    excess = v.fma(lost, root, v.intrinsic("fma", square, root, v.negative(x)))
+    return v.subtract(root, _finite_part(v, v.divide(excess, v.multiply(square, 3.0))))
+
+
+#: An operation that is not here is computed by its `c_function`, one element at a time.
+RECIPES: dict[Op, Recipe] = {
+    ew.add: Recipe(Lanes.add),
+    ew.subtract: Recipe(Lanes.subtract),
+    ew.multiply: Recipe(Lanes.multiply),
+    unfused_multiply: Recipe(Lanes.unfused_multiply),
+    ew.divide: Recipe(Lanes.divide),
+    ew.negative: Recipe(Lanes.negative),
+    ew.maximum: Recipe(Lanes.maximum),
+    ew.minimum: Recipe(Lanes.minimum),
+    ew.square: Recipe(lambda v, x: v.multiply(x, x)),
+    ew.absorbing_multiply: Recipe(lambda v, x, y: v.select(v.truth(x), v.multiply(x, y), 0.0)),
+    ew.where: Recipe(lambda v, condition, x, y: v.select(v.truth(condition), x, y)),
+    ew.stop_gradient: Recipe(lambda v, x: x),
+    ew.sign: Recipe(_sign),
+    ew.finite_part: Recipe(_finite_part),
+    ew.cbrt: Recipe(_cbrt),
+    ew.absolute: _intrinsic("fabs"),
+    ew.sqrt: _intrinsic("sqrt"),
+    ew.floor: _intrinsic("floor"),
+    ew.ceil: _intrinsic("ceil"),
+    ew.rint: _intrinsic("rint"),
+    ew.trunc: _intrinsic("trunc"),
+    ew.less: _comparison("olt"),
+    ew.less_equal: _comparison("ole"),
+    ew.equal: _comparison("oeq"),
+    ew.not_equal: _comparison("une"),
+    ew.logical_and: _logic("and"),
+    ew.logical_or: _logic("or"),
+    ew.logical_not: Recipe(lambda v, x: v.as_real(v.compare("oeq", x, 0.0))),
+    ew.decay: Recipe(transcendental.decay),
+    ew.log1p_of_fraction: Recipe(transcendental.log1p_of_fraction),
+    ew.exp: Recipe(transcendental.exp, vectors_only=True),
+    ew.expm1: Recipe(transcendental.expm1, vectors_only=True),
+    ew.log: Recipe(transcendental.log, vectors_only=True),
+    ew.log1p: Recipe(transcendental.log1p, vectors_only=True),
+    ew.log2: Recipe(transcendental.log2, vectors_only=True),
+    ew.log10: Recipe(transcendental.log10, vectors_only=True),
+    ew.power: Recipe(transcendental.power, vectors_only=True),
+    ew.tanh: Recipe(transcendental.tanh, vectors_only=True),
+    ew.sin: Recipe(transcendental.sin, vectors_only=True),
+    ew.cos: Recipe(transcendental.cos, vectors_only=True),
 }
 
-# One value at a time, the C library is as quick as these and takes no time to compile.
-_VECTORS_ONLY: dict[str, Recipe] = {
-    **{
-        name: getattr(transcendental, name)
-        for name in ("exp", "expm1", "log", "log1p", "power", "tanh", "sin", "cos")
-    },
-    "decay": transcendental.decay,
-    "log1p_of_fraction": transcendental.log1p_of_fraction,
-    "log2": lambda v, x: _log2(v, x),
-    "log10": lambda v, x: v.multiply(transcendental.log(v, x), 1 / math.log(10)),
-}
 
-
-def _log2(v: Lanes, x: str) -> str:
-    # Powers of two must come out whole, since callers take the floor.
-    value = v.multiply(transcendental.log(v, x), 1 / math.log(2))
-    k, m = transcendental.split(v, x)
-    exact = v.logic(
-        "and", v.compare("oeq", m, 1.0), v.compare("olt", v.intrinsic("fabs", value), 1022.0)
+def lacking(op: Op) -> ModelError:
+    return ModelError(
+        f"The native back end has no code for the operation {op.name}. Use backend='autograd'."
     )
-    return v.select(exact, k, value)
 
 
-def needs_call(op: Any) -> bool:
+def needs_call(op: Op) -> bool:
     """Whether `op` is an elementwise operation that only a C function can do."""
-    return isinstance(op, Elementwise) and not (op.name in _ANY_WIDTH or op.name in _VECTORS_ONLY)
+    return isinstance(op, ew.Elementwise) and op not in RECIPES
 
 
-def call_c(v: Lanes, name: str, *args: str) -> str:
-    """Call a C function of scalars."""
-    v.code.module.externals[name] = len(args)
-    typed: list[tuple[str, Any]] = [("double", x) for x in args]
-    # Cython adds an argument to each of SciPy's functions.
-    return v.code.call("double", name, *typed, *[("i32", 0)] * name.startswith("scipy."))
-
-
-def lower(v: Lanes, op: Elementwise, args: list[str], hot: bool = False) -> str:
-    """The result of `op` in every lane. In `hot` code, scalars get the short polynomials too."""
-    if op.name in _ANY_WIDTH:
-        return _ANY_WIDTH[op.name](v, *args)
-    if v.width > 1 or (hot and op.name in ("decay", "log1p_of_fraction")):
-        return _VECTORS_ONLY[op.name](v, *args)
-    if op.name == "decay":
-        return call_c(v, "exp", v.intrinsic("copysign", args[0], -1.0))
-    assert op.c_function is not None, f"{op.name} should have been rewritten"
-    return call_c(v, op.c_function, *args)
+def lower(v: Lanes, op: ew.Elementwise, args: list[str]) -> str:
+    """The result of `op` in every lane."""
+    if op in RECIPES and (v.width > 1 or not RECIPES[op].vectors_only):
+        return RECIPES[op].write(v, *args)
+    if op.c_function is None:
+        raise lacking(op)
+    return v.call_c(op.c_function, *args)

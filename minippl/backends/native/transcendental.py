@@ -1,7 +1,9 @@
 """`exp`, `log` and their kin as polynomials and selects, so that they fill a vector's lanes.
 
 `exp`, `log` and `log1p` are within 2 units in the last place, and `expm1`, `tanh`, `sin` and `cos`
-within 4. The coefficients are Chebyshev fits on the reduced ranges, computed to 50 digits.
+within 4, as are `log2` and `log10`; `power` states its own bound. A result that may be exact, such
+as ``2**3`` or ``log10(1000)``, comes from the C library, as it does for a single value. The
+coefficients are Chebyshev fits on the reduced ranges, computed to 50 digits.
 """
 
 from __future__ import annotations
@@ -42,6 +44,9 @@ _LARGEST_REDUCED_ANGLE = 1e9
 # Adding this rounds to a whole number, and leaves that plus the exponent bias in the low bits.
 _ROUNDER = 1.5 * 2.0**52 + 1023
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+# A number is short if this many bits of its mantissa hold it. A result that comes this close to a
+# short one, or to a whole one, may be exact: by chance, one in 10,000 does.
+_SHORT_BITS, _NEARLY = 26, 2.0**-41
 
 
 def _polynomial(v: Lanes, coefficients: Sequence[float], x: str, x_squared: str) -> str:
@@ -57,6 +62,24 @@ def _polynomial(v: Lanes, coefficients: Sequence[float], x: str, x_squared: str)
         if len(terms) == 1:
             break
     return v.number(terms[0])
+
+
+def _unless(v: Lanes, rare: str, value: str, c_function: str, *args: str) -> str:
+    """`value`, but the C library's result in the lanes where `rare` holds."""
+    with v.code.only_if(v.any_lane(rare), [(v.real, value)]) as exact:
+        exact.values = [v.select(rare, v.call_c(c_function, *args), value)]
+    return exact.values[0]
+
+
+def _is_near(v: Lanes, x: str, other: str) -> str:
+    """It is false for zeros and infinities."""
+    gap = v.intrinsic("fabs", v.subtract(x, other))
+    return v.compare("olt", gap, v.multiply(v.intrinsic("fabs", x), _NEARLY))
+
+
+def _shortened(v: Lanes, x: str) -> str:
+    dropped = 52 - _SHORT_BITS
+    return v.on_bits(x, ("add", 1 << (dropped - 1)), ("and", -(1 << dropped)))
 
 
 def _reduce(v: Lanes, x: str) -> tuple[str, str, str]:
@@ -100,7 +123,7 @@ def tanh(v: Lanes, x: str) -> str:
     return v.intrinsic("copysign", v.divide(shortfall, v.add(shortfall, 2.0)), x)
 
 
-def split(v: Lanes, x: str) -> tuple[str, str]:
+def _split(v: Lanes, x: str) -> tuple[str, str]:
     """For a positive normal `x`: `k`, and `m` between √½ and √2, such that ``x = 2**k * m``."""
     shifted = v.on_bits(x, ("add", (1023 << 52) - _ROOT_HALF_BITS))
     k = v.subtract(v.on_bits(shifted, ("lshr", 52), ("or", 0x433 << 52)), 2.0**52 + 1023)
@@ -126,15 +149,28 @@ def _with_edges(v: Lanes, x: str, ordinary: str) -> str:
 
 def log(v: Lanes, x: str) -> str:
     subnormal = v.compare("olt", x, 2.0**-1022)
-    k, m = split(v, v.select(subnormal, v.multiply(x, 2.0**54), x))
+    k, m = _split(v, v.select(subnormal, v.multiply(x, 2.0**54), x))
     k = v.subtract(k, v.select(subnormal, 54.0, 0.0))
     return _with_edges(v, x, _log_of_parts(v, k, m, -0.0))
+
+
+def _log_to_base(v: Lanes, x: str, base: int) -> str:
+    value = v.multiply(log(v, x), 1 / math.log(base))
+    return _unless(v, _is_near(v, value, v.intrinsic("rint", value)), value, f"log{base}", x)
+
+
+def log2(v: Lanes, x: str) -> str:
+    return _log_to_base(v, x, 2)
+
+
+def log10(v: Lanes, x: str) -> str:
+    return _log_to_base(v, x, 10)
 
 
 def log1p(v: Lanes, x: str) -> str:
     total = v.code.let(f"fadd {v.real} {x}, {v.number(1.0)}")
     lost = v.subtract(x, v.subtract(total, 1.0))
-    return _with_edges(v, total, _log_of_parts(v, *split(v, total), v.divide(lost, total)))
+    return _with_edges(v, total, _log_of_parts(v, *_split(v, total), v.divide(lost, total)))
 
 
 def log1p_of_fraction(v: Lanes, x: str) -> str:
@@ -154,7 +190,15 @@ def power(v: Lanes, x: str, y: str) -> str:
     odd = v.logic("and", whole, v.compare("one", v.intrinsic("floor", half), half))
     negative = v.logic("and", v.compare("olt", x, 0.0), v.compare("ogt", x, -INFINITY))
     unsigned = v.select(negative, v.select(whole, size, NAN), size)
-    return v.select(odd, v.intrinsic("copysign", size, x), unsigned)
+    value = v.select(odd, v.intrinsic("copysign", size, x), unsigned)
+
+    # Such as 10**15, which is long, and 9**1.5 or 8**(1/3), whose exponents are not whole.
+    of_short = v.logic("and", whole, v.compare("oeq", _shortened(v, base), base))
+    may_be_exact = v.logic("or", of_short, _is_near(v, size, _shortened(v, size)))
+    unsettled = v.logic("and", v.compare("one", size, 1.0), v.compare("one", size, 0.0))
+    is_base = v.compare("oeq", y, 1.0)
+    rare = v.logic("and", v.logic("or", may_be_exact, is_base), unsettled)
+    return _unless(v, rare, value, "pow", x, y)
 
 
 def _wave(v: Lanes, x: str, name: str, phase: float) -> str:
@@ -166,16 +210,8 @@ def _wave(v: Lanes, x: str, name: str, phase: float) -> str:
     z = v.multiply(r, r)
     wave = v.fma(_polynomial(v, _SIN, z, v.multiply(z, z)), v.multiply(z, r), r)
     value = v.multiply(wave, v.on_bits(rounded, ("shl", 63), ("or", 1023 << 52)))
-
-    code, huge = v.code, v.compare("ogt", v.intrinsic("fabs", x), _LARGEST_REDUCED_ANGLE)
-    any_huge = code.let(
-        f"icmp ne i{v.width} {code.let(f'bitcast {v.truth_type} {huge} to i{v.width}')}, 0"
-    )
-    with code.only_if(any_huge, [(v.real, value)]) as exact:
-        code.module.externals[name] = 1
-        lanes = [code.call("double", name, ("double", v.lane(x, k))) for k in range(v.width)]
-        exact.values = [v.select(huge, v.join(lanes), value)]
-    return exact.values[0]
+    huge = v.compare("ogt", v.intrinsic("fabs", x), _LARGEST_REDUCED_ANGLE)
+    return _unless(v, huge, value, name, x)
 
 
 def sin(v: Lanes, x: str) -> str:

@@ -32,14 +32,13 @@ def flat_positions(shape: Shape, steps: Shape) -> list[int]:
 class Values:
     """Scalars are computed by instructions of their own here, and by an interpreter in `Tape`."""
 
-    def __init__(self, code: Function, layout: Layout, in_loop: bool = False):
+    def __init__(self, code: Function, layout: Layout):
         self.code, self.layout, self.scalar = code, layout, Lanes(code, 1)
-        self._in_loop = in_loop
         self.cells: dict[Node, list[Cell]] = {}
         self.refs: dict[Node, Ref] = {}
 
     def apply(self, op: Elementwise, cells: list[Cell]) -> Cell:
-        return lower(self.scalar, op, [self.operand(cell) for cell in cells], self._in_loop)
+        return lower(self.scalar, op, [self.operand(cell) for cell in cells])
 
     def settle(self) -> None:
         """Make sure that every cell holds its value, before other code reads the workspace."""

@@ -4,26 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from minippl.graph.elementwise import Elementwise
 from minippl.graph.indexing import broadcast_to
-from minippl.graph.node import OPS, Node, placeholder, substitute, transform
-from minippl.graph.rewrites import algebra
+from minippl.graph.node import OPS, Node, everything, placeholder, substitute, transform
+from minippl.graph.rewrites import algebra, rounding
 
 __all__ = ["lowered", "simplified"]
 
 
 def simplified(outputs: Sequence[Node]) -> list[Node]:
     """The pass before differentiation."""
+    if any(node.op in rounding.RULES for node in everything(outputs)):
+        outputs = transform(outputs, rounding.RULES)
     return transform(outputs, algebra.SIMPLIFYING)
 
 
 def lowered(outputs: Sequence[Node]) -> list[Node]:
     """The last pass, which leaves only what native code has instructions for."""
-    expanding = {op: _expanded for op in OPS.values() if getattr(op, "expand", None)}
+    expanding = {op: _expanded for op in OPS.values() if isinstance(op, Elementwise) and op.expand}
     return transform(outputs, {**algebra.LOWERING, **expanding})
 
 
 def _expanded(node: Node) -> Node:
+    assert isinstance(node.op, Elementwise) and node.op.expand
     # Its arguments are lowered already, so stand-ins keep them from being walked again.
     inputs = [x if x.value is not None else placeholder(x.shape) for x in node.args]
-    body = lowered([broadcast_to(node.op.expand(*inputs), node.shape)])  # type: ignore[attr-defined]
+    body = lowered([broadcast_to(node.op.expand(*inputs), node.shape)])
     return substitute(body, dict(zip(inputs, node.args)))[0]

@@ -148,4 +148,6 @@ LOWERING: dict[Op, Callable[[Node], Node]] = {
     ew.logaddexp: _logaddexp,
     ew.stop_gradient: _unwrap,
     ew.may_vanish: _unwrap,
+    ew.nudged: _unwrap,
+    ew.NAMED: _unwrap,
 }

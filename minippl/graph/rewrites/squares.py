@@ -1,14 +1,16 @@
 """A sum of squares that is linear in the data, reduced to its sufficient statistics.
 
 If each row's residual is ``A[i] @ w``, with `A` data, the sum of squares is that of ``R @ w`` for
-the small triangular factor `R` of `A`. Unlike ``A.T @ A``, the factor loses no more digits than the
-residuals themselves would. Weights that vary by group get a factor for each group.
+the small triangular factor `R` of `A`. Weights that vary by group get a factor for each group.
+
+The factor's rounding errors are few, but they shift every residual the same way. So where the
+residuals are tiny beside the data, as with a large offset, the sum is left as it was written.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +31,12 @@ from minippl.graph.rewrites.rows import (
 
 _ROWS_AT_ONCE = 2048
 _MOST_TERMS, _MOST_VARYING_TERMS = 200, 8
+# The most by which the terms of the best fit may exceed its residuals: five digits of sixteen.
+_MOST_CANCELLATION = 1e5
+# Columns that differ by less than this fraction differ only by rounding.
+_COLLINEAR = 1e-12
+# A slope this many standard errors from zero is taken to be real.
+_SIGNIFICANT = 6
 
 
 class Term(NamedTuple):
@@ -39,10 +47,16 @@ class Term(NamedTuple):
 
     data: np.ndarray | None
     weight: Node
+    #: Whether the data entered the sum with no latent factor, as the observations do.
+    is_response: bool = False
 
     @property
     def is_matrix(self) -> bool:
         return self.data is not None and self.data.ndim == 2
+
+    @property
+    def is_column(self) -> bool:
+        return self.data is not None and self.data.ndim == 1
 
     @property
     def varies(self) -> bool:
@@ -56,17 +70,21 @@ def _free_of_data(terms: list[Term]) -> Node | None:
 def _scaled(terms: list[Term], factor: list[Term]) -> list[Term] | None:
     if len(factor) != 1 or factor[0].is_matrix:
         return None
-    column, weight = factor[0]
+    column, weight, _ = factor[0]
     if factor[0].varies and any(term.is_matrix for term in terms):
         return None
     if column is not None:
-        terms = [Term(column if x is None else (x.T * column).T, own) for x, own in terms]
-    return [Term(data, own * weight) for data, own in terms]
+        terms = [
+            x._replace(data=column if x.data is None else (x.data.T * column).T) for x in terms
+        ]
+    return [x._replace(weight=x.weight * weight) for x in terms]
 
 
 def _added(terms: list[Term]) -> list[Term]:
     plain = [term.weight for term in terms if term.data is None]
     others = [term for term in terms if term.data is not None]
+    if any(term.weight.value is not None for term in others):
+        others = [term._replace(is_response=term.weight.value is not None) for term in others]
     return others + [Term(None, sum(plain, ZERO))] * bool(plain)
 
 
@@ -77,12 +95,12 @@ def _applied(op: ew.Elementwise, args: list[list[Term]]) -> list[Term] | None:
     if op is ew.add:
         return _added(args[0] + args[1])
     if op is ew.negative or op is ew.subtract:
-        negated = [Term(data, -weight) for data, weight in args[-1]]
+        negated = [x._replace(weight=-x.weight) for x in args[-1]]
         return _added(args[0] + negated) if op is ew.subtract else negated
     if op is ew.multiply:
         return _scaled(args[0], args[1]) or _scaled(args[1], args[0])
     if op is ew.divide and len(args[1]) == 1 and not args[1][0].is_matrix:
-        data, weight = args[1][0]
+        data, weight, _ = args[1][0]
         return _scaled(args[0], [Term(None if data is None else 1 / data, 1 / weight)])
     return None
 
@@ -127,29 +145,61 @@ def sum_of_squares(steps: list[Step], count: int) -> Node | None:
         forms = _linear_form(steps, examples)
     if forms is None:
         return None
-    varying = [term for term in forms[-1] if term.varies]
-    shared = [term for term in forms[-1] if not term.varies]
+    # The observations go last, where what is left of them is the residual of the best fit.
+    terms = sorted(forms[-1], key=lambda x: (not x.varies, x.is_response, x.is_column))
+    varying = [term for term in terms if term.varies]
+    shared = terms[len(varying) :]
     width = len(varying) + sum(term.weight.size for term in shared)
     if len(varying) > _MOST_VARYING_TERMS or 2 * (len(examples) * len(varying) + width) > count:
         return None
-    data = [np.broadcast_to(1.0, count) if x is None else x for x, _ in varying + shared]
+    data = [np.broadcast_to(1.0, count) if x.data is None else x.data for x in terms]
     # Their squares must neither overflow nor vanish.
     sizes = [max(x.max(), -x.min()) for x in data]
     if not all(size == 0 or 1e-100 < size < 1e100 for size in sizes):
         return None
 
-    squares = ZERO
+    # Row k has what each column shares with what is new in column k, over all groups.
+    pooled, residuals = np.zeros((width, width)), []
     if varying:
         columns = np.vstack([x.T for x in data])
         for k in range(len(varying)):
             along = _project_out(columns[k:], groups[1], len(examples))
-            residual = _combination(along, varying[k:] + shared)
-            squares = squares + total(ew.square(residual * scale))
+            pooled[k, k:] = np.linalg.norm(along, axis=1)
+            residuals.append(_combination(along, terms[k:]))
         data = list(columns[len(varying) :])
     if shared:
-        residual = _combination(_triangular_factor(data).T, shared)
-        squares = squares + total(ew.square(residual * scale))
-    return squares
+        factor = _triangular_factor(data)
+        pooled[len(varying) :, len(varying) :] = factor
+        residuals.append(_combination(factor.T, shared))
+
+    if _loses_digits(pooled, terms, len(examples), count):
+        return None
+    return sum((total(ew.square(residual * scale)) for residual in residuals), ZERO)
+
+
+def _loses_digits(factor: np.ndarray, terms: Sequence[Term], groups: int, count: int) -> bool:
+    widths = [term.weight.size if term.is_matrix else 1 for term in terms]
+    slopes = np.repeat([groups if term.varies else 1 for term in terms], widths)
+    # Where each term has a latent factor, any column of data may be the observations.
+    responses = [term.is_response for term in terms]
+    if not any(responses):
+        responses = [term.is_column for term in terms]
+    ends = np.cumsum(widths)[responses]
+    return any(_cancels(factor[:end, :end], slopes[: end - 1], count) for end in ends)
+
+
+def _cancels(factor: np.ndarray, slopes: np.ndarray, count: int) -> bool:
+    """Whether fitting the last column by the others subtracts numbers that dwarf what is left.
+
+    `slopes` says how many slopes each of the others has.
+    """
+    lengths, left = np.linalg.norm(factor, axis=0), abs(factor[-1, -1])
+    units = factor[:-1, :-1] / np.where(lengths > 0, lengths, 1)[:-1]
+    inverse = np.linalg.pinv(units, _COLLINEAR)
+    # A predictor with a large offset and a real slope makes a large term, for another to cancel.
+    sizes, errors = np.abs(inverse @ factor[:-1, -1]), np.linalg.norm(inverse, axis=1)
+    real = sizes > (_SIGNIFICANT + np.sqrt(slopes)) * errors * left / np.sqrt(count)
+    return bool(np.max(sizes[real], initial=lengths[-1]) > _MOST_CANCELLATION * left)
 
 
 def _project_out(columns: np.ndarray, kinds: np.ndarray, count: int) -> np.ndarray:
@@ -170,7 +220,7 @@ def _project_out(columns: np.ndarray, kinds: np.ndarray, count: int) -> np.ndarr
 def _triangular_factor(data: Sequence[np.ndarray]) -> np.ndarray:
     """By blocks of rows, which stay in the cache and need no second copy of the data."""
     width = sum(1 if x.ndim == 1 else x.shape[1] for x in data)
-    factor: Any = np.zeros((0, width))
+    factor: np.ndarray = np.zeros((0, width))
     rows = max(_ROWS_AT_ONCE, 4 * width)
     for start in range(0, len(data[0]), rows):
         block = np.column_stack([x[start : start + rows] for x in data])

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 
 from minippl.graph import elementwise as ew
+from minippl.graph.dependence import origin
 from minippl.graph.indexing import GATHER, gather, is_reshape, reshape, slice_of
-from minippl.graph.node import ZERO, Node, apply, constant
+from minippl.graph.node import INPUT, ZERO, Node, apply, constant
 from minippl.graph.reductions import total, total_log1p
 from minippl.graph.rewrites.rows import FEWEST_ROWS, as_rows, merged_sum, times_vector
 from minippl.graph.rewrites.squares import sum_of_squares
@@ -14,6 +15,8 @@ from minippl.graph.rewrites.squares import sum_of_squares
 _DEEPEST_SPLIT = 8
 _DEEPEST_LOG1P = 4
 _MOST_SLOPES = 8
+# Terms that are larger than this may cancel within each row, and so are not summed apart.
+_LARGEST_SPLIT_TERM = 1e5
 
 
 def simplify(node: Node) -> Node:
@@ -66,7 +69,7 @@ def _sum(x: Node, depth: int, early: bool) -> Node:
                 factor.value is None or 0 < abs(factor.value.item()) < math.inf
             ):
                 return reshape(factor, ()) * part(other)
-    if x.op in (ew.add, ew.subtract) and (early or _holds_log1p(x, 0)):
+    if x.op in (ew.add, ew.subtract) and (early or _holds_log1p(x, 0)) and not _may_cancel(x):
         left, right = map(part, x.args)
         return left + right if x.op is ew.add else left - right
     if x.op is ew.log1p_of_fraction:
@@ -83,6 +86,21 @@ def _shrunk(x: Node) -> Node | None:
         return found
     steps = as_rows(x)
     return merged_sum(steps, x.size) if steps else None
+
+
+def _may_cancel(x: Node) -> bool:
+    """Whether a sum or a difference may be far smaller than its two sides, as ``y - mean`` is."""
+    if all(arg.size == x.size and origin(arg).op is INPUT for arg in x.args):
+        return True
+    return _holds_large_data(x, 0)
+
+
+def _holds_large_data(x: Node, depth: int) -> bool:
+    if x.value is not None:
+        return bool(max(x.value.max(), -x.value.min()) > _LARGEST_SPLIT_TERM)
+    if x.op in (ew.add, ew.subtract, ew.negative, ew.multiply) and depth < _DEEPEST_SPLIT:
+        return any(_holds_large_data(arg, depth + 1) for arg in x.args)
+    return False
 
 
 def _holds_log1p(x: Node, depth: int) -> bool:

@@ -24,6 +24,11 @@ def _on_nodes(function: Function) -> Callable[..., Node]:
     return build
 
 
+def _with_slopes(partials: Sequence[Function | None]) -> list[int]:
+    """Any argument of a special function may have a pole, for all that is known here."""
+    return [k for k, partial in enumerate(partials) if partial]
+
+
 def offer(name: str, build: Callable[..., Node], plain: Function) -> Function:
     """Enter `build` as the ufunc of this name, and return a function of plain or traced values."""
     UFUNCS[name] = build
@@ -54,7 +59,9 @@ def primitive(
     Each partial takes the result and the arguments.
     """
     slopes = [partial and _on_nodes(partial) for partial in partials]
-    op = ew.Elementwise(name, plain or formula, *slopes, expand=_on_nodes(formula))
+    op = ew.Elementwise(
+        name, plain or formula, *slopes, expand=_on_nodes(formula), singular=_with_slopes(partials)
+    )
     return offer(name, op, op.function)
 
 
@@ -65,7 +72,13 @@ def from_scipy(name: str, *partials: Function | None, c_function: str | None = N
         return getattr(import_module("scipy.special"), name)(*values)
 
     slopes = [partial and _on_nodes(partial) for partial in partials]
-    op = ew.Elementwise(name, plain, *slopes, c_function=c_function or f"scipy.{name}")
+    op = ew.Elementwise(
+        name,
+        plain,
+        *slopes,
+        c_function=c_function or f"scipy.{name}",
+        singular=_with_slopes(partials),
+    )
     return offer(name, op, plain)
 
 
