@@ -21,7 +21,7 @@ from minippl.results import kernels
 #: Each half of a chain needs two draws to have a variance.
 FEWEST_DRAWS = 4
 # Working on about this many values at a time keeps them in the processor's cache.
-_BATCH_VALUES = 1 << 16
+_BATCH_VALUES = 1 << 15
 
 
 class Convergence(NamedTuple):
@@ -30,6 +30,16 @@ class Convergence(NamedTuple):
     rhat: np.ndarray
     ess_bulk: np.ndarray
     ess_tail: np.ndarray
+
+
+class Moments(NamedTuple):
+    """The mean and the standard deviation of each element, and their Monte Carlo errors."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    mcse_mean: np.ndarray
+    mcse_sd: np.ndarray
+    ess_mean: np.ndarray
 
 
 class Batch:
@@ -71,62 +81,16 @@ class Batch:
             _compiled().diagnose(ordered, order, self.chains, scores, *scratch, out)
         return Convergence(*out.T)
 
-    @cached_property
-    def _standardised(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The means, a unit for each row, and the deviations from the mean in that unit.
-
-        Squares in that unit neither overflow nor vanish, and a constant has no deviation at all.
-        """
-        low, high = self.values.min(axis=1), self.values.max(axis=1)
-        mean = np.where(low == high, low, self.values.mean(axis=1))
-        unit = np.where(high > low, high - low, 1.0)
-        deviations = self.values - mean[:, None]
-        deviations /= unit[:, None]
-        return mean, unit, deviations
-
-    @property
-    def mean(self) -> np.ndarray:
-        """The mean of the draws."""
-        return self._standardised[0]
-
-    @cached_property
-    def sd(self) -> np.ndarray:
-        """The standard deviation of the draws."""
-        _, unit, deviations = self._standardised
-        return unit * np.sqrt(np.einsum("ij,ij->i", deviations, deviations) / (self.size - 1))
-
-    @property
-    def size(self) -> int:
-        """The number of draws in all."""
-        return self.values.shape[1]
-
-    def ess_mean(self) -> np.ndarray:
-        """The effective sample size of the mean."""
-        return self._effective_sizes(self._standardised[2])
-
-    def mcse_mean(self, sample_size: float | None = None) -> np.ndarray:
-        """The Monte Carlo error of `mean`. Draws that are no chain come with a `sample_size`."""
-        return self.sd / np.sqrt(self.ess_mean() if sample_size is None else sample_size)
-
-    def mcse_sd(self, sample_size: float | None = None) -> np.ndarray:
-        """The Monte Carlo error of `sd`, by the delta method."""
-        _, unit, deviations = self._standardised
-        squares = deviations**2
-        variance = squares.mean(axis=1)
-        squares -= variance[:, None]
-        ess = self._effective_sizes(squares) if sample_size is None else sample_size
-        spread = np.einsum("ij,ij->i", squares, squares) / self.size
-        variance_of_variance = np.where(spread == 0, 0.0, spread / ess)
-        return unit * np.sqrt(variance_of_variance / (4 * variance))
-
-    def _effective_sizes(self, series: np.ndarray) -> np.ndarray:
-        out = np.full(len(series), np.nan)
-        if self.length >= FEWEST_DRAWS:
-            half, by_chain = self.length // 2, series.reshape(len(series), self.chains, self.length)
-            halves = np.concatenate([by_chain[..., :half], by_chain[..., -half:]], axis=2)
-            rows = halves.reshape(len(series), -1)
-            _compiled().effective_sizes(rows, 2 * self.chains, self._workspace(), out)
-        return out
+    def moments(self, sample_size: float | None = None) -> Moments:
+        """The mean and sd with their errors. Draws that are no chain come with a `sample_size`."""
+        out, series = np.empty((len(self.values), 5)), np.empty((2, self.values.shape[1]))
+        _compiled().moments(self.values, self.chains, series, self._workspace(), out)
+        mean, sd, ess, spread_of_sd, ess_of_squares = out.T
+        if sample_size is not None:
+            ess = ess_of_squares = np.full(len(out), sample_size)
+        # Draws that are all as far from the mean have an sd without error, and no ESS for it.
+        mcse_sd = np.where(spread_of_sd == 0, 0.0, spread_of_sd / np.sqrt(ess_of_squares))
+        return Moments(mean, sd, sd / np.sqrt(ess), mcse_sd, ess)
 
     def _workspace(self) -> np.ndarray:
         return np.empty((4, 1 << (self.length - 1).bit_length()))
@@ -194,17 +158,17 @@ def ess_tail(draws: np.ndarray) -> np.ndarray:
 
 def ess_mean(draws: np.ndarray) -> np.ndarray:
     """The effective sample size of the mean."""
-    return per_element(draws, Batch.ess_mean)
+    return per_element(draws, lambda batch: batch.moments().ess_mean)
 
 
 def mcse_mean(draws: np.ndarray) -> np.ndarray:
     """The Monte Carlo standard error of the mean."""
-    return per_element(draws, Batch.mcse_mean)
+    return per_element(draws, lambda batch: batch.moments().mcse_mean)
 
 
 def mcse_sd(draws: np.ndarray) -> np.ndarray:
-    """The Monte Carlo standard error of the standard deviation."""
-    return per_element(draws, Batch.mcse_sd)
+    """The Monte Carlo standard error of the standard deviation, by the delta method."""
+    return per_element(draws, lambda batch: batch.moments().mcse_sd)
 
 
 def bfmi(energy: np.ndarray) -> np.ndarray:

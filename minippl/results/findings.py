@@ -9,10 +9,17 @@ RHAT_LIMIT = 1.01
 BFMI_LIMIT = 0.3
 #: Above this R-hat the draws are no rough answer either.
 UNUSABLE_RHAT = 1.1
+#: With a larger share of divergent draws, longer chains would only repeat the bias.
+_MANY_DIVERGENCES = 0.01
 
 
 class Finding:
     """A sign that some chains do not represent the posterior, or a cause of that."""
+
+    @property
+    def outlasts_more_draws(self) -> bool:
+        """Whether longer chains would be of no use while it stands."""
+        return False
 
 
 class Reading(NamedTuple):
@@ -51,6 +58,10 @@ class FrozenChains(Finding):
 
     chains: tuple[int, ...]
 
+    @property
+    def outlasts_more_draws(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True)
 class Divergences(Finding):
@@ -63,6 +74,10 @@ class Divergences(Finding):
     #: The centred variables that may be their cause.
     funnels: tuple[Funnel, ...] = ()
 
+    @property
+    def outlasts_more_draws(self) -> bool:
+        return self.count > _MANY_DIVERGENCES * self.total
+
 
 @dataclass(frozen=True)
 class HighRhat(Finding):
@@ -73,6 +88,10 @@ class HighRhat(Finding):
     worst: tuple[Reading, ...]
     #: Whether each chain mixes well by itself, so that they disagree by being in separate places.
     separated: bool = False
+
+    @property
+    def outlasts_more_draws(self) -> bool:
+        return self.separated
 
 
 @dataclass(frozen=True)
@@ -97,6 +116,10 @@ class ChainsFarBelow(Finding):
     #: Whether they are also too narrow for their breadth to make up for it in mass.
     negligible: bool
 
+    @property
+    def outlasts_more_draws(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True)
 class SlowEnergy(Finding):
@@ -110,6 +133,10 @@ class SlowEnergy(Finding):
 
 class Cause(Finding):
     """A fault of the density itself, which no setting of a sampler cures."""
+
+    @property
+    def outlasts_more_draws(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True)

@@ -71,9 +71,10 @@ class Fit(FitContents):
         values = np.array([[call(c, d) for d in range(length)] for c in range(chains)], float)
 
         def error(batch: diagnostics.Batch) -> np.ndarray:
-            return np.where(batch.sd == 0, 0.0, batch.mcse_mean(self.sample_size))
+            moments = batch.moments(self.sample_size)
+            return np.where(moments.sd == 0, 0.0, moments.mcse_mean)
 
-        mean = diagnostics.per_element(values, lambda batch: batch.mean)
+        mean = diagnostics.per_element(values, lambda batch: batch.moments().mean)
         return Expectation(mean, diagnostics.per_element(values, error))
 
     def predict(self, model: Any = None, seed: Any = None) -> dict[str, np.ndarray]:

@@ -32,8 +32,6 @@ from minippl.results.text import listing as listing
 ESS_PER_CHAIN = 100
 #: An estimate of how long chains must be is rough, so it is raised by this factor.
 _LENGTH_MARGIN = 1.5
-#: With a larger share of divergent draws, longer chains would only repeat the bias.
-_MANY_DIVERGENCES = 0.01
 #: A finding lists no more elements than this.
 _MOST_READINGS = 4
 #: E-BFMI is too noisy in shorter chains.
@@ -73,7 +71,7 @@ class Health:
     def more_draws_could_help(self) -> bool:
         """Whether R-hat or ESS fail, and nothing was found that longer chains cannot cure."""
         is_short = any(isinstance(x, TooFewDraws | HighRhat | LowEss) for x in self.findings)
-        return is_short and not any(map(_outlasts_more_draws, self.findings))
+        return is_short and not any(x.outlasts_more_draws for x in self.findings)
 
     def shortfall(self, ess: float | None = None) -> float:
         """About how many times as long the chains must be to pass, or to reach this `ess`."""
@@ -82,15 +80,6 @@ class Health:
         ratios = goal / self.least_ess, (self.worst_rhat - 1) / (RHAT_LIMIT - 1)
         failed = [ratio for ratio in ratios if 1 < ratio < math.inf]
         return _LENGTH_MARGIN * max(failed) if failed else 1.0
-
-
-def _outlasts_more_draws(finding: Finding) -> bool:
-    match finding:
-        case FrozenChains() | ChainsFarBelow() | HighRhat(separated=True):
-            return True
-        case Divergences(count=count, total=total):
-            return count > _MANY_DIVERGENCES * total
-    return False
 
 
 def examine(

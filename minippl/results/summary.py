@@ -30,9 +30,9 @@ def summarise(
         else:
             rhat = np.full(len(batch.values), np.nan)
             bulk = tails = np.where(np.isnan(batch.ordered[:, -1]), np.nan, sample_size)
-        errors = batch.mcse_mean(sample_size), batch.mcse_sd(sample_size)
+        mean, sd, mcse_mean, mcse_sd, _ = batch.moments(sample_size)
         interval = narrowest_interval(batch.ordered, prob)
-        return [batch.mean, batch.sd, *interval, *errors, bulk, tails, rhat]
+        return [mean, sd, *interval, mcse_mean, mcse_sd, bulk, tails, rhat]
 
     return dict(zip(names, measure(parts, columns, len(names))))
 

@@ -125,14 +125,14 @@ def _high_rhat(high: HighRhat, everything: Sequence[Finding]) -> str:
     unusable = high.worst[0].value > UNUSABLE_RHAT
     if unusable:
         sentences.append("Do not use these draws.")
-    if _has_own_advice(everything):
-        return " ".join(sentences)
-    if high.separated:
+    if high.separated and not _is_explained(everything):
         sentences.append(
             "Each chain mixes well by itself, but in a place of its own, so longer chains will "
-            "not help. The posterior has several modes: method='nested' can weigh them, and if "
-            "they are mirror images, as in a mixture, an ordered prior removes them."
+            "not help. The posterior seems to have several modes: method='nested' can weigh them, "
+            "and if they are mirror images, as in a mixture, an ordered prior removes them."
         )
+    elif _more_draws_are_useless(everything):
+        pass  # the finding that makes them so has the advice
     elif unusable:
         sentences.append(
             "The chains move slowly. Look for a variable that the data do not determine, which "
@@ -144,12 +144,13 @@ def _high_rhat(high: HighRhat, everything: Sequence[Finding]) -> str:
     return " ".join(sentences)
 
 
-def _has_own_advice(everything: Sequence[Finding]) -> bool:
-    """Whether another finding explains the poor mixing, and says what to do about it."""
-    return any(
-        isinstance(finding, WrongGradient | NanGradient | FrozenChains | ChainsFarBelow)
-        for finding in everything
-    )
+def _is_explained(everything: Sequence[Finding]) -> bool:
+    """Whether another finding says why the chains are apart, and what to do about it."""
+    return any(isinstance(x, WrongGradient | FrozenChains | ChainsFarBelow) for x in everything)
+
+
+def _more_draws_are_useless(everything: Sequence[Finding]) -> bool:
+    return any(finding.outlasts_more_draws for finding in everything)
 
 
 def _far_below(below: ChainsFarBelow) -> str:
@@ -168,8 +169,8 @@ def _far_below(below: ChainsFarBelow) -> str:
             "priors that allow that mode."
         )
     return (
-        f"{message} but in a broader region, which may hold as much mass. Keep every chain in "
-        f"mind: chain {below.best} may be caught in a narrow peak, or in the neck of a funnel. "
+        f"{message} but in a broader region, which may hold as much mass. Drop no chain: "
+        f"chain {below.best} may be caught in a narrow peak, or in the neck of a funnel. "
         "method='nested' can weigh the regions."
     )
 
@@ -185,7 +186,7 @@ def _low_ess(low: LowEss, everything: Sequence[Finding]) -> str:
     )
     high = _find(HighRhat, everything)
     # The ESS of chains that disagree says little about how long they would have to be.
-    if _has_own_advice(everything) or (high and high.worst[0].value > UNUSABLE_RHAT):
+    if _more_draws_are_useless(everything) or (high and high.worst[0].value > UNUSABLE_RHAT):
         return message
     return f"{message} Ask for {low.factor} times as many draws=."
 

@@ -131,6 +131,7 @@ def test_only_many_divergences_make_more_draws_useless():
     x = autoregressive(0.9)
     few, many = (examine(x, diverging=x > cut) for cut in (2.8, 1.5))
     assert found(LowEss, few) and few.more_draws_could_help and not many.more_draws_could_help
+    assert "draws=" in said(few) and "draws=" not in said(many)
 
 
 @pytest.mark.parametrize("transported", [None, False, True])

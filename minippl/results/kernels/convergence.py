@@ -1,4 +1,4 @@
-"""Ranks, R-hat and effective sample sizes. Each row of a matrix holds one element's draws.
+"""Moments, ranks, R-hat and effective sample sizes. Each row of a matrix holds one element's draws.
 
 The busiest indices are unsigned, since numba checks a signed one for counting from the end.
 """
@@ -97,11 +97,52 @@ def diagnose(
 
 
 @entry
-def effective_sizes(series: Matrix, halves: int, work: Matrix, out: Floats) -> None:
-    """The effective sample size of each row of `series`, which is overwritten."""
-    for row in range(len(series)):
-        within, between = centre(series[row], halves)
-        out[row] = effective_size(series[row], halves, within, between, work)
+def moments(values: Matrix, chains: int, series: Matrix, work: Matrix, out: Matrix) -> None:
+    """The mean, the sd, the ESS of the mean, and what the error of the sd needs.
+
+    That is the spread of the squared deviations, as a spread of the sd, and their ESS.
+    """
+    size, deviations, x = values.shape[1], series[0], series[1]
+    for row in range(len(values)):
+        draws = values[row]
+        # Measured from the first draw, a constant is exact.
+        origin = draws[0] if math.isfinite(draws[0]) else 0.0
+        total = unit = 0.0
+        for i in range(size):
+            total += draws[i] - origin
+            unit += abs(draws[i] - origin) / size
+        shift = total / size
+        # Squares in this unit neither overflow nor vanish.
+        unit = unit if unit > 0 else 1.0
+        squares = 0.0
+        for i in range(size):
+            deviations[i] = (draws[i] - origin - shift) / unit
+            squares += deviations[i] * deviations[i]
+        out[row, 0], out[row, 1] = origin + shift, unit * math.sqrt(squares / (size - 1))
+        out[row, 2] = _ess_of_series(deviations, chains, x, work)
+
+        variance, spread = squares / size, 0.0
+        for i in range(size):
+            deviations[i] = deviations[i] * deviations[i] - variance
+            spread += deviations[i] * deviations[i]
+        out[row, 3] = unit * math.sqrt(spread / size / (4 * variance))
+        out[row, 4] = _ess_of_series(deviations, chains, x, work)
+
+
+@kernel
+def _ess_of_series(series: Floats, chains: int, scratch: Floats, work: Matrix) -> float:
+    length = len(series) // chains
+    half = length // 2
+    if half < 2:
+        return math.nan
+    for k in range(2 * chains):
+        source = series[k // 2 * length + k % 2 * (length - half) :]
+        out = scratch[k * half :]
+        for i in range(half):
+            out[i] = source[i]
+    x = scratch[: 2 * chains * half]
+    within, between = centre(x, 2 * chains)
+    return effective_size(x, 2 * chains, within, between, work)
 
 
 @kernel
