@@ -208,8 +208,11 @@ class Target(ABC):
         """What `constrain` returns, for points of the unit cube of shape ``(..., cube_dim)``."""
 
     @abstractmethod
-    def fingerprint(self) -> dict[str, str]:
-        """A digest for each part of the model, under a phrase such as ``"the data of 'y'"``."""
+    def fingerprint(self) -> Mapping[str, Any]:
+        """What identifies each part of the model, under a phrase such as ``"the data of 'y'"``.
+
+        The values must suit JSON. A string must be equal for the part to count as the same.
+        """
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each variable that `constrain` returns."""

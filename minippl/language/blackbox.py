@@ -8,8 +8,8 @@ import math
 import numbers
 import os
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,17 +19,20 @@ from minippl.errors import ModelError, quote_line, user_frame
 from minippl.graph import as_value, is_traced
 from minippl.graph import elementwise as ew
 from minippl.graph.context import current, tracing_as
+from minippl.graph.dependence import origin
 from minippl.graph.external import CallContext, call
-from minippl.graph.indexing import GATHER, VIEW
-from minippl.graph.node import ONE, Node
+from minippl.graph.node import ONE
 from minippl.graph.traced import Traced, as_node
-from minippl.language.density import calls_python
-from minippl.language.trace import Trace
+from minippl.graph.trees import leaves, map_leaves
+from minippl.language.trace import Latent, Place, Site
 
 _RECENT_BYTES, _REVISITED_BYTES = 2**22, 2**28
 _BYTES_PER_ENTRY = 600
 
-Results = dict[Any, np.ndarray]
+Gradient = Callable[..., Any] | Literal["autograd"] | None
+Rejected = type[Exception] | Sequence[type[Exception]]
+#: As in `graph.external.External.call`.
+Results = dict[str | int, np.ndarray]
 
 _NO = np.zeros(())
 _REJECTED: Results = {"rejected": np.ones(())}
@@ -38,12 +41,20 @@ _REJECTED: Results = {"rejected": np.ones(())}
 class BlackBox:
     """What `blackbox` returns. Outside a model it is the plain function."""
 
-    def __init__(self, fn: Any, shape: Any, grad: Any, noisy: bool, reject: Any, version: Any):
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        shape: int | Sequence[int],
+        grad: Gradient,
+        noisy: bool,
+        reject: Rejected,
+        version: object,
+    ):
         if not callable(fn):
             raise ModelError(f"mp.blackbox wraps a function, not {fn!r}.")
         if not (grad is None or grad == "autograd" or callable(grad)):
             raise ModelError(f"grad must be None, 'autograd' or a function, not {grad!r}.")
-        self.reject = tuple(reject) if isinstance(reject, tuple | list) else (reject,)
+        self.reject = tuple(reject) if isinstance(reject, Sequence) else (reject,)
         if not all(isinstance(x, type) and issubclass(x, Exception) for x in self.reject):
             raise ModelError(f"reject must list exception classes, not {reject!r}.")
         self.fn, self.grad, self.noisy, self.version = fn, grad, bool(noisy), version
@@ -54,20 +65,21 @@ class BlackBox:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         tracing = current.get()
         for x in (*args, *kwargs.values()):
-            if isinstance(x, dict) and is_traced(list(x.values())):
+            if isinstance(x, dict) and is_traced(leaves(x)):
                 raise ModelError(f"Pass latents to {self.name} as arguments, not inside a dict.")
         if tracing is None or not (self.noisy or is_traced([*args, *kwargs.values()])):
             noise = {"rng": np.random.default_rng()} if self.noisy else {}
             if tracing is not None:
-                args, kwargs = _private((args, kwargs))
+                args, kwargs = private_copy((args, kwargs))
             with tracing_as(None):
                 return self.fn(*args, **{**noise, **kwargs})
-        trace = tracing.recorder
+        recorder = tracing.recorder
         given: dict[int | str, Any] = dict([*enumerate(args), *kwargs.items()])
-        use = Use(self, given, user_frame()[:2], trace)
-        value, rejected = call(use, trace.gate, [as_node(given[k]) for k in use.traced], self.shape)
+        use = Use(self, given, user_frame()[:2], recorder.sites.values())
+        latents = [as_node(given[key]) for key in use.traced]
+        value, rejected = call(use, recorder.gate, latents, self.shape)
         # Inside a loop a rejection cannot be seen from outside, but its NaN has the same effect.
-        trace.accepted.append(ONE if tracing.depth else ew.logical_not(rejected))
+        recorder.accepted.append(ONE if tracing.depth else ew.logical_not(rejected))
         return Traced(value)
 
     def __repr__(self) -> str:
@@ -76,19 +88,20 @@ class BlackBox:
 
 def blackbox(
     fn: Callable[..., Any] | None = None,
-    shape: Any = (),
-    grad: Any = None,
+    shape: int | Sequence[int] = (),
+    grad: Gradient = None,
     noisy: bool = False,
-    reject: Any = (),
-    version: Any = None,
+    reject: Rejected = (),
+    version: object = None,
 ) -> Any:
     """Wrap any Python function of arrays, so that a model can call it. It is also a decorator.
 
     `shape` is that of its result. `grad` is None, ``"autograd"``, or a function of the same
     arguments that returns the Jacobian in each latent argument (a tuple, if there are several), of
     shape ``shape + argument.shape``. With ``noisy=True``, `fn` takes ``rng=`` and returns the log
-    of an unbiased estimate. NaN, and exceptions listed in `reject`, mean zero likelihood and are
-    counted. `version` enters a checkpoint's fingerprint: change it when the function changes.
+    of an unbiased estimate. NaN in what the density uses, and exceptions listed in `reject`, mean
+    zero likelihood and are counted. `version` enters a checkpoint's fingerprint: change it when
+    the function changes.
     """
     if fn is None:
         return functools.partial(
@@ -116,19 +129,21 @@ class Use:
     """One call of a black box in a model, with those of its arguments that are data."""
 
     def __init__(
-        self, box: BlackBox, arguments: dict[int | str, Any], place: tuple[str, int], trace: Trace
+        self, box: BlackBox, arguments: dict[int | str, Any], place: Place, earlier: Iterable[Site]
     ):
-        self.box, self.place = box, place
+        self.box, self.place, self.noisy = box, place, box.noisy
         self.traced = [key for key, x in arguments.items() if is_traced(x)]
-        counts = [x.value for x in trace.sites.values() if x.kind == "latent" and x.dist.discrete]
+        counts = [x.value for x in earlier if isinstance(x, Latent) and x.distribution.discrete]
         #: Discrete latents arrive as integers, so that they can index and count.
-        self.whole = [key for key in self.traced if _is_part_of(as_node(arguments[key]), counts)]
+        self.whole = [key for key in self.traced if origin(as_node(arguments[key])) in counts]
         self.arguments = {
-            key: None if key in self.traced else _private(x) for key, x in arguments.items()
+            key: None if key in self.traced else private_copy(x) for key, x in arguments.items()
         }
         #: The sites that use its value, and whether a fit reports any of them.
         self.sites: list[str] = []
         self.reported = False
+        #: The elements of its value that the density uses. Only these can reject a point.
+        self.counted = np.ones(box.shape, bool)
         self._visited = _Memory(_REVISITED_BYTES)
 
     def identity(self) -> list[Any]:
@@ -140,7 +155,7 @@ class Use:
         return {**vars(self), "_visited": _Memory(_REVISITED_BYTES)}
 
     def call(
-        self, args: Sequence[np.ndarray], keys: Sequence[Any], context: CallContext
+        self, args: Sequence[np.ndarray], keys: Sequence[str | int], context: CallContext
     ) -> Results:
         exact = b"".join([x.tobytes() for x in args])
         recent = context.memory.get(self) or context.memory.setdefault(self, _Memory(_RECENT_BYTES))
@@ -152,7 +167,7 @@ class Use:
             return known
         if math.isnan(np.frombuffer(exact).min(initial=0)):
             return _REJECTED
-        if context.revisiting:
+        if context.revisiting and self.counted.any():
             context.events[f"more calls of {self.box.name} were made for derived values"] += 1
         results = self._evaluate(args, slopes, context)
         if not self.box.noisy or context.revisiting:
@@ -167,7 +182,9 @@ class Use:
         positional, named = [], {}
         for key, data in self.arguments.items():
             value = (
-                latent[key].astype(int) if key in self.whole else _private(latent.get(key, data))
+                latent[key].astype(int)
+                if key in self.whole
+                else private_copy(latent.get(key, data))
             )
             if isinstance(key, str):
                 named[key] = value
@@ -191,12 +208,14 @@ class Use:
             ] += 1
             return _REJECTED
         except Exception as error:
-            raise self._failure(
-                f"raised {type(error).__name__}: {error}", arrays, context
-            ) from error
+            problem = f"raised {type(error).__name__}: {error}"
+            hint = "\nTo count an exception as zero likelihood, list it in reject=."
+            raise self._failure(problem, arrays, context, hint) from error
         value = self._checked(value, box.shape, "value", arrays, context)
         results: Results = {"rejected": _NO, "value": value}
-        largest = float(value.max(initial=0) if value.ndim else value)
+        largest = float(
+            value.max(initial=0, where=self.counted) if value.ndim or not self.counted else value
+        )
         if largest == math.inf:
             raise self._failure("returned +inf", arrays, context)
         if math.isnan(largest):
@@ -223,7 +242,7 @@ class Use:
             f"latent argument, not {len(listed)}.\n  at {quote_line(*self.place)}"
         )
 
-    def _by_autograd(self, arrays: list[Any]) -> tuple[Any, tuple[np.ndarray, ...]]:
+    def _by_autograd(self, arrays: list[np.ndarray]) -> tuple[Any, tuple[np.ndarray, ...]]:
         from autograd import make_vjp
 
         vjp, value = make_vjp(lambda own: self._with(self.box.fn, list(own)))(tuple(arrays))
@@ -234,10 +253,10 @@ class Use:
 
     def _checked(
         self,
-        result: Any,
+        result: object,
         shape: tuple[int, ...],
         what: str,
-        arrays: list[Any],
+        arrays: list[np.ndarray],
         context: CallContext,
     ) -> np.ndarray:
         if isinstance(result, float) and not shape:
@@ -253,16 +272,13 @@ class Use:
             raise self._failure(problem, arrays, context)
         return array.reshape(shape)
 
-    def _failure(self, problem: str, arrays: list[Any], context: CallContext) -> ModelError:
+    def _failure(
+        self, problem: str, arrays: list[np.ndarray], context: CallContext, hint: str = ""
+    ) -> ModelError:
         where = f" in {', '.join(map(repr, self.sites))}" if self.sites else ""
         point = (
             f", at {context.describe(context.point)}"
             if context.describe and context.point is not None
-            else ""
-        )
-        hint = (
-            "\nTo count an exception as zero likelihood, list it in reject=."
-            if "raised" in problem
             else ""
         )
         return ModelError(
@@ -271,18 +287,18 @@ class Use:
         )
 
 
-def _is_part_of(node: Node, wholes: Sequence[Node]) -> bool:
-    return (node.args[0] if node.op in (VIEW, GATHER) else node) in wholes
+def private_copy(tree: Any) -> Any:
+    """A copy of the arrays and tables among some arguments. Any other object is shared."""
+    if type(tree) is np.ndarray:
+        return tree.copy()
+    if type(tree) in (dict, tuple):
+        return map_leaves(_copied, tree, (tuple,))
+    return _copied(tree)
 
 
-def _private(x: Any) -> Any:
-    if type(x) is np.ndarray:
-        return x.copy()
-    if type(x) is dict:
-        return {key: _private(part) for key, part in x.items()}
-    if type(x) is tuple:
-        return tuple(map(_private, x))
-    return copy.deepcopy(x) if isinstance(x, list | np.ndarray) or hasattr(x, "to_numpy") else x
+def _copied(x: object) -> object:
+    is_data = isinstance(x, list | np.ndarray | dict) or hasattr(x, "to_numpy")
+    return copy.deepcopy(x) if is_data else x
 
 
 def _nearly(args: Sequence[np.ndarray]) -> bytes:
@@ -307,11 +323,3 @@ def _contents(x: Any) -> Any:
     if isinstance(x, numbers.Real | np.bool_):
         return float(x)
     return str(x) if isinstance(x, os.PathLike) else getattr(x, "__name__", type(x).__name__)
-
-
-def note_black_boxes(trace: Trace) -> None:
-    """Tell each black box which sites use it, for its messages."""
-    for site in trace.sites.values() if trace.accepted else ():
-        for node in calls_python(site.expressions()):
-            node.attrs.sites.append(site.name)
-            node.attrs.reported |= site.kind != "factor"

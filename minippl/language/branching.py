@@ -8,27 +8,28 @@ until it has been used so often that compiling it pays.
 from __future__ import annotations
 
 import contextlib
-import copy
 import functools
 import threading
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, quote_line
-from minippl.graph.context import tracing_as
 from minippl.graph.elementwise import equal, logical_and, truth
-from minippl.graph.node import ONE, constant, substitute
+from minippl.graph.node import ONE, Shape, constant, substitute
 from minippl.language import points
-from minippl.language.blackbox import note_black_boxes
-from minippl.language.density import Joint
-from minippl.language.fingerprint import digest, fingerprint
-from minippl.language.matching import Partial
-from minippl.language.model_target import FUNCTIONS, ModelTarget
+from minippl.language.bind import Partial
+from minippl.language.blackbox import private_copy
+from minippl.language.density import JointOptions
+from minippl.language.fingerprint import fingerprint
+from minippl.language.model_target import FUNCTIONS, ModelTarget, TracedTarget
+from minippl.language.paths import Batch, Paths
 from minippl.language.programs import make_program
 from minippl.language.recorder import Chooser, Evaluate, record
-from minippl.language.trace import Scale, Site, Trace
+from minippl.language.trace import Latent, Scale, Stochastic, Trace
+from minippl.results.record import Fingerprint
 from minippl.target import BoundFunction, PythonFunction, Target
 
 _KEPT_TRACES = 8
@@ -36,25 +37,23 @@ _USES_BEFORE_COMPILING = 100
 _FINGERPRINTED_POINTS = 16
 
 
-def _outline(trace: Trace) -> list[tuple[Any, ...]]:
-    own = trace.of_kind("latent", "deterministic")
-    return [(x.name, x.shape, x.free.input.size if x.dist else None) for x in own]
+def _outline(trace: Trace) -> list[tuple[str, Shape, int | None]]:
+    """What must be the same on every branch."""
+    return [
+        (site.name, site.shape, site.free.input.size if isinstance(site, Latent) else None)
+        for site in trace.variables
+    ]
 
 
-def _copied(argument: Any) -> Any:
-    is_data = isinstance(argument, np.ndarray | list | dict | tuple) or hasattr(
-        argument, "to_numpy"
-    )
-    return copy.deepcopy(argument) if is_data else argument
+class BranchingPaths(Paths):
+    """The function with a copy of its data, to be traced at any point."""
 
+    sums_out = False
 
-class Paths:
-    """The function with its data, to be traced at any point."""
-
-    def __init__(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], first: Trace):
-        own = {key: _copied(x) for key, x in kwargs.items()}
-        self._run = functools.partial(function, *map(_copied, args), **own)
-        self.first = first
+    def __init__(self, run: functools.partial[object], first: Trace):
+        super().__init__(first)
+        args, kwargs = private_copy((run.args, run.keywords))
+        self._run = functools.partial(run.func, *args, **kwargs)
 
     def _trace(self, choose: Chooser) -> Trace:
         trace = record(self._run, self.first.name, choose)
@@ -65,14 +64,13 @@ class Paths:
                 "must have the same latents and deterministics, in the same order: declare them "
                 f"outside it.\n  at {quote_line(*self.first.branches[0].place)}"
             )
-        note_black_boxes(trace)
         return trace
 
     def at(self, scale: Scale, x: np.ndarray) -> Trace:
         """The trace that holds at these coordinates."""
         start = 0
 
-        def choose(site: Site, evaluate: Evaluate) -> np.ndarray:
+        def choose(site: Stochastic, evaluate: Evaluate) -> np.ndarray:
             nonlocal start
             own, value, _ = site.on(scale)
             given = constant(x[start : start + own.size].reshape(own.shape).copy())
@@ -81,77 +79,98 @@ class Paths:
 
         return self._trace(choose)
 
-    def at_values(self, values: Mapping[str, Any]) -> Trace:
+    def at_values(self, values: Mapping[str, ArrayLike]) -> Trace:
         return self._trace(lambda site, _: points.value_for(site, values))
 
-    def log_prob(self, values: Mapping[str, Any]) -> float:
-        joint = Joint(self.at_values(values), "own", summable=())
-        program = make_program("autograd", joint.inputs, joint.density[:1])
-        return float(program.bind()(points.flatten(joint, values))[0])
+    def batches(
+        self, given: Mapping[str, Partial], count: int, rng: np.random.Generator
+    ) -> list[Batch]:
+        # Runs whose branches have the same outcomes have the same trace.
+        traces: dict[tuple[bool, ...], Trace] = {}
+        runs: dict[tuple[bool, ...], dict[int, dict[str, Partial]]] = {}
+        for k in range(count):
+            trace, decided = self._simulate({name: x.row(k) for name, x in given.items()}, rng)
+            outcomes = tuple(branch.outcome for branch in trace.branches)
+            traces.setdefault(outcomes, trace)
+            runs.setdefault(outcomes, {})[k] = decided
+        return [
+            Batch(traces[outcomes], np.array(list(own)), _stacked(list(own.values())))
+            for outcomes, own in runs.items()
+        ]
 
-    def simulate(
+    def _simulate(
         self, given: Mapping[str, Partial], rng: np.random.Generator
     ) -> tuple[Trace, dict[str, Partial]]:
         """One run, and the values that were given or drawn to decide its branches."""
         decided = dict(given)
 
-        def choose(site: Site, evaluate: Evaluate) -> np.ndarray:
+        def choose(site: Stochastic, evaluate: Evaluate) -> np.ndarray:
             known = given.get(site.name)
             if known is None or known.missing is not None:
-                with tracing_as(None):
-                    dist = site.distribution.rebuilt(lambda traced: evaluate(traced.node))
-                    value = np.broadcast_to(dist.draw(rng, site.shape), site.shape)[None]
+                dist = site.distribution.rebuilt(lambda traced: evaluate(traced.node))
+                value = np.broadcast_to(dist.draw(rng, site.shape), site.shape)[None]
                 mixed = value if known is None else known.completed(value)
                 decided[site.name] = Partial(np.asarray(mixed, float))
             return decided[site.name].values[0]
 
         return self._trace(choose), decided
 
+    def backend_for(self, uses: int) -> str:
+        return "native" if uses >= _USES_BEFORE_COMPILING else "autograd"
+
     def target(self, backend: str = "native") -> BranchingTarget:
-        return BranchingTarget(self, backend, {})
+        return BranchingTarget(self, backend, {"summable": ()})
 
 
-class _Way:
-    """The target of one trace, and a test of whether its branches hold at a point."""
+def _stacked(runs: list[dict[str, Partial]]) -> dict[str, Partial]:
+    return {
+        name: Partial(np.concatenate([run[name].values for run in runs]), first.missing)
+        for name, first in runs[0].items()
+    }
+
+
+class _Region:
+    """The points at which one trace holds, and its target."""
 
     def __init__(self, target: ModelTarget, scale: Scale):
         self.target, self.uses = target, 0
         joint = target.joint(scale)
         tests = [equal(truth(x.condition), x.outcome) for x in target.trace.branches]
         holds = functools.reduce(logical_and, joint.resolve(tests), ONE)
-        self.holds = make_program(target.backend, joint.inputs, [holds]).bind()
+        self.contains = make_program(target.backend, joint.inputs, [holds]).bind()
 
 
-class BranchingTarget(Target):
+class BranchingTarget(TracedTarget):
     """Hands each point to the target of the trace that holds there."""
 
-    def __init__(self, paths: Paths, backend: str, options: dict[str, Any]):
+    def __init__(self, paths: BranchingPaths, backend: str, options: JointOptions):
         super().__init__()
         self._paths, self._backend, self._options = paths, backend, options
-        self._first = self._of(paths.first)
-        self._known: dict[Scale, list[_Way]] = {"free": [], "unit": []}  # the latest first
+        self._first = first = self._of(paths.first)
+        self._regions: dict[Scale, list[_Region]] = {"free": [], "unit": []}  # the latest first
         self._lock = threading.Lock()
-        for name in "dim", "cube_dim", "labels", "coordinates", "latents", "periodic", "noisy":
-            setattr(self, name, getattr(self._first, name))
-        self.expensive = self._first.expensive
+        self.dim, self.cube_dim, self.periodic = first.dim, first.cube_dim, first.periodic
+        self.labels, self.latents, self.coordinates = first.labels, first.latents, first.coordinates
+        self.expensive, self.noisy = first.expensive, first.noisy
 
     def _of(self, trace: Trace, backend: str = "autograd") -> ModelTarget:
-        return ModelTarget(trace, backend, summable=(), **self._options)
+        return ModelTarget(trace, backend, **self._options)
 
-    def _at(self, scale: Scale, x: np.ndarray) -> ModelTarget:
+    def at(self, scale: Scale, x: np.ndarray) -> ModelTarget:
+        """The target of the trace that holds at a point."""
         with self._lock:
-            known = self._known[scale]
-            for found in known:
-                if found.holds(x)[0]:
-                    known.remove(found)
+            known = self._regions[scale]
+            for region in known:
+                if region.contains(x)[0]:
+                    known.remove(region)
                     break
             else:
-                found = _Way(self._of(self._paths.at(scale, x)), scale)
-            found.uses += 1
-            if found.uses == _USES_BEFORE_COMPILING and found.target.backend != self._backend:
-                found = _Way(self._of(found.target.trace, self._backend), scale)
-            known[:] = [found, *known][:_KEPT_TRACES]
-            return found.target
+                region = _Region(self._of(self._paths.at(scale, x)), scale)
+            region.uses += 1
+            if region.uses == _USES_BEFORE_COMPILING and region.target.backend != self._backend:
+                region = _Region(self._of(region.target.trace, self._backend), scale)
+            known[:] = [region, *known][:_KEPT_TRACES]
+            return region.target
 
     def lacks(self, name: str) -> str | None:
         return self._first.lacks(name)
@@ -161,7 +180,7 @@ class BranchingTarget(Target):
         bound = functools.lru_cache(_KEPT_TRACES)(lambda target: target.bind(name, rng))
 
         def run(x: np.ndarray) -> np.ndarray:
-            own = bound(self._at(FUNCTIONS[name], x))
+            own = bound(self.at(FUNCTIONS[name], x))
             out = own(x)
             if own.events:
                 outer.events.update(own.events)
@@ -171,45 +190,50 @@ class BranchingTarget(Target):
         outer: BoundFunction = PythonFunction(run, first.in_size, first.out_size)
         return outer
 
-    def _each(self, method: str, scale: Scale, x: Any, rng: Any) -> dict[str, np.ndarray]:
+    def constrain(
+        self, x: ArrayLike, rng: np.random.Generator | None = None
+    ) -> dict[str, np.ndarray]:
+        return self._at_each("free", x, lambda target, own: target.constrain(own, rng))
+
+    def prior_transform(
+        self, u: ArrayLike, rng: np.random.Generator | None = None
+    ) -> dict[str, np.ndarray]:
+        return self._at_each("unit", u, lambda target, own: target.prior_transform(own, rng))
+
+    def _at_each(
+        self,
+        scale: Scale,
+        x: ArrayLike,
+        values: Callable[[Target, np.ndarray], dict[str, np.ndarray]],
+    ) -> dict[str, np.ndarray]:
         x = np.asarray(x, dtype=float)
-        found = getattr(self._first, method)(x[None][:0], rng)
-        found = {name: np.empty(own.shape[1:], own.dtype) for name, own in found.items()}
+        at_no_point = values(self._first, x[None][:0])
+        found = {name: np.empty(own.shape[1:], own.dtype) for name, own in at_no_point.items()}
         for index in np.ndindex(x.shape[:-1]):
-            for name, value in getattr(self._at(scale, x[index]), method)(x[index], rng).items():
+            for name, value in values(self.at(scale, x[index]), x[index]).items():
                 found[name][index] = value
         return found
 
-    def constrain(self, x: Any, rng: np.random.Generator | None = None) -> dict[str, np.ndarray]:
-        return self._each("constrain", "free", x, rng)
-
-    def prior_transform(
-        self, u: Any, rng: np.random.Generator | None = None
-    ) -> dict[str, np.ndarray]:
-        return self._each("prior_transform", "unit", u, rng)
-
-    def unconstrain(self, values: Mapping[str, Any], fill: np.ndarray | None = None) -> np.ndarray:
+    def unconstrain(
+        self, values: Mapping[str, ArrayLike], fill: np.ndarray | None = None
+    ) -> np.ndarray:
         points.check_names(self._paths.first, values)
         known = values if fill is None else {**self.constrain(fill), **values}
         return self._of(self._paths.at_values(known)).unconstrain(values, fill)
 
-    def fingerprint(self) -> dict[str, str]:
-        found = self._first.fingerprint()
-        digests = []
+    def fingerprint(self) -> Fingerprint:
+        traces = []
         for x in np.random.default_rng(0).normal(0, 2, (_FINGERPRINTED_POINTS, self.dim)):
             # A way that cannot be traced stops a run only if the run goes there.
             with contextlib.suppress(ModelError):
-                digests.append(fingerprint(self._paths.at("free", x)))
-        return {**found, "the other branches": digest(digests)}
+                traces.append(self._paths.at("free", x))
+        return fingerprint(self._paths.first, traces)
 
     def log_jacobian(self, x: np.ndarray) -> float:
-        return self._at("free", x).log_jacobian(x)
+        return self.at("free", x).log_jacobian(x)
 
-    def varied(self, **options: Any) -> Target:
-        return BranchingTarget(self._paths, self._backend, {**self._options, **options})
-
-    def without_jacobian(self) -> Target:
-        return self.varied(jacobian=False)
+    def varied(self, **options: Unpack[JointOptions]) -> BranchingTarget:
+        return BranchingTarget(self._paths, self._backend, self._options | options)
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._first.draw_prior(count, rng)
@@ -226,7 +250,7 @@ class BranchingTarget(Target):
         return self.varied(likelihood=False) if self._options.get("likelihood", True) else None
 
     def explain(self, x: np.ndarray, gradient: bool) -> str:
-        return self._at("free", x).explain(x, gradient)
+        return self.at("free", x).explain(x, gradient)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return BranchingTarget, (self._paths, self._backend, self._options)

@@ -17,7 +17,10 @@ from minippl.distributions.parameters import whole_number
 from minippl.errors import InferenceWarning, ModelError, warn
 from minippl.inference.running.progress import notify
 from minippl.language.model import Model
+from minippl.language.programs import Seed
 from minippl.results.diagnostics import ess_bulk
+from minippl.results.fit import Fit
+from minippl.results.text import aligned
 
 _FALSE_ALARM_RATE = 0.01
 _MOST_RANKED_DRAWS = 99
@@ -52,11 +55,11 @@ class Calibration:
         return self.passed
 
     def __repr__(self) -> str:
-        count, width = len(self.ranks[_LIKELIHOOD]), max(map(len, self.ranks))
+        count = len(self.ranks[_LIKELIHOOD])
         verdict = f"{', '.join(self.failed)} failed" if self.failed else "passed"
         lines = [f"Calibration over {count} simulations: {verdict}"]
-        for name, p in self.p_values.items():
-            lines.append(f"  {name:{width}}  p = {p:<8.2g} {self.failed.get(name, '')}".rstrip())
+        rows = [(x, f"p = {p:.2g}", self.failed.get(x, "")) for x, p in self.p_values.items()]
+        lines += [f"  {line}" for line in aligned(rows, left=3).splitlines()]
         if self.doubtful_fits:
             lines.append(f"{self.doubtful_fits} of the fits gave warnings of their own.")
         return "\n".join(lines)
@@ -69,7 +72,7 @@ def calibrate(
     model: Model,
     method: str = "nuts",
     simulations: int = 200,
-    seed: Any = None,
+    seed: Seed = None,
     progress: bool = True,
     **fit_options: Any,
 ) -> Calibration:
@@ -110,7 +113,9 @@ def calibrate(
     return Calibration(ranks, {name: p for name, (p, _) in tests.items()}, failed, doubtful)
 
 
-def _ranks(model: Model, fit: Any, truth: dict[str, Any], rng: Any) -> dict[str, np.ndarray]:
+def _ranks(
+    model: Model, fit: Fit, truth: dict[str, np.ndarray], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
     names = [name for name in model.description.latents if fit[name].size]
     # Ranks are uniform among independent draws only. A frozen chain has no size, and fails.
     sizes = [np.nan_to_num(ess_bulk(fit[name]), nan=np.inf).min() for name in names]

@@ -9,6 +9,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.language.model import Model
+from minippl.language.programs import Seed
 from minippl.results import comparison
 from minippl.results.evidence import Evidence
 
@@ -16,7 +17,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def _evidences(given: Mapping[str, Any], seed: Any, options: dict[str, Any]) -> dict[str, Evidence]:
+def _evidences(
+    given: Mapping[str, Model | Evidence], seed: Seed, options: dict[str, Any]
+) -> dict[str, Evidence]:
     """Everything that can be refused is refused before the first run starts."""
     for name, candidate in given.items():
         if not isinstance(candidate, Model | Evidence):
@@ -32,7 +35,7 @@ def _evidences(given: Mapping[str, Any], seed: Any, options: dict[str, Any]) -> 
     if options and not models:
         raise ModelError(f"{', '.join(options)} would have no effect: every evidence is given.")
 
-    found = dict(given)
+    found: dict[str, Any] = dict(given)
     seeds = np.random.default_rng(seed).integers(2**62, size=len(given)).tolist()
     for k, (name, own_seed) in enumerate(zip(given, seeds)):
         if name in models:
@@ -46,7 +49,7 @@ def _evidences(given: Mapping[str, Any], seed: Any, options: dict[str, Any]) -> 
 
 
 def bayes_factor(
-    a: Model | Evidence, b: Model | Evidence, seed: Any = None, **evidence_options: Any
+    a: Model | Evidence, b: Model | Evidence, seed: Seed = None, **evidence_options: Any
 ) -> comparison.BayesFactor:
     """The Bayes factor of `a` over `b`: `log_bf` is ``ln(Z_a / Z_b)``, with error `log_bf_err`.
 
@@ -64,7 +67,7 @@ def bayes_factor(
 def compare(
     models: Mapping[str, Model | Evidence],
     prior: Mapping[str, float] | Sequence[float] | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     **evidence_options: Any,
 ) -> pd.DataFrame:
     """A table of models by name, the most probable first, with their posterior probabilities.

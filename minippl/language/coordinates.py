@@ -10,7 +10,7 @@ from minippl.graph.interpreter import Interpreter
 from minippl.graph.node import ZERO, Node, substitute, topological
 from minippl.graph.traced import is_traced
 from minippl.language.density import Joint
-from minippl.language.programs import make_program, run_batch
+from minippl.language.programs import evaluate_rows
 from minippl.language.trace import Latent
 from minippl.target import Coordinate, near_origin
 
@@ -83,10 +83,8 @@ class _Points:
         inputs = [node for node in order if node in self.values]
         if any(node.op.inner(node.attrs) for node in order):
             # NumPy would take longer over a loop than the compiler does.
-            columns = [self.values[x].reshape(self.count, x.size) for x in inputs]
-            rows = np.hstack([np.empty((self.count, 0)), *columns])
-            program = make_program("native", inputs, nodes)
-            return list(run_batch(program, rows, dict(enumerate(nodes))).values())
+            outputs = dict(enumerate(nodes))
+            return list(evaluate_rows("native", outputs, self.values, self.count).values())
         run = Interpreter().run
         results = [run(nodes, {x: self.values[x][k] for x in inputs}) for k in range(self.count)]
         return [np.array(own, dtype=float) for own in zip(*results)]

@@ -13,13 +13,11 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
-from minippl.graph.external import call
 from minippl.graph.node import (
     ONE,
     ZERO,
     Node,
     dependents,
-    everything,
     substitute_more,
     topological,
 )
@@ -51,11 +49,6 @@ def _sum(values: Iterable[Node]) -> Node:
 
 def _all(conditions: Iterable[Node]) -> Node:
     return functools.reduce(ew.logical_and, map(all_true, dict.fromkeys(conditions)), ONE)
-
-
-def calls_python(nodes: Sequence[Node]) -> list[Node]:
-    """The calls of black boxes that `nodes` need, inside loops too."""
-    return [node for node in everything(nodes) if node.op is call]
 
 
 class Joint:

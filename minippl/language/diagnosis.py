@@ -9,9 +9,10 @@ import numpy as np
 from minippl.distributions.parameters import check
 from minippl.errors import ModelError
 from minippl.graph.node import topological
-from minippl.language.density import Joint, calls_python
+from minippl.language.density import Joint
+from minippl.language.passes.black_boxes import calls_python
 from minippl.language.points import Point
-from minippl.language.trace import Site, Trace
+from minippl.language.trace import Observed, Scored, Stochastic, Trace
 
 
 def why_no_gradient(joint: Joint) -> str | None:
@@ -28,8 +29,8 @@ def why_no_gradient(joint: Joint) -> str | None:
                 f"density has jumps and no gradient ({site.line})."
             )
     for node in calls_python([joint.density[1]]) if joint.trace.accepted else ():
-        if node.attrs.box.grad is None or node.attrs.box.noisy:
-            why = "is noisy" if node.attrs.box.noisy else "was given no grad="
+        if node.attrs.box.grad is None or node.attrs.noisy:
+            why = "is noisy" if node.attrs.noisy else "was given no grad="
             return f"The black box {node.attrs.box.name} {why}, so the model has no gradient."
     return None
 
@@ -50,8 +51,8 @@ def why_not_finite(joint: Joint, x: np.ndarray) -> str | None:
     point = Point.at(joint, x)
     summed = {own.value: own for own in joint.summed}
     suspects = []
-    for site in joint.trace.of_kind("latent", "observed", "factor"):
-        if site.unobserved or not site.value.size:
+    for site in joint.trace.scored:
+        if not site.value.size:
             continue
         if summed and not summed.keys().isdisjoint(topological(site.expressions())):
             suspects.append(repr(site.name))
@@ -68,13 +69,13 @@ def _value(joint: Joint, x: np.ndarray) -> np.ndarray:
     return Point.at(joint, x)(joint.density[0])
 
 
-def _fault(site: Site, point: Point) -> str | None:
-    if site.dist is not None:
+def _fault(site: Scored, point: Point) -> str | None:
+    if isinstance(site, Stochastic):
         dist = point.distribution(site)
         try:
             for requirement in dist.requirements():
                 check(*requirement)
-            subject = "the data" if site.kind == "observed" else "the value"
+            subject = "the data" if isinstance(site, Observed) else "the value"
             check(f"under {dist.family}, {subject}", point(site.value), dist.support)
         except ModelError as error:
             return str(error)

@@ -3,83 +3,112 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from minippl.errors import ModelError
+from minippl.errors import ModelError, warn
+from minippl.graph import labels as labelling
+from minippl.graph.data import DimLabels, Labels, is_numbering, library_of
 from minippl.graph.node import Shape
-from minippl.language.recorder import Recorder
+
+#: The labels of each axis by its name, or the names alone if they were given labels before.
+Dims = Mapping[str, Iterable[object]] | Sequence[str] | str
 
 RESERVED = ("chain", "draw")
+#: What is left of a gap in a column that was converted to text.
+_GAPS_AS_TEXT = ("nan", "NaT", "<NA>")
 
 
-def read_dims(dims: Any, recorder: Recorder) -> dict[str, np.ndarray]:
-    """The labels of each dimension. A bare name stands for one that was labelled before."""
-    if isinstance(dims, str):
-        dims = (dims,)
-    if isinstance(dims, tuple | list) and all(name in recorder.coords for name in dims):
+class Dimensions:
+    """The dimensions that a model has declared so far. `variables` are its variables' names."""
+
+    def __init__(self, variables: Container[str]):
+        self._variables = variables
+        self.dims: dict[str, tuple[str, ...]] = {}
+        self.coords: dict[str, np.ndarray] = {}
+        self._numbered: set[str] = set()
+
+    def declare(self, variable: str, dims: Dims) -> None:
+        """Give a variable its dimensions. A bare name stands for one that was labelled before."""
+        if isinstance(dims, str):
+            dims = (dims,)
+        if isinstance(dims, Mapping):
+            for name, labels in dims.items():
+                self._label(name, labels)
+        elif not (isinstance(dims, tuple | list) and all(name in self.coords for name in dims)):
+            raise ModelError(
+                "dims must give the labels of each axis, as in dims={'school': names}, not "
+                f"{dims!r}."
+            )
         if len(set(dims)) < len(dims):
             raise ModelError(f"Each axis needs a name of its own, but dims is {dims!r}.")
-        return {name: recorder.coords[name] for name in dims}
-    if not isinstance(dims, Mapping):
-        raise ModelError(
-            f"dims must give the labels of each axis, as in dims={{'school': names}}, not {dims!r}."
+        if variable in dims:
+            raise ModelError("A variable and a dimension cannot share a name. Rename one of them.")
+        self.dims[variable] = tuple(dims)
+
+    def _label(self, name: str, given: Iterable[object]) -> None:
+        if not isinstance(name, str) or not name or name in RESERVED or name in self._variables:
+            raise ModelError(
+                f"A dimension cannot be called {name!r}. It needs a string that is not 'chain', "
+                "'draw' or the name of a variable."
+            )
+        labels = _read_labels(name, given)
+        if name not in self.coords:
+            self.coords[name] = labels
+            self._numbered |= {name} if is_numbering(given) else set()
+        elif not labelling.are_same(self.coords[name], labels):
+            raise ModelError(
+                f"The dimension {name!r} already has the labels {self.coords[name]}, not {labels}. "
+                "Use the same labels in the same order, or another name."
+            )
+
+    def shape_of(self, variable: str) -> Shape:
+        return tuple(len(self.coords[name]) for name in self.dims[variable])
+
+    def labels_of(self, variable: str, shape: Shape) -> Labels | None:
+        """The labels of a variable, which must suit its shape, or None if it has no dimensions."""
+        if variable not in self.dims:
+            return None
+        names = self.dims[variable]
+        if self.shape_of(variable) != shape:
+            counts = ", ".join(f"{len(self.coords[name])} for {name!r}" for name in names)
+            raise ModelError(
+                f"Its shape is {shape}, but dims gives these numbers of labels: "
+                f"{counts or 'none'}. Give one label for each position on each axis."
+            )
+        return tuple(
+            DimLabels(self.coords[name], name, names, name in self._numbered) for name in names
         )
-    return {name: _labels(name, labels, recorder) for name, labels in dims.items()}
 
 
-def _labels(name: Any, given: Any, recorder: Recorder) -> np.ndarray:
-    if not isinstance(name, str) or not name or name in RESERVED or name in recorder.sites:
-        raise ModelError(
-            f"A dimension cannot be called {name!r}. It needs a string that is not 'chain', "
-            "'draw' or the name of a variable."
-        )
+def _read_labels(name: str, given: Iterable[object]) -> np.ndarray:
     if isinstance(given, str | set | frozenset) or not hasattr(given, "__iter__"):
         raise ModelError(
             f"The labels of {name!r} must be a list, in order, not {given!r}. To number them, "
             "use range(n)."
         )
-    listed = list(given.values if hasattr(given, "dims") else given)
-    if any(isinstance(x, tuple) for x in listed):
-        listed = [", ".join(map(str, x)) if isinstance(x, tuple) else x for x in listed]
-    labels = np.array([x.to_datetime64() if hasattr(x, "to_datetime64") else x for x in listed])
+    if library_of(given) == "xarray":
+        # Its index keeps a time zone, which its values drop.
+        given = given.to_index() if np.ndim(given) == 1 else np.asarray(given)  # type: ignore
+    listed = list(given)
+    labels = labelling.as_array(listed)
     if labels.ndim != 1:
         raise ModelError(
             f"The labels of {name!r} must be a flat list, not of shape {labels.shape}."
         )
     for k, label in enumerate(listed):
-        if label is None or str(label) == "<NA>" or label != label:
+        if labelling.is_missing(label):
             raise ModelError(f"The labels of {name!r} have a missing value at position {k}.")
-    labels = labels.astype(str) if labels.dtype == object else labels
-    repeated = [label for label, count in Counter(labels.tolist()).items() if count > 1]
-    if repeated:
+    counts = Counter(labels.tolist())
+    if repeated := [label for label, count in counts.items() if count > 1]:
         raise ModelError(
             f"The labels of {name!r} must differ, but {repeated[0]!r} is repeated. For groups, "
             "use codes, labels = pandas.factorize(column)."
         )
-    if name in recorder.coords and not np.array_equal(recorder.coords[name], labels):
-        raise ModelError(
-            f"The dimension {name!r} already has the labels {recorder.coords[name]}, not {labels}. "
-            "Use the same labels in the same order, or another name."
+    if gaps := [text for text in _GAPS_AS_TEXT if text in counts]:
+        warn(
+            f"{name!r} has the label {gaps[0]!r}, which looks like a missing value turned into "
+            "text. Drop those rows, or give them a name of their own."
         )
     return labels
-
-
-def shape_of(coords: Mapping[str, np.ndarray]) -> Shape:
-    return tuple(len(labels) for labels in coords.values())
-
-
-def attach(recorder: Recorder, name: str, coords: Mapping[str, np.ndarray], shape: Shape) -> None:
-    """Record the labels of a variable of this shape."""
-    if shape_of(coords) != shape:
-        counts = ", ".join(f"{len(labels)} for {dim!r}" for dim, labels in coords.items())
-        raise ModelError(
-            f"Its shape is {shape}, but dims gives these numbers of labels: {counts or 'none'}. "
-            "Give one label for each position on each axis."
-        )
-    if name in coords:
-        raise ModelError("A variable and a dimension cannot share a name. Rename one of them.")
-    recorder.dims[name] = tuple(coords)
-    recorder.coords.update(coords)

@@ -16,9 +16,9 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.graph.interpreter import Interpreter
-from minippl.graph.node import INPUT, Node, everything, topological
-from minippl.language.joint import calls_python
-from minippl.language.sites import Site, Trace
+from minippl.graph.node import INPUT, ZERO, Node, everything, topological
+from minippl.language.passes.black_boxes import calls_python
+from minippl.language.trace import Deterministic, Latent, Observed, Scored, Site, Stochastic, Trace
 from minippl.results.record import Fingerprint, Measurement
 
 _POINTS = 2
@@ -60,13 +60,21 @@ def digest(*parts: object) -> str:
 def _parts(trace: Trace) -> dict[str, Measurement]:
     measurer, parts = _Measurer(trace), {}
     for name, site in trace.sites.items():
-        if site.kind == "observed" and not site.unobserved:
+        if isinstance(site, Observed) and site.has_data:
             parts[f"the data of {name!r}"] = _data(site.value.value)
         noun = {"latent": "prior of", "observed": "likelihood of"}.get(site.kind, site.kind)
         parts[f"the {noun} {name!r}"] = measurer.site(site)
     if trace.branches:
         parts["the branches"] = measurer.conditions([x.condition for x in trace.branches])
     return parts
+
+
+def _density(site: Site) -> list[Node]:
+    return [site.log_density, *site.conditions] if isinstance(site, Scored) else [ZERO]
+
+
+def _in_prior(site: Site) -> bool:
+    return isinstance(site, Scored) and site.in_prior
 
 
 def _data(values: np.ndarray) -> Measurement:
@@ -114,9 +122,9 @@ class _Probe:
         self._known: dict[Node, np.ndarray] = {trace.gate: np.zeros(())}
         start = 1 + index * sum(site.value.size for site in trace.latents)
         for site in trace.sites.values():
-            if site.unobserved:
+            if isinstance(site, Observed) and not site.has_data:
                 self._known[site.value] = np.ones(site.shape)
-            elif site.kind == "latent":
+            elif isinstance(site, Latent):
                 free = site.free.input
                 self._known[free] = _RADIUS * _scattered(free.size, start).reshape(free.shape)
                 self._known[site.value] = self.value(site.free.value)
@@ -128,7 +136,7 @@ class _Probe:
         except (ArithmeticError, IndexError, ModelError, ValueError):
             return np.full(node.shape, np.nan)  # the point need not be one that the model allows
 
-    def log_density(self, site: Site) -> np.ndarray:
+    def log_density(self, site: Scored) -> np.ndarray:
         """Zero density, however it comes about, gives the same value throughout."""
         terms = self.value(site.log_density)
         is_valid = all(np.all(self.value(condition)) for condition in site.conditions)
@@ -142,21 +150,23 @@ class _Measurer:
 
     def __init__(self, trace: Trace):
         self._probes = [_Probe(trace, index) for index in range(_POINTS)]
-        self._has_black_boxes = bool(trace.accepted)
+        self._has_black_boxes = trace.has_black_boxes
         self._structure = _GraphDigests(trace, with_constants=False)
         self._release = _GraphDigests(trace, with_constants=True)
         self._visited: set[Node] = set()
 
     def site(self, site: Site) -> Measurement:
-        family = None if site.dist is None else site.dist.family
-        written = [site.value, site.log_density] if site.dist is None else site.parameters()
+        if isinstance(site, Stochastic):
+            family, written = site.distribution.family, site.parameters()
+        else:
+            family, written = None, [site.value, _density(site)[0]]
         values = []
         for probe in self._probes:
-            if site.kind != "deterministic":
+            if isinstance(site, Scored):
                 values.append(_sketch(probe.log_density(site)))
-            if site.kind in ("latent", "deterministic"):
+            if isinstance(site, Latent | Deterministic):
                 values.append(_sketch(probe.value(site.value)))
-        form = [family, site.shape, site.in_prior]
+        form = [family, site.shape, _in_prior(site)]
         return self._measured(form, values, written, self._release.of_site(site))
 
     def conditions(self, conditions: list[Node]) -> Measurement:
@@ -224,10 +234,10 @@ class _GraphDigests:
             self._known[node] = self._of_node(node)
 
     def of_site(self, site: Site) -> str:
-        density = [site.log_density, *site.conditions]
-        if site.kind == "observed":
+        density = _density(site)
+        if isinstance(site, Observed):
             return digest(self.of(density))
-        last = self.of(site.free.value) if site.kind == "latent" else site.in_prior
+        last = self.of(site.free.value) if isinstance(site, Latent) else _in_prior(site)
         return digest(self.of([*density, site.value]), last)
 
     def of(self, thing: object) -> object:

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import traceback
+from collections.abc import Container
 from types import FrameType
 
+import numpy as np
+
 from minippl.errors import ModelError, is_user_file, quote_line
+from minippl.graph.data import LabelClash
 from minippl.graph.dispatch import NOT_AN_INDEX
-from minippl.graph.traced import Traced
+from minippl.graph.traced import Traced, is_traced
+from minippl.language.trace import Place
 
 _OUR_VERSIONS = {
     "logsumexp": "mp.logsumexp",
@@ -46,13 +51,19 @@ _NUMPY_ADVICE = {
 }
 
 
-def explain(error: Exception) -> str | None:
-    """A message with the user's line, or None for an error that has nothing to do with us."""
+def explain(error: Exception, boxed_at: Container[Place]) -> str | None:
+    """A message with the user's line, or None for an error that has nothing to do with us.
+
+    `boxed_at` has the lines at which NumPy put a traced value into an array of objects.
+    """
+    if isinstance(error, Warning):  # the user has asked for it to be raised
+        return None
     frames = list(traceback.walk_tb(error.__traceback__))
     own = [k for k, (frame, _) in enumerate(frames) if is_user_file(frame.f_code.co_filename)]
     last = max(own, default=0)
     frame, line = frames[last]
-    text = _advice(error, [called for called, _ in frames[last + 1 :]])
+    is_boxed = (frame.f_code.co_filename, line) in boxed_at or _holds_boxed(frame)
+    text = _advice(error, [called for called, _ in frames[last + 1 :]], is_boxed)
     return text and f"{text}\n  at {quote_line(frame.f_code.co_filename, line)}"
 
 
@@ -60,7 +71,22 @@ def _holds_traced(frame: FrameType) -> bool:
     return any(type(x) is Traced for x in frame.f_locals.values())
 
 
-def _advice(error: Exception, below: list[FrameType]) -> str | None:
+def _holds_boxed(frame: FrameType) -> bool:
+    return any(isinstance(x, np.ndarray) and is_traced(x) for x in frame.f_locals.values())
+
+
+def _is_refused_index(error: Exception) -> bool:
+    """Whether NumPy refused the type of an index. One out of range raises the same class."""
+    for index in 0.5, np.array([0.5]):
+        try:
+            np.zeros(1)[index]  # type: ignore[index]
+        except IndexError as example:
+            if isinstance(error, IndexError) and error.args == example.args:
+                return True
+    return False
+
+
+def _advice(error: Exception, below: list[FrameType], is_boxed: bool) -> str | None:
     packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame in below]
     # NumPy buries what we raise while it converts a value.
     cause = error if isinstance(error, ModelError) else error.__cause__
@@ -74,7 +100,11 @@ def _advice(error: Exception, below: list[FrameType]) -> str | None:
             if name in _OUR_VERSIONS:
                 return f"SciPy's {name} cannot take a traced value. Write {_OUR_VERSIONS[name]}."
         return "This SciPy function cannot take a traced value. Wrap the call in mp.blackbox."
-    if entered in ("pandas", "polars", "xarray") and about_tracing and "differ" not in text:
+    if (
+        entered in ("pandas", "polars", "xarray")
+        and about_tracing
+        and not isinstance(cause, LabelClash)
+    ):
         return f"{entered} cannot take a traced value here. Call .to_numpy() on the data first."
     modules = [frame.f_globals.get("__name__", "") for frame in below[:1]]
     for module, advice in _NUMPY_ADVICE.items():
@@ -84,10 +114,10 @@ def _advice(error: Exception, below: list[FrameType]) -> str | None:
         return str(cause)
     if isinstance(error, MemoryError):
         return f"The model is too large for this machine's memory. {text}"
-    if isinstance(error, IndexError) and "integer" in text and "minippl" not in packages:
+    if _is_refused_index(error) and "minippl" not in packages:
         return f"{text}. Data indices must be integers (.astype(int)). {NOT_AN_INDEX}"
-    if any(sign in text for sign in ("loop of ufunc", "for the input types", "dtype('O')")):
+    if is_boxed and isinstance(error, TypeError | AttributeError) and "minippl" not in packages:
         return f"{text}\nWrite np.stack([a, b]), not np.array([a, b]), for traced values."
-    if about_tracing or "Traced" in text or "traced array" in text:
+    if about_tracing or Traced.__name__ in text:
         return f"{type(error).__name__}: {text}"
     return None

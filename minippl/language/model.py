@@ -3,37 +3,42 @@
 from __future__ import annotations
 
 import functools
+import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, quote_line, warn
 from minippl.graph.context import is_tracing
 from minippl.graph.node import full, substitute
 from minippl.language import points, structure
-from minippl.language.blackbox import note_black_boxes
 from minippl.language.density import Joint
-from minippl.language.model_target import ModelTarget
+from minippl.language.model_target import TracedTarget
 from minippl.language.passes.data import with_data
-from minippl.language.programs import check_backend, make_program
+from minippl.language.paths import Paths
+from minippl.language.programs import Program, Seed, check_backend, make_program
 from minippl.language.recorder import Evaluate, record
-from minippl.language.trace import Stochastic, Trace
+from minippl.language.trace import Observed, Site, Stochastic, Trace
+from minippl.results.text import aligned, html_table
 from minippl.target import Target
 
 if TYPE_CHECKING:
     import networkx as nx
 
-    from minippl.language.branching import Paths
     from minippl.language.predictions import ModelPredictor
     from minippl.results.description import Description
     from minippl.results.evidence import Evidence
     from minippl.results.fit import Fit
 
+#: Values of some of a model's latents, by name.
+Values = Mapping[str, ArrayLike]
+
 _MOST_SITES_SHOWN = 30
+_KEPT_DENSITIES = 8
 
 
 def model(function: Callable[..., Any]) -> Callable[..., Model]:
@@ -66,20 +71,20 @@ def _somewhere(site: Stochastic, evaluate: Evaluate) -> np.ndarray:
 
 def _traced(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Model:
     name = getattr(function, "__name__", "model")
-    trace = record(functools.partial(function, *args, **kwargs), name, _somewhere)
+    run = functools.partial(function, *args, **kwargs)
+    trace = record(run, name, _somewhere)
     if not trace.sites:
         raise ModelError(f"{name} has no mp.sample, mp.observe or mp.factor statement.")
-    note_black_boxes(trace)
     if not trace.branches:
         return Model(trace)
-    from minippl.language.branching import Paths
+    from minippl.language.branching import BranchingPaths
 
     warn(
         f"A Python branch depends on a latent value, at {quote_line(*trace.branches[0].place)}\n"
         "Each way through the model is traced afresh and starts on the autograd back end, which "
         "is far slower. Write np.where(condition, a, b), np.maximum or np.minimum instead."
     )
-    return Model(trace, Paths(function, args, kwargs, trace))
+    return Model(trace, BranchingPaths(run, trace))
 
 
 class Model:
@@ -89,26 +94,23 @@ class Model:
     """
 
     def __init__(self, trace: Trace, paths: Paths | None = None):
-        self.name, self._trace, self._paths = trace.name, trace, paths
-        self._targets: dict[str, Any] = {}
-        self._densities: dict[frozenset[str], tuple[Joint, Any]] = {}
+        self.name, self._trace, self._paths = trace.name, trace, paths or Paths(trace)
+        self._targets: dict[str, TracedTarget] = {}
+        self._densities: dict[tuple[Trace, frozenset[str]], tuple[Joint, Program]] = {}
 
     def _with_data(self, data: Mapping[str, np.ndarray]) -> Model:
         return Model(with_data(self._trace, data))
 
-    def _target(self, backend: str) -> Any:
+    def _target(self, backend: str) -> TracedTarget:
         check_backend(backend)
         if backend not in self._targets:
-            self._targets[backend] = (
-                self._paths.target(backend) if self._paths else ModelTarget(self._trace, backend)
-            )
+            self._targets[backend] = self._paths.target(backend)
         return self._targets[backend]
 
     def target(self, backend: str = "native") -> Target:
         """All that an engine sees of the model, compiled and kept for later fits."""
         target = self._target(backend)
-        if isinstance(target, ModelTarget):
-            target.prepare("logp_and_grad" if target.has("logp_and_grad") else "logp")
+        target.prepare("logp_and_grad" if target.has("logp_and_grad") else "logp")
         return target
 
     def _prepared(self, method: str, backend: str) -> dict[str, Any]:
@@ -117,11 +119,11 @@ class Model:
 
         needs, start = find_engine(method).needs, time.perf_counter()
         target = self._target(backend)
-        if isinstance(target, ModelTarget) and target.has(needs):
+        if target.has(needs):
             target.prepare(needs)
-        sites = self._trace.of_kind("observed", "factor")
-        if sites and all(site.unobserved for site in sites):
-            warn(f"{sites[0].name!r} was given data=None, so this result describes the prior.")
+        unobserved = self._trace.unobserved
+        if unobserved and not self._trace.likelihood:
+            warn(f"{unobserved[0].name!r} was given data=None, so this result describes the prior.")
         return {
             "target": target,
             "description": self.description,
@@ -137,13 +139,14 @@ class Model:
         warmup: int | None = None,
         draws: int | None = None,
         thin: int = 1,
-        seed: Any = None,
-        init: Any = None,
+        seed: Seed = None,
+        init: Values | Sequence[Values] | None = None,
         progress: bool = True,
-        checkpoint: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         executor: Any = None,
         max_evals: int | None = None,
         *,
+        ess: float | None = None,
         checkpoint_every: float = 60.0,
         backend: str = "native",
         **engine_options: Any,
@@ -151,12 +154,14 @@ class Model:
         """Draw from the posterior with one of `engines()`.
 
         `warmup` and `draws` count iterations per chain, and each engine has its own defaults.
+        With no `draws`, a fit that is merely too short runs longer, thinning, until R-hat and ESS
+        pass; `ess` sets the goal.
         `init` is a dict of constrained values, or one per chain. With `checkpoint`, a path, the
         same call resumes a run that was cut short. `executor` is ``"processes"``, a
         `concurrent.futures.Executor` or a Dask client. `max_evals` caps the calls of the density.
         ``"nuts"`` chooses coordinates of its own, unless it is given ``transport=False``.
         """
-        from minippl.inference.runner import run_fit
+        from minippl.inference.running.api import run_fit
 
         return run_fit(
             **self._prepared(method, backend),
@@ -164,6 +169,7 @@ class Model:
             warmup=warmup,
             draws=draws,
             thin=thin,
+            ess=ess,
             seed=seed,
             init=init,
             progress=progress,
@@ -177,9 +183,9 @@ class Model:
     def evidence(
         self,
         method: str = "nested",
-        seed: Any = None,
+        seed: Seed = None,
         progress: bool = True,
-        checkpoint: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         executor: Any = None,
         max_evals: int | None = None,
         runs: int = 1,
@@ -193,7 +199,7 @@ class Model:
         `runs` repeats the run and merges the results, which shows up a missed mode. The other
         arguments are those of `fit`.
         """
-        from minippl.inference.runner import run_evidence
+        from minippl.inference.running.api import run_evidence
 
         return run_evidence(
             **self._prepared(method, backend),
@@ -208,32 +214,36 @@ class Model:
         )
 
     def optimize(
-        self, seed: Any = None, init: Any = None, *, backend: str = "native", **options: Any
+        self,
+        seed: Seed = None,
+        init: Values | None = None,
+        *,
+        backend: str = "native",
+        **options: Any,
     ) -> Any:
         """The posterior mode on the variables' own scales, as a dict of values."""
         from minippl.inference.optimize import optimize
 
         return optimize(self._target(backend), seed=seed, init=init, **options)
 
-    def log_prob(self, values: Mapping[str, Any]) -> float:
+    def log_prob(self, values: Values) -> float:
         """The log joint density at constrained values, with every normalising constant.
 
         A discrete latent that is left out is summed over.
         """
         points.check_names(self._trace, values)
-        if self._paths is not None:
-            return self._paths.log_prob(values)
-        missing = frozenset(site.name for site in self._trace.latents if site.name not in values)
-        if missing not in self._densities:
-            joint = Joint(self._trace, "own", summable=missing)
-            self._densities[missing] = (
-                joint,
-                make_program("native", joint.inputs, joint.density[:1]),
-            )
-        joint, program = self._densities[missing]
+        trace = self._paths.at_values(values)
+        missing = frozenset(site.name for site in trace.latents if site.name not in values)
+        if (trace, missing) not in self._densities:
+            if len(self._densities) >= _KEPT_DENSITIES:
+                self._densities.clear()
+            joint = Joint(trace, "own", summable=missing)
+            program = make_program(self._paths.backend_for(1), joint.inputs, joint.density[:1])
+            self._densities[trace, missing] = joint, program
+        joint, program = self._densities[trace, missing]
         return float(program.bind()(points.flatten(joint, values))[0])
 
-    def prior_predictive(self, draws: int = 1000, seed: Any = None) -> dict[str, np.ndarray]:
+    def prior_predictive(self, draws: int = 1000, seed: Seed = None) -> dict[str, np.ndarray]:
         """Draws of every variable from the prior, data included, each of shape ``(draws, ...)``."""
         return self.predictor.from_prior(draws, seed)
 
@@ -252,38 +262,28 @@ class Model:
         """What a fit uses to predict."""
         from minippl.language.predictions import ModelPredictor
 
-        return ModelPredictor(self._trace, self._paths)
+        return ModelPredictor(self._paths, self.description)
 
-    def _rows(self) -> list[tuple[str, str, str, str]]:
-        graph, rows = self.graph, []
+    def _table(self) -> list[tuple[str, str, str, str]]:
+        rows = [("variable", "shape", "is", "depends on")]
         for site in list(self._trace.sites.values())[:_MOST_SITES_SHOWN]:
-            family = site.kind if site.dist is None else site.dist.family
-            uses = ", ".join(graph.predecessors(site.name))
-            shape = " × ".join(map(str, site.shape))
-            rows.append(
-                (
-                    site.name,
-                    shape,
-                    f"{family}, observed" if site.kind == "observed" else family,
-                    uses,
-                )
-            )
-        more = len(self._trace.sites) - len(rows)
-        header = ("variable", "shape", "is", "depends on")
-        return [header, *rows, *[(f"and {more} more", "", "", "")] * bool(more)]
+            uses = ", ".join(self.graph.predecessors(site.name))
+            rows.append((site.name, " × ".join(map(str, site.shape)), _what_it_is(site), uses))
+        if (more := len(self._trace.sites) - _MOST_SITES_SHOWN) > 0:
+            rows.append((f"and {more} more", "", "", ""))
+        return rows
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n  ".join([f"Model {self.name}", *lines])
+        return "\n  ".join([f"Model {self.name}", *aligned(self._table(), left=4).splitlines()])
 
     def _repr_html_(self) -> str:
-        header, *rows = self._rows()
-        cells = [[f"<th>{text}</th>" for text in header]]
-        cells += [[f"<td>{escape(text)}</td>" for text in row] for row in rows]
-        body = "".join(f"<tr>{''.join(row)}</tr>" for row in cells)
-        return f"<table><caption>Model {escape(self.name)}</caption>{body}</table>"
+        return html_table(self._table(), f"Model {self.name}")
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_densities": {}}
+
+
+def _what_it_is(site: Site) -> str:
+    if not isinstance(site, Stochastic):
+        return site.kind
+    return site.distribution.family + (", observed" if isinstance(site, Observed) else "")

@@ -3,38 +3,57 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, unknown
 from minippl.graph.external import CallContext
 from minippl.graph.node import Node, building, dependents, topological
 from minippl.language import coordinates, diagnosis, points
-from minippl.language.density import Joint, calls_python
+from minippl.language.density import Joint, JointOptions
 from minippl.language.fingerprint import fingerprint
-from minippl.language.programs import make_program, run_batch
-from minippl.language.trace import Scale, Site, Trace
+from minippl.language.passes.black_boxes import calls_python
+from minippl.language.programs import Program, make_program, run_batch
+from minippl.language.trace import Latent, Scale, Site, Trace
+from minippl.results.record import Fingerprint
 from minippl.target import BoundFunction, Coordinate, Target, Transport
 
 FUNCTIONS: dict[str, Scale] = {"logp": "free", "logp_and_grad": "free", "log_likelihood": "unit"}
 
 
-class ModelTarget(Target):
+class TracedTarget(Target):
+    """The target of a model, whether or not its function branches."""
+
+    @abstractmethod
+    def varied(self, **options: Unpack[JointOptions]) -> TracedTarget:
+        """The target of the same model with other options for its `Joint`."""
+
+    def prepare(self, name: str) -> None:
+        """Compile all that a run with the function of this name is sure to need."""
+
+    def without_jacobian(self) -> Target:
+        return self.varied(jacobian=False)
+
+
+class ModelTarget(TracedTarget):
     """`options` go to `Joint`: they leave out the Jacobians or the likelihood, or limit summing."""
 
-    def __init__(self, trace: Trace, backend: str, **options: Any):
+    def __init__(self, trace: Trace, backend: str, **options: Unpack[JointOptions]):
         super().__init__()
         self.trace, self.backend, self.options = trace, backend, options
         self._joints: dict[Scale, Joint] = {}
-        self._programs: dict[str, Any] = {}
+        self._programs: dict[str, Program] = {}
+        self._values_programs: dict[Scale, tuple[Program, list[Node]]] = {}
         self.dim = sum(x.size for x in self.joint("free").inputs)
         self.latents = tuple(site.name for site in trace.latents)
         calls = calls_python([self.joint("free").density[0]]) if trace.accepted else []
         self.expensive = bool(calls)
-        self.noisy = any(node.attrs.box.noisy for node in calls)
+        self.noisy = any(node.attrs.noisy for node in calls)
 
     def joint(self, scale: Scale) -> Joint:
         if scale not in self._joints:
@@ -93,7 +112,7 @@ class ModelTarget(Target):
             raise ModelError(reason)
 
     @building()
-    def program(self, name: str) -> Any:
+    def program(self, name: str) -> Program:
         """The compiled function of this name."""
         if name not in self._programs:
             self._require(name)
@@ -112,10 +131,10 @@ class ModelTarget(Target):
         return program.bind(CallContext(own, describe=lambda x: points.describe(joint, x)))
 
     @cached_property
-    def reported(self) -> list[Site]:
+    def reported(self) -> Sequence[Site]:
         """The variables that a fit has: all but those that only prediction can give."""
-        own = self.trace.of_kind("latent", "deterministic")
-        unseen = [site.value for site in self.trace.sites.values() if site.unobserved]
+        own = self.trace.variables
+        unseen = [site.value for site in self.trace.unobserved]
         if not self.options.get("likelihood", True):
             return self.trace.latents
         hidden = dependents(topological([site.value for site in own]), unseen) if unseen else ()
@@ -125,14 +144,14 @@ class ModelTarget(Target):
         return {site.name: site.shape for site in self.reported}
 
     @building()
-    def values_program(self, scale: Scale) -> tuple[Any, list[Node]]:
+    def values_program(self, scale: Scale) -> tuple[Program, list[Node]]:
         """The function from a point and some uniform numbers to all that is `reported`."""
-        if scale not in self._programs:
+        if scale not in self._values_programs:
             joint = self.joint(scale)
             uniforms, outputs = joint.drawn(self.reported)
             program = make_program(self.backend, joint.inputs + uniforms, outputs, name="values")
-            self._programs[scale] = program, outputs
-        return self._programs[scale]
+            self._values_programs[scale] = program, outputs
+        return self._values_programs[scale]
 
     def prepare(self, name: str) -> None:
         """Compile all that a run with the function of this name will need."""
@@ -142,7 +161,9 @@ class ModelTarget(Target):
 
             compile_together(programs)
 
-    def _values(self, scale: Scale, x: Any, size: int, rng: Any) -> dict[str, np.ndarray]:
+    def _values(
+        self, scale: Scale, x: ArrayLike, size: int, rng: np.random.Generator | None
+    ) -> dict[str, np.ndarray]:
         x = np.asarray(x, dtype=np.float64)
         if x.shape[-1:] != (size,):
             raise ModelError(f"Expected points of shape (..., {size}), not {x.shape}.")
@@ -157,20 +178,28 @@ class ModelTarget(Target):
             for site in self.reported
         }
 
-    def constrain(self, x: Any, rng: np.random.Generator | None = None) -> dict[str, np.ndarray]:
+    def constrain(
+        self, x: ArrayLike, rng: np.random.Generator | None = None
+    ) -> dict[str, np.ndarray]:
         return self._values("free", x, self.dim, rng)
 
     def prior_transform(
-        self, u: Any, rng: np.random.Generator | None = None
+        self, u: ArrayLike, rng: np.random.Generator | None = None
     ) -> dict[str, np.ndarray]:
         self._require("log_likelihood")
         return self._values("unit", u, self.cube_dim, rng)
 
-    def unconstrain(self, values: Mapping[str, Any], fill: np.ndarray | None = None) -> np.ndarray:
+    def unconstrain(
+        self, values: Mapping[str, ArrayLike], fill: np.ndarray | None = None
+    ) -> np.ndarray:
         return points.unconstrain(self.joint("free"), values, fill)
 
-    def fingerprint(self) -> dict[str, str]:
+    @cached_property
+    def _fingerprint(self) -> Fingerprint:
         return fingerprint(self.trace)
+
+    def fingerprint(self) -> Fingerprint:
+        return self._fingerprint
 
     @cached_property
     def _transport(self) -> Transport | None:
@@ -192,14 +221,11 @@ class ModelTarget(Target):
             )
         return float(self._programs["log_jacobian"].bind()(x)[0])
 
-    def varied(self, **options: Any) -> Target:
-        return ModelTarget(self.trace, self.backend, **{**self.options, **options})
-
-    def without_jacobian(self) -> Target:
-        return self.varied(jacobian=False)
+    def varied(self, **options: Unpack[JointOptions]) -> ModelTarget:
+        return ModelTarget(self.trace, self.backend, **(self.options | options))
 
     def prior_normaliser(self) -> Target | None:
-        needed = self.options.get("likelihood", True) and not has_normalised_prior(self.trace)
+        needed = self.options.get("likelihood", True) and unnormalised_sites(self.trace)
         return self.varied(likelihood=False) if needed else None
 
     def explain(self, x: np.ndarray, gradient: bool) -> str:
@@ -211,17 +237,19 @@ class ModelTarget(Target):
             f"At {points.describe(self.joint('free'), x)}: {reason or 'the density is not finite.'}"
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _rebuilt, (self.trace, self.backend, self.options)
 
 
-def _rebuilt(trace: Trace, backend: str, options: dict[str, Any]) -> ModelTarget:
+def _rebuilt(trace: Trace, backend: str, options: JointOptions) -> ModelTarget:
     return ModelTarget(trace, backend, **options)
 
 
-def has_normalised_prior(trace: Trace) -> bool:
-    return all(
-        site.dist is not None and (site.dist.normalised or not site.value.size)
-        for site in trace.sites.values()
-        if site.in_prior
-    )
+def unnormalised_sites(trace: Trace) -> list[str]:
+    """The parts of the prior that keep it from integrating to 1."""
+    prior = [site for site in trace.scored if site.in_prior]
+    return [
+        site.name
+        for site in prior
+        if not isinstance(site, Latent) or (site.value.size and not site.distribution.normalised)
+    ]

@@ -3,19 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from minippl.errors import unknown, warn
 from minippl.graph.external import CallContext
-from minippl.graph.node import Node
+from minippl.graph.node import Node, topological
 from minippl.limits import check_memory
+from minippl.target import BoundFunction
 
 BACKENDS = ("native", "autograd")
 
+#: Whatever `numpy.random.default_rng` takes.
+Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
+Key = TypeVar("Key")
 
-def check_backend(backend: Any) -> None:
+
+class Program(Protocol):
+    """A graph that a back end has made ready to run."""
+
+    in_size: int
+    out_size: int
+
+    def bind(self, context: CallContext | None = None) -> BoundFunction: ...
+
+
+def check_backend(backend: str) -> None:
     if backend not in BACKENDS:
         raise unknown("backend", backend, BACKENDS)
 
@@ -26,7 +40,7 @@ def make_program(
     outputs: Sequence[Node],
     differentiate: Node | None = None,
     name: str = "program",
-) -> Any:
+) -> Program:
     """A function of the elements of `inputs`, which gives those of `outputs` and a gradient."""
     if backend == "native":
         from minippl.backends.native.program import NativeProgram
@@ -37,9 +51,29 @@ def make_program(
     return AutogradProgram(inputs, outputs, differentiate)
 
 
+def evaluate_rows(
+    backend: str,
+    outputs: Mapping[Key, Node],
+    values: Mapping[Node, np.ndarray],
+    count: int,
+    rng: np.random.Generator | None = None,
+) -> dict[Key, np.ndarray]:
+    """`outputs` at `count` points, given the values of their inputs at them, along axis 0."""
+    if not outputs:
+        return {}
+    nodes = list(outputs.values())
+    inputs = [node for node in topological(nodes) if node in values and node.value is None]
+    columns = [values[node].reshape(count, node.size) for node in inputs]
+    rows = np.hstack([np.empty((count, 0)), *columns])
+    return run_batch(make_program(backend, inputs, nodes), rows, outputs, rng)
+
+
 def run_batch(
-    program: Any, rows: np.ndarray, outputs: Mapping[Any, Node], rng: Any = None
-) -> dict[Any, np.ndarray]:
+    program: Program,
+    rows: np.ndarray,
+    outputs: Mapping[Key, Node],
+    rng: np.random.Generator | None = None,
+) -> dict[Key, np.ndarray]:
     """The value of each of the program's `outputs` at each row, for points that were sampled."""
     if outputs:
         largest = max(outputs, key=lambda key: outputs[key].size)
@@ -50,7 +84,7 @@ def run_batch(
     context = CallContext(rng, revisiting=True)
     function = program.bind(context)
     flat, arrays, start = function.batch(rows), {}, 0
-    for phrase, count in context.events.items():
+    for phrase, count in function.events.items():
         warn(f"{count} {phrase}.")
     for key, node in outputs.items():
         arrays[key] = flat[:, start : start + node.size].reshape(len(rows), *node.shape)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from minippl.errors import ModelError, user_frame
+from minippl.graph.codes import SuspectPick
 from minippl.graph.context import Tracing, current, tracing_as
 from minippl.graph.interpreter import Interpreter, stray_input
-from minippl.graph.node import INPUT, Node, building, constant, placeholder, substitute, topological
+from minippl.graph.node import INPUT, Node, building, placeholder, topological
+from minippl.language import data_checks
+from minippl.language.dims import Dimensions
 from minippl.language.mistakes import explain
+from minippl.language.passes.black_boxes import with_black_boxes_placed
 from minippl.language.trace import Branch, Scored, Site, Stochastic, Trace
 from minippl.limits import check_memory
 
@@ -26,20 +30,21 @@ class Recorder:
 
     def __init__(self, choose: Chooser):
         self.sites: dict[str, Site] = {}
-        self.dims: dict[str, tuple[str, ...]] = {}
-        self.coords: dict[str, np.ndarray] = {}
+        self.dimensions = Dimensions(self.sites)
         self.branches: list[Branch] = []
         self.gate = placeholder((), "the gate")
         self.accepted: list[Node] = []
+        self.suspect_picks: list[SuspectPick] = []
         self._choose = choose
         self._values: dict[Node, np.ndarray] = {self.gate: np.ones(())}
         self._interpreter = Interpreter()
         self._seen: set[Node] = set()
-        self._without_gaps: dict[Node, Node] = {}
+        self._with_gaps: list[Node] = []
 
     def finished(self, name: str) -> Trace:
-        branches, accepted = tuple(self.branches), tuple(self.accepted)
-        return Trace(name, self.sites, self.dims, self.coords, branches, self.gate, accepted)
+        dims, coords = self.dimensions.dims, self.dimensions.coords
+        trace = Trace(name, self.sites, dims, coords, tuple(self.branches), self.gate)
+        return with_black_boxes_placed(trace, self.accepted) if self.accepted else trace
 
     def add(self, site: Site) -> None:
         terms = [site.log_density] if isinstance(site, Scored) else []
@@ -54,26 +59,18 @@ class Recorder:
                 if node is not site.value or not isinstance(site, Stochastic):
                     raise stray_input(node)
             elif node.size > 1 and node.value is not None and np.isnan(node.value).any():
-                self._without_gaps[node] = constant(np.where(np.isnan(node.value), 1, node.value))
-        if self._without_gaps and isinstance(site, Scored):
-            self._check_gaps(site)
+                self._with_gaps.append(node)
+        if self._with_gaps and isinstance(site, Scored):
+            data_checks.refuse_missing_predictors(site, self._with_gaps, self._trial)
+        for pick in self.suspect_picks:
+            if data_checks.depends_on(site, pick, self._trial):
+                data_checks.report_missing_category(site, pick)
+                break
 
-    def _check_gaps(self, site: Scored) -> None:
-        """Refuse a NaN among the data if it reaches the density, as a trial point shows."""
-        (filled,) = substitute([site.log_density], self._without_gaps)
-        if filled is site.log_density:
-            return
+    def _trial(self, nodes: Sequence[Node]) -> list[np.ndarray]:
         self._choose_values()
-        trial = {**self._values, self.gate: np.zeros(())}
-        as_given, otherwise = self._interpreter.extend([site.log_density, filled], trial)
-        if np.any(np.isnan(as_given) & ~np.isnan(otherwise)):
-            used = [x for x in topological([site.log_density]) if x in self._without_gaps]
-            first = np.argwhere(np.isnan(used[0].value))[0].tolist()
-            raise ModelError(
-                f"It is computed from data of shape {used[0].shape} with a missing value (NaN or "
-                f"masked) at position {first[0] if len(first) == 1 else tuple(first)}. Drop those "
-                "rows, or fill the gaps with latents: np.where(np.isnan(x), latent, x)."
-            )
+        with tracing_as(None):
+            return self._interpreter.extend(nodes, {**self._values, self.gate: np.zeros(())})
 
     def _choose_values(self) -> None:
         with tracing_as(None):
@@ -116,11 +113,12 @@ def active_recorder(caller: str) -> Recorder:
 def record(function: Callable[[], object], name: str, choose: Chooser) -> Trace:
     """Run `function`, which has all of its arguments."""
     recorder = Recorder(choose)
+    tracing = Tracing(recorder.decide, recorder, suspect_picks=recorder.suspect_picks)
     try:
-        with tracing_as(Tracing(recorder.decide, recorder)), building():
+        with tracing_as(tracing), building():
             function()
     except Exception as error:
-        message = explain(error)
+        message = explain(error, tracing.boxed_at)
         if message is None:
             raise
         raise ModelError(message).with_traceback(error.__traceback__) from None

@@ -6,24 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from minippl.graph import Traced, is_traced
+from minippl.graph import is_traced
+from minippl.graph.data import label_array
 from minippl.graph.node import Node, topological
+from minippl.language.centring import non_centred_line
 from minippl.language.points import typed
-from minippl.language.trace import Site, Trace
+from minippl.language.trace import Factor, Latent, Observed, Stochastic, Trace
 from minippl.results.description import Description
 
 if TYPE_CHECKING:
     import networkx as nx
-
-#: For each family that has a location and a scale, its standard form and how to undo that.
-_STANDARD_FORMS = {
-    "Normal": ("mp.Normal(0, 1)", "{}"),
-    "LogNormal": ("mp.Normal(0, 1)", "np.exp({})"),
-    "StudentT": ("mp.StudentT(df, 0, 1)", "{}"),
-    "Cauchy": ("mp.Cauchy(0, 1)", "{}"),
-    "Laplace": ("mp.Laplace(0, 1)", "{}"),
-    "Logistic": ("mp.Logistic(0, 1)", "{}"),
-}
 
 
 def _named_sources(nodes: list[Node], names: dict[Node, str]) -> list[str]:
@@ -40,56 +32,60 @@ def variable_graph(trace: Trace) -> nx.DiGraph:
     names: dict[Node, str] = {}
     for site in trace.sites.values():
         graph.add_node(site.name, kind=site.kind, shape=site.shape)
-        if site.dist is not None:
-            graph.nodes[site.name]["distribution"] = site.dist.family
-        used = [site.value] if site.dist is None else site.parameters()
-        graph.add_edges_from((parent, site.name) for parent in _named_sources(used, names))
-        if site.kind != "factor" and site.value.value is None:
+        if isinstance(site, Stochastic):
+            graph.nodes[site.name]["distribution"] = site.distribution.family
+        graph.add_edges_from((name, site.name) for name in _named_sources(site.sources(), names))
+        if not isinstance(site, Factor) and site.value.value is None:
             names[site.value] = site.name
     return graph
 
 
-def _centred(site: Site, names: dict[Node, str]) -> tuple[tuple[str, ...], str] | None:
-    dist = site.distribution
-    if dist.family not in _STANDARD_FORMS or not is_traced(dist.scale):
-        return None
-
-    def written(value: Traced | np.ndarray, otherwise: str) -> str:
-        if isinstance(value, Traced):
-            return names.get(value.node, otherwise)
-        return otherwise if value.ndim else f"{value:g}"
-
-    standard, undo = _STANDARD_FORMS[dist.family]
-    shape = f", shape={site.shape[0] if len(site.shape) == 1 else site.shape}" if site.shape else ""
-    raw = f'mp.sample("{site.name}_raw", {standard}{shape})'
-    value = undo.format(f"{written(dist.loc, 'loc')} + {written(dist.scale, 'scale')} * {raw}")
-    line = f'{site.name} = mp.deterministic("{site.name}", {value})'
-    return tuple(_named_sources([dist.scale.node], names)), line
+def parameter_labels(site: Latent, trace: Trace) -> dict[str, np.ndarray]:
+    """The labels that a latent without `dims` has from its parameters, by ``"name[axis]"``."""
+    axes = enumerate(() if site.name in trace.dims else site.axis_labels())
+    arrays = {f"{site.name}[{axis}]": label_array(labels) for axis, labels in axes}
+    return {key: labels for key, labels in arrays.items() if labels is not None}
 
 
 def describe(trace: Trace) -> Description:
-    names = {site.value: site.name for site in trace.latents}
-    periodic = {}
+    coords = dict(trace.coords)
     for site in trace.latents:
-        support = site.distribution.support
-        if support.period is not None:
-            ends = support.bounds()
-            if not is_traced(ends) and all(np.ptp(end) == 0 for end in ends):
-                periodic[site.name] = float(np.min(ends[0])), float(np.max(ends[1]))
+        coords |= parameter_labels(site, trace)
     return Description(
         name=trace.name,
         latents=tuple(site.name for site in trace.latents),
         dims=dict(trace.dims),
-        coords=dict(trace.coords),
-        observed={
-            site.name: _read_only(site) for site in trace.of_kind("observed") if not site.unobserved
-        },
-        periodic=periodic,
-        centred={site.name: found for site in trace.latents if (found := _centred(site, names))},
+        coords=coords,
+        observed={site.name: _read_only(site) for site in trace.of(Observed) if site.has_data},
+        periodic={site.name: ends for site in trace.latents if (ends := _ends_of_angle(site))},
+        centred=_centred(trace),
     )
 
 
-def _read_only(site: Site) -> np.ndarray:
+def _ends_of_angle(site: Latent) -> tuple[float, float] | None:
+    support = site.distribution.support
+    if support.period is None:
+        return None
+    ends = support.bounds()
+    if is_traced(ends) or any(np.ptp(end) != 0 for end in ends):
+        return None
+    return float(np.min(ends[0])), float(np.max(ends[1]))
+
+
+def _centred(trace: Trace) -> dict[str, tuple[tuple[str, ...], str]]:
+    """For each latent whose scale is latent: the latents behind that, and the line to write."""
+    latents = {site.value: site.name for site in trace.latents}
+    variables = {site.value: site.name for site in trace.variables if site.value.value is None}
+    found = {}
+    for site in trace.latents:
+        standard = site.distribution.standardised() if site.parameters() else None
+        if standard is not None and is_traced(standard.scale):
+            scales = tuple(_named_sources([standard.scale.node], latents))
+            found[site.name] = scales, non_centred_line(site, standard, trace, variables)
+    return found
+
+
+def _read_only(site: Observed) -> np.ndarray:
     data = typed(site, site.value.value).view()
     data.flags.writeable = False
     return data

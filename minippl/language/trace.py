@@ -17,7 +17,7 @@ from minippl.distributions.base import Distribution
 from minippl.distributions.constraints import UNCHECKED
 from minippl.distributions.parameters import satisfies
 from minippl.errors import quote_line
-from minippl.graph.data import Labels
+from minippl.graph.data import AxisLabels, Labels, for_each_axis
 from minippl.graph.indexing import broadcast_to
 from minippl.graph.node import ZERO, Node, Shape, everything, full, placeholder
 from minippl.graph.reductions import total
@@ -62,13 +62,6 @@ class Site:
 
     def expressions(self) -> list[Node]:
         return [self.value]
-
-    def __getattr__(self, name):  # OLD
-        old = {"dist": vars(self).get("distribution"), "log_density": ZERO, "conditions": ()}
-        old |= {"in_prior": False, "unobserved": not vars(self).get("has_data", True)}
-        if name not in old:
-            raise AttributeError(name)
-        return old[name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,6 +196,12 @@ class Latent(Stochastic):
     #: What its axes are labelled with, by `dims` or by its distribution's parameters.
     labels: Labels | None = None
 
+    def axis_labels(self) -> list[AxisLabels | None]:
+        """One entry for each of its axes."""
+        pairs = zip(for_each_axis(self.labels, len(self.shape)), self.shape)
+        # A parameter with one label may have been broadcast along the axis.
+        return [labels if length > 1 else None for labels, length in pairs]
+
     def in_support(self) -> tuple[Node, ...]:
         """The conditions on a value that did not come through a change of variables."""
         if not self.value.size:
@@ -247,12 +246,10 @@ class Trace:
     gate: Node = field(default_factory=lambda: placeholder((), "the gate"))
     #: For each call of a black box that the density needs, whether it accepted its arguments.
     accepted: tuple[Node, ...] = ()
+    has_black_boxes: bool = False
 
     def of(self, kind: type[Kind]) -> list[Kind]:
         return [site for site in self.sites.values() if isinstance(site, kind)]
-
-    def of_kind(self, *kinds):  # OLD
-        return [site for site in self.sites.values() if site.kind in kinds]
 
     @cached_property
     def latents(self) -> list[Latent]:

@@ -125,7 +125,7 @@ def test_mistake(refused, function, phrases):
     refused(function, *phrases)
 
 
-def test_p1_flat_data_and_a_scalar_mean_are_legal():
+def test_flat_data_and_a_scalar_mean_are_legal():
     flat = mp.model(lambda: mp.observe("y", mp.Normal(DATA, 1), DATA))()
     assert flat.log_prob({}) == pytest.approx(-2.756816, abs=1e-6)
     column = mp.model(lambda: mp.observe("y", mp.Normal(2, 1), DATA[:, None]))()
@@ -157,7 +157,7 @@ def test_a_misspelling_gets_the_nearest_name(options, phrase):
         mp.model(x)().fit(**options)
 
 
-def test_p24_no_start_can_work():
+def test_no_start_can_work():
     @mp.model
     def beyond_every_bound():
         mp.observe("y", mp.Uniform(0, mp.sample("top", mp.Uniform(1, 5))), [1, 7])
@@ -176,10 +176,36 @@ def test_p24_no_start_can_work():
         steep().fit(seed=1)
 
 
-def test_p11_a_flat_prior_has_a_posterior_but_no_evidence():
+def test_a_flat_prior_has_a_posterior_but_no_evidence():
     flat = mp.model(lambda: mp.observe("y", mp.Normal(mp.sample("mu", mp.Flat()), 1), 1.0))()
     null = mp.model(lambda: mp.observe("y", mp.Normal(0, 1), 1.0))()
     assert flat.fit(seed=1)["mu"].shape == (4, 1000)
     for attempt in flat.evidence, flat.prior_predictive, lambda: mp.bayes_factor(null, flat):
         with pytest.raises(mp.ModelError, match=r"'mu' has an improper prior.*Uniform"):
             attempt()
+
+
+@pytest.mark.parametrize(
+    "transformed",
+    [
+        lambda y, t: y**t,
+        lambda y, t: y**t - 1,
+        lambda y, t: 1 - y * t,
+        lambda y, t: np.ones(3) - y * t,
+        lambda y, t: y * t - y[::-1],
+        lambda y, t: y - t * y,
+        lambda y, t: y + np.log(y + t),
+        lambda y, t: y[1] ** t - 1,
+    ],
+)
+def test_transformed_data_are_said_to_lack_a_jacobian(transformed):
+    with pytest.warns(mp.InferenceWarning, match="No Jacobian"):
+        mp.model(lambda: mp.observe("y", mp.Normal(0, 1), transformed(DATA, x())))()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "residual", [lambda y, t: y - t, lambda y, t: t + y, lambda y, t: y - np.exp(t * np.arange(3))]
+)
+def test_a_residual_needs_no_jacobian(residual):
+    mp.model(lambda: mp.observe("y", mp.Normal(0, 1), residual(DATA, x())))()

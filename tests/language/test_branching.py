@@ -52,7 +52,7 @@ def test_the_gradient_is_that_of_the_branch_taken():
     assert [target.logp_and_grad([x])[1][0] for x in (2.0, -1.0)] == [-3, 13]
 
 
-def test_p7_posterior_evidence_and_predictions():
+def test_posterior_evidence_and_predictions():
     model = build(lambda x: 1 if x > 0 else -1)
     fit = model.fit(method="rwmh", seed=1, warmup=200, draws=1000)
     assert np.array_equal(fit["m"], np.sign(fit["x"]))
@@ -71,11 +71,16 @@ def test_latents_that_exist_on_one_branch_only_are_refused():
 
 def test_a_way_gives_the_same_values_once_it_is_compiled():
     target = build(lambda x: x if x > 0 else 3 * x).target()
+
+    def backends():
+        return [target.at("free", np.array([x])).backend for x in (2.0, -1.0)]
+
+    assert backends() == ["autograd", "autograd"]
     for x in np.tile([2.0, -1.0], 150):
         assert target.logp_and_grad([x])[1][0] == pytest.approx(-3 if x > 0 else 13)
+    assert backends() == ["native", "native"]
 
 
-@pytest.mark.filterwarnings("ignore:A Python branch")
 @pytest.mark.parametrize(
     "rule_out",
     [lambda: mp.factor("out", -np.inf), lambda: mp.observe("out", mp.Uniform(0, 1), 2.0)],
@@ -86,7 +91,8 @@ def test_a_branch_can_rule_itself_out(rule_out):
         if mp.sample("x", mp.Normal(0, 1)) < 0:
             rule_out()
 
-    target = positive().target()
+    with pytest.warns(mp.InferenceWarning, match="A Python branch"):
+        target = positive().target()
     assert [target.logp([x]) for x in (-1, 1)] == pytest.approx([-np.inf, stats.norm.logpdf(1)])
 
 

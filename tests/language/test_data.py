@@ -83,7 +83,7 @@ WITH_A_GAP = [
 
 
 @pytest.mark.parametrize("y", WITH_A_GAP)
-def test_p2_a_missing_observation_is_refused(refused, y):
+def test_a_missing_observation_is_refused(refused, y):
     refused(
         lambda: mp.observe("y", mp.Normal(mp.sample("mu", mp.Normal(0, 1)), 1), y),
         "'y'",
@@ -111,13 +111,13 @@ def test_a_gap_that_the_model_steps_around_is_legal():
 MEANS = pd.Series([1.0, 2, 3], index=list("abc"))
 
 
-def test_p1_a_one_column_table_is_refused(refused):
+def test_a_one_column_table_is_refused(refused):
     refused(
         lambda: mp.observe("y", mp.Normal(MEANS.to_numpy(), 1), MEANS.to_frame()), "(3,)", "(3, 1)"
     )
 
 
-def test_p3_differing_indexes_are_refused(refused):
+def test_differing_indexes_are_refused(refused):
     def latent():
         return mp.sample("b", mp.Normal(0, 1))
 

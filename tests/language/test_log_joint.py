@@ -72,7 +72,7 @@ def test_target_adds_the_jacobian_of_a_latent_bound(backend):
     assert_close(target.unconstrain(target.constrain(x)), x, 1e-13)
 
 
-def test_p6_a_latent_bound_moves():
+def test_a_latent_bound_moves():
     prior, model = nested_bounds().fit(seed=1, draws=2000), nested_bounds(0.9)
     assert_mean(prior["a"], 0.5, 0.01)
     assert_mean(prior["b"], 0.25, 0.01)
@@ -91,7 +91,7 @@ def one_observation(y):
     mp.observe("y", mp.Normal(mp.sample("mu", mp.Normal(0, 1)), 1), y + SHIFT)
 
 
-def test_p4_new_data_are_never_answered_from_a_cache(monkeypatch):
+def test_new_data_are_never_answered_from_a_cache(monkeypatch):
     y = np.array([2.0])
     model = one_observation(y)
     first = model.fit(seed=1)
@@ -106,7 +106,7 @@ def test_p4_new_data_are_never_answered_from_a_cache(monkeypatch):
 
 
 @pytest.mark.parametrize("backend", ["native", "autograd"])
-def test_p16_a_branch_that_is_not_taken_sends_no_nan(backend):
+def test_a_branch_that_is_not_taken_sends_no_nan(backend):
     @mp.model
     def root():
         x = mp.sample("x", mp.Flat())

@@ -32,7 +32,7 @@ def test_prior_predictive_has_the_models_variances():
     assert_mean([draws["y"][:, 0] * draws["y"][:, -1]], 4, 0.5)
 
 
-def test_p10_a_condition_in_the_prior_shapes_prior_draws():
+def test_a_condition_in_the_prior_shapes_prior_draws():
     @mp.model
     def wedge():
         x, y = mp.sample("xy", mp.Uniform(0, 1), shape=2)

@@ -12,7 +12,8 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import indexing
-from minippl.graph.data import merge_labels
+from minippl.graph.codes import note_missing_codes
+from minippl.graph.data import labels_after_index
 from minippl.graph.dispatch import refuse
 from minippl.graph.node import ONE, Node, constant, full
 from minippl.graph.numpy_calls.table import cast, implements
@@ -270,8 +271,7 @@ def getitem(a: Traced, key: Any) -> Traced:
     }
     own = indexing.positions_in(a.node)
     if not computed:
-        node = indexing.select(a.node, np.asarray(own[plain_key(key)]))
-        return Traced(node, _labels_after(a, parts[0]) if len(parts) == 1 else None, a.boolean)
+        return _picked(a, parts, own)
 
     plain = [
         np.zeros(computed[k].shape, np.intp) if k in computed else plain_key(part)
@@ -292,15 +292,15 @@ def getitem(a: Traced, key: Any) -> Traced:
     return Traced(ew.where(valid, picked, np.nan), None, a.boolean)
 
 
-def _labels_after(a: Traced, index: Any) -> Any:
-    """A column of group codes hands its labels on to what it picks. A mask must match `a`."""
-    labels = labels_on(index)
-    if labels is None or len(labels) != 1:
-        return None
-    if is_truth(index):
-        merge_labels(a.labels and a.labels[:1], labels)
-        return None
-    return labels + (None,) * (a.ndim - 1)
+def _picked(a: Traced, parts: list[Any], own: np.ndarray) -> Traced:
+    """``a[parts]`` for known indices. `own` holds the position of each element of `a`."""
+    plain = plain_key(tuple(parts))
+    node = indexing.select(a.node, np.asarray(own[plain]))
+    for k, part in enumerate(plain):
+        if isinstance(part, np.ndarray):
+            node = note_missing_codes(node, a, plain, k, _axis_of(plain, k, a.ndim))
+    labels = labels_after_index(a.labels, a.ndim, plain, [labels_on(part) for part in parts])
+    return Traced(node, labels, a.boolean)
 
 
 def _axis_of(key: Sequence[Any], k: int, ndim: int) -> int:
@@ -316,7 +316,7 @@ def _axis_of(key: Sequence[Any], k: int, ndim: int) -> int:
 
 @implements(np.take)
 def take(a: Any, indices: Any, axis: int | None = None) -> Traced:
-    a = as_traced(a).ravel() if axis is None else as_traced(a)
+    a = as_traced(a).ravel() if axis is None and np.ndim(a) != 1 else as_traced(a)
     if is_truth(indices):
         indices = as_traced(indices).astype(int)
     return a[(*[slice(None)] * normalize_axis_index(axis or 0, a.ndim), indices)]

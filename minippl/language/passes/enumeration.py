@@ -14,8 +14,9 @@ import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph import loops, take
+from minippl.graph.dependence import highest_marks
 from minippl.graph.external import call
-from minippl.graph.indexing import place_at, scatter, select, stack
+from minippl.graph.indexing import place_at, positions_in, scatter, select, stack
 from minippl.graph.node import (
     ZERO,
     Node,
@@ -29,7 +30,6 @@ from minippl.graph.node import (
 )
 from minippl.graph.reductions import logsumexp, total
 from minippl.graph.traced import Traced, as_node
-from minippl.language.passes.elements import owners_in
 from minippl.language.trace import Latent, Summed, Trace
 
 _MOST_JOINT_STATES = 100_000
@@ -108,6 +108,25 @@ def _without(
 
 def _calls_python(node: Node) -> bool:
     return any(x.op is call for x in (node, *everything(node.op.inner(node.attrs))))
+
+
+def owners_in(latent: Node, nodes: Sequence[Node]) -> dict[Node, np.ndarray] | None:
+    """For each element of `nodes`, the flat position of the one element of `latent` behind it.
+
+    That is -1 where there is none. The result is None if any element depends on two.
+    """
+    order = topological(nodes)
+    touched = dependents(order, [latent])
+    owners = {x: np.full(x.shape, 0 if x in touched else -1, np.intp) for x in nodes}
+    if latent.size == 1:
+        return owners
+    own, order = positions_in(latent).astype(float), [x for x in order if x in touched]
+    last, minus_first = highest_marks({latent: own}, order), highest_marks({latent: -own}, order)
+    for node in touched.intersection(nodes):
+        if np.any(-minus_first[node] < last[node]):
+            return None
+        owners[node] = np.asarray(np.maximum(last[node], -1), np.intp)
+    return owners
 
 
 def unsummed(term: Node) -> Node:

@@ -1,0 +1,60 @@
+"""Noticing the code -1, which pandas gives a missing category and NumPy takes for the last one.
+
+An index of -1 can be honest, so this only notes what looks wrong. Whoever records the model then
+finds out whether those elements matter.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from minippl.graph import elementwise as ew
+from minippl.graph.context import current
+from minippl.graph.data import DimLabels, for_each_axis
+from minippl.graph.node import Node
+from minippl.graph.traced import Traced
+
+
+class SuspectPick(NamedTuple):
+    """What an array of codes picked, with the elements that it picked by a doubtful -1."""
+
+    node: Node
+    picked: np.ndarray
+    #: The first position of a -1 among the codes, and the labels that they pick from, if any.
+    position: list[int]
+    groups: DimLabels | None
+    #: Whether no other reading is likely.
+    certain: bool
+
+
+def note_missing_codes(node: Node, a: Traced, key: tuple[Any, ...], k: int, axis: int) -> Node:
+    """`node`, which is ``a[key]``, marked if ``key[k]`` seems to have gaps. It indexes `axis`."""
+    codes, length, tracing = key[k], a.shape[axis], current.get()
+    if tracing is None or codes.dtype.kind != "i" or codes.size < 2 or codes.min() != -1:
+        return node
+    labels = for_each_axis(a.labels, a.ndim)[axis]
+    groups = labels if isinstance(labels, DimLabels) and labels.names_groups else None
+    if node.value is not None or _looks_honest(codes, length, groups is not None):
+        return node
+    # With one more element along the axis, -1 picks that one, and no other code does.
+    is_extra = np.zeros([n + (own == axis) for own, n in enumerate(a.shape)], bool)
+    np.moveaxis(is_extra, axis, 0)[-1] = True
+    marked = ew.named(node, "picked by doubtful codes")
+    position = np.argwhere(codes == -1)[0].tolist()
+    certain = groups is not None and codes.max() == length - 1
+    tracing.suspect_picks.append(SuspectPick(marked, is_extra[key], position, groups, certain))
+    return marked
+
+
+def _looks_honest(codes: np.ndarray, length: int, names_groups: bool) -> bool:
+    present = np.unique(codes)
+    if present[-1] == length - 1:
+        # Two codes stand for the last element, which makes sense only as padding around a ring.
+        return not names_groups and codes.ndim == 1 and bool(np.all(np.diff(codes) == 1))
+    # The codes of a Categorical are small integers, and need not use its last category.
+    if codes.dtype.itemsize <= 2:
+        return False
+    is_lag, is_column = len(present) == length, len(present) < codes.size
+    return is_lag or not (names_groups and is_column)

@@ -1,0 +1,87 @@
+"""Faults in a model's data that only show in how they are used."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from minippl.errors import ModelError, warn
+from minippl.graph import elementwise as ew
+from minippl.graph.codes import SuspectPick
+from minippl.graph.labels import shown
+from minippl.graph.node import Node, constant, everything, substitute, topological
+from minippl.language.trace import Deterministic, Scored, Site
+
+#: The values of some expressions at one point of the support. It calls no black box.
+Trial = Callable[[Sequence[Node]], list[np.ndarray]]
+
+
+def _position(index: Sequence[int]) -> str:
+    return str(index[0] if len(index) == 1 else tuple(index))
+
+
+def refuse_missing_observations(data: np.ndarray) -> None:
+    places = np.argwhere(np.isnan(data)).tolist()
+    if places:
+        first = f" at position {_position(places[0])}" if data.ndim else ""
+        more = f", and {len(places) - 1} more" if len(places) > 1 else ""
+        raise ModelError(
+            f"The data have a missing value (NaN or masked){first}{more}. Nothing is dropped for "
+            "you: with keep = ~np.isnan(y), observe y[keep] under the parameters at [keep]."
+        )
+
+
+def refuse_missing_predictors(site: Scored, with_gaps: Sequence[Node], trial: Trial) -> None:
+    """Refuse a NaN in one of the constants `with_gaps` if it reaches the density."""
+    used = [node for node in topological([site.log_density]) if node in with_gaps]
+    if not used:
+        return
+    filled = {node: constant(np.where(np.isnan(node.value), 1, node.value)) for node in used}
+    as_given, otherwise = trial([site.log_density, *substitute([site.log_density], filled)])
+    if np.any(np.isnan(as_given) & ~np.isnan(otherwise)):
+        first = np.argwhere(np.isnan(used[0].value))[0].tolist()
+        raise ModelError(
+            f"It is computed from data of shape {used[0].shape} with a missing value (NaN or "
+            f"masked) at position {_position(first)}. Drop those rows, or fill the gaps with "
+            "latents: np.where(np.isnan(x), latent, x)."
+        )
+
+
+def depends_on(site: Site, pick: SuspectPick, trial: Trial) -> bool:
+    """Whether a site changes with what a code of -1 picked, and does not mask it or drop it."""
+    sources = site.sources()
+    if pick.node not in topological(sources):
+        return False
+    # Any small change will do, so long as it is not lost in rounding.
+    nudged = ew.where(pick.picked, pick.node * 0.99 + 0.003, pick.node)
+    before, after = trial(sources), trial(substitute(sources, {pick.node: nudged}))
+    return not all(map(np.array_equal, before, after))
+
+
+def report_missing_category(site: Site, pick: SuspectPick) -> None:
+    last = "element" if pick.groups is None else f"label, {shown(pick.groups.values[-1])}"
+    message = (
+        f"An array of codes has -1 at position {_position(pick.position)}. That is pandas's code "
+        f"for a missing or unknown category, but as an index it picks the last {last}. Drop those "
+        "rows, or give them a category of their own. If you do mean the last, write codes % n."
+    )
+    if pick.certain and not isinstance(site, Deterministic):
+        raise ModelError(message)
+    warn(f"In {site.name!r}: {message}")
+
+
+def may_need_jacobian(value: Node) -> bool:
+    """Whether an observed value that depends on latents may be more than its data, shifted."""
+    if value.op not in (ew.add, ew.subtract) or all(x.value is None for x in value.args):
+        return True
+    data, shift = sorted(value.args, key=lambda x: x.value is None)
+    if data.shape != value.shape:
+        return True
+    # The array that is added may not be the data at all: they may be inside the other operand.
+    inside = [x.value for x in everything([shift]) if x.value is not None and x.size == data.size]
+    is_residual = value.op is ew.subtract and data is value.args[0]
+    is_one_number = data.size > 1 and np.ptp(data.value) == 0
+    if is_residual and not is_one_number:
+        return any(np.array_equal(array, data.value) for array in inside)
+    return bool(inside)
