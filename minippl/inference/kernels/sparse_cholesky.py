@@ -3,34 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import Any
-
-from numba import types
-from numba.extending import intrinsic
 
 from minippl.inference.kernels.pointers import total, vector_at, zeros
+from minippl.inference.kernels.sparse_batches import (
+    factorise_batch,
+    factorise_batch_reverse,
+    shape_of,
+    solve_batch,
+    solve_batch_reverse,
+    take_root,
+)
 from minippl.inference.kernels.sparse_layout import Factorisation, Pattern
-from minippl.jit.dialect import Floats, Pointer, address_of, inlined, kernel
+from minippl.inference.kernels.sparse_vectors import at
+from minippl.jit.dialect import Floats, Pointer, inlined, kernel
 
 #: A running product of pivots moves to its logarithm before it leaves this range.
 _LARGEST_PRODUCT = 1e100
-
-
-@intrinsic
-def at(_typing: Any, array: types.Type, index: types.Type) -> Any:
-    """A pointer to an element. Indexing it, unlike an array, tests for no negative index."""
-
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.gep(address_of(context, builder, array, arguments[0]), [arguments[1]])
-
-    return types.CPointer(array.dtype)(array, types.int64), generate
-
-
-@inlined
-def supernode(pattern: Pattern, node: int) -> tuple[int, int, int, int]:
-    """Its first column, its width, its height and its first slot."""
-    columns, rows = at(pattern.first_column, node), at(pattern.first_row, node)
-    return columns[0], columns[1] - columns[0], rows[1] - rows[0], at(pattern.first_slot, node)[0]
 
 
 @inlined
@@ -65,15 +53,13 @@ def _products_reverse(
 
 @kernel
 def factorise(pattern: Pattern, f: Factorisation) -> float:
-    """Replace the matrix by its factor, and return the log of the factor's determinant.
-
-    A pivot that is not positive counts by its size, or as 1. The result is then no factor of this
-    matrix, but it can still be inverted, which is all that a change of variables needs.
-    """
+    """Replace the matrix by its factor, and return the log of the factor's determinant."""
     entries, update = at(f.entries, 0), at(f.column, 0)
-    log_determinant, product = 0.0, 1.0
-    for node in range(len(pattern.first_column) - 1):
-        first, width, height, slot = supernode(pattern, node)
+    for node in range(len(pattern.copies)):
+        first, slot, copies, width, height = shape_of(pattern, node)
+        if copies > 1:
+            factorise_batch(pattern, f, node)
+            continue
         panel = at(entries, slot)
         for j in range(width):
             column = at(panel, j * height + j)
@@ -81,17 +67,10 @@ def factorise(pattern: Pattern, f: Factorisation) -> float:
                 _products(update, panel, j, height, j)
                 for i in range(height - j):
                     column[i] -= update[i]
-            pivot = column[0]
-            root = math.sqrt(abs(pivot)) if pivot != 0.0 else 1.0
-            reciprocal = 1.0 / root
-            at(f.reciprocals, first)[j] = reciprocal
-            at(f.root_slopes, first)[j] = 0.5 * reciprocal * ((pivot > 0.0) - (pivot < 0.0))
-            column[0] = root
+            take_root(column, at(f.reciprocals, first + j), at(f.root_slopes, first + j))
+            reciprocal = at(f.reciprocals, first)[j]
             for i in range(1, height - j):
                 column[i] *= reciprocal
-            product *= root
-            if not 1.0 / _LARGEST_PRODUCT < product < _LARGEST_PRODUCT:
-                log_determinant, product = log_determinant + math.log(product), 1.0
         targets = at(pattern.targets, at(pattern.first_target, node)[0])
         for row in range(width, height - pattern.extra):
             if width == 1:
@@ -103,15 +82,28 @@ def factorise(pattern: Pattern, f: Factorisation) -> float:
                 for i in range(height - row):
                     entries[targets[i]] -= update[i]
             targets = at(targets, height - row)
-    return log_determinant + math.log(product)
+    return -_log_product(at(f.reciprocals, 0), len(f.reciprocals))
+
+
+@kernel
+def _log_product(x: Pointer, count: int) -> float:
+    result, product = 0.0, 1.0
+    for i in range(0, count, 2):
+        product *= x[i] * (x[i + 1] if i + 1 < count else 1.0)
+        if not 1.0 / _LARGEST_PRODUCT < product < _LARGEST_PRODUCT:
+            result, product = result + math.log(product), 1.0
+    return result + math.log(product)
 
 
 @kernel
 def factorise_reverse(pattern: Pattern, f: Factorisation) -> None:
     """Turn the cotangents of the factor into those of the matrix."""
     cotangents, seed = at(f.cotangents, 0), at(f.column, 0)
-    for node in range(len(pattern.first_column) - 2, -1, -1):
-        first, width, height, slot = supernode(pattern, node)
+    for node in range(len(pattern.copies) - 1, -1, -1):
+        first, slot, copies, width, height = shape_of(pattern, node)
+        if copies > 1:
+            factorise_batch_reverse(pattern, f, node)
+            continue
         panel, own = at(f.entries, slot), at(cotangents, slot)
         targets = at(pattern.targets, at(pattern.first_target, node)[0])
         for row in range(width, height - pattern.extra):
@@ -144,8 +136,11 @@ def factorise_reverse(pattern: Pattern, f: Factorisation) -> None:
 def solve_transposed(pattern: Pattern, f: Factorisation, vector: Floats) -> None:
     """Replace a vector u by ``x = L⁻ᵀ u``."""
     x = at(vector, 0)
-    for node in range(len(pattern.first_column) - 2, -1, -1):
-        first, width, height, slot = supernode(pattern, node)
+    for node in range(len(pattern.copies) - 1, -1, -1):
+        first, slot, copies, width, height = shape_of(pattern, node)
+        if copies > 1:
+            solve_batch(pattern, f, node, x)
+            continue
         rows = at(pattern.rows, at(pattern.first_row, node)[0])
         for j in range(width - 1, -1, -1):
             column, rest = at(f.entries, slot + j * height), x[first + j]
@@ -161,8 +156,11 @@ def solve_reverse(pattern: Pattern, f: Factorisation, solution: Floats, seeds: F
     The factor's also has the derivative of minus its log determinant.
     """
     x, seed = at(solution, 0), at(seeds, 0)
-    for node in range(len(pattern.first_column) - 1):
-        first, width, height, slot = supernode(pattern, node)
+    for node in range(len(pattern.copies)):
+        first, slot, copies, width, height = shape_of(pattern, node)
+        if copies > 1:
+            solve_batch_reverse(pattern, f, node, x, seed)
+            continue
         rows = at(pattern.rows, at(pattern.first_row, node)[0])
         for j in range(width):
             column, own = at(f.entries, slot + j * height), at(f.cotangents, slot + j * height)
@@ -177,11 +175,13 @@ def solve_reverse(pattern: Pattern, f: Factorisation, solution: Floats, seeds: F
 @kernel
 def multiply_transposed(pattern: Pattern, f: Factorisation, vector: Floats) -> None:
     """Replace a vector x by ``u = Lᵀ x``."""
-    for node in range(len(pattern.first_column) - 1):
-        first, width, height, slot = supernode(pattern, node)
+    for node in range(len(pattern.copies)):
+        first, slot, copies, width, height = shape_of(pattern, node)
         rows = at(pattern.rows, pattern.first_row[node])
-        for j in range(width):
-            column, product = at(f.entries, slot + j * height), 0.0
+        for own in range(width * copies):
+            j, copy = divmod(own, copies)
+            column, product = at(f.entries, slot + j * height * copies + copy), 0.0
             for i in range(j, height - pattern.extra):
-                product += column[i] * vector[rows[i]]
-            vector[first + j] = product
+                row = rows[i * copies + copy] if rows[i * copies] >= 0 else -1 - rows[i * copies]
+                product += column[i * copies] * vector[row]
+            vector[first + own] = product

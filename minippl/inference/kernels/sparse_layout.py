@@ -8,6 +8,8 @@ from minippl.jit.kinds import Density, Floats, Ints32, Matrix
 
 #: Vector loops may read and write this many doubles past the end of a column.
 SLACK = 16
+#: A loop this long is worth vector instructions, so shorter runs are not set apart for them.
+LONG_RUN = 12
 
 
 class Pattern(NamedTuple):
@@ -16,11 +18,18 @@ class Pattern(NamedTuple):
     A supernode is a run of columns that have the same rows below them. It is stored as a dense
     panel, column after column, and a *slot* is a position among all the panels. Every column ends
     with `extra` rows from below the matrix, so that factorising also solves for those vectors.
+
+    A *batch* is one supernode, or many of one shape that do not depend on each other. These copies
+    are interleaved, among the columns and the slots and in `rows` and `targets`. Where all copies
+    have the same row or target p, the first holds ``-1 - p``.
     """
 
     extra: int
-    #: For each supernode and one more: its first column, and where it starts in `rows`, among the
-    #: slots and in `targets`.
+    #: For each batch: its shape, and where it starts among the columns, in `rows`, among the slots
+    #: and in `targets`.
+    copies: Ints32
+    widths: Ints32
+    heights: Ints32
     first_column: Ints32
     first_row: Ints32
     first_slot: Ints32
@@ -42,7 +51,10 @@ class Factorisation(NamedTuple):
 
 
 class Assembly(NamedTuple):
-    """The matrix as a sum of groups of values, each group times a product of two factors."""
+    """The matrix as a sum of groups of values, each group times a product of two factors.
+
+    The slots of a group are distinct and in order.
+    """
 
     left: Ints32
     right: Ints32

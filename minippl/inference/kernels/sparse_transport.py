@@ -10,16 +10,16 @@ from __future__ import annotations
 
 import math
 
+from minippl.inference.kernels.sparse_batches import shape_of
 from minippl.inference.kernels.sparse_cholesky import (
-    at,
     factorise,
     factorise_reverse,
     multiply_transposed,
     solve_reverse,
     solve_transposed,
-    supernode,
 )
-from minippl.inference.kernels.sparse_layout import Layout, SparseRows, Workspace
+from minippl.inference.kernels.sparse_layout import LONG_RUN, Layout, SparseRows, Workspace
+from minippl.inference.kernels.sparse_vectors import add_scaled, at, inner
 from minippl.jit.dialect import (
     Density,
     Floats,
@@ -129,8 +129,17 @@ def _assemble(layout: Layout, values: Floats, w: Workspace) -> None:
         entries[slot] = 0.0
     for group in range(len(assembly.left)):
         weight = factors[left[group]] * factors[right[group]]
-        for i in range(starts[group], starts[group + 1]):
-            entries[slots[i]] += weight * value[i]
+        first, count = starts[group], starts[group + 1] - starts[group]
+        if _is_run(at(slots, first), count):
+            add_scaled(at(entries, slots[first]), weight, at(value, first), count)
+        else:
+            for i in range(first, first + count):
+                entries[slots[i]] += weight * value[i]
+
+
+@inlined
+def _is_run(slots: Pointer, count: int) -> bool:
+    return count >= LONG_RUN and slots[count - 1] - slots[0] == count - 1
 
 
 @kernel
@@ -141,9 +150,12 @@ def _assemble_reverse(layout: Layout, values: Floats, w: Workspace) -> None:
     for factor in range(len(w.factors)):
         sums[factor] = 0.0
     for group in range(len(assembly.left)):
-        of_weight = 0.0
-        for i in range(starts[group], starts[group + 1]):
-            of_weight += seeds[slots[i]] * value[i]
+        first, count, of_weight = starts[group], starts[group + 1] - starts[group], 0.0
+        if _is_run(at(slots, first), count):
+            of_weight = inner(at(seeds, slots[first]), at(value, first), count)
+        else:
+            for i in range(first, first + count):
+                of_weight += seeds[slots[i]] * value[i]
         sums[left[group]] += of_weight * factors[right[group]]
         sums[right[group]] += of_weight * factors[left[group]]
 
@@ -153,14 +165,14 @@ def _exchange_extra_rows(layout: Layout, slots: Floats, vectors: Matrix, to_slot
     pattern = layout.pattern
     for k in range(pattern.extra):
         vector = at(vectors[k], 0)
-        for node in range(len(pattern.first_column) - 1):
-            first, width, height, slot = supernode(pattern, node)
-            row = at(slots, slot + height - pattern.extra + k)
+        for node in range(len(pattern.copies)):
+            first, slot, copies, width, height = shape_of(pattern, node)
             for j in range(width):
-                if to_slots:
-                    row[j * height] = vector[first + j]
-                else:
-                    vector[first + j] = row[j * height]
+                row = at(slots, slot + ((j + 1) * height - pattern.extra + k) * copies)
+                own = at(vector, first + j * copies)
+                source, goal = (own, row) if to_slots else (row, own)
+                for copy in range(copies):
+                    goal[copy] = source[copy]
 
 
 @kernel
@@ -219,18 +231,14 @@ def _shrink_reverse(
     _add(of_x, -shrinkage * along, v)
 
 
-@kernel
+@inlined
 def _dot(a: Floats, b: Floats) -> float:
-    result = 0.0
-    for j in range(len(a)):
-        result += a[j] * b[j]
-    return result
+    return inner(at(a, 0), at(b, 0), len(a))
 
 
-@kernel
+@inlined
 def _add(out: Floats, weight: float, vector: Floats) -> None:
-    for j in range(len(out)):
-        out[j] += weight * vector[j]
+    add_scaled(at(out, 0), weight, at(vector, 0), len(out))
 
 
 @entry

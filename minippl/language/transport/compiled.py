@@ -20,6 +20,7 @@ from minippl.inference.kernels.sparse_layout import SLACK, Factorisation, Layout
 from minippl.language.transport.block import Density
 from minippl.language.transport.learning import learn_quadratics
 from minippl.language.transport.linear import elements
+from minippl.language.transport.pattern import Work
 from minippl.language.transport.precision import Precision
 from minippl.language.transport.quadratic import quadratic_for
 from minippl.target import BoundFunction, Target
@@ -27,11 +28,11 @@ from minippl.target import BoundFunction, Target
 if TYPE_CHECKING:
     from minippl.language.transport.recurrences import Restated
 
-#: What the kernels spend on a gradient, in the unit of `Target.cost`: for each call, each column of
-#: the factor, each column of an update, each scattered entry, each dense multiplication, each
-#: slot, and each group and value of the assembly.
-_PER_CALL, _PER_COLUMN, _PER_UPDATE, _PER_SCATTERED, _PER_DENSE = 800, 120, 50, 12, 4
-_PER_SLOT, _PER_GROUP, _PER_VALUE = 20, 25, 12
+#: What the kernels spend on a gradient, in the unit of `Target.cost`: for the call, each column and
+#: slot of the factor, each part of its `Work`, and each group and value of the assembly.
+_PER_CALL, _PER_COLUMN, _PER_SLOT = 1500, 50, 10
+_PER_WORK = Work(loops=80, scattered=22, vectorised=6)
+_PER_GROUP, _PER_VALUE = 40, 4
 
 
 class CompiledMap:
@@ -66,16 +67,13 @@ class CompiledMap:
         self._cotangents = pull_back([(self._factors, self._seed)], self._given, sparse=True)
         self._programs: dict[str, NativeProgram] = {}
 
-        updates, scattered, dense = elimination.work()
         self.cost = (
             target.cost
             + cost([self._factors])
             + cost(self._cotangents)
             + _PER_CALL
             + _PER_COLUMN * len(places)
-            + _PER_UPDATE * updates
-            + _PER_SCATTERED * scattered
-            + _PER_DENSE * dense
+            + float(np.dot(_PER_WORK, elimination.work()))
             + _PER_SLOT * elimination.slot_count
             + _PER_GROUP * len(precision.assembly.left)
             + _PER_VALUE * len(precision.assembly.slots)

@@ -4,14 +4,30 @@ from __future__ import annotations
 
 import heapq
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
-from minippl.inference.kernels.sparse_layout import Pattern
+from minippl.inference.kernels.sparse_layout import LONG_RUN, Pattern
 from minippl.language.transport.linear import TooLarge, check_entries
 
 #: The most multiplications that one factorisation may take.
 _MOST_MULTIPLICATIONS = 2e8
+#: A wider supernode is faster on its own than in a batch.
+_WIDEST_IN_A_BATCH = 4
+
+#: Its columns, and the rows below them.
+Supernode = tuple[list[int], set[int]]
+
+
+class Work(NamedTuple):
+    """What one factorisation does."""
+
+    #: The short loops that it starts, and the entries that it updates through a table.
+    loops: float
+    scattered: float
+    #: The multiplications that run on whole vectors.
+    vectorised: float
 
 
 def check_clique(size: int) -> None:
@@ -20,8 +36,8 @@ def check_clique(size: int) -> None:
         raise TooLarge
 
 
-def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[tuple[list[int], set[int]]]:
-    """Supernodes in the order of elimination: the columns of each, and the rows below them."""
+def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[Supernode]:
+    """Supernodes in the order of elimination."""
     links = np.unique(np.concatenate([i * size + j, j * size + i])[np.tile(i != j, 2)])
     ends, others = (
         np.searchsorted(links, size * np.arange(size + 1)).tolist(),
@@ -56,6 +72,26 @@ def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[tuple[list[
     return supernodes
 
 
+def _batches(size: int, supernodes: list[Supernode]) -> list[list[Supernode]]:
+    """Supernodes of one shape on one level of the elimination tree go together."""
+    owner = [0] * size
+    for node, (columns, _) in enumerate(supernodes):
+        for column in columns:
+            owner[column] = node
+    levels = [0] * len(supernodes)
+    alike: dict[tuple[int, int, int], list[Supernode]] = {}
+    for node, (columns, below) in enumerate(supernodes):
+        alike.setdefault((levels[node], len(columns), len(below)), []).append(supernodes[node])
+        if below:
+            parent = min(map(owner.__getitem__, below))
+            levels[parent] = max(levels[parent], levels[node] + 1)
+    batches = []
+    for (_, width, _), group in sorted(alike.items()):
+        together = len(group) >= LONG_RUN and width <= _WIDEST_IN_A_BATCH
+        batches += [group] if together else [[supernode] for supernode in group]
+    return batches
+
+
 def _runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For runs of these lengths laid end to end, each element's run and its place within it."""
     run = np.repeat(np.arange(len(lengths)), lengths)
@@ -66,28 +102,54 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(lengths)])
 
 
+def _interleaved(
+    values: np.ndarray, lengths: np.ndarray, batch: np.ndarray, copies: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A run of values for each supernode, laid out as `Pattern` says; and where each batch starts."""
+    first_node = _starts(copies)
+    node, within = _runs(lengths)
+    starts, count = _starts(lengths)[first_node[:-1]], copies[batch[node]]
+    first_copy = starts[batch[node]] + within * count
+    table = np.empty_like(values)
+    table[first_copy + node - first_node[batch[node]]] = values
+    differs = np.bincount(first_copy, values != table[first_copy], len(values)) > 0
+    shared = first_copy[(count > 1) & ~differs[first_copy]]
+    table[shared] = -1 - table[shared]
+    return table, starts
+
+
 class Elimination:
     """The factor of a symmetric matrix with entries at `(i, j)`, and with `extra` rows below it."""
 
     def __init__(self, size: int, i: np.ndarray, j: np.ndarray, extra: int):
-        supernodes = _minimum_degree(size, i, j)
-        #: The matrix's column for each column of the factor.
-        self.order = np.array([x for columns, _ in supernodes for x in columns])
-        self._rank = np.argsort(np.concatenate([self.order, size + np.arange(extra)]))
+        batches = _batches(size, _minimum_degree(size, i, j))
+        supernodes = [supernode for batch in batches for supernode in batch]
+        self._copies = np.array([len(batch) for batch in batches])
+        # These have an element for each supernode.
+        self._batch, self._copy = _runs(self._copies)
         self._widths = np.array([len(columns) for columns, _ in supernodes])
         self._below = np.array([len(below) for _, below in supernodes])
         self._heights = self._widths + self._below + extra
-        check_entries(self._widths @ self._heights + self._below @ self._below / 2)
-
-        extras = range(size, size + extra)
-        rows = [x for columns, below in supernodes for x in (*columns, *below, *extras)]
-        self._span = size + extra
-        self._keys = np.sort(_runs(self._heights)[0] * self._span + self._rank[rows])
         self._first_row = _starts(self._heights)
-        self._first_slot = _starts(self._widths * self._heights)
-        self._supernode, self._within = _runs(self._widths)
-        self.slot_count = int(self._first_slot[-1])
-        self.pattern = self._pattern(extra)
+        self.slot_count = int(self._widths @ self._heights)
+        check_entries(self.slot_count + self._below @ self._below / 2)
+        leaders = _starts(self._copies)[:-1]
+        self._first_column = _starts(self._widths)[leaders]
+        self._first_slot = _starts(self._widths * self._heights)[leaders]
+
+        node, within = _runs(self._widths)
+        batch = self._batch[node]
+        ranks = self._first_column[batch] + within * self._copies[batch] + self._copy[node]
+        by_rank = np.argsort(ranks)
+        self._supernode, self._within = node[by_rank], within[by_rank]
+        #: The matrix's column for each column of the factor.
+        self.order = np.array([x for columns, _ in supernodes for x in columns])[by_rank]
+        self._rank = np.argsort(np.concatenate([self.order, size + np.arange(extra)]))
+
+        extras, self._span = range(size, size + extra), size + extra
+        rows = [x for columns, below in supernodes for x in (*columns, *below, *extras)]
+        self._keys = np.sort(_runs(self._heights)[0] * self._span + self._rank[rows])
+        self.pattern = self._pattern(extra, leaders)
 
     def slots(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """Where these entries of the matrix are stored. Extra rows count on from its size."""
@@ -97,20 +159,40 @@ class Elimination:
     def _slots(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         node = self._supernode[column]
         down = np.searchsorted(self._keys, node * self._span + row) - self._first_row[node]
-        return self._first_slot[node] + self._within[column] * self._heights[node] + down
+        batch, in_panel = self._batch[node], self._within[column] * self._heights[node] + down
+        return self._first_slot[batch] + in_panel * self._copies[batch] + self._copy[node]
 
-    def _pattern(self, extra: int) -> Pattern:
+    def _pattern(self, extra: int, leaders: np.ndarray) -> Pattern:
         rows = self._keys % self._span
         node, step = _runs(self._below)
         tops = self._first_row[node] + self._widths[node] + step
         updated, down = _runs(self._first_row[node + 1] - tops)
         targets = self._slots(rows[tops[updated] + down], rows[tops[updated]])
         counts = self._below * (self._below + 1) // 2 + self._below * extra
-        tables = _starts(self._widths), self._first_row, self._first_slot, _starts(counts)
-        return Pattern(extra, *(x.astype(np.int32) for x in (*tables, rows, targets)))
+        rows, first_row = _interleaved(rows, self._heights, self._batch, self._copies)
+        targets, first_target = _interleaved(targets, counts, self._batch, self._copies)
+        tables = {
+            "copies": self._copies,
+            "widths": self._widths[leaders],
+            "heights": self._heights[leaders],
+            "first_column": self._first_column,
+            "first_row": first_row,
+            "first_slot": self._first_slot,
+            "first_target": first_target,
+            "rows": rows,
+            "targets": targets,
+        }
+        return Pattern(extra, **{name: x.astype(np.int32) for name, x in tables.items()})
 
-    def work(self) -> tuple[float, float, float]:
-        """For one factorisation: columns updated, entries scattered, and dense products."""
-        tall, short = self._heights.astype(float), self._heights - self._widths
-        columns = float(np.sum(self._widths + self._below))
-        return columns, len(self.pattern.targets), float(np.sum(tall**3 - short**3.0) / 6)
+    def work(self) -> Work:
+        p = self.pattern
+        tall, short = p.heights.astype(float), (p.heights - p.widths).astype(float)
+        products = (tall**3 - short**3) / 6
+        is_batch = p.copies > 1
+        counts = np.diff(p.first_target, append=len(p.targets))
+        shared = np.add.reduceat(np.append(p.targets, 0) < 0, p.first_target) * (counts > 0)
+        scattered = np.where(
+            is_batch, (counts - shared * p.copies) * p.widths, counts + tall * p.widths
+        )
+        loops = np.where(is_batch, products, tall + 3 * p.widths)
+        return Work(float(loops.sum()), float(scattered.sum()), float(products @ p.copies))

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from minippl.inference.kernels import load
-from minippl.inference.kernels.sparse_layout import Assembly, SparseRows
+from minippl.inference.kernels.sparse_layout import LONG_RUN, Assembly, SparseRows
 from minippl.language.transport.factors import UNIT
 from minippl.language.transport.forms import OFFSET, Form
 from minippl.language.transport.linear import TooLarge, check_entries
@@ -85,8 +85,13 @@ class Precision:
         pairs, group = np.unique(np.minimum(a, b) * count + np.maximum(a, b), return_inverse=True)
         span = self.elimination.slot_count
         keys, self._destinations = np.unique(group * span + slots, return_inverse=True)
-        starts = np.searchsorted(keys, span * np.arange(len(pairs) + 1))
-        tables = pairs // count, pairs % count, starts, keys % span
+        # Each long run of neighbouring slots becomes a group of its own.
+        group, slots = np.divmod(keys, span)
+        is_new = np.diff(group, prepend=-1) > 0
+        runs = np.flatnonzero(is_new | (np.diff(keys, prepend=-1) > 1))
+        is_long = np.diff(runs, append=len(keys)) >= LONG_RUN
+        starts = runs[is_new[runs] | is_long | np.roll(is_long, 1)]
+        tables = *np.divmod(pairs[group[starts]], count), np.append(starts, len(keys)), slots
         return Assembly(*(table.astype(np.int32) for table in tables))
 
     def _product(self, left: SparseRows, room: int) -> tuple[int, SparseRows]:
