@@ -2,7 +2,7 @@
 
 A normal is fitted to the first half of each chain, and bridged to the second half. Where calls are
 cheap, the posterior is first averaged with its mirror image, which keeps its integral and removes
-its skew (Meng and Schilling 2002).
+its skew (Meng and Schilling 2002). A hierarchy is bridged in the coordinates of its transport.
 """
 
 from __future__ import annotations
@@ -13,8 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from minippl.errors import ModelError
+from minippl.inference.blocks import joined
+from minippl.inference.options import optional_number
+from minippl.inference.parts.fisher import fisher_metric
 from minippl.inference.protocol import Block, Chain, Estimate, Integrator, State
-from minippl.inference.running.arguments import optional_number
+from minippl.inference.transport.warp import fit_warp, unwarped, warped
 from minippl.results.diagnostics import ess_bulk, ess_mean, rhat
 from minippl.target import Target
 
@@ -23,6 +26,12 @@ _WORST_RHAT, _FEWEST_EFFECTIVE = 1.05, 100
 _FEWEST_IN_OVERLAP = 25
 # Points are made in lots of a fixed size, so that they do not depend on how the work is split.
 _LOT = 256
+#: A covariance needs this many draws for each of its dimensions.
+_DRAWS_PER_DIMENSION = 4
+#: Hard edges and separate modes make gradients a poor guide, so they can claim a curvature of
+#: no more than this many times that of the draws.
+_GRADIENTS_SAY = 50
+_WAY_OUT = "Run longer chains (draws=, warmup=), reparameterise, or use method='nested'."
 
 
 @dataclass(frozen=True)
@@ -41,12 +50,21 @@ def _init(chain: Chain) -> State:
     first, second = _halves(_converged_draws(chain))
     if target.noisy and chain.posterior_logp is None:
         raise ModelError("Bridging a noisy likelihood needs chains that record 'lp'. Use rwmh.")
-    points = first.reshape(-1, target.dim)
-    covariance = np.atleast_2d(np.cov(points, rowvar=False))
+    warp = fit_warp(target, first, chain.rng)
+    points = warped(target, warp, first.reshape(-1, target.dim))
+    # The sample covariance is off by dim² / 4n nats. A warp's block can do without one, and
+    # otherwise gradients remove most of that.
+    is_noisy = target.dim**2 > len(points)
+    correlated = np.arange(target.dim)
+    if warp and is_noisy:
+        correlated = warp["correlated"] = np.setdiff1d(correlated, warp["block"])
+    if 2 * len(points) < _DRAWS_PER_DIMENSION * len(correlated):
+        raise _too_few(chain)
+    offsets = points[:, correlated] - points[:, correlated].mean(0)
+    covariance = offsets.T @ offsets / (len(points) - 1)
     mirrored = not (target.expensive or target.noisy)
     known = not mirrored and chain.posterior_logp is not None
-    # The sample covariance is off by dim² / 4n nats. Gradients remove most of that.
-    by_gradient = mirrored and target.has("logp_and_grad") and target.dim**2 > len(points)
+    by_gradient = mirrored and target.has("logp_and_grad") and is_noisy and not warp
     held = second.shape[0] * second.shape[1]
     default = max(held, 2000) if mirrored else 2000
     tasks = np.array(
@@ -56,12 +74,14 @@ def _init(chain: Chain) -> State:
     if chain.max_evals is not None and cost > chain.max_evals:
         thin = min(math.ceil(1.1 * cost / max(chain.max_evals, 1)), second.shape[1] // 10)
         tasks = np.array([0, second[:, ::thin, 0].size * (not known), max(tasks[2] // thin, 100)])
-    return {
+    mean = np.zeros(target.dim)
+    mean[correlated] = points[:, correlated].mean(0)
+    return warp | {
         "n_evals": np.array(0),
         "done": np.array(False),
         "seed": chain.rng.integers(2**63, size=1),
-        "mean": points.mean(0),
-        "factor": np.linalg.cholesky(covariance * (1 + 1e-12 * np.eye(target.dim))),
+        "mean": mean,
+        "factor": np.linalg.cholesky(covariance * (1 + 1e-12 * np.eye(len(correlated)))),
         "gradient_scatter": np.zeros((target.dim, target.dim) if tasks[0] else (0, 0)),
         "mirrored": np.array(mirrored),
         "thin": np.array(1 if known else thin),
@@ -75,13 +95,8 @@ def _converged_draws(chain: Chain) -> np.ndarray:
     draws, target = chain.posterior, chain.target
     if draws is None:
         raise ModelError("Bridge sampling needs posterior draws. Call model.evidence('bridge').")
-    way_out = "Run longer chains (draws=, warmup=), reparameterise, or use method='nested'."
-    chains, length, dim = draws.shape
-    if length < 50 or chains * length < 4 * dim:
-        raise ModelError(
-            f"Bridge sampling needs converged chains, and {chains} of {length} draws are too few "
-            f"for {dim} parameters. {way_out}"
-        )
+    if draws.shape[1] < 50:
+        raise _too_few(chain)
     r_hats, sizes = np.nan_to_num(rhat(draws), nan=np.inf), np.nan_to_num(ess_bulk(draws))
     if r_hats.max() > _WORST_RHAT:
         fault = f"R-hat is {r_hats.max():.3g} for {target.labels[r_hats.argmax()]}"
@@ -90,7 +105,16 @@ def _converged_draws(chain: Chain) -> np.ndarray:
     else:
         return draws
     raise ModelError(
-        f"The chains have not converged, so bridge sampling is refused: {fault}. {way_out}"
+        f"The chains have not converged, so bridge sampling is refused: {fault}. {_WAY_OUT}"
+    )
+
+
+def _too_few(chain: Chain) -> ModelError:
+    assert chain.posterior is not None
+    chains, length, dim = chain.posterior.shape
+    return ModelError(
+        f"Bridge sampling needs converged chains, and {chains} of {length} draws are too few "
+        f"for {dim} parameters. {_WAY_OUT}"
     )
 
 
@@ -104,7 +128,7 @@ def _advance(chain: Chain, state: State, calls: int) -> Block:
     wanted, finished = state["wanted"], state["finished"]
     budget = 2**62 if chain.max_evals is None else chain.max_evals
     last_call, cost = min(state["n_evals"] + max(calls, 1), budget), 1 + int(state["mirrored"])
-    found: dict[str, list[np.ndarray]] = {}
+    found: list[Block] = []
     while state["n_evals"] < last_call and (finished < wanted).any():
         task = int((finished < wanted).argmax())
         count = min(wanted[task] - finished[task], _LOT - finished[task] % _LOT)
@@ -116,14 +140,15 @@ def _advance(chain: Chain, state: State, calls: int) -> Block:
         if not (count := min(count, (budget - state["n_evals"]) // cost)):
             break
         points = (_posterior_points if task == 1 else _proposal_points)(chain, state, count)
-        values = _logp(chain, points)
+        values = _logp(chain, state, points)
         if state["mirrored"]:
-            values = np.logaddexp(values, _logp(chain, 2 * state["mean"] - points)) - math.log(2)
-        found.setdefault("posterior" if task == 1 else "proposal", []).append(values)
+            images = _logp(chain, state, 2 * state["mean"] - points)
+            values = np.logaddexp(values, images) - math.log(2)
+        found.append({"posterior" if task == 1 else "proposal": values})
         finished[task] += count
         state["n_evals"] = np.array(state["n_evals"] + cost * count)
     state["done"] = np.array((finished == wanted).all() or state["n_evals"] + cost > budget)
-    return {name: np.concatenate(parts) for name, parts in found.items()}
+    return joined(found)
 
 
 def _add_gradients(chain: Chain, state: State, count: int) -> None:
@@ -135,9 +160,9 @@ def _add_gradients(chain: Chain, state: State, count: int) -> None:
     state["finished"][0] += count
     state["n_evals"] = np.array(state["n_evals"] + count)
     if state["finished"][0] == state["wanted"][0]:
-        curvatures, axes = np.linalg.eigh(state.pop("gradient_scatter") / state["wanted"][0])
-        # Hard edges and separate modes make the gradients a poor guide, so their say is limited.
-        state["factor"] = state["factor"] @ axes * np.clip(curvatures, 0.02, 50) ** -0.25
+        scatter = state.pop("gradient_scatter") / state["wanted"][0]
+        metric = fisher_metric(state["factor"], np.eye(len(scatter)), scatter, _GRADIENTS_SAY)
+        state["factor"] = metric.factor
 
 
 def _rows(draws: np.ndarray, first: int, count: int) -> np.ndarray:
@@ -145,12 +170,22 @@ def _rows(draws: np.ndarray, first: int, count: int) -> np.ndarray:
 
 
 def _posterior_points(chain: Chain, state: State, count: int) -> np.ndarray:
-    return _rows(_halves(chain.posterior)[1][:, :: int(state["thin"])], state["finished"][1], count)
+    draws = _halves(chain.posterior)[1][:, :: int(state["thin"])]
+    return warped(chain.target, state, _rows(draws, state["finished"][1], count))
 
 
 def _proposal_points(chain: Chain, state: State, count: int) -> np.ndarray:
     lot, first = divmod(int(state["finished"][2]), _LOT)
-    return (state["mean"] + _noise(state, lot) @ state["factor"].T)[first : first + count]
+    return (state["mean"] + _times(state, state["factor"], _noise(state, lot)))[
+        first : first + count
+    ]
+
+
+def _times(state: State, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Apply a matrix to the coordinates that have a covariance. The others are white already."""
+    correlated, result = state.get("correlated", slice(None)), rows.copy()
+    result[:, correlated] = rows[:, correlated] @ matrix.T
+    return result
 
 
 def _noise(state: State, lot: int) -> np.ndarray:
@@ -158,10 +193,12 @@ def _noise(state: State, lot: int) -> np.ndarray:
     return rng.standard_normal((_LOT, len(state["mean"])))
 
 
-def _logp(chain: Chain, points: np.ndarray) -> np.ndarray:
+def _logp(chain: Chain, state: State, warped_points: np.ndarray) -> np.ndarray:
+    points, log_jacobians = unwarped(chain.target, state, warped_points)
     values = chain.map("logp", points)[:, 0]
     if (values == np.inf).any():
         raise ModelError(chain.target.explain(points[(values == np.inf).argmax()], False))
+    values = values + log_jacobians
     return np.where(np.isnan(values), -np.inf, values)
 
 
@@ -178,7 +215,8 @@ def _finish(chain: Chain, state: State, records: Block) -> Estimate:
         posterior = _halves(chain.posterior_logp)[1].ravel()
 
     log_peak = -np.linalg.slogdet(state["factor"])[1] - points.shape[1] / 2 * math.log(2 * math.pi)
-    white = (points - state["mean"]) @ np.linalg.inv(state["factor"]).T
+    offsets = warped(chain.target, state, points) - state["mean"]
+    white = _times(state, np.linalg.inv(state["factor"]), offsets)
     posterior = posterior - log_peak + np.square(white).sum(1) / 2
     lots = range(math.ceil(len(proposal) / _LOT))
     squares = np.concatenate([np.square(_noise(state, lot)).sum(1) for lot in lots])
@@ -199,7 +237,8 @@ def _finish(chain: Chain, state: State, records: Block) -> Estimate:
     error = math.hypot(chain_error, proposal_error)
     converged = bool((state["finished"] == state["wanted"]).all())
     details = {"overlap": overlap, "shared_err": chain_error, "proposals": len(proposal)}
-    return Estimate(log_z, error, converged, points, weights, False, tuple(warnings), details)
+    found = log_z, error, converged, points, weights
+    return Estimate(*found, False, tuple(warnings), details, shared_err=chain_error)
 
 
 def _bridge(posterior: np.ndarray, proposal: np.ndarray) -> tuple[float, float, float, float]:
@@ -243,7 +282,9 @@ def _log_sum(logs: np.ndarray) -> float:
 
 
 def _wants_draws(target: Target) -> int:
-    return 1000 if target.expensive else int(np.clip(8 * target.dim, 2500, 10_000))
+    transport = target.transport()
+    size = len(transport.others) if transport and transport.hierarchical else target.dim
+    return 1000 if target.expensive else int(np.clip(8 * size, 2500, 10_000))
 
 
 ENGINE = Integrator(

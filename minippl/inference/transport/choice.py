@@ -23,6 +23,8 @@ _CHEAP_UNTRIED = 30.0
 _FEWEST_WITHOUT_HIERARCHY = 33
 #: The steps for an effective draw, as a trial measures them, where the coordinates are ideal.
 _IDEAL_STEPS = 12.0
+#: Nor does a trial find that an effective draw takes fewer draws than this.
+LEAST_DRAWS = 1.5
 #: A hierarchy's own coordinates must be this many times cheaper to be kept, for the same reason.
 _HANDICAP = 1.5
 #: A transported trial that takes less effort than this cannot be beaten by much.
@@ -35,6 +37,11 @@ def is_candidate(target: Target, transport: Transport) -> bool:
     """Whether the transport is worth any thought. This builds nothing."""
     size = target.dim - len(transport.others)
     return transport.hierarchical or size >= _FEWEST_WITHOUT_HIERARCHY
+
+
+def is_same(transport: Transport, signature: int) -> bool:
+    """Whether saved parameters belong to it. Another release may lay a map out otherwise."""
+    return bool(np.isfinite(transport.cost())) and transport.signature() == signature
 
 
 def step_work(target: Target, transport: Transport) -> float:

@@ -12,6 +12,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from minippl.inference.blocks import joined
 from minippl.inference.protocol import Block, Chain, Sampler, State
 from minippl.inference.transport import centre, choice
 from minippl.inference.transport.stage import Purpose, Stage, restored, saved
@@ -56,7 +57,7 @@ def with_transport(engine: Sampler, is_wanted: Callable[[Any], bool]) -> Sampler
             n -= len(blocks[-1]["x"])
             stage, rival = stages.following(stage, rival)
         _replace(state, saved(stage, rival))
-        return {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
+        return blocks[0] if len(blocks) == 1 else joined(blocks)
 
     def relocate(chain: Chain, state: State, x: np.ndarray, out: np.ndarray) -> None:
         assert engine.relocate is not None
@@ -73,6 +74,7 @@ def with_transport(engine: Sampler, is_wanted: Callable[[Any], bool]) -> Sampler
         advance=advance,
         relocate=relocate,
         max_cost=lambda chain: engine.max_cost(chain) + centre.MOST_CALLS + 3,
+        extra_operations=_extra_operations,
         notes=lambda chain, states: [*engine.notes(chain, states), *_notes(chain, states)],
     )
 
@@ -80,6 +82,12 @@ def with_transport(engine: Sampler, is_wanted: Callable[[Any], bool]) -> Sampler
 def _replace(state: State, new: State) -> None:
     state.clear()
     state.update(new)
+
+
+def _extra_operations(chain: Chain, state: State) -> float:
+    stage = restored(state)[0]
+    transport = chain.target.transport() if stage is not None and stage.transported else None
+    return 0.0 if transport is None else transport.cost() - chain.target.cost
 
 
 def _notes(chain: Chain, states: Sequence[State]) -> list[str]:
@@ -126,12 +134,11 @@ class _Stages:
         return self._begin(Purpose.TRIAL, None, x, 0) if self._has_trials else None
 
     def is_stale(self, stage: Stage) -> bool:
-        """Whether a saved stage's map was laid out otherwise, as another release might."""
-        if not stage.transported:
-            return False
+        """Whether a stage comes from a checkpoint, and its coordinates are no longer on offer."""
         transport = self._target.transport()
-        is_usable = transport is not None and np.isfinite(transport.cost())
-        return not is_usable or self._transport.signature() != stage.signature
+        if transport is None:
+            return True
+        return stage.transported and not choice.is_same(transport, stage.signature)
 
     def advance(self, stage: Stage, most: int) -> Block:
         """Up to `most` iterations, and none past the next point at which the stage may end."""
@@ -187,9 +194,10 @@ class _Stages:
                 spent, before = (x.gradients * self._step_work(x) for x in (stage, rival))
                 is_hopeless = spent > _PATIENCE * before and not stage.transported
                 return (self._final(rival, done), None) if is_hopeless else (stage, rival)
-            # Trajectories this long lose even if every draw is independent.
+            # Trajectories this long lose even if they mix as well as any.
             may_give_up = not stage.transported and stage.iterations >= _EARLIEST_LOOK
-            if may_give_up and choice.could_beat(target, transport, steps / _PATIENCE):
+            least_effort = choice.LEAST_DRAWS * steps / choice.handicap(transport)
+            if may_give_up and choice.could_beat(target, transport, least_effort):
                 return self._enter_transport(stage.x, done, is_contested=False), None
             return stage, None
         effort = self._effort(stage)

@@ -105,7 +105,7 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
 def _interleaved(
     values: np.ndarray, lengths: np.ndarray, batch: np.ndarray, copies: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A run of values for each supernode, laid out as `Pattern` says; and where each batch starts."""
+    """A run of values for each supernode, laid out as in a `Pattern`; and each batch's start."""
     first_node = _starts(copies)
     node, within = _runs(lengths)
     starts, count = _starts(lengths)[first_node[:-1]], copies[batch[node]]

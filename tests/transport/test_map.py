@@ -1,0 +1,138 @@
+"""The transport's map, checked exactly."""
+
+import functools
+
+import numpy as np
+import pytest
+from transport_cases import CASES, grid_edges
+
+import minippl as mp
+
+EVERY_CASE = pytest.mark.parametrize("name", CASES)
+
+
+@functools.cache
+def fitted(name):
+    target, rng = CASES[name].model().target(), np.random.default_rng(1)
+    points = rng.uniform(-0.7, 0.7, (6, target.dim))
+    return target, target.transport(), target.transport().fit(points, rng), points[0]
+
+
+def differences(function, point, step=1e-5):
+    shifts = step * np.eye(len(point))
+    return (function(point + shifts) - function(point - shifts)) / (2 * step)
+
+
+def check_change_of_variables(target, transport, parameters, z):
+    density = transport.bind(parameters)
+    (x,), (log_jacobian,) = transport.forward(parameters, z[None])
+    jacobian = differences(lambda rows: transport.forward(parameters, rows)[0], z)
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-5)
+    assert density(z)[0] == pytest.approx(target.logp(x) + log_jacobian, rel=1e-10)
+    slopes = differences(lambda rows: density.batch(rows)[:, 0], z)
+    assert density(z)[1:] == pytest.approx(slopes, abs=1e-6 * (1 + np.abs(slopes).max()))
+    assert transport.inverse(parameters, x[None])[0] == pytest.approx(z, abs=1e-8)
+    assert np.array_equal(x[transport.others], z[transport.others])
+
+
+@EVERY_CASE
+def test_the_block_is_found(name):
+    transport = fitted(name)[1]
+    assert transport.variables == CASES[name].block
+    assert transport.hierarchical
+    assert transport.learns() != CASES[name].is_exact
+
+
+@EVERY_CASE
+def test_jacobian_gradient_and_inverse(name):
+    check_change_of_variables(*fitted(name))
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.is_exact])
+def test_a_normal_block_becomes_standard_and_independent_of_the_rest(name):
+    target, transport, parameters, z = fitted(name)
+    block = np.setdiff1d(np.arange(target.dim), transport.others)
+    elsewhere = z.copy()
+    elsewhere[block] = 1 - 2 * z[block]
+    here, there = transport.bind(parameters).batch(np.array([z, elsewhere]))[:, 1:]
+    assert here[block] == pytest.approx(-z[block], abs=1e-5)
+    assert here[transport.others] == pytest.approx(there[transport.others], abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["none", "far too large", "negative", "random"])
+@pytest.mark.parametrize("name", ["counts_with_a_t_intercept", "stochastic_volatility"])
+def test_bad_curvatures_and_slopes_still_give_a_change_of_variables(name, kind):
+    target, transport, _, z = fitted(name)
+    precision, rng = transport._map().precision, np.random.default_rng(2)
+    noise = rng.normal(size=(2, precision.learned))
+    curvatures = {"none": 0.0, "far too large": 1e4, "negative": -20.0, "random": 3 * noise[0]}[
+        kind
+    ]
+    parameters = precision.values(curvatures + 0 * noise[0], 0.05 * noise[1])
+    check_change_of_variables(target, transport, parameters, z)
+
+
+def test_learned_curvature_is_that_of_the_likelihood():
+    counts = np.array([400.0, 900, 2500, 10_000])
+
+    @mp.model
+    def rates():
+        tau = mp.sample("tau", mp.HalfNormal(10))
+        mp.observe("y", mp.Poisson(np.exp(mp.sample("x", mp.Normal(0, tau), shape=4))), counts)
+
+    transport, rng = rates().target().transport(), np.random.default_rng(0)
+    points = np.log([10.0, *counts]) + rng.normal(size=(200, 5)) / np.sqrt([100, *counts])
+    rows = np.array([[np.log(10), *[z] * 4] for z in (0, 1)])
+    centre, one_out = transport.forward(transport.fit(points, rng), rows)[0][:, 1:]
+    assert centre == pytest.approx(np.log(counts), abs=0.003)
+    assert one_out - centre == pytest.approx(counts**-0.5, rel=0.01)
+
+
+@mp.model
+def hierarchy(n):
+    mu, tau = mp.sample("mu", mp.Normal()), mp.sample("tau", mp.HalfNormal(1))
+    theta = mp.sample("theta", mp.Normal(mu, tau), shape=n)
+    mp.observe("y", mp.Poisson(np.exp(theta)), np.arange(n) % 7)
+
+
+@mp.model
+def running_sum(n):
+    steps = mp.sample("tau", mp.HalfNormal(1)) * mp.sample("z", mp.Normal(), shape=n)
+    mp.observe("y", mp.Normal(np.cumsum(steps), 1), np.sin(np.arange(n)))
+
+
+@mp.model
+def zero_sum(n):
+    a = mp.sample("a", mp.ZeroSumNormal(mp.sample("tau", mp.HalfNormal(1))), shape=n)
+    mp.observe("y", mp.Normal(a, 1), np.sin(np.arange(n)))
+
+
+@pytest.mark.parametrize("model", [hierarchy, running_sum, zero_sum])
+def test_counted_work_is_linear_in_the_size(model):
+    small, large = (model(n).target().transport().cost() for n in (300, 3000))
+    assert large < 10.2 * small
+
+
+def test_a_soft_sum_to_zero_does_not_fill_the_factor():
+    def cost(is_constrained):
+        @mp.model
+        def field():
+            x, (first, second) = mp.sample("x", mp.Flat(), shape=400), grid_edges(20)
+            mp.factor("links", -0.5 * (x[first] - x[second]) ** 2, prior=True)
+            mp.factor("sum", -50 * (x.sum() if is_constrained else x[0]) ** 2, prior=True)
+            mp.observe("y", mp.Normal(mp.sample("s", mp.HalfNormal(1)) * x, 1), np.ones(400))
+
+        return field().target().transport().cost()
+
+    assert cost(True) < 1.3 * cost(False)
+
+
+def test_a_dense_precision_of_thousands_is_given_up():
+    design = np.random.default_rng(0).normal(size=(12, 3000))
+
+    @mp.model
+    def wide():
+        beta = mp.sample("beta", mp.Normal(0, mp.sample("tau", mp.HalfNormal(1))), shape=3000)
+        mp.observe("y", mp.Bernoulli(logits=design @ beta), np.arange(12) % 2)
+
+    assert wide().target().transport().cost() == np.inf
