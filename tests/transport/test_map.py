@@ -65,9 +65,12 @@ def test_bad_curvatures_and_slopes_still_give_a_change_of_variables(name, kind):
     target, transport, _, z = fitted(name)
     precision, rng = transport._map().precision, np.random.default_rng(2)
     noise = rng.normal(size=(2, precision.learned))
-    curvatures = {"none": 0.0, "far too large": 1e4, "negative": -20.0, "random": 3 * noise[0]}[
-        kind
-    ]
+    curvatures = {
+        "none": 0.0,
+        "far too large": 1e4,
+        "negative": -20.0,
+        "random": np.exp(3 * noise[0]),
+    }[kind]
     parameters = precision.values(curvatures + 0 * noise[0], 0.05 * noise[1])
     check_change_of_variables(target, transport, parameters, z)
 
