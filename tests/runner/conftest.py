@@ -21,8 +21,8 @@ def ctrl_c_is_heard():
 
 
 def pytest_collection_modifyitems(items):
-    # Most runs here are too short to converge. `pytest.warns` still sees the warnings.
-    quiet = pytest.mark.filterwarnings("ignore::minippl.errors.InferenceWarning")
+    """A warning that a test here does not expect, by a mark or by `pytest.warns`, fails it."""
+    strict = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
     for item in items:
         if item.path.parent.name == "runner":
-            item.add_marker(quiet)
+            item.add_marker(strict, append=False)

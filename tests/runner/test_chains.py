@@ -6,6 +6,7 @@ import itertools
 
 import numpy as np
 import pytest
+from runner.marks import cut_short, may_diverge, too_short
 from runner.toys import (
     WALK,
     Counted,
@@ -23,6 +24,8 @@ from minippl.inference.function_target import FunctionTarget
 from minippl.inference.running import progress, session
 from minippl.inference.running.api import run_evidence, run_fit
 
+pytestmark = too_short
+
 
 def variant(**changes):
     """The name of a changed copy of the toy sampler."""
@@ -30,7 +33,7 @@ def variant(**changes):
 
 
 @pytest.mark.parametrize("seed", [1, None])
-def test_p18_chains_differ_and_the_recorded_seed_repeats_them(seed):
+def test_chains_differ_and_the_recorded_seed_repeats_them(seed):
     before = np.random.get_state()
     fit = walk(seed=seed)
     assert all(not np.array_equal(a, b) for a, b in itertools.combinations(fit["x"], 2))
@@ -40,7 +43,8 @@ def test_p18_chains_differ_and_the_recorded_seed_repeats_them(seed):
     assert not np.array_equal(walk(seed=None)["x"], fit["x"])
 
 
-def test_p18_the_number_of_cores_and_of_other_chains_does_not_matter(monkeypatch):
+@may_diverge
+def test_the_number_of_cores_and_of_other_chains_does_not_matter(monkeypatch):
     model, fits = schools(), []
     for cores in (1, 3):
         monkeypatch.setattr(session, "available_cores", lambda cores=cores: cores)
@@ -74,6 +78,7 @@ def test_an_engine_may_move_the_end_of_a_default_warm_up(end):
     assert fit.n_evals == 1 + end + 100
 
 
+@may_diverge
 def test_thinning_hides_no_divergence():
     def advance(chain, state, n):
         block = WALK.advance(chain, state, n)
@@ -84,6 +89,7 @@ def test_thinning_hides_no_divergence():
 
 
 @pytest.mark.parametrize("method", ["nuts", "hmc", "rwmh", "nested"])
+@cut_short
 def test_max_evals_is_never_passed_and_is_nearly_all_used(method):
     density = Counted()
     target = FunctionTarget(1, density, np.negative, density, lambda u: 10 * u - 5, expensive=True)
@@ -94,6 +100,8 @@ def test_max_evals_is_never_passed_and_is_nearly_all_used(method):
         assert not fit.complete and "max_evals=1500" in fit.warnings[0]
 
 
+@cut_short
+@may_diverge
 def test_a_budget_ends_a_compiled_run_at_the_same_draw_as_a_longer_run_passes():
     model = schools()
     short = model.fit(seed=1, warmup=100, draws=1000, max_evals=8000)
@@ -124,7 +132,7 @@ def test_start_points_come_from_the_prior_when_the_default_ones_fail():
     assert (far().fit("toy-walk", draws=10, warmup=0, seed=1)["x"] > 4900).all()
 
 
-def test_p24_names_the_cause_when_no_start_can_work():
+def test_the_cause_is_named_when_no_start_can_work():
     @mp.model
     def outside():
         mp.observe("y", mp.Uniform(0, 5 * mp.sample("a", mp.Uniform(0, 1))), [1.0, 7.0])
@@ -205,6 +213,34 @@ def test_a_malformed_block_is_blamed_on_its_engine():
     method = variant(advance=lambda chain, state, n: {"x": np.zeros((n, 1))})
     with pytest.raises(mp.ModelError, match=r"'variant' was asked for.*'n_evals' is missing"):
         walk(method=method)
+
+
+@pytest.mark.parametrize("warmup", [None, 30])
+def test_failures_in_warm_up_are_a_note_and_later_ones_a_warning(warmup):
+    def advance(chain, state, n):
+        block = WALK.advance(chain, state, n)
+        if failures := int(np.isin(block["count"], failing).sum()):
+            chain.function("logp").events["solves failed"] += failures
+        return block | {"tune": block["count"] <= 30}
+
+    settings = {"method": variant(advance=advance), "warmup": warmup, "chains": 1}
+    failing = [2, 30]
+    fit = walk(**settings)
+    assert fit.notes == ["In warm-up: 2 solves failed."]
+    assert_same_draws(fit, walk(warmup=30, chains=1))
+    failing.append(31)
+    with pytest.warns(mp.InferenceWarning, match="evaluations: 1 solves failed"):
+        assert walk(**settings).notes == fit.notes
+
+
+def test_a_whole_float_will_do_for_any_count():
+    settings = {"method": "hmc", "seed": 1, "target_accept": 0.99}
+    ints, floats = (
+        schools().fit(n_steps=n, draws=n, warmup=10 * n, **settings) for n in (10, 10.0)
+    )
+    assert_same_draws(ints, floats)
+    with pytest.raises(mp.ModelError, match=r"n_steps must be a whole number.* not 10\.5"):
+        schools().fit("hmc", n_steps=10.5)
 
 
 def test_rejected_calls_are_reported_with_their_count():

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from runner.marks import cut_short, may_diverge, too_short
 from runner.toys import (
     AVERAGE,
     AVERAGED,
@@ -29,6 +30,8 @@ from runner.toys import (
 import minippl as mp
 from minippl.inference.running import checkpoint
 
+pytestmark = too_short
+
 ENGINES = [name for name in mp.engines() if name != "nuts-lite"]
 
 
@@ -39,10 +42,11 @@ def path(tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork and SIGKILL")
 @pytest.mark.parametrize("method", [*ENGINES, "toy-walk", "toy-average"])
-def test_p20_every_engine_resumes_exactly_after_sigkill_at_random_moments(method, path):
+def test_every_engine_resumes_exactly_after_sigkill_at_random_moments(method, path):
     assert int(output_of("from runner.killing import main; main()", method, path)) >= 2
 
 
+@may_diverge
 def test_asking_for_more_draws_extends_a_finished_run(path):
     model = schools()
     model.fit(seed=1, draws=150, checkpoint=path)
@@ -59,12 +63,14 @@ def test_a_finished_run_is_read_back_for_two_calls_and_remembers_its_seed(path):
     assert density.calls == first.n_evals + 2
 
 
+@cut_short
 def test_a_larger_budget_continues_and_none_at_all_only_looks(path):
     stopped = walk(max_evals=200, checkpoint=path)
     assert_same_draws(walk(max_evals=0, checkpoint=path), stopped)
     assert_same_draws(walk(checkpoint=path), walk())
 
 
+@cut_short
 def test_a_larger_budget_continues_an_evidence(path):
     assert not average(max_evals=1000, checkpoint=path).converged
     resumed = average(checkpoint=path)
@@ -83,7 +89,8 @@ def test_a_larger_budget_continues_an_evidence(path):
         ({}, {"method": "hmc"}, r"run: method was 'nuts' and is now 'hmc'\. "),
     ],
 )
-def test_p20_a_change_is_refused_saying_what_differs(path, model, settings, message):
+@may_diverge
+def test_a_change_is_refused_saying_what_differs(path, model, settings, message):
     common = {"seed": 1, "draws": 10, "checkpoint": path}
     schools().fit(**common)
     with pytest.raises(mp.ModelError, match=message):
@@ -97,7 +104,7 @@ def test_a_run_that_failed_before_any_work_does_not_claim_the_file(path):
     assert walk(checkpoint=path, seed=2).complete
 
 
-def test_p20_damage_is_reported_with_the_files_name_or_does_no_harm(path):
+def test_damage_is_reported_with_the_files_name_or_does_no_harm(path):
     whole = walk(checkpoint=path, draws=400)
     sound = path.read_bytes()
     broken = [sound[:size] for size in (1, 50, len(sound) // 2, len(sound) - 4096)]
@@ -175,6 +182,34 @@ def test_a_disk_that_fills_costs_no_draws_and_leaves_a_sound_file(path):
     assert_same_draws(walk(draws=1000, checkpoint=path), walk(draws=1000))
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_disk_that_fills_at_any_save_of_an_evidence_costs_nothing(tmp_path):
+    script = """
+        import itertools, resource, sys
+        from runner.toys import schools
+        from minippl.inference.running.checkpoint import Checkpoint
+        model, write, limit = schools(), Checkpoint.write, resource.RLIMIT_FSIZE
+        usual = resource.getrlimit(limit)
+        settings = {"method": "bridge", "seed": 1, "chains": 2, "draws": 500, "progress": False}
+        whole = model.evidence(**settings)
+
+        def write_until_full(self, entries):
+            if next(writes) == first_to_fail:
+                resource.setrlimit(limit, (room, usual[1]))
+            write(self, entries)
+
+        Checkpoint.write = write_until_full
+        for first_to_fail, room in itertools.product(range(2, 5), [0, 20_000, 60_000]):
+            path, writes = f"{sys.argv[1]}/{first_to_fail}-{room}", itertools.count()
+            cramped = model.evidence(checkpoint=path, **settings)
+            resource.setrlimit(limit, usual)
+            resumed = model.evidence(checkpoint=path, **settings)
+            assert cramped.log_z == resumed.log_z == whole.log_z
+            print(any("could not be written" in warning for warning in cramped.warnings))
+    """
+    assert output_of(script, tmp_path).split() == ["True"] * 9
+
+
 def test_a_save_writes_the_new_draws_only(path, monkeypatch):
     written = []
     pack = checkpoint._pack
@@ -226,6 +261,7 @@ def test_a_migrated_chain_goes_on_as_if_nothing_had_changed(path):
     assert resumed.notes == ["4 states"]
 
 
+@cut_short
 def test_an_evidence_of_another_version_starts_afresh_and_says_so(path):
     average(checkpoint=path, max_evals=1000)
     mp.register_engine(dataclasses.replace(AVERAGE, state_version=2))

@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from runner.marks import cut_short, may_diverge, too_short
 from runner.toys import (
     Counted,
     Traveller,
@@ -24,6 +25,8 @@ from runner.toys import (
 
 import minippl as mp
 from minippl.inference.running import session
+
+pytestmark = too_short
 
 psutil = pytest.importorskip("psutil")
 SHORT = {"warmup": 30, "draws": 60, "seed": 1, "chains": 2}
@@ -53,15 +56,17 @@ def executor(request):
             yield pool
 
 
-def test_p18_native_chains_are_the_same_on_every_executor(executor):
+@may_diverge
+def test_native_chains_are_the_same_on_every_executor(executor):
     model = schools()
     assert_same_draws(model.fit(executor=executor, **SHORT), model.fit(**SHORT))
 
 
-def test_p22_a_closure_gives_the_same_draws_events_and_derived_values(executor):
+def test_a_closure_gives_the_same_draws_events_and_derived_values(executor):
     limit = 1.0
     model = simulated(lambda x: standard_normal(x) if x[0] < limit else np.nan)
-    there, here = model.fit("rwmh", executor=executor, **SHORT), model.fit("rwmh", **SHORT)
+    with pytest.warns(mp.InferenceWarning, match="returned NaN"):
+        there, here = model.fit("rwmh", executor=executor, **SHORT), model.fit("rwmh", **SHORT)
     assert_same_draws(there, here)
     assert there.warnings == here.warnings and "returned NaN" in here.warnings[0]
 
@@ -71,6 +76,7 @@ def test_noise_is_the_same_on_every_executor(executor):
     assert_same_draws(walk(target, executor=executor), walk(target))
 
 
+@cut_short
 def test_stencils_and_candidates_are_evaluated_elsewhere_with_the_same_result(executor):
     density = Counted()
 
@@ -115,7 +121,7 @@ def test_a_black_box_is_called_from_one_thread_unless_the_user_asks():
     assert threads == {threading.get_ident()}
 
 
-def test_p22_processes_need_no_main_guard_and_survive_a_simulator_that_prints(tmp_path):
+def test_processes_need_no_main_guard_and_survive_a_simulator_that_prints(tmp_path):
     (tmp_path / "analysis.py").write_text(
         "from runner.toys import *\n"
         "def simulator(x):\n"
@@ -130,7 +136,7 @@ def test_p22_processes_need_no_main_guard_and_survive_a_simulator_that_prints(tm
     assert out == "finished\n", err
 
 
-def test_p22_an_object_that_cannot_be_sent_is_named_before_sampling():
+def test_an_object_that_cannot_be_sent_is_named_before_sampling():
     lock = threading.Lock()
 
     def guarded(x):
@@ -149,9 +155,7 @@ def test_a_pool_that_is_shut_down_is_refused():
 
 
 @pytest.mark.parametrize("kind", ["processes", "spawn"])
-def test_p23_a_worker_that_dies_is_reported_and_the_other_draws_are_kept(
-    kind, tmp_path, monkeypatch
-):
+def test_a_worker_that_dies_is_reported_and_the_other_draws_are_kept(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(session, "available_cores", lambda: 2)
     marker = tmp_path / "chain 0 has draws"
     near_zero = Counted(2000, marker.touch)
@@ -193,7 +197,7 @@ def test_dask_finishes_with_the_same_draws_when_a_worker_is_killed(dask, tmp_pat
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 @pytest.mark.parametrize("blow", [signal.SIGINT, getattr(signal, "SIGKILL", None)])
-def test_p19_no_worker_outlives_a_run_even_in_the_middle_of_a_long_call(blow):
+def test_no_worker_outlives_a_run_even_in_the_middle_of_a_long_call(blow):
     script = """
         import signal, time
         from runner.toys import *

@@ -117,7 +117,7 @@ def test_many_divergences_stop_the_chains_and_a_few_are_never_hidden():
     with pytest.warns(mp.InferenceWarning, match="400 of 4,000 draws ended in a divergence"):
         many = run(options={"diverging": tuple(range(1, 1001, 10))})
     assert many.options["thin"] == 1 and "diverge" in many.notes[0]
-    places = (1, 999, 1001, 2503, 4001)
+    places = (1, 999, 1001, *range(1003, 4100, 103))
     with pytest.warns(mp.InferenceWarning, match="divergence"):
         few = run(options={"diverging": places})
     answering = np.unique(np.searchsorted(few.stats["count"][0], places))

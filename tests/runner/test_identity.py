@@ -18,7 +18,7 @@ DATA = {"level": 0.0}
 @pytest.fixture
 def run(tmp_path):
     def run(model, **settings):
-        common = {"chains": 2, "warmup": 10, "draws": 20, "seed": 1, "progress": False}
+        common = {"chains": 2, "warmup": 10, "draws": 20, "seed": 1, "scale": 0.1}
         return model.fit(WALK.name, checkpoint=tmp_path / "run", **common | settings)
 
     return run

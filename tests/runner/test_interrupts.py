@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 import pytest
+from runner.marks import cut_short, may_diverge, too_short
 from runner.toys import (
     Counted,
     assert_same_draws,
@@ -22,6 +23,8 @@ from runner.toys import (
 
 import minippl as mp
 from minippl.inference.running.sampling_job import SamplingJob
+
+pytestmark = too_short
 
 
 def ctrl_c():
@@ -39,7 +42,7 @@ def assert_is_the_start_of(fit, whole, name="x"):
 
 
 @pytest.mark.parametrize("call", [1, 700])
-def test_p19_ctrl_c_before_any_draw_is_raised_and_keeps_warm_up_apart(call):
+def test_ctrl_c_before_any_draw_is_raised_and_keeps_warm_up_apart(call):
     density, target = interrupted_at(call)
     with pytest.raises(KeyboardInterrupt) as caught:
         walk(target, warmup=1000)
@@ -51,7 +54,7 @@ def test_p19_ctrl_c_before_any_draw_is_raised_and_keeps_warm_up_apart(call):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-def test_p19_ctrl_c_in_sampling_returns_the_draws_which_export_although_ragged(tmp_path):
+def test_ctrl_c_in_sampling_returns_the_draws_which_export_although_ragged(tmp_path):
     density, target = interrupted_at(1000)
     with pytest.warns(mp.InferenceWarning, match="incomplete: it was interrupted"):
         fit = walk(target, draws=1000)
@@ -65,6 +68,7 @@ def test_p19_ctrl_c_in_sampling_returns_the_draws_which_export_although_ragged(t
     np.testing.assert_equal(loaded.ragged, fit.ragged)
 
 
+@cut_short
 def test_ctrl_c_reaches_into_a_compiled_trajectory_and_the_run_resumes(tmp_path):
     settings = {"warmup": 50, "draws": 200, "chains": 1, "seed": 1}
     unbroken = simulated(Counted(), grad=np.negative).fit(**settings)
@@ -75,6 +79,8 @@ def test_ctrl_c_reaches_into_a_compiled_trajectory_and_the_run_resumes(tmp_path)
     assert_same_draws(model.fit(checkpoint=tmp_path / "run", **settings), unbroken)
 
 
+@cut_short
+@may_diverge
 def test_ctrl_c_stops_native_chains_on_threads_and_leaves_none_behind(monkeypatch):
     step = SamplingJob.step
 
@@ -92,6 +98,7 @@ def test_ctrl_c_stops_native_chains_on_threads_and_leaves_none_behind(monkeypatc
     assert_is_the_start_of(fit, model.fit(seed=1, draws=longest), "mu")
 
 
+@cut_short
 def test_a_second_ctrl_c_breaks_out_of_a_call():
     def endless():
         ctrl_c()
@@ -102,6 +109,7 @@ def test_a_second_ctrl_c_breaks_out_of_a_call():
     assert walk(interrupted_at(400, endless)[1]).interrupted
 
 
+@cut_short
 def test_an_interrupted_evidence_is_marked_and_resumes(tmp_path):
     target = interrupted_at(1234)[1]
     partial = average(target, checkpoint=tmp_path / "run")
@@ -111,6 +119,7 @@ def test_an_interrupted_evidence_is_marked_and_resumes(tmp_path):
 
 @pytest.mark.parametrize("method", ["nested", "bridge"])
 @pytest.mark.parametrize("call", [1, 400])
+@cut_short
 def test_an_evidence_interrupted_early_hides_nothing_behind_a_second_error(method, call):
     try:
         evidence = simulated(Counted(call, ctrl_c)).evidence(method, seed=1)
@@ -119,7 +128,7 @@ def test_an_evidence_interrupted_early_hides_nothing_behind_a_second_error(metho
     assert evidence.interrupted and not evidence.converged and "not converged" in repr(evidence)
 
 
-def test_p21_an_error_from_a_black_box_carries_the_draws():
+def test_an_error_from_a_black_box_carries_the_draws():
     def fail():
         raise OSError("no licence")
 

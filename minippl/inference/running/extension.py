@@ -7,12 +7,12 @@ gives one result on any machine, with any executor, and across a checkpoint.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
 from minippl.inference.running.state import Length
-from minippl.results.findings import HighRhat, LowEss, TooFewDraws
+from minippl.results.findings import Divergences, HighRhat, LowEss, TooFewDraws
 from minippl.results.health import Health
 
 #: What an extension may cost, in the unit of `Target.cost`: a few minutes of one core.
@@ -66,8 +66,9 @@ class Extender:
         """The most draws that each chain will keep."""
         return max(self.first.draws, math.ceil(_DRAWS_PER_ESS * (self.ess or 0) / self.chains))
 
-    def reason_to_stop(self, health: Health) -> Outcome | None:
+    def reason_to_stop(self, length: Length, health: Health) -> Outcome | None:
         """It is None if longer chains are needed, and would help."""
+        health = _by_iteration(health, length.thin)
         fails_checks = any(isinstance(x, HighRhat | LowEss | TooFewDraws) for x in health.findings)
         if fails_checks and not health.more_draws_could_help:
             return Outcome.INCURABLE
@@ -109,3 +110,14 @@ class Extender:
             return Length(draws, length.thin)
         step = self.most_draws * unit
         return Length(self.most_draws, unit * min(math.ceil(wanted / step), int(limit / step)))
+
+
+def _by_iteration(health: Health, thin: int) -> Health:
+    """A thinned draw answers for `thin` iterations, which makes rare divergences look common."""
+    findings = [
+        replace(finding, total=finding.total * thin)
+        if isinstance(finding, Divergences)
+        else finding
+        for finding in health.findings
+    ]
+    return replace(health, findings=tuple(findings))

@@ -24,7 +24,7 @@ from minippl.inference.running.streams import Stream, generator
 from minippl.inference.running.values import ragged_values, statistics_in, values_in
 from minippl.limits import check_memory
 from minippl.results import wording
-from minippl.results.findings import Finding
+from minippl.results.findings import Finding, WrongGradient
 from minippl.results.fit import Fit
 from minippl.results.health import Health, examine
 from minippl.target import PythonFunction
@@ -218,7 +218,7 @@ class ChainsRequest:
             return None
         if not all(map(self._job.reached_goal, run.states)):
             return Outcome.OUT_OF_BUDGET
-        if (outcome := self._extender.reason_to_stop(health)) is not None:
+        if (outcome := self._extender.reason_to_stop(length, health)) is not None:
             return outcome
         longer = self._extender.longer(length, health, self._spending(session, run, fit))
         return longer or Outcome.OUT_OF_BUDGET
@@ -255,7 +255,9 @@ class ChainsRequest:
         states = [x.engine_state for x in used if x.is_consistent and x.engine_state is not None]
         if all(fit.shape) and len(states) == len(used):
             chain = run.job.chain(used[0], session.stop)
-            fit.warnings += self._job.engine.review(chain, states, fit.stats)
+            # An engine advises on its own settings, none of which can mend a gradient.
+            if not any(isinstance(finding, WrongGradient) for finding in findings):
+                fit.warnings += self._job.engine.review(chain, states, fit.stats)
             fit.notes[:0] = self._job.engine.notes(chain, states)
 
     def _causes(self, session: Session, fit: Fit, health: Health) -> Sequence[Finding]:
