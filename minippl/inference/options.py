@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from numbers import Real
 
 import numpy as np
@@ -40,7 +41,7 @@ def as_whole(value: object) -> int | None:
     """The int that `value` equals, if it is a whole number of any type but bool."""
     if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
         return None
-    return math.floor(value)
+    return operator.index(math.floor(value))
 
 
 def covariance_root(name: str, value: object, dim: int) -> np.ndarray:

@@ -166,7 +166,7 @@ class _Measurer:
                 values.append(_sketch(probe.log_density(site)))
             if isinstance(site, Latent | Deterministic):
                 values.append(_sketch(probe.value(site.value)))
-        form = [family, site.shape, _in_prior(site)]
+        form: list[object] = [family, site.shape, _in_prior(site)]
         return self._measured(form, values, written, self._release.of_site(site))
 
     def conditions(self, conditions: list[Node]) -> Measurement:

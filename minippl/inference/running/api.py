@@ -94,7 +94,8 @@ class EvidenceFromDraws:
 
     target: Target
 
-    def __call__(self, fit: Fit, *, runs: int = 1, **keywords: Any) -> Evidence:
+    def __call__(self, fit: Fit, /, **keywords: Any) -> Evidence:
+        runs = keywords.pop("runs", 1)
         for_run, options = split_keywords(keywords, RUN_SETTINGS)
         return run_evidence(
             self.target,

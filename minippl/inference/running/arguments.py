@@ -119,7 +119,7 @@ def _is_alternative(name: str, refused: Engine, target: Target) -> bool:
     return engine.name == name and _obstacle(engine, target) is None
 
 
-def plain(value: object, depth: int = 4) -> Any:
+def plain(value: Any, depth: int = 4) -> Any:
     """`value` as JSON: whole if it is small, else by a description that changes when it does."""
     if isinstance(value, np.generic):
         value = value.item()

@@ -56,7 +56,12 @@ _FACTS = {
     "call_seconds": "call_seconds",
 }
 #: What an older file means by leaving a fact out.
-_FACTS_SINCE_FORMAT_2 = {"state_version": 1, "extension": None, "warmup_events": {}, "warnings": []}
+_FACTS_SINCE_FORMAT_2: dict[str, object] = {
+    "state_version": 1,
+    "extension": None,
+    "warmup_events": {},
+    "warnings": [],
+}
 
 #: Plain facts, as JSON holds them, and arrays.
 Entry = tuple[dict[str, Any], Block]
@@ -101,7 +106,7 @@ class Checkpoint:
         with self._lock:
             self._db.close()
 
-    def claim(self, target: Target, settings: Mapping[str, Any], max_evals: int | None) -> None:
+    def claim(self, target: Target, settings: Mapping[str, object], max_evals: int | None) -> None:
         """Record whose checkpoint this is, or refuse it if it is another run's."""
         now = json.loads(json.dumps({"model": dict(target.fingerprint()), "settings": settings}))
         with self._explained():
@@ -337,7 +342,7 @@ def _measured(fingerprint: Fingerprint) -> list[str]:
     return [part for part, value in fingerprint.items() if not isinstance(value, str)]
 
 
-def _changed_settings(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+def _changed_settings(old: Mapping[str, object], new: Mapping[str, object]) -> list[str]:
     """An option that only one of two versions has is no change."""
     keys = ["method"] if old["method"] != new["method"] else [key for key in new if key in old]
     return [
@@ -351,7 +356,7 @@ def _progress(state: ChainState) -> tuple[float, int, bool]:
     return state.seconds, state.n_evals, state.is_out_of_budget
 
 
-def _pack(facts: Mapping[str, Any], arrays: Block) -> memoryview:
+def _pack(facts: Mapping[str, object], arrays: Block) -> memoryview:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr("facts.json", json.dumps(facts))

@@ -157,7 +157,7 @@ class RemoteJob:
     ) -> Pending:
         if not places:
             return {}
-        function: Callable[..., Any] = task if self._workers.are_threads else remote.perform
+        function: Callable[..., object] = task if self._workers.are_threads else remote.perform
         head = (self._loaded,) if self._workers.are_threads else (self._key, payload, task)
         started = self._workers.submit(function, [(*head, *calls[i]) for i in places])
         return {future: [places[k] for k in own] for future, own in started.items()}
@@ -178,14 +178,15 @@ def _packed(job: Job) -> bytes:
     import cloudpickle
 
     class Tracking(cloudpickle.Pickler):
-        last: Any = None
-        function: Any = None
+        last: object = None
+        function: types.FunctionType | None = None
 
-        def reducer_override(self, value: Any) -> Any:
+        def reducer_override(self, value: object) -> object:
             self.last = value
-            is_function = isinstance(value, types.FunctionType)
-            if is_function and "cloudpickle" not in value.__code__.co_filename:
-                self.function = value if is_user_file(value.__code__.co_filename) else self.function
+            if isinstance(value, types.FunctionType):
+                file = value.__code__.co_filename
+                if "cloudpickle" not in file and is_user_file(file):
+                    self.function = value
             return super().reducer_override(value)
 
     buffer = io.BytesIO()

@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import concurrent.futures as futures
 import math
+import signal
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from multiprocessing.process import BaseProcess
 from typing import Any
 
 from minippl.errors import ModelError
 from minippl.inference.running import remote
 from minippl.inference.running.processes import ProcessPool, WorkerExit, exit_status
 
-Calls = Sequence[tuple[Any, ...]]
+Calls = Sequence[tuple[object, ...]]
 #: Each future gives a list of results, for the calls at these positions.
 Pending = dict[futures.Future[list[Any]], Sequence[int]]
+
+#: A cluster may grow or shrink, so its workers are counted again after this long.
+_RECOUNT_SECONDS = 10
+#: Threads that only wait for workers cost next to nothing.
+MOST_WAITING_THREADS = 128
 
 
 class Workers:
@@ -26,7 +33,7 @@ class Workers:
 
     def __init__(self, executor: Any):
         self._executor = executor
-        self._processes: dict[int, Any] = {}
+        self._processes: dict[int, BaseProcess] = {}
         #: Whether the workers share our memory, so that nothing need be pickled.
         self.are_threads = type(executor).submit is futures.ThreadPoolExecutor.submit
 
@@ -41,7 +48,7 @@ class Workers:
         # A broken pool forgets its processes, and with them their exit statuses.
         self._processes = getattr(self._executor, "_processes", None) or {}
 
-    def submit(self, function: Callable[..., Any], calls: Calls) -> Pending:
+    def submit(self, function: Callable[..., object], calls: Calls) -> Pending:
         """Start one task for each tuple of arguments."""
         submit = self._executor.submit
         return {submit(remote.in_list, function, *args): [i] for i, args in enumerate(calls)}
@@ -56,8 +63,10 @@ class Workers:
         processes = list(self._processes.values())
         for process in processes:
             process.join(1)
-        codes = {process.exitcode for process in processes} - {None}
-        statuses = " or ".join(exit_status(code) for code in sorted(codes - {-15} or codes))
+        codes = {process.exitcode for process in processes if process.exitcode is not None}
+        statuses = " or ".join(
+            exit_status(code) for code in sorted(codes - {-signal.SIGTERM} or codes)
+        )
         return (
             f"A worker process ended abruptly, with {statuses or 'an unknown exit status'}, "
             f"while the pool was running {who}, among others."
@@ -81,12 +90,12 @@ class DaskWorkers(Workers):
 
     def __init__(self, client: Any):
         super().__init__(client)
-        self._waiters = futures.ThreadPoolExecutor(128, "minippl")
+        self._waiters = futures.ThreadPoolExecutor(MOST_WAITING_THREADS, "minippl")
         self._under_way: dict[int, list[Any]] = {}
         self._count, self._counted_at = math.inf, -math.inf
 
     def count(self) -> float:
-        if time.monotonic() - self._counted_at > 10:  # a cluster may grow or shrink
+        if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
             self._counted_at = time.monotonic()
             self._count = sum(self._executor.nthreads().values()) or math.inf
         return self._count
@@ -96,7 +105,7 @@ class DaskWorkers(Workers):
             raise RuntimeError(f"the Dask client is {self._executor.status}")
         self._executor.run(remote.receive, key, payload, on_error="ignore")
 
-    def submit(self, function: Callable[..., Any], calls: Calls) -> Pending:
+    def submit(self, function: Callable[..., object], calls: Calls) -> Pending:
         # One `map` costs the scheduler a third of what separate submissions do.
         opaque = [remote.OpaqueCall(function, args) for args in calls]
         tasks = self._executor.map(remote.OpaqueCall.run, opaque, pure=False)

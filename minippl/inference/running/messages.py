@@ -88,33 +88,27 @@ def _way_to_continue(session: Session) -> str:
     return "Make the same call again to resume from the checkpoint."
 
 
-def extension_notes(
-    first: Length,
-    last: Length,
-    health: Health,
-    outcome: Outcome | None,
-    ess: float | None,
-    max_evals: int | None,
-) -> list[str]:
-    """One line on how the chains were extended, or on why they were not. None if all was well."""
-    sentences = []
-    if last != first:
-        goal = "to converge" if ess is None else f"for an ESS of {ess:,.0f}"
-        kept = f", keeping one in {last.thin}" if last.thin > 1 else ""
-        sentences.append(
-            f"The chains were extended {goal}, from {first.iterations:,} to {last.iterations:,} "
-            f"iterations each{kept}."
-        )
-    stopped = "They were not extended further" if sentences else "The chains were not extended"
+def extended(first: Length, last: Length, reached: int, ess: float | None) -> str:
+    """How chains were extended towards `last`. The shortest has `reached` this many iterations."""
+    goal = "to converge" if ess is None else f"for an ESS of {ess:,.0f}"
+    start = f"The chains were extended {goal}, from {first.iterations:,} to"
+    if reached < last.iterations:
+        return f"{start} at least {reached:,} iterations each, of {last.iterations:,} planned."
+    kept = f", keeping one in {last.thin}" if last.thin > 1 else ""
+    return f"{start} {last.iterations:,} iterations each{kept}."
+
+
+def not_extended(further: bool, outcome: Outcome, health: Health, max_evals: int | None) -> str:
+    """Why chains that are no answer were not extended, or no `further`."""
+    start = "They were not extended further" if further else "The chains were not extended"
     if outcome is Outcome.INCURABLE:
-        sentences.append(f"{stopped}: {_obstacle(health)}, which more draws will not cure.")
-    elif outcome is Outcome.OUT_OF_BUDGET:
-        limit = "the default budget" if max_evals is None else f"max_evals={max_evals}"
-        sentences.append(
-            f"{stopped}, since they would need more than {limit}. For longer ones, "
-            f"{'pass draws= and thin=' if max_evals is None else 'raise it'}."
-        )
-    return [" ".join(sentences)] if sentences else []
+        return f"{start}: {_obstacle(health)}, which more draws will not cure."
+    if max_evals is not None:
+        return f"{start}, since they would need more than max_evals={max_evals}."
+    return (
+        f"{start}, since they would need more than the default budget. For longer ones, pass "
+        "draws= and thin=."
+    )
 
 
 def _obstacle(health: Health) -> str:

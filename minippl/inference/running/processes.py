@@ -48,7 +48,7 @@ class ProcessPool:
         self._workers: list[_Worker] = []
         self._lock, self._is_closed = threading.Lock(), False
 
-    def submit(self, function: Callable[..., Any], *args: Any) -> Future[Any]:
+    def submit(self, function: Callable[..., object], *args: object) -> Future[object]:
         """Run an importable function in one of the processes."""
         return self._threads.submit(self._call, function, args)
 
@@ -63,7 +63,7 @@ class ProcessPool:
         for worker in self._workers:
             worker.reap()
 
-    def _call(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    def _call(self, function: Callable[..., object], args: tuple[object, ...]) -> object:
         with self._lock:
             if self._is_closed:
                 raise WorkerExit("the pool closed")
@@ -89,7 +89,7 @@ class _Worker:
         )
         self.is_busy = False
 
-    def call(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    def call(self, function: Callable[..., object], args: tuple[object, ...]) -> object:
         try:
             pickle.dump((function, args), self._process.stdin)
             self._process.stdin.flush()

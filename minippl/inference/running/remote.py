@@ -18,6 +18,7 @@ from minippl.inference.protocol import evaluate_seeded
 from minippl.inference.running.jobs import Job
 from minippl.inference.running.state import ChainState
 from minippl.inference.running.stopping import Stop, Stopped
+from minippl.inference.running.streams import GeneratorState
 
 _MOST_LOADED_JOBS = 4
 
@@ -73,10 +74,10 @@ class LoadedJob:
         seconds = (time.perf_counter() - began) / len(points)
         return Reply((np.concatenate(rows), Counter(function.events), seconds))
 
-    def values(self, *args: Any) -> Reply:
+    def values(self, x: np.ndarray, rng_state: GeneratorState, in_cube: bool = False) -> Reply:
         """`Job.values`, which may call a black box."""
         try:
-            return Reply(self.job.values(*args))
+            return Reply(self.job.values(x, rng_state, in_cube))
         except BaseException as error:
             return Reply(None, error)
 
@@ -85,15 +86,15 @@ class LoadedJob:
 class OpaqueCall:
     """A call in one opaque object: Dask would search a tuple for tasks, and alter what it finds."""
 
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
+    function: Callable[..., object]
+    args: tuple[object, ...]
 
-    def run(self) -> Any:
+    def run(self) -> object:
         """Make the call."""
         return self.function(*self.args)
 
 
-def in_list(function: Callable[..., Any], *args: Any) -> list[Any]:
+def in_list(function: Callable[..., object], *args: object) -> list[object]:
     """A result as a batch of one."""
     return [function(*args)]
 
@@ -107,7 +108,7 @@ def receive(key: str, payload: bytes) -> None:
 
 
 def perform(
-    key: str, payload: bytes | None, task: Callable[..., Reply], *args: Any
+    key: str, payload: bytes | None, task: Callable[..., Reply], *args: object
 ) -> bytes | None:
     """Run a task of the job `key` in another process: a pickled `Reply`, or None for "send it"."""
     import cloudpickle

@@ -122,7 +122,7 @@ class ChainsRequest:
                     del fit  # its memory is needed
                     continue
                 self._review(session, run, used, fit, health)
-                self._report_extension(fit, length, health, decision)
+                self._report_extension(run, fit, length, health, decision)
             except BaseException as error:
                 # The draws outlive this too, and an earlier cause is not hidden by it.
                 session.stop.request(error)
@@ -216,10 +216,10 @@ class ChainsRequest:
         """What the chains do next. It is None if that is not the runner's choice."""
         if self._extender is None or session.stop.cause is not None or not all(fit.shape):
             return None
-        if not all(map(self._job.reached_goal, run.states)):
-            return Outcome.OUT_OF_BUDGET
         if (outcome := self._extender.reason_to_stop(length, health)) is not None:
             return outcome
+        if not all(map(self._job.reached_goal, run.states)):
+            return Outcome.OUT_OF_BUDGET
         longer = self._extender.longer(length, health, self._spending(session, run, fit))
         return longer or Outcome.OUT_OF_BUDGET
 
@@ -280,12 +280,18 @@ class ChainsRequest:
         return seen.findings
 
     def _report_extension(
-        self, fit: Fit, length: Length, health: Health, outcome: Outcome | None
+        self, run: Run, fit: Fit, length: Length, health: Health, outcome: Outcome | None
     ) -> None:
-        ess = self._settings.ess
-        fit.notes += messages.extension_notes(
-            self._job.length, length, health, outcome, ess, self._max_evals
-        )
+        ess, first, sentences = self._settings.ess, self._job.length, []
+        if length != first:
+            reached = min(state.iterations for state in run.states)
+            sentences.append(messages.extended(first, length, reached, ess))
+        if outcome in (Outcome.INCURABLE, Outcome.OUT_OF_BUDGET):
+            sentences.append(
+                messages.not_extended(length != first, outcome, health, self._max_evals)
+            )
+        if sentences:
+            fit.notes.append(" ".join(sentences))
         if ess is not None and outcome is not None and health.least_ess < ess:
             fit.warnings.append(messages.goal_missed(health, ess))
 

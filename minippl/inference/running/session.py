@@ -30,8 +30,6 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result", Fit, Evidence)
 
-#: Threads that only wait for an executor's workers cost next to nothing.
-_MOST_WAITING_THREADS = 128
 #: A seed of this many bytes is a positive 64-bit integer, which any file format can hold.
 _SEED_BYTES = 7
 
@@ -189,9 +187,10 @@ class Run:
             threads = available_cores() if engine.compiled and is_native else 1
         else:
             from minippl.inference.running.dispatch import RemoteJob
+            from minippl.inference.running.executors import MOST_WAITING_THREADS
 
             self.remote = RemoteJob(self._workers, job, stop)
-            threads = _MOST_WAITING_THREADS
+            threads = MOST_WAITING_THREADS
             spreads_points = engine.maps if isinstance(engine, Sampler) else True
             if not (spreads_points and target.expensive and not target.noisy):
                 return self.remote.advance, threads

@@ -6,12 +6,14 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import FrameType
 
 # A key that is pressed twice in a hurry counts once.
 _PATIENCE_SECONDS = 0.5
+
+Handler = Callable[[int, FrameType | None], object] | signal.Handlers
 
 
 class Stopped(BaseException):
@@ -66,7 +68,7 @@ def signals_stop(stop: Stop, sigterm: bool) -> Iterator[None]:
             signal.raise_signal(signal.SIGTERM)
         stop.request(SystemExit(128 + signal.SIGTERM))
 
-    handlers: list[tuple[int, Any, Any]] = []
+    handlers: list[tuple[int, Handler, Handler]] = []
     if threading.current_thread() is threading.main_thread():
         handlers.append((signal.SIGINT, signal.default_int_handler, on_interrupt))
         if sigterm:
