@@ -182,6 +182,19 @@ def labels_of_axes(labels: Labels | None, ndim: int, axes: Iterable[int]) -> Lab
     return labels and _if_any(for_each_axis(labels, ndim)[axis] for axis in axes)
 
 
+def labels_of_value(labels: Labels | None, own_axes: int, value_axes: int) -> Labels | None:
+    """What a parameter's labels say of a random value. Each has so many axes after the batch."""
+    if labels is None or own_axes == value_axes:
+        return labels
+    return _if_any(labels[: max(len(labels) - own_axes, 0)] + (None,) * value_axes)
+
+
+def loosely(labels: AxisLabels | None) -> DimLabels | None:
+    """An axis's labels, to clash only with themselves in other places."""
+    values = label_array(labels)
+    return None if values is None else DimLabels(values)
+
+
 def labels_after_index(
     labels: Labels | None, ndim: int, key: Sequence[Any], of_key: Sequence[Labels | None] = ()
 ) -> Labels | None:
