@@ -222,7 +222,7 @@ def _estimate(session: Session, run: Run) -> Estimate:
 def _typed(estimate: Estimate) -> Estimate:
     """The estimate of an engine that still puts these fields among its details."""
     details = estimate.details
-    fields = {key: details[key] for key in ("independence", "shared_err") if key in details}
+    fields = {"independence": details.get("independence", estimate.independence)}
     if "mode_of_point" in details:
         keys = "mode_of_point", "mode_log_z", "mode_log_z_err"
         fields["modes"] = ModeTable(*(details[key] for key in keys))

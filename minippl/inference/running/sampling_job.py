@@ -36,6 +36,8 @@ _BLOCK_GROWTH, _SAFE_BLOCK_GROWTH = 4, 64
 _SLOW_SHARE = 0.25
 #: An engine's state of this many bytes is copied in no time.
 _SMALL_STATE = 1 << 20
+#: A target that costs less has no solver to fail, and a copy would show in the time of its fit.
+_CHEAPEST_WITH_EVENTS = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,19 +155,23 @@ class SamplingJob(Job):
         Events are counted by the block, so one that has some must not straddle the end of warm-up.
         An engine may end that unannounced, and the block is then made again, up to there.
         """
-        before = Snapshot.of(state) if self._may_repeat(chain, state) else None
+        before = Snapshot.of(state) if self._may_repeat(state) else None
         block, warming = self._call_engine(chain, state, n, is_first)
         if before is not None and 0 < warming < n and chain.take_events():
             before.restore(state)
             return self._call_engine(chain, state, warming, is_first)
         return block, warming
 
-    def _may_repeat(self, chain: WatchedChain, state: ChainState) -> bool:
+    def _may_repeat(self, state: ChainState) -> bool:
+        """Whether to keep a copy. Without one, a straddling block's events all count as later."""
         has_warmed_up = state.iterations > 0 and state.restart_at is None
         if has_warmed_up or self.target.expensive or state.engine_state is None:
             return False
-        size = sum(np.asarray(array).nbytes for array in state.engine_state.values())
-        return size < _SMALL_STATE or bool(state.warmup_events)
+        if state.warmup_events:
+            return True
+        if 0 < self.target.cost < _CHEAPEST_WITH_EVENTS:
+            return False
+        return sum(np.asarray(x).nbytes for x in state.engine_state.values()) < _SMALL_STATE
 
     def _call_engine(
         self, chain: WatchedChain, state: ChainState, n: int, is_first: bool
