@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 Draws = Mapping[str, np.ndarray]
+Seed: TypeAlias = "int | np.random.Generator | np.random.SeedSequence | None"
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,20 @@ class Predictor(Protocol):
     A `Model` offers one as its attribute `predictor`.
     """
 
-    def predict(self, draws: Draws, fitted: Description, seed: Any) -> dict[str, np.ndarray]:
+    def predict(self, draws: Draws, fitted: Description, seed: Seed) -> dict[str, np.ndarray]:
         """Predictive draws and deterministics, given draws from the model `fitted` describes."""
 
     def pointwise_log_likelihood(self, draws: Draws, fitted: Description) -> dict[str, np.ndarray]:
         """The log likelihood of each observation at each draw."""
+
+
+class BoundModel(Protocol):
+    """What a result needs of a model that is bound to its data."""
+
+    @property
+    def description(self) -> Description:
+        """Plain facts about it."""
+
+    @property
+    def predictor(self) -> Predictor:
+        """Its predictions and log likelihoods."""

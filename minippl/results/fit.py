@@ -14,12 +14,13 @@ from minippl.errors import ModelError, warn
 from minippl.results import diagnostics, elements, groups
 from minippl.results.contents import EvidenceContents, FitContents
 from minippl.results.contents import Ragged as Ragged
-from minippl.results.description import Predictor
+from minippl.results.description import BoundModel, Predictor, Seed
 from minippl.results.display import describe_evidence, describe_fit
 from minippl.results.summary import summarise
 
 if TYPE_CHECKING:
     import pandas as pd
+    from numpy.typing import ArrayLike
 
 
 class Bridge(Protocol):
@@ -58,7 +59,7 @@ class Fit(FitContents):
         table = summarise(elements.Elements(draws, self.description).parts, prob, self.sample_size)
         return pd.DataFrame(table, index=elements.labels(draws, self.description))
 
-    def expectation(self, f: Callable[..., Any]) -> Expectation:
+    def expectation(self, f: Callable[..., ArrayLike]) -> Expectation:
         """The posterior mean of `f`, with its Monte Carlo error.
 
         `f` is called once per draw. It names the variables it wants as its parameters, as in
@@ -77,11 +78,11 @@ class Fit(FitContents):
         mean = diagnostics.per_element(values, lambda batch: batch.moments().mean)
         return Expectation(mean, diagnostics.per_element(values, error))
 
-    def predict(self, model: Any = None, seed: Any = None) -> dict[str, np.ndarray]:
+    def predict(self, model: BoundModel | None = None, seed: Seed = None) -> dict[str, np.ndarray]:
         """Predictive draws and deterministics, for `model` (new data) or for the fitted one."""
         return self._predictor(model, "predict").predict(self.draws, self.description, seed)
 
-    def log_likelihood(self, model: Any = None) -> dict[str, np.ndarray]:
+    def log_likelihood(self, model: BoundModel | None = None) -> dict[str, np.ndarray]:
         """The log likelihood of each observation at each draw."""
         if model is None and self.pointwise:
             return dict(self.pointwise)
@@ -96,7 +97,7 @@ class Fit(FitContents):
             )
         return self.bridge(self, **options)
 
-    def to_arviz(self, log_likelihood: bool | None = None, model: Any = None) -> Any:
+    def to_arviz(self, log_likelihood: bool | None = None, model: BoundModel | None = None) -> Any:
         """ArviZ's container: an ``InferenceData`` for ArviZ 0.x, a ``DataTree`` for 1.x.
 
         The pointwise log likelihood is included unless it would be huge or would call a black
@@ -111,7 +112,9 @@ class Fit(FitContents):
 
         file_format.write(self, path, self._pointwise_to_export(log_likelihood))
 
-    def _pointwise_to_export(self, wanted: bool | None, model: Any = None) -> dict[str, np.ndarray]:
+    def _pointwise_to_export(
+        self, wanted: bool | None, model: BoundModel | None = None
+    ) -> dict[str, np.ndarray]:
         """The pointwise log likelihood if it is `wanted`, or by default if it comes cheaply."""
         if wanted is not None:
             return self.log_likelihood(model) if wanted else {}
@@ -138,7 +141,7 @@ class Fit(FitContents):
             )
             return {}
 
-    def _predictor(self, model: Any, method: str) -> Predictor:
+    def _predictor(self, model: BoundModel | None, method: str) -> Predictor:
         if model is None and self.predictor is None:
             raise ModelError(f"This fit no longer has its model. Call fit.{method}(model).")
         predictor = self.predictor if model is None else getattr(model, "predictor", None)
@@ -186,7 +189,9 @@ class Evidence(EvidenceContents):
         return super().__getstate__() | {"find_points": self.points.copy}
 
 
-def _on_one_draw(f: Callable[..., Any], draws: Mapping[str, np.ndarray]) -> Callable[..., Any]:
+def _on_one_draw(
+    f: Callable[..., ArrayLike], draws: Mapping[str, np.ndarray]
+) -> Callable[..., ArrayLike]:
     """`f` as a function of a chain's and a draw's index. It sees copies, never the fit's arrays."""
     import inspect
 

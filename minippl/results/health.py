@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from minippl.results import diagnostics, elements, wording
+from minippl.results import diagnostics, elements
 from minippl.results.description import Description, Draws
 from minippl.results.findings import (
     BFMI_LIMIT,
@@ -26,7 +26,6 @@ from minippl.results.findings import (
     SlowEnergy,
     TooFewDraws,
 )
-from minippl.results.text import listing as listing
 
 #: The effective sample size that each of the first four chains must contribute.
 ESS_PER_CHAIN = 100
@@ -116,11 +115,6 @@ def examine(
     worst_rhat = np.fmax.reduce(rhat, initial=np.nan)
     least_ess = np.fmin.reduce(np.fmin(bulk, tail), initial=np.nan)
     return Health(tuple(findings), float(worst_rhat), float(least_ess), ess_limit)
-
-
-def problems(draws: Draws, stats: Statistics, description: Description) -> list[str]:
-    """One message for each sign that these chains do not represent the posterior."""
-    return wording.warnings(examine(draws, stats, description).findings)
 
 
 def _frozen_chains(draws: Draws, description: Description) -> tuple[int, ...]:

@@ -149,3 +149,38 @@ def test_an_error_where_no_chain_went_does_not_cost_the_fit():
         return normal(x)
 
     assert causes(FunctionTarget(1, fussy, lambda x: -x), draws) == ()
+
+
+def warnings_of(model, **options):
+    with pytest.warns(mp.InferenceWarning):
+        fit = model.fit(seed=1, progress=False, **options)
+    assert not any("target_accept" in message for message in fit.warnings)
+    return fit.warnings
+
+
+def test_a_fit_names_the_wrong_gradient_of_a_black_box():
+    box = mp.blackbox(lambda x: -0.5 * x @ x, grad=lambda x: x * [-1, 1])
+    model = mp.model(lambda: mp.factor("f", box(mp.sample("x", mp.Normal(0, 10), shape=2))))()
+    first = warnings_of(model, chains=1, warmup=20, draws=20, max_tree_depth=4)[0]
+    assert first.startswith("The gradient is wrong for x[1]:") and "grad=" in first
+
+
+def test_a_fit_names_the_data_that_put_an_edge_in_its_posterior():
+    @mp.model
+    def largest():
+        mp.observe("y", mp.Uniform(0, mp.sample("top", mp.HalfNormal(5))), [1.0, 2.0, 3.0])
+
+    first = warnings_of(largest())[0]
+    assert "drops to zero" in first and "in 'y'" in first
+
+
+def test_a_fit_names_the_solves_that_failed():
+    @mp.model
+    def exploding():
+        rate = mp.sample("rate", mp.Normal(0, 1))
+        # The solution reaches infinity before the end if the rate is above 1.
+        end = mp.odeint(lambda t, y: rate * y**2, 1.0, np.array([0.0, 1.0]))[1]
+        mp.observe("y", mp.Normal(1 / end, 10), 1.0)
+
+    said = warnings_of(exploding(), chains=1, warmup=100, draws=200, init={"rate": 0.0})
+    assert any("cut off" in message and "mp.odeint" in message for message in said)

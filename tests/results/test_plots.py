@@ -66,6 +66,15 @@ def test_the_corner_plot_takes_discrete_and_constant_variables():
     np.testing.assert_allclose(figure.axes[0].patches[0].get_data()[0], 1 / 3, atol=0.01)
 
 
+@pytest.mark.parametrize("plot", [mp.plot_trace, mp.plot_corner])
+@pytest.mark.parametrize("odd", [np.nan, np.inf])
+def test_draws_that_cannot_be_drawn_are_mentioned(plot, odd):
+    x = np.random.default_rng(0).normal(size=(2, 100))
+    draws = {"x": x, "part": np.where(x < 1, x, odd), "all": np.full_like(x, odd)}
+    with pytest.warns(mp.InferenceWarning, match="Some draws of part and all are NaN or infinite"):
+        assert "part" in texts(plot(mp.Fit(draws=draws)))
+
+
 def test_a_nested_run_ends_at_its_evidence_and_models_are_ranked():
     evidences = {"$x^$": schools().evidence(seed=1), "vague": schools(width=500).evidence(seed=1)}
     gathered = mp.plot_nested_run(evidences["vague"]).axes[2].lines[0].get_ydata()

@@ -95,7 +95,7 @@ def test_labels_keep_their_type(labels, path):
         assert data.posterior["x"].shape == (1, 2, 2)
 
 
-@pytest.mark.parametrize("zone", [None])
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo", "America/New_York"])
 def test_dates_name_the_same_day_everywhere(zone, path):
     days = pd.date_range("2024-03-09", periods=3, tz=zone)
     fit = mp.model(lambda: mp.sample("level", mp.Normal(0, 1), dims={"day": days}))().fit(seed=1)

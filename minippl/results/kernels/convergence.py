@@ -212,8 +212,8 @@ def _fold(ordered: Floats, order: Ints, scratch: Floats, keys: Ints, folded_orde
     low, high = np.uint64(0), np.uint64(size - 1)
     for rank in range(size - 1, -1, -1):
         is_low = bits[low] > bits[high]
-        i = low if is_low else high
-        keys[rank], folded_order[rank] = bits[i], order[i]
+        farther = low if is_low else high
+        keys[rank], folded_order[rank] = bits[farther], order[farther]
         low, high = low + np.uint64(is_low), high - np.uint64(not is_low)
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,13 +12,17 @@ from minippl.errors import ModelError, unknown, warn
 from minippl.results import elements
 from minippl.results.description import Description, Draws
 from minippl.results.fit import Evidence, Fit
+from minippl.results.text import listing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Names = str | Iterable[str] | None
 
 BLUE, ORANGE, GREY = "#1f6fb4", "#d9730d", "#555555"
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """The module ``matplotlib.pyplot``, which is an optional extra."""
     try:
         import matplotlib.pyplot
@@ -26,7 +31,9 @@ def pyplot() -> Any:
     return matplotlib.pyplot
 
 
-def subplots(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
+def subplots(
+    rows: int, columns: int, size: tuple[float, float], **options: object
+) -> tuple[Figure, np.ndarray]:
     """A figure of this size in inches, and its two-dimensional array of axes."""
     return pyplot().subplots(
         rows, columns, figsize=size, squeeze=False, layout="constrained", **options
@@ -38,7 +45,7 @@ def as_text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def fit_of(result: Any) -> Fit:
+def fit_of(result: Fit | Evidence) -> Fit:
     """The draws of either kind of result, which must have some."""
     fit = result.fit if isinstance(result, Evidence) else result
     if not isinstance(fit, Fit):
@@ -71,5 +78,7 @@ def chosen(
         warn(f"Only {most} of {len(found)} elements are drawn. Choose others with names=.")
         # Scalars, such as the scale of a hierarchy, matter more than the tail of a long vector.
         shown = set(sorted(found, key=lambda label: label not in draws)[:most])
-        return {label: values for label, values in found.items() if label in shown}
+        found = {label: values for label, values in found.items() if label in shown}
+    if partial := [label for label, values in found.items() if not np.isfinite(values).all()]:
+        warn(f"Some draws of {listing(partial)} are NaN or infinite, and are not drawn.")
     return found

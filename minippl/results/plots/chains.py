@@ -5,22 +5,26 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from minippl.errors import ModelError
 from minippl.results import elements
-from minippl.results.description import Description
+from minippl.results.description import BoundModel, Description, Seed
 from minippl.results.fit import Fit
 from minippl.results.groups import SAMPLE_DIMS, container, has_data_tree, labelled
 from minippl.results.plots.canvas import GREY, Names, as_text, chosen, fit_of, pyplot, subplots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MPL = "matplotlib"
 _REPLICAS = 50
 
 
-def plot_trace(fit: Fit, names: Names = None) -> Any:
+def plot_trace(fit: Fit, names: Names = None) -> Figure:
     """Each chain's density and path, with a tick at each divergence.
 
     `names` are variables, or single elements such as ``"theta[2]"``.
@@ -40,7 +44,9 @@ def plot_trace(fit: Fit, names: Names = None) -> Any:
         return axes[0, 0].figure
 
 
-def plot_predictive(fit: Fit, model: Any = None, names: Names = None, seed: Any = None) -> Any:
+def plot_predictive(
+    fit: Fit, model: BoundModel | None = None, names: Names = None, seed: Seed = None
+) -> Figure:
     """The distribution of each observed variable, over those of data drawn from the fit.
 
     A loaded fit needs `model`.
@@ -81,7 +87,7 @@ def plot_predictive(fit: Fit, model: Any = None, names: Names = None, seed: Any 
         return np.ravel(axes)[0].figure
 
 
-def plot_trajectories(fit: Fit, coordinate: int = 0, count: int = 12, chain: int = 0) -> Any:
+def plot_trajectories(fit: Fit, coordinate: int = 0, count: int = 12, chain: int = 0) -> Figure:
     """HMC's first `count` trajectories in one coordinate's phase space, and their energy errors.
 
     The fit must be made with ``method="hmc", record_trajectories=True``. A dot marks each start.
@@ -113,7 +119,7 @@ def plot_trajectories(fit: Fit, coordinate: int = 0, count: int = 12, chain: int
 
 
 @contextmanager
-def _arviz() -> Iterator[Any]:
+def _arviz() -> Iterator[ModuleType]:
     """ArviZ, set to draw every panel and to keep panels from overlapping."""
     with pyplot().rc_context({"figure.constrained_layout.use": True}):
         import arviz
@@ -122,11 +128,11 @@ def _arviz() -> Iterator[Any]:
             yield arviz
 
 
-def _style(size: tuple[float, float]) -> dict[str, Any]:
+def _style(size: tuple[float, float]) -> dict[str, object]:
     return {"backend": _MPL, "figure_kwargs": {"figsize": size}}
 
 
-def _figure(collection: Any) -> Any:
+def _figure(collection: Any) -> Figure:
     return collection.viz["figure"].item()
 
 

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from minippl.results.fit import Evidence, Fit
 from minippl.results.plots.canvas import BLUE, GREY, Names, as_text, chosen, fit_of, subplots
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _MASSES = (0.95, 0.68)
 _BINS = 40
 _GRID = 120
 
+Span = tuple[float, float]
 
-def plot_corner(result: Fit | Evidence, names: Names = None) -> Any:
+
+def plot_corner(result: Fit | Evidence, names: Names = None) -> Figure:
     """Each marginal density, and for each pair the regions that hold 68% and 95% of the mass.
 
     An `Evidence` is drawn from all of its weighted points. Divergences are marked in red.
@@ -52,7 +58,7 @@ def plot_corner(result: Fit | Evidence, names: Names = None) -> Any:
     return figure
 
 
-def _has_points_for(evidence: Evidence, names: Any) -> bool:
+def _has_points_for(evidence: Evidence, names: Names) -> bool:
     """The weighted points hold latent variables only."""
     wanted = [names] if isinstance(names, str) else names or []
     return bool(evidence.points) and all(
@@ -67,11 +73,11 @@ def _quantiles(x: np.ndarray, weights: np.ndarray, levels: list[float]) -> np.nd
     return np.quantile(x[usable], levels, weights=weights[usable], method="inverted_cdf")
 
 
-def _is_discrete(x: np.ndarray, span: tuple[float, float]) -> bool:
-    return span[1] - span[0] < 2 * _BINS and bool((x % 1 == 0).all())
+def _is_discrete(x: np.ndarray, span: Span) -> bool:
+    return span[1] - span[0] < 2 * _BINS and bool((np.round(x) == x).all())
 
 
-def _span(x: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+def _span(x: np.ndarray, weights: np.ndarray) -> Span:
     """Nearly all of the mass, but not the far end of a heavy tail."""
     low, inner_low, inner_high, high = _quantiles(x, weights, [0.0005, 0.025, 0.975, 0.9995])
     reach = inner_high - inner_low or high - low
@@ -79,7 +85,7 @@ def _span(x: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return (low - 0.5, high + 0.5) if low == high or _is_discrete(x, (low, high)) else (low, high)
 
 
-def _marginal(ax: Any, x: np.ndarray, weights: np.ndarray, span: tuple[float, float]) -> None:
+def _marginal(ax: Axes, x: np.ndarray, weights: np.ndarray, span: Span) -> None:
     bins = round(span[1] - span[0]) if _is_discrete(x, span) else _BINS
     mass, edges = np.histogram(x, bins, span, weights=weights)
     ax.stairs(mass / weights.sum() / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.6)
@@ -88,7 +94,9 @@ def _marginal(ax: Any, x: np.ndarray, weights: np.ndarray, span: tuple[float, fl
     ax.set_yticks([])
 
 
-def _regions(ax: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray, spans: Any) -> None:
+def _regions(
+    ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray, spans: tuple[Span, Span]
+) -> None:
     mass, *edges = np.histogram2d(x, y, _GRID, spans, weights=weights)
     mass = _smoothed(mass / weights.sum(), weights.sum() ** 2 / (weights @ weights))
     ordered = np.sort(mass, axis=None)[::-1]

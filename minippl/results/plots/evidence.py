@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,8 +13,12 @@ from minippl.results.fit import Evidence
 from minippl.results.plots.canvas import BLUE, GREY, ORANGE, as_text, subplots
 from minippl.results.text import with_error
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
-def plot_nested_run(evidence: Evidence) -> Any:
+
+def plot_nested_run(evidence: Evidence) -> Figure:
     """The likelihood, the posterior mass and the evidence, as the prior volume X shrinks.
 
     In a finished run the mass has risen and fallen again, and the evidence has levelled off.
@@ -42,26 +46,27 @@ def plot_nested_run(evidence: Evidence) -> Any:
     return figure
 
 
-def plot_comparison(comparison: Any) -> Any:
+def plot_comparison(comparison: pd.DataFrame | Mapping[str, Evidence]) -> Figure:
     """Each model's log Bayes factor against the best, with two errors, and its probability.
 
     `comparison` is the table from `minippl.compare`, or a dict of `Evidence` by name.
     """
+    table: pd.DataFrame = comparison
     if isinstance(comparison, Mapping) and all(
         isinstance(e, Evidence) for e in comparison.values()
     ):
-        comparison = comparison_table(comparison)
-    if "log_bf" not in getattr(comparison, "columns", ()):
+        table = comparison_table(comparison)
+    if "log_bf" not in getattr(table, "columns", ()):
         raise ModelError("Expected the table from mp.compare(...), or a dict of Evidence by name.")
-    rows = np.arange(len(comparison))
+    rows = np.arange(len(table))
     figure, ((factor, probability),) = subplots(1, 2, (9, 1.3 + 0.45 * len(rows)), sharey=True)
     factor.axvline(0, color=GREY, linewidth=0.7)
-    errors = 2 * comparison["log_bf_err"]
-    factor.errorbar(comparison["log_bf"], rows, xerr=errors, fmt="o", color=BLUE, capsize=3)
-    marks = ["" if converged else " (not converged)" for converged in comparison["converged"]]
-    factor.set_yticks(rows, [as_text(name) + mark for name, mark in zip(comparison.index, marks)])
+    errors = 2 * table["log_bf_err"]
+    factor.errorbar(table["log_bf"], rows, xerr=errors, fmt="o", color=BLUE, capsize=3)
+    marks = ["" if converged else " (not converged)" for converged in table["converged"]]
+    factor.set_yticks(rows, [as_text(name) + mark for name, mark in zip(table.index, marks)])
     factor.set(xlabel="log Bayes factor against the best", ylim=(len(rows) - 0.5, -0.5))
-    bars = probability.barh(rows, comparison["probability"], 0.6, color=BLUE, alpha=0.6)
+    bars = probability.barh(rows, table["probability"], 0.6, color=BLUE, alpha=0.6)
     probability.bar_label(bars, fmt="%.3g", padding=3)
     probability.set(xlabel="posterior probability", xlim=(0, 1.15), xticks=np.linspace(0, 1, 5))
     return figure

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from minippl.errors import ModelError
+from minippl.results.description import BoundModel
 from minippl.results.plots.canvas import BLUE, GREY, as_text, pyplot, subplots
+
+if TYPE_CHECKING:
+    import networkx as nx
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _BOXES = {
     "latent": {"boxstyle": "round,pad=0.5,rounding_size=0.9", "fc": "white", "ec": BLUE},
@@ -21,7 +28,7 @@ _MOST_NODES = 200
 _LETTER, _GAP, _ROW = 0.095, 0.55, 0.95
 
 
-def plot_graph(model: Any, ax: Any = None) -> Any:
+def plot_graph(model: BoundModel | nx.DiGraph, ax: Axes | None = None) -> Figure:
     """The named variables of a model, or of its ``graph``, with arrows to what depends on them."""
     import networkx as nx
 
@@ -68,18 +75,18 @@ def plot_graph(model: Any, ax: Any = None) -> Any:
     used = {kind: box for kind, box in _BOXES.items() if kind in kinds.values()}
     keys = [Patch(fc=box["fc"], ec=box["ec"], label=kind) for kind, box in used.items()]
     ax.legend(handles=keys, loc="lower center", ncols=len(keys), frameon=False, fontsize=8)
-    return ax.figure
+    return cast("Figure", ax.figure)
 
 
 class _Bend:
     """Where a long arrow passes through a layer, so that it has room of its own there."""
 
 
-def _width(node: Any) -> float:
+def _width(node: Hashable) -> float:
     return _GAP / 2 if isinstance(node, _Bend) else _GAP + _LETTER * len(str(node))
 
 
-def _layout(graph: Any) -> tuple[dict[Any, tuple[float, float]], list[list[Any]]]:
+def _layout(graph: nx.DiGraph) -> tuple[dict[Hashable, tuple[float, float]], list[list[Hashable]]]:
     """Each node's place, and each arrow's route. A node sits just above its highest child."""
     import networkx as nx
 
@@ -94,9 +101,9 @@ def _layout(graph: Any) -> tuple[dict[Any, tuple[float, float]], list[list[Any]]
         routes.append([parent, *bends.values(), child])
         nx.add_path(links, routes[-1])
 
-    x: dict[Any, float] = {}
+    x: dict[Hashable, float] = {}
 
-    def spread(layer: list[Any]) -> None:
+    def spread(layer: list[Hashable]) -> None:
         widths = np.array([_width(node) for node in layer])
         x.update(zip(layer, np.cumsum(widths) - widths / 2 - widths.sum() / 2))
 
