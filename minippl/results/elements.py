@@ -89,6 +89,10 @@ class Elements:
         name = self._names[variable]
         return label(name, self._draws[name].shape[2:], position, self._description)
 
+    def variable(self, number: int) -> str:
+        """The name of the variable that has the element of this number."""
+        return self._names[self._place(number)[0]]
+
     def draws_of(self, number: int) -> np.ndarray:
         """The ``(chain, draw)`` values of the element of this number."""
         variable, position = self._place(number)

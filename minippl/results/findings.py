@@ -104,6 +104,8 @@ class LowEss(Finding):
     limit: int
     #: How many times as many draws would be enough.
     factor: int
+    #: The centred variables whose scale is the slowest element, and by far.
+    funnels: tuple[Funnel, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,8 @@ class ChainsFarBelow(Finding):
     best: int
     #: Whether they are also too narrow for their breadth to make up for it in mass.
     negligible: bool
+    #: Whether their log density is still rising, so that warm-up ended too early.
+    climbing: bool = False
 
     @property
     def outlasts_more_draws(self) -> bool:

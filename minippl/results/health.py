@@ -33,6 +33,8 @@ ESS_PER_CHAIN = 100
 _LENGTH_MARGIN = 1.5
 #: A finding lists no more elements than this.
 _MOST_READINGS = 4
+#: A scale is blamed on its funnel only if its ESS is below this share of the draws.
+_SLOW_SHARE = 0.05
 #: E-BFMI is too noisy in shorter chains.
 _FEWEST_FOR_BFMI = 100
 
@@ -110,7 +112,7 @@ def examine(
         if (rhat > RHAT_LIMIT).any():
             findings.append(_high_rhat(table, rhat))
             findings += _far_below(stats, unconstrained, frozen)
-        findings += _low_ess(table, bulk, tail, ess_limit)
+        findings += _low_ess(table, bulk, tail, ess_limit, funnels)
         findings += _slow_energy(stats, funnels)
     worst_rhat = np.fmax.reduce(rhat, initial=np.nan)
     least_ess = np.fmin.reduce(np.fmin(bulk, tail), initial=np.nan)
@@ -170,11 +172,18 @@ def _far_below(
         widths = np.array([chain.std(axis=0) for chain in unconstrained])
         log_mass = level + np.log(widths[:, (widths[moving] > 0).all(axis=0)]).sum(axis=1)
     negligible = bool((log_mass[best] - log_mass[low] > _FAR_BELOW).all())
-    yield ChainsFarBelow(tuple(low), tuple(gaps[low].tolist()), best, negligible)
+    climbing = all(_is_rising(stats["lp"][chain]) for chain in low)
+    yield ChainsFarBelow(tuple(low), tuple(gaps[low].tolist()), best, negligible, climbing)
+
+
+def _is_rising(lp: np.ndarray) -> bool:
+    """Whether the last quarter of a chain lies above its first, with hardly any overlap."""
+    first, *_, last = np.array_split(lp, 4)
+    return bool(last.mean() - first.mean() > max(_FAR_BELOW, 2 * (first.std() + last.std())))
 
 
 def _low_ess(
-    table: elements.Elements, bulk: np.ndarray, tail: np.ndarray, limit: int
+    table: elements.Elements, bulk: np.ndarray, tail: np.ndarray, limit: int, funnels: list[Funnel]
 ) -> Iterator[LowEss]:
     ess = np.fmin(bulk, tail)
     count = int(np.count_nonzero(ess < limit))
@@ -182,7 +191,10 @@ def _low_ess(
         worst = np.argsort(ess, kind="stable")[: min(count, _MOST_READINGS)]
         readings = [Reading(table.label(i), float(ess[i]), bool(tail[i] < bulk[i])) for i in worst]
         factor = math.ceil(_LENGTH_MARGIN * limit / ess[worst[0]])
-        yield LowEss(count, tuple(readings), limit, factor)
+        median = np.sort(ess)[np.count_nonzero(np.isfinite(ess)) // 2]
+        stands_out = ess[worst[0]] < min(median / 2, _SLOW_SHARE * table.draws_of(0).size)
+        necks = [x for x in funnels if stands_out and table.variable(worst[0]) in x.scales]
+        yield LowEss(count, tuple(readings), limit, factor, tuple(necks))
 
 
 def _slow_energy(stats: Statistics, funnels: list[Funnel]) -> Iterator[SlowEnergy]:

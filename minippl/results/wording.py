@@ -15,6 +15,7 @@ from minippl.results.findings import (
     FailedEvaluations,
     Finding,
     FrozenChains,
+    Funnel,
     HighRhat,
     LowEss,
     NanGradient,
@@ -108,12 +109,16 @@ def _divergences(divergences: Divergences, everything: Sequence[Finding]) -> str
             f"{message} Try target_accept=0.95; if they remain, give the variables at fault a "
             "tighter prior or a smoother parameterisation."
         )
+    return f"{message} {_rewrites(divergences.funnels)}"
+
+
+def _rewrites(funnels: Sequence[Funnel]) -> str:
     rewrites = [
         f"{funnel.variable!r} is centred, and forms a funnel with "
         f"{listing(map(repr, funnel.scales))}. Write it in non-centred form:\n    {funnel.line}"
-        for funnel in divergences.funnels[:_MOST_PLACES]
+        for funnel in funnels[:_MOST_PLACES]
     ]
-    return f"{message} " + "\n".join(rewrites)
+    return "\n".join(rewrites)
 
 
 def _high_rhat(high: HighRhat, everything: Sequence[Finding]) -> str:
@@ -162,6 +167,11 @@ def _far_below(below: ChainsFarBelow) -> str:
         f"{_chains(below.chains)} {'lie' if several else 'lies'} far below the others in log "
         f"density, by {gaps},"
     )
+    if below.climbing:
+        return (
+            f"{message} and still {'climb' if several else 'climbs'}: warm-up ended too early. "
+            f"Try a longer warmup=, or start from a draw of chain {below.best} with init=."
+        )
     if below.negligible:
         return (
             f"{message} probably in a mode that has next to no mass. Longer chains will not help. "
@@ -186,9 +196,14 @@ def _low_ess(low: LowEss, everything: Sequence[Finding]) -> str:
     )
     high = _find(HighRhat, everything)
     # The ESS of chains that disagree says little about how long they would have to be.
-    if _more_draws_are_useless(everything) or (high and high.worst[0].value > UNUSABLE_RHAT):
-        return message
-    return f"{message} Ask for {low.factor} times as many draws=."
+    is_unusable = high is not None and high.worst[0].value > UNUSABLE_RHAT
+    if not (is_unusable or _more_draws_are_useless(everything)):
+        message += f" Ask for {low.factor} times as many draws=."
+    divergences = _find(Divergences, everything)
+    is_said = divergences is not None and divergences.funnels
+    if low.funnels and not is_said and not _find(Cause, everything):
+        message += f" {_rewrites(low.funnels)}"
+    return message
 
 
 def _slow_energy(slow: SlowEnergy, everything: Sequence[Finding]) -> str:

@@ -84,6 +84,14 @@ def test_constant_and_infinite_elements_get_nan_and_leave_the_rest_alone(odd):
         np.testing.assert_allclose(statistic(x), [np.nan, np.nan, statistic(x[..., 2])])
 
 
+def test_draws_may_have_any_layout_and_are_left_as_they_are():
+    x = np.round(4 * autoregressive(0.5, (4, 101, 3)))
+    expected = Fit(draws={"x": x.copy()}).summary()
+    x.flags.writeable = False
+    for same in (x, np.asfortranarray(x), x.astype(">f4"), x.astype(np.int8)):
+        np.testing.assert_array_equal(Fit(draws={"x": same}).summary(), expected)
+
+
 def summary_of(x, **fields):
     return Fit(draws={"x": x}, **fields).summary().loc["x"]
 

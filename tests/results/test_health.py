@@ -1,9 +1,13 @@
 """The checks of a fit find what its summary shows, and give only advice that fits the case."""
 
+import warnings
+
 import numpy as np
 import pytest
 from results.chains import autoregressive
+from runner.toys import schools
 
+import minippl as mp
 from minippl.results import findings, health, wording
 from minippl.results.description import Description
 from minippl.results.findings import ChainsFarBelow, Cluster, HighRhat, LowEss
@@ -51,6 +55,19 @@ def test_a_fit_warns_exactly_when_the_diagnostics_of_its_summary_fail(fault):
         assert ("R-hat" in message, "ESS" in message) == (unmixed, scarce)
         failures += unmixed or scarce
     assert 10 <= failures <= 50
+
+
+def test_real_fits_warn_exactly_when_their_summaries_fail():
+    outcomes = set()
+    for draws in (30, 60, 100, 150, 200, 300, 500, 1000):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", mp.InferenceWarning)
+            fit = schools().fit(seed=1, draws=draws)
+        table, message = fit.summary(), " ".join(str(warning.message) for warning in caught)
+        fails = table["r_hat"].max() > 1.01, table[["ess_bulk", "ess_tail"]].min().min() < 400
+        assert ("R-hat" in message, "ESS" in message) == fails
+        outcomes.add(any(fails))
+    assert outcomes == {True, False}
 
 
 def test_one_bad_element_of_a_large_deterministic_is_named_by_its_labels():
@@ -101,6 +118,13 @@ def test_chains_in_a_mode_without_mass_are_named():
 def test_chains_in_a_low_but_broad_mode_are_not_written_off():
     report = two_modes(drop=10 * np.log(100), width=100, dim=10)
     assert not found(ChainsFarBelow, report).negligible and "init=" not in said(report)
+
+
+def test_a_chain_that_is_still_climbing_is_told_to_warm_up_for_longer():
+    x = autoregressive(0.3)
+    x[2] += np.linspace(20, 10, 1000)
+    message = said(examine(x, x[..., None], lp=-0.5 * x**2))
+    assert "Chain 2 lies far below" in message and "longer warmup=" in message
 
 
 def test_a_chain_that_never_moved_is_reported():
@@ -162,3 +186,18 @@ def test_a_cause_comes_first_and_replaces_the_advice_on_steps(cause):
     report = examine(x, diverging=x > 2)
     assert said(report, cause).startswith(wording.warnings([cause])[0])
     assert "target_accept" in said(report) and "target_accept" not in said(report, cause)
+
+
+def test_a_centred_hierarchy_is_shown_its_non_centred_line():
+    with pytest.warns(mp.InferenceWarning):
+        fit = schools(centred=True).fit(seed=1, draws=1000, transport=False)
+    (advice,) = [message for message in fit.warnings if "forms a funnel with 'tau'" in message]
+    assert 'theta = mp.deterministic("theta", mu + tau * mp.sample("theta_raw"' in advice
+
+
+@pytest.mark.parametrize("slow", ["tau", "theta"])
+def test_without_divergences_a_funnel_is_blamed_only_if_its_scale_is_slow(slow):
+    draws = {"tau": autoregressive(0), "theta": autoregressive(0, (4, 1000, 3), seed=1)}
+    draws[slow].reshape(4, 1000, -1)[..., 0] = autoregressive(0.95)
+    assert (LINE in said(health.examine(draws, {}, CENTRED))) == (slow == "tau")
+    assert LINE not in said(health.examine(draws, {"transported": np.ones((4, 1000))}, CENTRED))
