@@ -29,26 +29,33 @@ class SuspectPick(NamedTuple):
     certain: bool
 
 
-def note_missing_codes(node: Node, a: Traced, key: tuple[Any, ...], k: int, axis: int) -> Node:
-    """`node`, which is ``a[key]``, marked if ``key[k]`` seems to have gaps. It indexes `axis`."""
+def note_missing_codes(
+    node: Node, a: Traced, key: tuple[Any, ...], k: int, axis: int, from_table: bool
+) -> Node:
+    """`node`, which is ``a[key]``, marked if ``key[k]`` seems to have gaps.
+
+    That part of the key indexes `axis`, and may have come `from_table`, as one of its columns.
+    """
     codes, length, tracing = key[k], a.shape[axis], current.get()
-    if tracing is None or codes.dtype.kind != "i" or codes.size < 2 or codes.min() != -1:
+    if tracing is None or codes.dtype.kind != "i" or codes.min(initial=0) != -1:
         return node
     labels = for_each_axis(a.labels, a.ndim)[axis]
     groups = labels if isinstance(labels, DimLabels) and labels.names_groups else None
-    if node.value is not None or _looks_honest(codes, length, groups is not None):
+    if node.value is not None or _looks_honest(codes, length, groups is not None, from_table):
         return node
     # With one more element along the axis, -1 picks that one, and no other code does.
     is_extra = np.zeros([n + (own == axis) for own, n in enumerate(a.shape)], bool)
     np.moveaxis(is_extra, axis, 0)[-1] = True
     marked = ew.named(node, "picked by doubtful codes")
-    position = np.argwhere(codes == -1)[0].tolist()
+    position = np.argwhere(np.atleast_1d(codes) == -1)[0].tolist()
     certain = groups is not None and codes.max() == length - 1
-    tracing.suspect_picks.append(SuspectPick(marked, is_extra[key], position, groups, certain))
+    tracing.suspect_picks.append(
+        SuspectPick(marked, np.asarray(is_extra[key]), position, groups, certain)
+    )
     return marked
 
 
-def _looks_honest(codes: np.ndarray, length: int, names_groups: bool) -> bool:
+def _looks_honest(codes: np.ndarray, length: int, names_groups: bool, from_table: bool) -> bool:
     present = np.unique(codes)
     if present[-1] == length - 1:
         # Two codes stand for the last element, which makes sense only as padding around a ring.
@@ -56,5 +63,7 @@ def _looks_honest(codes: np.ndarray, length: int, names_groups: bool) -> bool:
     # The codes of a Categorical are small integers, and need not use its last category.
     if codes.dtype.itemsize <= 2:
         return False
-    is_lag, is_column = len(present) == length, len(present) < codes.size
+    # Codes by hand, such as those of the two ends, are all different. A column's seldom are.
+    is_column = from_table or len(present) < codes.size or codes.size == 1
+    is_lag = len(present) == length
     return is_lag or not (names_groups and is_column)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ class Partial(NamedTuple):
         return Partial(self.values[k : k + 1], self.missing)
 
 
-class Binding(NamedTuple):
+@dataclass(frozen=True)
+class Binding:
     """What a fit knows of each latent of a model, with its chains laid end to end."""
 
     #: The numbers of chains and of draws.

@@ -44,7 +44,7 @@ class BlackBox:
     def __init__(
         self,
         fn: Callable[..., Any],
-        shape: int | Sequence[int],
+        shape: int | tuple[int, ...] | list[int],
         grad: Gradient,
         noisy: bool,
         reject: Rejected,
@@ -75,7 +75,7 @@ class BlackBox:
                 return self.fn(*args, **{**noise, **kwargs})
         recorder = tracing.recorder
         given: dict[int | str, Any] = dict([*enumerate(args), *kwargs.items()])
-        use = Use(self, given, user_frame()[:2], recorder.sites.values())
+        use = BlackBoxCall(self, given, user_frame()[:2], recorder.sites.values())
         latents = [as_node(given[key]) for key in use.traced]
         value, rejected = call(use, recorder.gate, latents, self.shape)
         # Inside a loop a rejection cannot be seen from outside, but its NaN has the same effect.
@@ -88,7 +88,7 @@ class BlackBox:
 
 def blackbox(
     fn: Callable[..., Any] | None = None,
-    shape: int | Sequence[int] = (),
+    shape: int | tuple[int, ...] | list[int] = (),
     grad: Gradient = None,
     noisy: bool = False,
     reject: Rejected = (),
@@ -110,7 +110,7 @@ def blackbox(
     return BlackBox(fn, shape, grad, noisy, reject, version)
 
 
-class _Memory:
+class _Cache:
     """The latest results, up to a number of bytes."""
 
     def __init__(self, room: int):
@@ -125,7 +125,7 @@ class _Memory:
             self.results.popitem(last=False)
 
 
-class Use:
+class BlackBoxCall:
     """One call of a black box in a model, with those of its arguments that are data."""
 
     def __init__(
@@ -144,7 +144,7 @@ class Use:
         self.reported = False
         #: The elements of its value that the density uses. Only these can reject a point.
         self.counted = np.ones(box.shape, bool)
-        self._visited = _Memory(_REVISITED_BYTES)
+        self._visited = _Cache(_REVISITED_BYTES)
 
     def identity(self) -> list[Any]:
         """What a checkpoint compares. A function's body cannot be digested reliably."""
@@ -152,13 +152,13 @@ class Use:
         return [self.box.name, repr(self.box.version), self.box.noisy, self.traced, _contents(data)]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_visited": _Memory(_REVISITED_BYTES)}
+        return {**vars(self), "_visited": _Cache(_REVISITED_BYTES)}
 
     def call(
         self, args: Sequence[np.ndarray], keys: Sequence[str | int], context: CallContext
     ) -> Results:
         exact = b"".join([x.tobytes() for x in args])
-        recent = context.memory.get(self) or context.memory.setdefault(self, _Memory(_RECENT_BYTES))
+        recent = context.memory.get(self) or context.memory.setdefault(self, _Cache(_RECENT_BYTES))
         slopes = int in map(type, keys)
         known = recent.results.get(exact)
         if known is None and context.revisiting:
@@ -201,7 +201,7 @@ class Use:
             else:
                 noise = {"rng": np.random.default_rng(context.rng)} if box.noisy else {}
                 value = self._with(box.fn, arrays, **noise)
-                jacobians = self._with(box.grad, arrays) if slopes else None
+                jacobians = self._with(box.grad, arrays) if slopes and callable(box.grad) else None
         except box.reject as error:
             context.events[
                 f"calls of {box.name} raised {type(error).__name__} and were rejected"

@@ -11,7 +11,7 @@ from minippl.errors import ModelError
 from minippl.graph.node import topological
 from minippl.language.density import Joint
 from minippl.language.passes.black_boxes import calls_python
-from minippl.language.points import Point
+from minippl.language.points import PointValues
 from minippl.language.trace import Observed, Scored, Stochastic, Trace
 
 
@@ -48,7 +48,7 @@ def why_no_evidence(trace: Trace) -> str | None:
 
 def why_not_finite(joint: Joint, x: np.ndarray) -> str | None:
     """The first site at fault at the point `x`, and what is wrong with it."""
-    point = Point.at(joint, x)
+    point = PointValues.at(joint, x)
     summed = {own.value: own for own in joint.summed}
     suspects = []
     for site in joint.trace.scored:
@@ -66,10 +66,10 @@ def why_not_finite(joint: Joint, x: np.ndarray) -> str | None:
 
 
 def _value(joint: Joint, x: np.ndarray) -> np.ndarray:
-    return Point.at(joint, x)(joint.density[0])
+    return PointValues.at(joint, x)(joint.density[0])
 
 
-def _fault(site: Scored, point: Point) -> str | None:
+def _fault(site: Scored, point: PointValues) -> str | None:
     if isinstance(site, Stochastic):
         dist = point.distribution(site)
         try:

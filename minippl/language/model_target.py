@@ -18,7 +18,7 @@ from minippl.language import coordinates, diagnosis, points
 from minippl.language.density import Joint, JointOptions
 from minippl.language.fingerprint import fingerprint
 from minippl.language.passes.black_boxes import calls_python
-from minippl.language.programs import Program, make_program, run_batch
+from minippl.language.programs import Program, compile_all, make_program, run_batch
 from minippl.language.trace import Latent, Scale, Site, Trace
 from minippl.results.record import Fingerprint
 from minippl.target import BoundFunction, Coordinate, Target, Transport
@@ -157,9 +157,7 @@ class ModelTarget(TracedTarget):
         """Compile all that a run with the function of this name will need."""
         programs = [self.program(name), self.values_program(FUNCTIONS[name])[0]]
         if self.backend == "native":
-            from minippl.backends.native.program import compile_together
-
-            compile_together(programs)
+            compile_all(programs)
 
     def _values(
         self, scale: Scale, x: ArrayLike, size: int, rng: np.random.Generator | None

@@ -22,7 +22,7 @@ from minippl.language.trace import Latent, Site, Stochastic, Trace
 _MOST_VALUES_SHOWN = 12
 
 
-class Point:
+class PointValues:
     """Values for some latents, and whatever follows from them."""
 
     def __init__(self, trace: Trace):
@@ -30,7 +30,7 @@ class Point:
         self._interpreter = Interpreter()
 
     @classmethod
-    def at(cls, joint: Joint, x: np.ndarray) -> Point:
+    def at(cls, joint: Joint, x: np.ndarray) -> PointValues:
         """The point whose coordinates, on the scale of `joint`, are `x`."""
         point, start = cls(joint.trace), 0
         for site in joint.latents:
@@ -50,7 +50,7 @@ class Point:
 
 def describe(joint: Joint, x: np.ndarray) -> str:
     """The latents' values at `x`, on the user's own scale."""
-    point, shown = Point.at(joint, x), joint.latents[:_MOST_VALUES_SHOWN]
+    point, shown = PointValues.at(joint, x), joint.latents[:_MOST_VALUES_SHOWN]
     listed = ", ".join(f"{site.name} = {show(point(site.value))}" for site in shown)
     return (listed or "the only point") + (", ..." if shown != joint.latents else "")
 
@@ -128,7 +128,7 @@ def unconstrain(
     joint: Joint, values: Mapping[str, ArrayLike], fill: np.ndarray | None
 ) -> np.ndarray:
     check_names(joint.trace, values)
-    point, pieces, start = Point(joint.trace), [np.zeros(0)], 0
+    point, pieces, start = PointValues(joint.trace), [np.zeros(0)], 0
     for own in joint.summed:  # no support depends on these, but another parameter may
         point.values[own.value] = np.full(own.shape, own.states[0])
     for site in joint.latents:

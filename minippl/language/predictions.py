@@ -104,6 +104,9 @@ class ModelPredictor:
         rng = np.random.default_rng(seed)
         return binding.by_chain(self._simulate(binding.given, binding.count, rng))
 
+    def count_terms(self) -> int:
+        return sum(site.log_density.size for site in self._trace.likelihood)
+
     def pointwise_log_likelihood(self, draws: Draws, fitted: Description | None = None) -> Arrays:
         """By default, the draws are from this very model."""
         binding, summed = self._bound_for_scoring(draws, fitted or self._description)
@@ -132,7 +135,7 @@ class ModelPredictor:
         renewed = [
             name
             for name, sites in by_row.items()
-            if name in draws and not (name in trace.dims and name in fitted.dims)
+            if name in draws and not all(_has_labels(name, x) for x in (fitted, self._description))
             if _count_fitted_rows(sites, fitted) <= math.prod(draws[name].shape[2:])
         ]
         binding = bind(trace, draws, fitted, renewed)
@@ -154,6 +157,12 @@ def _needed(trace: Trace, terms: Iterable[Node]) -> list[Stochastic]:
             needed.append(site)
             used.update(topological(site.parameters(), used))
     return needed[::-1]
+
+
+def _has_labels(name: str, model: Description) -> bool:
+    """Whether a variable has labels that do more than count its elements."""
+    axes = [model.coords[dim] for dim in model.dims.get(name, ())]
+    return any(x.dtype.kind != "i" or np.any(x != np.arange(len(x))) for x in axes)
 
 
 def _have_same_data(first: Description, second: Description) -> bool:

@@ -26,6 +26,9 @@ class Program(Protocol):
     in_size: int
     out_size: int
 
+    @property
+    def cost(self) -> int: ...
+
     def bind(self, context: CallContext | None = None) -> BoundFunction: ...
 
 
@@ -49,6 +52,13 @@ def make_program(
     from minippl.backends.autograd import AutogradProgram
 
     return AutogradProgram(inputs, outputs, differentiate)
+
+
+def compile_all(programs: Sequence[Program]) -> None:
+    """Compile native programs now and together, which is quicker than each at its first use."""
+    from minippl.backends.native.program import NativeProgram, compile_together
+
+    compile_together([program for program in programs if isinstance(program, NativeProgram)])
 
 
 def evaluate_rows(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import Legendre
 
 import minippl as mp
-from minippl.models.inputs import Simulation, check_rows, count, numbers
+from minippl.models.inputs import Seed, Simulation, check_rows, count, numbers
 
 _COSMOLOGIES = ("eds", "lcdm", "wcdm")
 # c / H₀ in megaparsecs, at H₀ = 70 km/s/Mpc. The offset absorbs any other value.
@@ -47,7 +47,7 @@ def supernovae(z: Any, mu: Any, sigma: Any, cosmology: str = "wcdm") -> None:
 
 
 def simulate_supernovae(
-    n: int = 300, omega: float = 0.3, w: float = -1.0, offset: float = 0.0, seed: Any = None
+    n: int = 300, omega: float = 0.3, w: float = -1.0, offset: float = 0.0, seed: Seed = None
 ) -> Simulation:
     """Data for `supernovae`, out to redshift 1.5, with errors that grow with distance."""
     rng = np.random.default_rng(seed)

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 import minippl as mp
-from minippl.models.inputs import Simulation, check_rows, count, location_and_scale, numbers
+from minippl.models.inputs import (
+    Prior,
+    Seed,
+    Simulation,
+    check_rows,
+    count,
+    location_and_scale,
+    numbers,
+)
 
 
 @mp.model
@@ -15,9 +23,9 @@ def hierarchical_means(
     y: Any = None,
     group: Any = None,
     sigma: Any = None,
-    mu_prior: Any = None,
-    tau_prior: Any = None,
-    sigma_prior: Any = None,
+    mu_prior: Prior = None,
+    tau_prior: Prior = None,
+    sigma_prior: Prior = None,
 ) -> None:
     """y ~ Normal(theta[group], sigma), where theta ~ Normal(mu, tau) is written non-centred.
 
@@ -45,7 +53,9 @@ def hierarchical_means(
 
 def _labels(group: Any) -> tuple[np.ndarray, np.ndarray]:
     """The distinct labels, and each observation's place among them."""
-    group = np.asarray(group)
+    # NumPy would drop the time zone of a Polars column.
+    has_zone = getattr(getattr(group, "dtype", None), "time_zone", None)
+    group = np.asarray(group.to_list() if has_zone else group)
     try:
         if group.ndim == 1 and np.all(group == group):
             return np.unique(group, return_inverse=True)
@@ -58,7 +68,7 @@ def _labels(group: Any) -> tuple[np.ndarray, np.ndarray]:
 
 @mp.model
 def gaussian_mixture(
-    y: Any, components: int = 2, loc_prior: Any = None, scale_prior: Any = None
+    y: Any, components: int = 2, loc_prior: Prior = None, scale_prior: Prior = None
 ) -> None:
     """y ~ Σₖ weights[k] Normal(loc[k], scale[k]). Ordered means stop labels switching."""
     components = count("components", components)
@@ -77,7 +87,7 @@ def simulate_hierarchical_means(
     mu: float = 5.0,
     tau: float = 2.0,
     sigma: float = 3.0,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> Simulation:
     """Data for `hierarchical_means`."""
     rng = np.random.default_rng(seed)
@@ -92,7 +102,7 @@ def simulate_gaussian_mixture(
     weights: Any = (0.3, 0.7),
     loc: Any = (-2.0, 1.5),
     scale: Any = (0.6, 1.0),
-    seed: Any = None,
+    seed: Seed = None,
 ) -> Simulation:
     """Data for `gaussian_mixture`. The truth is sorted by `loc`, as the model's draws are."""
     rng, given = np.random.default_rng(seed), {"weights": weights, "loc": loc, "scale": scale}

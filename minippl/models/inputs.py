@@ -11,6 +11,9 @@ import minippl as mp
 
 #: A model's keyword arguments, and the values of its variables that generated them.
 Simulation = tuple[dict[str, Any], dict[str, Any]]
+#: None stands for a weak default.
+Prior = mp.Distribution | None
+Seed = int | np.random.Generator | None
 
 
 def numbers(name: str, given: Any, ndims: tuple[int, ...] = (1,)) -> np.ndarray:
@@ -33,16 +36,29 @@ def check_rows(**columns: Any) -> None:
     lengths = {name: len(column) for name, column in columns.items() if np.ndim(column)}
     if len(set(lengths.values())) > 1:
         raise mp.ModelError(f"The numbers of rows differ: {lengths}.")
-    indexes: dict[str, Any] = {
-        name: getattr(column, "index", None) for name, column in columns.items()
-    }
-    labelled = {name: index for name, index in indexes.items() if hasattr(index, "equals")}
+    indexes = {name: _index(column, 0) for name, column in columns.items()}
+    labelled = {name: index for name, index in indexes.items() if index is not None}
     for name, index in labelled.items():
         if not index.equals(labelled[first := next(iter(labelled))]):
             raise mp.ModelError(
                 f"The indexes of {first} and {name} differ. Align them with reindex, or pass "
                 ".to_numpy() to pair the rows by position."
             )
+
+
+def _index(table: Any, axis: int) -> Any:
+    """The pandas index along an axis of a pandas or xarray object, if it has one."""
+    if axis >= np.ndim(table):
+        return None
+    if hasattr(table, "indexes"):
+        return table.indexes.get(table.dims[axis])
+    return table.axes[axis] if hasattr(table, "axes") else None
+
+
+def column_names(table: Any) -> list[object] | None:
+    """The names of the columns of a pandas, Polars or xarray table."""
+    names = getattr(table, "columns", _index(table, 1))
+    return None if names is None else list(names)
 
 
 def count(name: str, given: Any, least: int = 1) -> int:

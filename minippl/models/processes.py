@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 import minippl as mp
-from minippl.models.inputs import Simulation, check_rows, count, location_and_scale, numbers
+from minippl.models.inputs import (
+    Prior,
+    Seed,
+    Simulation,
+    check_rows,
+    column_names,
+    count,
+    location_and_scale,
+    numbers,
+)
 
 
 def _squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -23,9 +32,9 @@ def gaussian_process(
     x: Any,
     y: Any = None,
     x_new: Any = None,
-    amplitude_prior: Any = None,
-    length_prior: Any = None,
-    sigma_prior: Any = None,
+    amplitude_prior: Prior = None,
+    length_prior: Prior = None,
+    sigma_prior: Prior = None,
 ) -> None:
     """y = mean + f(x) + Normal(0, sigma), with a squared-exponential f that is integrated out.
 
@@ -33,6 +42,9 @@ def gaussian_process(
     ``f_sd`` describe mean + f there, conditional on `y` and on each draw of the other variables.
     """
     check_rows(x=x, y=y)
+    names, new_names = column_names(x), column_names(x_new)
+    if names and new_names and names != new_names:
+        raise mp.ModelError(f"x has the columns {names}, but x_new has {new_names}.")
     x = numbers("x", x, (1, 2))
     squares = _squared_distances(x, x)
     centre, spread = location_and_scale(y)
@@ -58,7 +70,7 @@ def gaussian_process(
 
 
 @mp.model
-def autoregression(y: Any, order: int = 1, sigma_prior: Any = None) -> None:
+def autoregression(y: Any, order: int = 1, sigma_prior: Prior = None) -> None:
     """A stationary series: y[t] - mean ~ Normal(Σₖ phi[k] (y[t - 1 - k] - mean), sigma).
 
     The partial autocorrelations are uniform, which covers exactly the stationary `phi`. The first
@@ -86,7 +98,7 @@ def autoregression(y: Any, order: int = 1, sigma_prior: Any = None) -> None:
 
 
 def simulate_gaussian_process(
-    n: int = 40, amplitude: float = 1.5, length: float = 1.0, sigma: float = 0.3, seed: Any = None
+    n: int = 40, amplitude: float = 1.5, length: float = 1.0, sigma: float = 0.3, seed: Seed = None
 ) -> Simulation:
     """Data for `gaussian_process`, at random places between 0 and 10."""
     rng = np.random.default_rng(seed)
@@ -97,7 +109,7 @@ def simulate_gaussian_process(
 
 
 def simulate_autoregression(
-    n: int = 300, phi: Any = (0.6, -0.3), mean: float = 2.0, sigma: float = 0.5, seed: Any = None
+    n: int = 300, phi: Any = (0.6, -0.3), mean: float = 2.0, sigma: float = 0.5, seed: Seed = None
 ) -> Simulation:
     """Data for `autoregression`, after a run-in that forgets the start."""
     phi = numbers("phi", phi)

@@ -12,14 +12,23 @@ from typing import Any
 import numpy as np
 
 import minippl as mp
-from minippl.models.inputs import Simulation, check_rows, count, location_and_scale, numbers
+from minippl.models.inputs import (
+    Prior,
+    Seed,
+    Simulation,
+    check_rows,
+    column_names,
+    count,
+    location_and_scale,
+    numbers,
+)
 
 
 def _predictor(
-    X: Any, centre: float, spread: float, intercept_prior: Any, coefficient_prior: Any
+    X: Any, centre: float, spread: float, intercept_prior: Prior, coefficient_prior: Prior
 ) -> Any:
     """The linear predictor, for an outcome of about this `centre` and `spread` on its scale."""
-    labels = getattr(X, "columns", None)
+    labels = column_names(X)
     X = numbers("X", X, (1, 2))
     X = X[:, None] if X.ndim == 1 else X
     mean, sd = (X.mean(axis=0), X.std(axis=0)) if len(X) else (0.0, np.ones(X.shape[1]))
@@ -27,7 +36,7 @@ def _predictor(
     # The intercept is the value at X = 0, which may lie far outside the data.
     height = np.sqrt((2.5 * spread) ** 2 + np.sum((mean * slopes) ** 2))
     intercept = mp.sample("intercept", intercept_prior or mp.Normal(centre, height))
-    dims = {"predictor": range(X.shape[1]) if labels is None else list(labels)}
+    dims = {"predictor": range(X.shape[1]) if labels is None else labels}
     return intercept + X @ mp.sample("beta", coefficient_prior or mp.Normal(0, slopes), dims=dims)
 
 
@@ -35,9 +44,9 @@ def _predictor(
 def linear_regression(
     X: Any,
     y: Any = None,
-    intercept_prior: Any = None,
-    coefficient_prior: Any = None,
-    sigma_prior: Any = None,
+    intercept_prior: Prior = None,
+    coefficient_prior: Prior = None,
+    sigma_prior: Prior = None,
 ) -> None:
     """y ~ Normal(intercept + X @ beta, sigma)."""
     check_rows(X=X, y=y)
@@ -49,7 +58,7 @@ def linear_regression(
 
 @mp.model
 def logistic_regression(
-    X: Any, y: Any = None, intercept_prior: Any = None, coefficient_prior: Any = None
+    X: Any, y: Any = None, intercept_prior: Prior = None, coefficient_prior: Prior = None
 ) -> None:
     """y ~ Bernoulli(logits=intercept + X @ beta)."""
     check_rows(X=X, y=y)
@@ -62,8 +71,8 @@ def poisson_regression(
     X: Any,
     y: Any = None,
     exposure: Any = 1.0,
-    intercept_prior: Any = None,
-    coefficient_prior: Any = None,
+    intercept_prior: Prior = None,
+    coefficient_prior: Prior = None,
 ) -> None:
     """y ~ Poisson(exposure * exp(intercept + X @ beta))."""
     check_rows(X=X, y=y, exposure=exposure)
@@ -75,7 +84,7 @@ def poisson_regression(
     mp.observe("y", mp.Poisson(np.exp(log_rate + np.log(exposure))), y)
 
 
-def _design(n: int, intercept: float, beta: Any, seed: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+def _design(n: int, intercept: float, beta: Any, seed: Seed) -> tuple[Any, np.ndarray, np.ndarray]:
     rng, beta = np.random.default_rng(seed), numbers("beta", beta)
     X = rng.standard_normal((count("n", n), beta.size))
     return rng, X, intercept + X @ beta
@@ -86,7 +95,7 @@ def simulate_linear_regression(
     intercept: float = 1.0,
     beta: Any = (2.0, -1.0, 0.5),
     sigma: float = 0.7,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> Simulation:
     """Data for `linear_regression`, with standard normal predictors."""
     rng, X, mean = _design(n, intercept, beta, seed)
@@ -95,7 +104,7 @@ def simulate_linear_regression(
 
 
 def simulate_logistic_regression(
-    n: int = 500, intercept: float = -0.5, beta: Any = (1.5, -1.0, 0.0), seed: Any = None
+    n: int = 500, intercept: float = -0.5, beta: Any = (1.5, -1.0, 0.0), seed: Seed = None
 ) -> Simulation:
     """Data for `logistic_regression`, with standard normal predictors."""
     rng, X, logits = _design(n, intercept, beta, seed)
@@ -104,7 +113,7 @@ def simulate_logistic_regression(
 
 
 def simulate_poisson_regression(
-    n: int = 300, intercept: float = 1.0, beta: Any = (0.5, -0.3), seed: Any = None
+    n: int = 300, intercept: float = 1.0, beta: Any = (0.5, -0.3), seed: Seed = None
 ) -> Simulation:
     """Data for `poisson_regression`, with standard normal predictors and unequal exposures."""
     rng, X, log_rate = _design(n, intercept, beta, seed)

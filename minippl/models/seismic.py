@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import minippl as mp
-from minippl.models.inputs import Simulation, count, numbers
+from minippl.models.inputs import Seed, Simulation, count, numbers
 
 
 def _trace(log_impedance: Any, times: np.ndarray, interfaces: np.ndarray, frequency: float) -> Any:
@@ -49,7 +49,7 @@ def seismic_inversion(
 
 
 def simulate_seismic_inversion(
-    layers: int = 30, drop: float = 0.12, noise: float = 0.01, seed: Any = None
+    layers: int = 30, drop: float = 0.12, noise: float = 0.01, seed: Seed = None
 ) -> Simulation:
     """Data for `seismic_inversion`. The middle layers' log impedance fell by `drop`."""
     rng = np.random.default_rng(seed)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import minippl as mp
-from minippl.inference.registry import find_engine
+from minippl.inference import registry
 
 
 @mp.model
@@ -20,8 +20,9 @@ def test_a_correct_engine_passes():
     assert "passed" in repr(result)
 
 
-def test_a_planted_bias_is_pinned_on_its_variable():
-    nuts = find_engine("nuts")
+def test_a_planted_bias_is_pinned_on_its_variable(monkeypatch):
+    monkeypatch.setattr(registry, "_registered", {})
+    nuts = registry.find_engine("nuts")
 
     def shifted(chain, state, n):
         block = nuts.advance(chain, state, n)

@@ -286,6 +286,8 @@ def picking(pick, labels=None):
         (np.array([0, 1, -1, 2, 3]), None),
         (pd.Categorical(["a", None], categories=list("abcd")).codes, list("abcd")),
         (np.array([0, 0, -1]), list("abcd")),
+        (pd.Series([0, -1]), list("abcd")),
+        (pd.Index(list("abcd")).get_indexer(["unseen"]), list("abcd")),
     ],
 )
 def test_what_may_be_a_missing_category_is_pointed_out(codes, labels):
@@ -316,3 +318,18 @@ def test_an_honest_index_of_minus_one_works(pick, labels):
     prior = picking(lambda level: 0 * level, labels).log_prob({"level": level})
     found = picking(pick, labels).log_prob({"level": level})
     assert found - prior == pytest.approx(np.sum(pick(level)))
+
+
+# Ready-made models
+
+
+def test_ready_made_models_read_the_labels_of_any_table():
+    y = np.arange(4.0)
+    zoned = mp.models.hierarchical_means(y, pl.Series(TOKYO.repeat(2).to_pydatetime().tolist()))
+    assert zoned.description.coords["group"].tolist() == [str(day) for day in TOKYO]
+    regression = mp.models.linear_regression(LABELLED, TABLE[2020])
+    assert regression.description.coords["predictor"].tolist() == [2020, 2021]
+    with pytest.raises(mp.ModelError, match="indexes of X and y differ"):
+        mp.models.linear_regression(LABELLED, TABLE[2020][::-1])
+    with pytest.raises(mp.ModelError, match=r"x_new has \[2021, 2020\]"):
+        mp.models.gaussian_process(TABLE, TABLE[2020], TABLE.iloc[:, ::-1])

@@ -98,6 +98,12 @@ def test_a_label_for_each_row_gives_the_terms_of_a_mixture(y):
     assert fit.log_likelihood(two_kinds(y))["y"][0] == pytest.approx(mixture(y))
 
 
+def test_rows_that_are_only_numbered_are_not_taken_for_the_fitted_ones():
+    fit = fit_of(two_kinds([2.0, -2.0, 0.0], range(3)), w=W, z=np.ones((3, 3)))
+    terms = fit.log_likelihood(two_kinds([0.5, 1.0], range(2)))["y"]
+    assert terms[0] == pytest.approx(mixture([0.5, 1.0]))
+
+
 def test_components_far_apart_lose_no_digits():
     y = [-2.0, 2.0]
     fit = fit_of(two_kinds(y, scale=1e-9), w=W, z=np.ones((3, 2)))

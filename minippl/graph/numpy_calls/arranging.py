@@ -13,7 +13,7 @@ from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import indexing
 from minippl.graph.codes import note_missing_codes
-from minippl.graph.data import labels_after_index
+from minippl.graph.data import labels_after_index, library_of
 from minippl.graph.dispatch import refuse
 from minippl.graph.node import ONE, Node, constant, full
 from minippl.graph.numpy_calls.table import cast, implements
@@ -298,7 +298,8 @@ def _picked(a: Traced, parts: list[Any], own: np.ndarray) -> Traced:
     node = indexing.select(a.node, np.asarray(own[plain]))
     for k, part in enumerate(plain):
         if isinstance(part, np.ndarray):
-            node = note_missing_codes(node, a, plain, k, _axis_of(plain, k, a.ndim))
+            axis, from_table = _axis_of(plain, k, a.ndim), bool(library_of(parts[k]))
+            node = note_missing_codes(node, a, plain, k, axis, from_table)
     labels = labels_after_index(a.labels, a.ndim, plain, [labels_on(part) for part in parts])
     return Traced(node, labels, a.boolean)
 
