@@ -153,6 +153,10 @@ class Transport(ABC):
     def inverse(self, parameters: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The new coordinates for rows of the target's own."""
 
+    def rougher(self) -> Transport | None:
+        """A cheaper map of the same variables, to be tried where this one costs too much."""
+        return None
+
 
 class Target(ABC):
     """A log density on a flat unconstrained vector, and a likelihood on the unit cube.
