@@ -24,7 +24,7 @@ from minippl.distributions.constraints import UNCHECKED, Constraint, Integers, r
 from minippl.distributions.parameters import Parameterised, as_shape, satisfies
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced, is_tracing, logsumexp
-from minippl.graph.data import Labels, merge_labels
+from minippl.graph.data import Labels, labels_of_value, loosely, merge_labels
 from minippl.graph.special import log1mexp
 from minippl.graph.traced import labels_on
 
@@ -171,12 +171,25 @@ class Distribution(Parameterised):
 
     def check_labels(self, labels: Labels | None) -> None:
         """Refuse parameters whose labels differ from each other or from those of a value."""
-        if not (event_dim := self.support.event_dim):
-            merge_labels(labels, self.labels())
-            return
-        for _, parameter, allowed in self.requirements():
-            if allowed.event_dim == event_dim:
-                labels = merge_labels(labels, labels_on(parameter))
+        merge_labels(labels, self.value_labels())
+
+    def value_labels(self) -> Labels | None:
+        """The labels that a value has from the parameters, which must all agree."""
+        event_dim = self.support.event_dim
+        found = [labels_of_value(self._labels, 0, event_dim)]
+        for _, parameter, allowed in self.given():
+            if allowed.event_dim:
+                own = labels_on(parameter)
+                found.append(labels_of_value(own, allowed.event_dim, event_dim))
+                if own and allowed.square and event_dim == 1:  # a covariance, twice over
+                    found += [(loosely(axis),) for axis in own[-2:]]
+        for part in self.parts():
+            if isinstance(part, Distribution):
+                axes = part.support.event_dim + self.inner_axes(part)
+                found.append(labels_of_value(part.value_labels(), axes, event_dim))
+            else:
+                found.append(None if event_dim else part.labels())
+        return functools.reduce(merge_labels, found)
 
     def _point(self, value: Operand) -> tuple[Value, Shape]:
         """An argument as an array, and the shape of a result with one number for each event."""

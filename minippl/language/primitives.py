@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -16,7 +15,7 @@ from minippl.distributions.base import Distribution
 from minippl.distributions.parameters import as_shape, check
 from minippl.errors import ModelError, user_frame, warn
 from minippl.graph import elementwise as ew
-from minippl.graph.data import Labels, merge_labels, unwrap
+from minippl.graph.data import merge_labels, unwrap
 from minippl.graph.node import ZERO, placeholder
 from minippl.graph.traced import (
     Traced,
@@ -70,7 +69,7 @@ def _check_distribution(dist: Distribution) -> None:
 def sample(
     name: str,
     dist: Distribution,
-    shape: int | Sequence[int] | None = None,
+    shape: int | tuple[int, ...] | list[int] | None = None,
     dims: Dims | None = None,
 ) -> Value:
     """Declare a latent variable with the prior `dist`, and return its value.
@@ -88,19 +87,11 @@ def sample(
         labels = recorder.dimensions.labels_of(name, whole)
         dist.check_labels(labels)
         site = Latent.of(name, placeholder(whole, name), place, dist.with_shape(whole))
-        if labels := labels or _labels_of_parameters(dist):
+        if labels := labels or dist.value_labels():
             site = replace(site, labels=labels)
         _ = site.free  # now, so that any error has the user's line
         recorder.add(site)
     return Traced(site.value, labels)
-
-
-def _labels_of_parameters(dist: Distribution) -> Labels | None:
-    """The labels that a value of `dist` has from its parameters."""
-    if not (event_dim := dist.support.event_dim):
-        return dist.labels()
-    alike = [x for _, x, allowed in dist.given() if allowed.event_dim == event_dim]
-    return functools.reduce(merge_labels, map(labels_on, alike), None)
 
 
 def observe(name: str, dist: Distribution, data: Value, dims: Dims | None = None) -> Value:

@@ -241,6 +241,33 @@ def test_labels_follow_a_latent_through_its_operations(refused, clash):
     refused(clash, "paired")
 
 
+COVARIANCE = pd.DataFrame([[1.0, 0], [0, 4]], index=["a", "b"], columns=["a", "b"])
+CHANCES = pd.DataFrame([[0.1, 0.9], [0.5, 0.5]], index=["a", "b"])
+Y = pd.Series([0.0, 1.0], index=["a", "b"])
+
+
+@pytest.mark.parametrize(
+    "dist",
+    [
+        lambda: mp.MultivariateNormal(np.zeros(2), COVARIANCE),
+        lambda: mp.Categorical(CHANCES),
+        lambda: mp.Categorical(logits=CHANCES * mp.sample("b", mp.Normal(0, 1))),
+        lambda: mp.Mixture(CHANCES, mp.Normal([0, 1], 1)),
+        lambda: mp.Mixture([0.5, 0.5], mp.Normal(CHANCES, 1)),
+        lambda: mp.Mixture([0.5, 0.5], [mp.Normal(Y, 1), mp.Normal(0, 1)]),
+        lambda: mp.Truncated(mp.Normal(Y, 1), -1),
+        lambda: mp.Ordered(mp.Normal(Y, 1)),
+    ],
+)
+def test_the_labels_of_any_parameter_must_be_those_of_the_data(refused, dist):
+    mp.model(lambda: mp.observe("y", dist(), Y))()
+    refused(lambda: mp.observe("y", dist(), Y.set_axis(["b", "a"])), "different indexes")
+
+
+def test_a_covariance_must_be_in_the_order_of_the_mean(refused):
+    refused(lambda: mp.sample("x", mp.MultivariateNormal(Y[::-1], COVARIANCE)), "different indexes")
+
+
 # The code -1
 
 GAP = pd.Series(["a", "b", None, "a"])
