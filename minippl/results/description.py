@@ -43,6 +43,9 @@ class Predictor(Protocol):
     def pointwise_log_likelihood(self, draws: Draws, fitted: Description) -> dict[str, np.ndarray]:
         """The log likelihood of each observation at each draw."""
 
+    def count_terms(self) -> int:
+        """How many terms the log likelihood has at one draw."""
+
 
 class BoundModel(Protocol):
     """What a result needs of a model that is bound to its data."""

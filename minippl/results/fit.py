@@ -120,8 +120,10 @@ class Fit(FitContents):
             return self.log_likelihood(model) if wanted else {}
         if self.pointwise:
             return self.log_likelihood(model)
-        size = math.prod(self.shape) * sum(map(np.size, self.description.observed.values()))
-        if not size or (model is None and (self.predictor is None or self.expensive)):
+        if model is None and (self.predictor is None or self.expensive):
+            return {}
+        size = math.prod(self.shape) * self._predictor(model, "to_arviz").count_terms()
+        if not size:
             return {}
         if size > groups.MOST_POINTWISE:
             warn(

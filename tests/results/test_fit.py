@@ -57,6 +57,11 @@ def test_a_huge_log_likelihood_is_left_out_unless_asked_for(fit, monkeypatch):
     assert hasattr(fit.to_arviz(log_likelihood=True), "log_likelihood")
 
 
+def test_a_likelihood_of_factors_alone_is_exported():
+    model = mp.model(lambda: mp.factor("f", -((mp.sample("x", mp.Normal(0, 1)) - SCORES) ** 2)))()
+    assert model.fit(seed=1).to_arviz().log_likelihood["f"].shape == (4, 1000, 8)
+
+
 def test_exporting_calls_no_black_box(tmp_path):
     density = Counted()
     result = too_short(simulated(density).fit, "toy-walk", seed=1, warmup=10, draws=50)
@@ -117,6 +122,9 @@ def test_notes_are_printed_and_saved_and_are_no_warnings(tmp_path):
 
 def test_a_log_likelihood_that_is_refused_does_not_stop_a_save(fit, tmp_path):
     class Refusing:
+        def count_terms(self):
+            return 8
+
         def pointwise_log_likelihood(self, draws, fitted):
             raise mp.ModelError("It has no terms.")
 

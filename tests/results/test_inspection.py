@@ -78,24 +78,30 @@ def test_a_right_gradient_is_not_blamed(name):
         assert causes(target, draws) == ()
 
 
-@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+@pytest.mark.parametrize("rtol", [1e-2, 1e-3, 1e-6])
 def test_the_tolerance_of_an_ode_is_not_blamed(rtol):
-    times = np.linspace(0, 12, 13)
+    times = np.linspace(0, 20, 21)
 
     def populations(a, b):
         def slope(t, y):
             return np.stack([y[0] * (a - y[1]), y[1] * (y[0] - b)])
 
-        return mp.odeint(slope, np.array([2.0, 1.0]), times, rtol=rtol, atol=rtol)
+        return mp.odeint(slope, np.array([3.0, 1.0]), times, rtol=rtol, atol=rtol)
 
     @mp.model
     def cycles(y):
         a, b = mp.sample("rate", mp.LogNormal(0, 1), shape=2)
-        mp.observe("y", mp.Normal(populations(a, b), 0.05), y)
+        mp.observe("y", mp.Normal(populations(a, b), 0.1), y)
 
     target = cycles(populations(1.0, 1.0)).target()
-    for seed in range(10):
-        assert causes(target, 0.004 * normal_draws(2, seed)) == ()
+    for seed in range(30):
+        assert causes(target, 0.002 * normal_draws(2, seed)) == ()
+
+
+def test_a_gradient_that_is_wrong_on_one_branch_is_found():
+    target = FunctionTarget(2, normal, lambda x: np.where(x[0] < 0.3, [x[0], -x[1]], -x))
+    found = [causes(target, normal_draws(2, seed)) for seed in range(20)]
+    assert sum(bool(each) and each[0].labels == ("x[0]",) for each in found) >= 14
 
 
 @pytest.mark.parametrize("dim", [1, 100])

@@ -49,6 +49,9 @@ _HARMFUL_ERROR = 0.1
 _SHORTER_STEPS = (0.45, 0.2, 0.09)
 _AGREEMENT = 0.25
 _TINY_STEP = 1e-5
+#: It must also show at this share of the draws. The choice of an ODE solver's steps gives the
+#: density ripples, whose slope its gradient rightly lacks, and here and there those are steep.
+_SHARE_WRONG = 0.4
 
 #: To find an edge, draws are moved from the mean by these factors. The last finds a hole.
 _STRETCHES = (1.1, 1.4, 0.7)
@@ -154,27 +157,39 @@ def _coordinates_in_turn(target: Target) -> list[int]:
 
 
 def _wrong_gradient(target: Target, density: _Density, sample: list[_Value]) -> list[Cause]:
-    values = [value for value in sample if value.is_finite]
+    # Frozen chains repeat their points, which must not count as more evidence.
+    values = list({value.x.tobytes(): value for value in sample if value.is_finite}.values())
     if not values:
         return []
-    usual_size = np.sort(np.abs([value.gradient for value in values]), axis=0)[len(values) // 2]
+    sizes = np.abs([value.gradient for value in values])
+    sizes = np.maximum(sizes, np.sort(sizes, axis=0)[len(values) // 2])
     longest = np.maximum(np.std([value.x for value in values], axis=0), _LONGEST_STEP)
+    steps = np.minimum(_CHANGE / sizes, longest)
+
+    def error_at(draw: int, i: int) -> float:
+        return _gradient_error(density, values[draw], i, steps[draw, i])
+
     coordinates = _coordinates_in_turn(target)
     errors: dict[int, float] = {}
-    for index in _spread(np.arange(len(values)), _DRAWS_TO_CHECK):
-        at = values[index]
-        size = np.maximum(usual_size, np.abs(at.gradient))
-        steps = np.minimum(_CHANGE / size, longest)
-        with suppress(_SearchEnded):
+    with suppress(_SearchEnded):
+        for draw in _spread(np.arange(len(values)), _DRAWS_TO_CHECK):
             for i in coordinates:
-                if error := _gradient_error(density, at, i, steps[i]):
+                if error := error_at(draw, i):
                     errors[i] = error
-        if errors:
-            wrong = sorted(errors, key=lambda i: -abs(errors[i]) / size[i])
-            gradient = float(at.gradient[wrong[0]])
-            labels = tuple(dict.fromkeys(target.labels[i] for i in wrong))
-            return [WrongGradient(labels, gradient, gradient - errors[wrong[0]], target.expensive)]
-    return []
+            if errors:
+                break
+    if not errors:
+        return []
+    wrong = sorted(errors, key=lambda i: -abs(errors[i]) / sizes[draw, i])
+    # The worst must be wrong at other draws too, and is looked at only until that is sure.
+    density.allow(_FEWEST_CALLS)
+    repeats = (1 for other in range(len(values)) if other != draw and error_at(other, wrong[0]))
+    needed = math.ceil(_SHARE_WRONG * len(values)) - 1
+    if sum(islice(repeats, needed)) < needed:
+        return []
+    gradient = float(values[draw].gradient[wrong[0]])
+    labels = tuple(dict.fromkeys(target.labels[i] for i in wrong))
+    return [WrongGradient(labels, gradient, gradient - errors[wrong[0]], target.expensive)]
 
 
 def _gradient_error(density: _Density, at: _Value, i: int, step: float) -> float:
