@@ -17,6 +17,7 @@ import numpy as np
 from minippl.errors import ModelError
 from minippl.graph.interpreter import Interpreter
 from minippl.graph.node import INPUT, ZERO, Node, everything, topological
+from minippl.graph.ode import System
 from minippl.language.passes.black_boxes import calls_python
 from minippl.language.trace import Deterministic, Latent, Observed, Scored, Site, Stochastic, Trace
 from minippl.results.record import Fingerprint, Measurement
@@ -96,6 +97,7 @@ def _combined(parts: Sequence[Measurement]) -> Measurement:
         "tolerance": _TOLERANCE,
         "structure": digest([part.get("structure") for part in parts]),
         "constants": [value for part in parts for value in part.get("constants", ())],
+        "solver_error": max([0.0, *[part.get("solver_error", 0.0) for part in parts]]),
     }
 
 
@@ -107,7 +109,9 @@ def _scattered(size: int, start: int = 1) -> np.ndarray:
 def _sketch(values: np.ndarray) -> float:
     """One number that moves when any element does, in proportion to its relative change."""
     compressed = np.arcsinh(np.ravel(values), dtype=float)
-    compressed = np.nan_to_num(compressed, nan=0.0, posinf=_NOT_FINITE, neginf=-_NOT_FINITE)
+    compressed = np.nan_to_num(
+        compressed, nan=2 * _NOT_FINITE, posinf=_NOT_FINITE, neginf=-_NOT_FINITE
+    )
     weights = 2 + _scattered(compressed.size)
     # Measured from their mean, many large elements do not pile up their rounding errors.
     mean = float(compressed.mean()) if compressed.size else 0.0
@@ -154,6 +158,7 @@ class _Measurer:
         self._structure = _GraphDigests(trace, with_constants=False)
         self._release = _GraphDigests(trace, with_constants=True)
         self._visited: set[Node] = set()
+        self._solver_errors = _solver_errors(trace)
 
     def site(self, site: Site) -> Measurement:
         if isinstance(site, Stochastic):
@@ -191,6 +196,7 @@ class _Measurer:
             "tolerance": _TOLERANCE,
             "structure": digest(self._structure.of(written), len(constants)),
             "constants": constants,
+            "solver_error": max([0.0, *[self._solver_errors.get(node, 0.0) for node in written]]),
             "digest": release_digest,
         }
 
@@ -201,6 +207,16 @@ class _Measurer:
                 self._visited.add(node)
                 yield from (arg.value for arg in node.args if arg.value is not None)
                 yield from self._new_constants(node.op.inner(node.attrs) or ())
+
+
+def _solver_errors(trace: Trace) -> dict[Node, float]:
+    """For each expression, the loosest relative tolerance of a solver that it depends on."""
+    errors: dict[Node, float] = {}
+    for node in everything(trace.expressions()):
+        sources = [*node.args, *(node.op.inner(node.attrs) or ())]
+        own = node.attrs.rtol if isinstance(node.attrs, System) else 0.0
+        errors[node] = max([own, *[errors.get(source, 0.0) for source in sources]])
+    return errors
 
 
 def _leaves(nested: object) -> Iterator[object]:

@@ -6,6 +6,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NotRequired, TypedDict
 
+#: Two versions of a solver may differ by this many times its tolerance, which is for one step.
+SOLVER_MARGIN = 100
+
 
 class Measurement(TypedDict):
     """One part of a model, in a form that survives rounding. Files hold it under these names."""
@@ -18,6 +21,8 @@ class Measurement(TypedDict):
     #: A hash of its expressions. Where two are equal, their `constants` must agree too.
     structure: NotRequired[str]
     constants: NotRequired[list[float]]
+    #: The relative tolerance of a numerical solver behind `values`, which loosens theirs.
+    solver_error: NotRequired[float]
     #: What release 0.1.0 stored in place of all this. Only that of data is sure to be stable.
     digest: NotRequired[str]
     is_data: NotRequired[bool]
@@ -76,10 +81,20 @@ def _is_same(before: str | Measurement, now: str | Measurement) -> bool | None:
         if before == now.get("digest"):
             return True
         return False if now.get("is_data") else None
-    pairs = [(before["values"], now["values"])]
-    if before.get("structure") == now.get("structure"):
-        pairs.append((before.get("constants", []), now.get("constants", [])))
-    return before["form"] == now["form"] and all(
-        len(old) == len(new) and all(abs(a - b) <= now["tolerance"] for a, b in zip(old, new))
-        for old, new in pairs
-    )
+    tolerance = now["tolerance"]
+    if before.get("structure") == now.get("structure") and not _are_close(
+        before.get("constants", []), now.get("constants", []), tolerance
+    ):
+        return False
+    tolerance += SOLVER_MARGIN * now.get("solver_error", 0.0)
+    return before["form"] == now["form"] and _are_close(before["values"], now["values"], tolerance)
+
+
+def _are_close(old: list[float], new: list[float], tolerance: float) -> bool:
+    return len(old) == len(new) and all(abs(a - b) <= tolerance for a, b in zip(old, new))
+
+
+def solver_error(fingerprint: Fingerprint) -> float:
+    """The loosest relative tolerance of the model's solvers, or 0 if it has none."""
+    measured = [part for part in fingerprint.values() if not isinstance(part, str)]
+    return max([0.0, *[part.get("solver_error", 0.0) for part in measured]])

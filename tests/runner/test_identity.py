@@ -1,11 +1,14 @@
 """Stored work knows its model through rounding and new formulas, and refuses any other."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from runner.marks import too_short
 from runner.toys import WALK, Counted, simulated
 
 import minippl as mp
+from minippl.target import PythonFunction
 
 pytestmark = too_short
 
@@ -60,6 +63,19 @@ def test_a_small_change_is_refused_by_name(run, change, part):
         run(process(**change))
 
 
+def test_a_solvers_own_error_is_no_change_and_its_equation_is(run):
+    @mp.model
+    def decay(rtol=1e-6, inflow=0.1):
+        rate = mp.sample("rate", mp.LogNormal(1, 0.5))
+        level = mp.odeint(lambda _, y: inflow - rate * y, np.ones(1), T[:4], rtol=rtol)
+        mp.observe("y", mp.Normal(level[:, 0], 0.01), [1.0, 0.5, 0.3, 0.2])
+
+    run(decay(rtol=1e-9))
+    assert run(decay(), draws=30).complete
+    with pytest.raises(mp.ModelError, match="the likelihood of 'y' changed"):
+        run(decay(inflow=0.1001))
+
+
 def test_data_in_tiny_units_are_told_apart(run):
     run(process(y=1e-20 * T))
     with pytest.raises(mp.ModelError, match="the data of 'y' changed"):
@@ -106,6 +122,17 @@ def test_a_black_box_pays_nothing_to_be_saved_or_looked_at(run, tmp_path):
     fit.save(tmp_path / "fit.nc")
     run(simulated(density), max_evals=0)
     assert density.calls == fit.n_evals
+
+
+def test_an_engines_own_function_is_not_asked_of_the_model(run):
+    def advance(chain, state, n):
+        chain.functions.setdefault("own", PythonFunction(lambda _: 1e9, 2, 1))
+        chain.function("own")(state["x"])
+        return WALK.advance(chain, state, n)
+
+    mp.register_engine(dataclasses.replace(WALK, advance=advance))
+    run(simulated(Counted()))
+    assert run(simulated(Counted()), draws=30).complete
 
 
 def test_a_model_that_cannot_run_here_is_resumed_with_a_warning(run):

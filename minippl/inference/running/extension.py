@@ -16,7 +16,7 @@ from minippl.results.findings import Divergences, HighRhat, LowEss, TooFewDraws
 from minippl.results.health import Health
 
 #: What an extension may cost, in the unit of `Target.cost`: a few minutes of one core.
-_MOST_OPERATIONS = 3e12
+_MOST_OPERATIONS = 4e12
 #: Cheap chains that need more than this many times their usual length have a fault of another kind.
 _MOST_GROWTH = 100
 #: An ESS below this is a poor guide to the length that is needed, so growth is then cautious.

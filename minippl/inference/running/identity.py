@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.inference.running.streams import GeneratorState, restored
-from minippl.results.record import Fingerprint, compare_fingerprints
+from minippl.results.record import SOLVER_MARGIN, Fingerprint, compare_fingerprints, solver_error
 from minippl.target import Target
 
 #: The most evaluations to repeat, where they are cheap and where each calls a black box.
@@ -23,6 +23,8 @@ _MOST_REPEATS, _MOST_EXPENSIVE_REPEATS = 8, 2
 _ABSOLUTE_TOLERANCE = 1e-5
 #: A black box may work in single precision.
 _RELATIVE_TOLERANCE, _EXPENSIVE_RELATIVE_TOLERANCE = 1e-9, 1e-6
+#: A solver's relative error acts on terms of about this size, even where their sum is near zero.
+_TYPICAL_TERMS, _LOOSEST_SOLVER_TOLERANCE = 30.0, 1e-3
 #: A function that disagrees with itself may differ from a stored value by this many times as much.
 _JITTER_MARGIN = 30
 _MOST_PARTS_NAMED = 6
@@ -60,13 +62,16 @@ def verify(
     target: Target, before: Fingerprint, stored: Sequence[Evaluation], max_evals: int | None
 ) -> Verdict:
     """Compare the target with the fingerprint and the evaluations of a stored run."""
-    changes, undecided = compare_fingerprints(before, target.fingerprint())
+    now = target.fingerprint()
+    changes, undecided = compare_fingerprints(before, now)
     if changes:
         return Verdict(changes=_listed(changes, "; "))
     usable = [one for one in stored if one.rng is not None or not target.noisy]
     most = _MOST_EXPENSIVE_REPEATS if target.expensive else _MOST_REPEATS
     if target.expensive and max_evals is not None:
         most = min(most, max_evals // 2)  # each may have to be made twice
+    relative = _EXPENSIVE_RELATIVE_TOLERANCE if target.expensive else _RELATIVE_TOLERANCE
+    from_solver = min(SOLVER_MARGIN * solver_error(now), _LOOSEST_SOLVER_TOLERANCE)
     calls = 0
     for evaluation in usable[:most]:
         try:
@@ -74,10 +79,12 @@ def verify(
         except Exception as error:  # a simulator may run on the executor's machines only
             reason = str(error).partition("\n")[0]
             return Verdict(doubts=f"the model, which fails here ({reason}),", calls=calls + 1)
-        if _agree(target, evaluation.value, value, jitter=0.0):
+        size, gap = abs(evaluation.value), abs(value - evaluation.value)
+        tolerance = _ABSOLUTE_TOLERANCE + relative * size + from_solver * max(size, _TYPICAL_TERMS)
+        if gap <= tolerance:
             continue
         jitter, calls = abs(_repeated(target, evaluation) - value), calls + 1
-        if not _agree(target, evaluation.value, value, jitter):
+        if not (math.isfinite(value) and gap <= tolerance + _JITTER_MARGIN * jitter):
             return Verdict(changes=_mismatch(target, undecided, evaluation, value), calls=calls)
     return Verdict(doubts="" if calls else _listed(undecided, " or "), calls=calls)
 
@@ -85,12 +92,6 @@ def verify(
 def _repeated(target: Target, evaluation: Evaluation) -> float:
     rng = None if evaluation.rng is None else restored(evaluation.rng)
     return float(target.bind(evaluation.function, rng)(evaluation.point)[0])
-
-
-def _agree(target: Target, stored: float, value: float, jitter: float) -> bool:
-    relative = _EXPENSIVE_RELATIVE_TOLERANCE if target.expensive else _RELATIVE_TOLERANCE
-    tolerance = _ABSOLUTE_TOLERANCE + relative * abs(stored) + _JITTER_MARGIN * jitter
-    return math.isfinite(value) and abs(value - stored) <= tolerance
 
 
 def _mismatch(target: Target, suspects: list[str], evaluation: Evaluation, value: float) -> str:

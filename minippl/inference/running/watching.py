@@ -19,6 +19,9 @@ from minippl.target import BoundFunction, PythonFunction
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+#: An engine may add functions of its own to `Chain.functions`, which no target could bind again.
+_TARGET_FUNCTIONS = ("logp", "logp_and_grad", "log_likelihood")
+
 
 class OverBudget(BaseException):
     """Unwinds an engine whose next call would pass `max_evals`."""
@@ -77,7 +80,8 @@ class WatchedChain(Chain):
     ) -> None:
         """Keep this call as `best`, if it is that and can be repeated."""
         is_higher = self.best is None or value > self.best.value
-        if is_higher and math.isfinite(value) and (rng is not None or not self.target.noisy):
+        can_repeat = name in _TARGET_FUNCTIONS and (rng is not None or not self.target.noisy)
+        if is_higher and can_repeat and math.isfinite(value):
             self.best = Evaluation(name, np.array(point, float), float(value), rng)
 
     def take_events(self) -> Counter[str]:
