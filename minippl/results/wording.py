@@ -247,7 +247,7 @@ def _failed_evaluations(failed: FailedEvaluations) -> str:
     events = "; ".join(phrase.rstrip(".") for phrase in failed.events)
     return (
         "The posterior is cut off, right beside the draws, where the density could not be "
-        f"computed. The failures there are counted as: {events}."
+        f"computed. Beyond that edge, {events}."
     )
 
 
