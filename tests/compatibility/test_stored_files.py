@@ -118,6 +118,14 @@ def test_an_evidence_goes_on(name, stored):
 
 
 @short_run
+def test_a_finished_evidence_loses_none_of_its_work(stored):
+    nested = evidence("nested", MODEL, checkpoint=stored("nested-finished.ckpt"))
+    assert nested.n_evals == NUMBERS["nested"]["n_evals"] and nested.fit.notes == []
+    bridge = evidence("bridge", MODEL, checkpoint=stored("bridge-finished.ckpt"))
+    assert_frozen(bridge.fit, NUMBERS["bridge"])
+
+
+@short_run
 def test_an_evidence_goes_on_from_the_warm_up_of_its_chains(stored):
     path = stored("bridge-warmup.ckpt")
     assert_right_log_z(evidence("bridge", MODEL, warmup=WARMUP, checkpoint=path))

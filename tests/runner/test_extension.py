@@ -102,6 +102,10 @@ def test_a_goal_is_reached_by_keeping_more_draws(rho, goal, draws):
     assert fit.shape[1] == pytest.approx(draws, rel=0.15) and f"ESS of {goal:,}" in fit.notes[0]
 
 
+def test_a_goal_is_reached_from_however_few_draws():
+    assert least_ess(run(options={"rho": 0.8}, draws=2, ess=500)) >= 500
+
+
 @too_short
 def test_chains_in_different_modes_and_stuck_chains_stop_at_once_and_say_why():
     two_modes = normal_target(lambda x: standard_normal(np.abs(x) - 30))

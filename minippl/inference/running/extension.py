@@ -18,7 +18,7 @@ from minippl.results.health import Health
 #: What an extension may cost, in the unit of `Target.cost`: a few minutes of one core.
 _MOST_OPERATIONS = 4e12
 #: Cheap chains that need more than this many times their usual length have a fault of another kind.
-_MOST_GROWTH = 100
+_MOST_GROWTH, _USUAL_ITERATIONS = 100, 1000
 #: An ESS below this is a poor guide to the length that is needed, so growth is then cautious.
 _RELIABLE_ESS, _CAUTIOUS_GROWTH = 100, 4.0
 #: Chains go on as long as the length that they seem to need is within this many budgets.
@@ -96,7 +96,7 @@ class Extender:
     def _most_iterations(self, length: Length, health: Health, spending: Spending) -> float:
         """The longest that a chain may get. A higher goal raises it in proportion."""
         ambition = max(1.0, (self.ess or 0) / health.ess_limit)
-        by_growth = _MOST_GROWTH * self.first.iterations * ambition
+        by_growth = _MOST_GROWTH * max(self.first.iterations, _USUAL_ITERATIONS) * ambition
         if spending.iterations_left is not None:
             return min(by_growth, length.iterations + _PLANNED_SHARE * spending.iterations_left)
         each = spending.calls_per_iteration * spending.operations_per_call
