@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError
 
@@ -45,7 +46,7 @@ class BoundFunction:
         self._x, self._out = np.empty(in_size), np.empty(out_size)
         self._arguments = data, workspace, self._x.ctypes.data, self._out.ctypes.data
 
-    def __call__(self, x: Any) -> np.ndarray:
+    def __call__(self, x: ArrayLike) -> np.ndarray:
         """A fresh copy of `out` at the point `x`."""
         if np.shape(x) != self._x.shape:
             raise ModelError(f"Expected a point of shape {self._x.shape}, not {np.shape(x)}.")
@@ -67,7 +68,7 @@ class BoundFunction:
 class PythonFunction(BoundFunction):
     """A Python callable from `x` to `out`, behind the C signature."""
 
-    def __init__(self, function: Callable[[np.ndarray], Any], in_size: int, out_size: int):
+    def __init__(self, function: Callable[[np.ndarray], ArrayLike], in_size: int, out_size: int):
         def call(_data: int, _workspace: int, x: int, out: int) -> int:
             try:
                 doubles_at(out, out_size)[:] = function(doubles_at(x, in_size).copy())
@@ -195,19 +196,23 @@ class Target(ABC):
         """The function of this name with a new workspace. `rng` feeds noisy black boxes."""
 
     @abstractmethod
-    def constrain(self, x: Any, rng: np.random.Generator | None = None) -> dict[str, np.ndarray]:
+    def constrain(
+        self, x: ArrayLike, rng: np.random.Generator | None = None
+    ) -> dict[str, np.ndarray]:
         """Latent and deterministic values at `x`, of shape ``(..., dim)``.
 
         Discrete variables that were summed out are drawn with `rng`.
         """
 
     @abstractmethod
-    def unconstrain(self, values: Mapping[str, Any], fill: np.ndarray | None = None) -> np.ndarray:
+    def unconstrain(
+        self, values: Mapping[str, ArrayLike], fill: np.ndarray | None = None
+    ) -> np.ndarray:
         """The vector for these constrained values. Missing variables are taken from `fill`."""
 
     @abstractmethod
     def prior_transform(
-        self, u: Any, rng: np.random.Generator | None = None
+        self, u: ArrayLike, rng: np.random.Generator | None = None
     ) -> dict[str, np.ndarray]:
         """What `constrain` returns, for points of the unit cube of shape ``(..., cube_dim)``."""
 
@@ -235,8 +240,8 @@ class Target(ABC):
         """
         return near_origin((count, self.dim), rng)
 
-    def prior(self) -> Target | None:
-        """The target on the same coordinates less the likelihood, or None if that is not known."""
+    def without_likelihood(self) -> Target | None:
+        """The prior as a target on the same coordinates, or None if it is not known apart."""
         return None
 
     def log_parts(self, x: np.ndarray, logp: float | None = None) -> LogParts:
@@ -244,7 +249,7 @@ class Target(ABC):
 
         An unknown prior counts as flat. With latents summed out, both parts are marginal.
         """
-        prior, jacobian = self.prior(), self.log_jacobian(x)
+        prior, jacobian = self.without_likelihood(), self.log_jacobian(x)
         weighted = jacobian if prior is None else prior.logp(x)
         if weighted == -math.inf:
             return LogParts(-math.inf, -math.inf, jacobian)
@@ -275,16 +280,16 @@ class Target(ABC):
         """Whether the function of this name exists."""
         return self.lacks(name) is None
 
-    def logp(self, x: Any) -> float:
+    def logp(self, x: ArrayLike) -> float:
         """The log density at an unconstrained point."""
         return float(self._own("logp")(x)[0])
 
-    def logp_and_grad(self, x: Any) -> tuple[float, np.ndarray]:
+    def logp_and_grad(self, x: ArrayLike) -> tuple[float, np.ndarray]:
         """The log density and its gradient at an unconstrained point."""
         out = self._own("logp_and_grad")(x)
         return float(out[0]), out[1:]
 
-    def log_likelihood(self, u: Any) -> float:
+    def log_likelihood(self, u: ArrayLike) -> float:
         """The log of the function whose integral over the unit cube is the evidence."""
         return float(self._own("log_likelihood")(u)[0])
 
@@ -294,8 +299,8 @@ class Target(ABC):
             bound[name] = self.bind(name)
         return bound[name]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_local"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _local=threading.local())

@@ -13,7 +13,7 @@ import numpy as np
 from minippl.graph import elementwise as ew
 from minippl.graph.context import current
 from minippl.graph.data import DimLabels, for_each_axis
-from minippl.graph.node import Node
+from minippl.graph.node import INPUT, Node
 from minippl.graph.traced import Traced
 
 
@@ -29,6 +29,30 @@ class SuspectPick(NamedTuple):
     certain: bool
 
 
+class RowPick(NamedTuple):
+    """An index in a step of a loop, which may turn out to be a row of an array of codes."""
+
+    row: Node
+    length: int
+    groups: DimLabels | None
+
+    def suspect_in(self, loop: Node) -> SuspectPick | None:
+        """The doubtful pick that a loop makes with it, if any."""
+        codes = dict(zip(loop.attrs.inputs, loop.args)).get(self.row)
+        if codes is None or codes.value is None or self.row not in loop.attrs.rows:
+            return None
+        whole = np.nan_to_num(codes.value).astype(int)
+        if _looks_honest(whole, self.length, self.groups is not None, from_table=True):
+            return None
+        return SuspectPick(loop, whole == -1, _first_gap(whole), self.groups, certain=False)
+
+
+def note_row_pick(a: Traced, index: Node, axis: int) -> None:
+    """Remember that a traced `index` picks from this axis of `a`, if it is a loop's input."""
+    if (tracing := current.get()) and tracing.depth and index.op is INPUT:
+        tracing.suspect_picks.append(RowPick(index, a.shape[axis], _groups(a, axis)))
+
+
 def note_missing_codes(
     node: Node, a: Traced, key: tuple[Any, ...], k: int, axis: int, from_table: bool
 ) -> Node:
@@ -37,25 +61,34 @@ def note_missing_codes(
     That part of the key indexes `axis`, and may have come `from_table`, as one of its columns.
     """
     codes, length, tracing = key[k], a.shape[axis], current.get()
-    if tracing is None or codes.dtype.kind != "i" or codes.min(initial=0) != -1:
+    if tracing is None or node.value is not None or not np.any(codes == -1):
         return node
-    labels = for_each_axis(a.labels, a.ndim)[axis]
-    groups = labels if isinstance(labels, DimLabels) and labels.names_groups else None
-    if node.value is not None or _looks_honest(codes, length, groups is not None, from_table):
+    groups = _groups(a, axis)
+    if _looks_honest(codes, length, groups is not None, from_table):
         return node
     # With one more element along the axis, -1 picks that one, and no other code does.
     is_extra = np.zeros([n + (own == axis) for own, n in enumerate(a.shape)], bool)
     np.moveaxis(is_extra, axis, 0)[-1] = True
     marked = ew.named(node, "picked by doubtful codes")
-    position = np.argwhere(np.atleast_1d(codes) == -1)[0].tolist()
     certain = groups is not None and codes.max() == length - 1
     tracing.suspect_picks.append(
-        SuspectPick(marked, np.asarray(is_extra[key]), position, groups, certain)
+        SuspectPick(marked, np.asarray(is_extra[key]), _first_gap(codes), groups, certain)
     )
     return marked
 
 
+def _groups(a: Traced, axis: int) -> DimLabels | None:
+    labels = for_each_axis(a.labels, a.ndim)[axis]
+    return labels if isinstance(labels, DimLabels) and labels.names_groups else None
+
+
+def _first_gap(codes: np.ndarray) -> list[int]:
+    return np.argwhere(np.atleast_1d(codes) == -1)[0].tolist()
+
+
 def _looks_honest(codes: np.ndarray, length: int, names_groups: bool, from_table: bool) -> bool:
+    if codes.min(initial=0) != -1:
+        return True
     present = np.unique(codes)
     if present[-1] == length - 1:
         # Two codes stand for the last element, which makes sense only as padding around a ring.

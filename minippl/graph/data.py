@@ -64,6 +64,12 @@ def _index(labels: AxisLabels | None) -> Any:
     return labels[1] if isinstance(labels, tuple) else labels
 
 
+def count_labels(labels: AxisLabels | None) -> int | None:
+    """How many labels an axis has, if it has any."""
+    index = _index(labels)
+    return None if index is None else _length(index)
+
+
 def label_array(labels: AxisLabels | None) -> np.ndarray | None:
     """The labels of an axis as they are kept, or None if they say no more than the positions."""
     index = _index(labels)

@@ -242,7 +242,7 @@ class BranchingTarget(TracedTarget):
     def _prior(self) -> Target:
         return self.varied(likelihood=False)
 
-    def prior(self) -> Target:
+    def without_likelihood(self) -> Target:
         return self._prior
 
     def prior_normaliser(self) -> Target | None:

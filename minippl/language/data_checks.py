@@ -8,8 +8,9 @@ import numpy as np
 
 from minippl.errors import ModelError, warn
 from minippl.graph import elementwise as ew
-from minippl.graph.codes import SuspectPick
+from minippl.graph.codes import RowPick, SuspectPick
 from minippl.graph.labels import shown
+from minippl.graph.loops import LOOP
 from minippl.graph.node import Node, constant, everything, substitute, topological
 from minippl.language.trace import Deterministic, Scored, Site
 
@@ -48,18 +49,32 @@ def refuse_missing_predictors(site: Scored, with_gaps: Sequence[Node], trial: Tr
         )
 
 
-def depends_on(site: Site, pick: SuspectPick, trial: Trial) -> bool:
-    """Whether a site changes with what a code of -1 picked, and does not mask it or drop it."""
+def report_missing_categories(
+    site: Site, picks: Sequence[SuspectPick | RowPick], trial: Trial
+) -> None:
+    """Refuse, or point out, a site that depends on what the code of a gap picked."""
     sources = site.sources()
-    if pick.node not in topological(sources):
-        return False
+    used = set(everything(sources))
+    loops = [node for node in used if node.op is LOOP]
+    for pick in picks:
+        if isinstance(pick, RowPick):
+            found = next(filter(None, map(pick.suspect_in, loops)), None)
+        else:
+            found = pick if pick.node in used and _matters(pick, sources, trial) else None
+        if found is not None:
+            _report(site, found)
+            return
+
+
+def _matters(pick: SuspectPick, sources: list[Node], trial: Trial) -> bool:
+    """Whether `sources` change with what -1 picked, and do not mask it or drop it."""
     # Any small change will do, so long as it is not lost in rounding.
     nudged = ew.where(pick.picked, pick.node * 0.99 + 0.003, pick.node)
     before, after = trial(sources), trial(substitute(sources, {pick.node: nudged}))
     return not all(map(np.array_equal, before, after))
 
 
-def report_missing_category(site: Site, pick: SuspectPick) -> None:
+def _report(site: Site, pick: SuspectPick) -> None:
     last = "element" if pick.groups is None else f"label, {shown(pick.groups.values[-1])}"
     message = (
         f"An array of codes has -1 at position {_position(pick.position)}. That is pandas's code "

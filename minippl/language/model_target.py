@@ -79,7 +79,7 @@ class ModelTarget(TracedTarget):
         summed = [site.name for site in self.joint("free").summed]
         return self.varied(likelihood=False, summable=summed)
 
-    def prior(self) -> Target:
+    def without_likelihood(self) -> Target:
         return self._prior
 
     @cached_property

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from minippl.errors import ModelError, user_frame
-from minippl.graph.codes import SuspectPick
+from minippl.graph.codes import RowPick, SuspectPick
 from minippl.graph.context import Tracing, current, tracing_as
 from minippl.graph.interpreter import Interpreter, stray_input
 from minippl.graph.node import INPUT, Node, building, placeholder, topological
@@ -15,7 +15,7 @@ from minippl.language import data_checks
 from minippl.language.dims import Dimensions
 from minippl.language.mistakes import explain
 from minippl.language.passes.black_boxes import with_black_boxes_placed
-from minippl.language.trace import Branch, Scored, Site, Stochastic, Trace
+from minippl.language.trace import Branch, Latent, Scored, Site, Stochastic, Trace
 from minippl.limits import check_memory
 
 Evaluate = Callable[[Node], np.ndarray]
@@ -34,7 +34,7 @@ class Recorder:
         self.branches: list[Branch] = []
         self.gate = placeholder((), "the gate")
         self.accepted: list[Node] = []
-        self.suspect_picks: list[SuspectPick] = []
+        self.suspect_picks: list[SuspectPick | RowPick] = []
         self._choose = choose
         self._values: dict[Node, np.ndarray] = {self.gate: np.ones(())}
         self._interpreter = Interpreter()
@@ -62,22 +62,26 @@ class Recorder:
                 self._with_gaps.append(node)
         if self._with_gaps and isinstance(site, Scored):
             data_checks.refuse_missing_predictors(site, self._with_gaps, self._trial)
-        for pick in self.suspect_picks:
-            if data_checks.depends_on(site, pick, self._trial):
-                data_checks.report_missing_category(site, pick)
-                break
+        if self.suspect_picks:
+            data_checks.report_missing_categories(site, self.suspect_picks, self._trial)
 
     def _trial(self, nodes: Sequence[Node]) -> list[np.ndarray]:
-        self._choose_values()
+        self._choose_values(nodes)
         with tracing_as(None):
             return self._interpreter.extend(nodes, {**self._values, self.gate: np.zeros(())})
 
-    def _choose_values(self) -> None:
+    def _choose_values(self, nodes: Sequence[Node]) -> None:
+        """Give values to all latents so far, and to the absent data that they or `nodes` need."""
+        stochastic = [site for site in self.sites.values() if isinstance(site, Stochastic)]
+        waiting = [x for x in stochastic if x.value.op is INPUT and x.value not in self._values]
+        needed, chosen = set(topological(nodes, self._values)), []
+        for site in reversed(waiting):
+            if isinstance(site, Latent) or site.value in needed:
+                chosen.append(site)
+                needed.update(topological(site.parameters(), needed))
         with tracing_as(None):
-            for site in self.sites.values():
-                is_open = site.value.op is INPUT and site.value not in self._values
-                if is_open and isinstance(site, Stochastic):
-                    self._values[site.value] = self._choose(site, self.evaluate)
+            for site in reversed(chosen):
+                self._values[site.value] = self._choose(site, self.evaluate)
 
     def evaluate(self, node: Node) -> np.ndarray:
         return self._interpreter.extend([node], self._values)[0]
@@ -87,7 +91,7 @@ class Recorder:
             raise ModelError(
                 f"A loop on a latent value has not ended after {_MOST_BRANCHES} turns."
             )
-        self._choose_values()
+        self._choose_values([condition])
         with tracing_as(None):
             outcome = bool(self.evaluate(condition))
         self.branches.append(Branch(condition, outcome, user_frame()[:2]))

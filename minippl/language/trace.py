@@ -17,7 +17,7 @@ from minippl.distributions.base import Distribution
 from minippl.distributions.constraints import UNCHECKED
 from minippl.distributions.parameters import satisfies
 from minippl.errors import quote_line
-from minippl.graph.data import AxisLabels, Labels, for_each_axis
+from minippl.graph.data import AxisLabels, Labels, count_labels, for_each_axis
 from minippl.graph.indexing import broadcast_to
 from minippl.graph.node import ZERO, Node, Shape, everything, full, placeholder
 from minippl.graph.reductions import total
@@ -198,9 +198,9 @@ class Latent(Stochastic):
 
     def axis_labels(self) -> list[AxisLabels | None]:
         """One entry for each of its axes."""
-        pairs = zip(for_each_axis(self.labels, len(self.shape)), self.shape)
+        axes = for_each_axis(self.labels, len(self.shape))
         # A parameter with one label may have been broadcast along the axis.
-        return [labels if length > 1 else None for labels, length in pairs]
+        return [x if count_labels(x) in (None, n) else None for x, n in zip(axes, self.shape)]
 
     def in_support(self) -> tuple[Node, ...]:
         """The conditions on a value that did not come through a change of variables."""

@@ -105,3 +105,17 @@ def test_the_fingerprint_sees_the_conditions_and_the_branch_not_taken_at_first()
     ]
     first, *others = (build(mean).target().fingerprint() for mean in means)
     assert [other == first for other in others] == [True, False, False]
+
+
+def test_a_site_without_data_before_a_branch_takes_no_coordinate():
+    @mp.model
+    def forecast():
+        mp.observe("future", mp.Normal(0, 1), None)
+        x = mp.sample("x", mp.Normal(0, 1))
+        mp.observe("y", mp.Normal(1 if x > 0 else -1, 1), 1.0)
+
+    with pytest.warns(mp.InferenceWarning, match="A Python branch"):
+        model = forecast()
+    exact = stats.norm.logpdf(-1) + stats.norm.logpdf(2)
+    assert model.target().logp([-1.0]) == pytest.approx(exact)
+    assert model.log_prob({"x": -1.0}) == pytest.approx(exact)

@@ -163,6 +163,7 @@ def test_a_column_of_a_summary_can_start_a_fit():
     ("labels", "index", "phrase"),
     [
         (["a", "b"], ["a", "c"], "no entry for the label 'b'"),
+        (["a"], ["c"], "no entry for the label 'a'"),
         (["a", "b"], ["a", "b", "a"], "repeats a label"),
         ([1, 0], pd.RangeIndex(2), "same numbers in another order"),
     ],
@@ -320,6 +321,15 @@ def picking(pick, labels=None):
 def test_what_may_be_a_missing_category_is_pointed_out(codes, labels):
     with pytest.warns(mp.InferenceWarning, match="pandas's code for a missing"):
         picking(lambda level: level[codes], labels)
+
+
+def test_a_gap_among_the_codes_that_a_scan_steps_through_is_pointed_out():
+    def stepping(codes):
+        return lambda level: mp.scan(lambda total, code: (total + level[code], None), 0.0, codes)[0]
+
+    picking(stepping(np.arange(4) - 1), list("abcd"))
+    with pytest.warns(mp.InferenceWarning, match="-1 at position 2"):
+        picking(stepping(np.array([0, 1, -1, 2, 3])), list("abcd"))
 
 
 MASKED = np.array([0, 1, -1, 2, 3])

@@ -104,7 +104,7 @@ def test_the_prior_and_the_likelihood_come_apart():
     likelihood = np.log(stats.norm.pdf(0.5, [0, 1], scale) @ [0.7, 0.3])
     target, x = switched().target(), np.array([0.4])
     assert target.log_parts(x) == pytest.approx((np.log(2) - 2 * scale, likelihood, 0.4))
-    assert target.prior().logp_and_grad(x)[1] == pytest.approx(1 - 2 * scale)
+    assert target.without_likelihood().logp_and_grad(x)[1] == pytest.approx(1 - 2 * scale)
 
 
 def test_the_terms_add_up_to_the_density():

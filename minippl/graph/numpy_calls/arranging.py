@@ -12,7 +12,7 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import indexing
-from minippl.graph.codes import note_missing_codes
+from minippl.graph.codes import note_missing_codes, note_row_pick
 from minippl.graph.data import labels_after_index, library_of
 from minippl.graph.dispatch import refuse
 from minippl.graph.node import ONE, Node, constant, full
@@ -280,6 +280,7 @@ def getitem(a: Traced, key: Any) -> Traced:
     positions, valid = constant(own[tuple(plain)]), ONE
     for k, index in computed.items():
         axis = _axis_of(plain, k, a.ndim)
+        note_row_pick(a, index, axis)
         length, step = a.shape[axis], indexing.contiguous_steps(a.shape)[axis]
         # NumPy tells which element of the index each element of the result comes from.
         counter = np.arange(index.size).reshape((-1,) + (1,) * (a.ndim - axis - 1))
