@@ -111,6 +111,15 @@ def test_a_budget_ends_a_compiled_run_at_the_same_draw_as_a_longer_run_passes():
         np.testing.assert_array_equal(chain, whole[: len(chain)])
 
 
+def test_a_budget_that_sets_the_length_leaves_calls_to_find_a_wrong_gradient():
+    density = Counted()
+    model = simulated(density, grad=lambda x: -20 * x)
+    with pytest.warns(mp.InferenceWarning) as seen:
+        fit = model.fit(seed=1, chains=1, warmup=20, max_evals=8000)
+    assert "gradient is wrong" in str(seen[0].message) and fit.shape[1] < 1000
+    assert fit.n_evals == density.calls <= 8000
+
+
 def test_a_budget_that_ends_in_warm_up_is_an_error():
     with pytest.raises(mp.ModelError, match="max_evals=40 ran out in warm-up"):
         walk(max_evals=40)

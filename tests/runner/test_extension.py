@@ -10,7 +10,7 @@ from runner.marks import too_short
 from runner.toys import WALK, Counted, assert_same_draws, normal_target, standard_normal, walk
 
 import minippl as mp
-from minippl.inference.running import extension
+from minippl.inference.running import extension, sampling
 
 pytestmark = pytest.mark.usefixtures("autoregression")
 
@@ -141,6 +141,13 @@ def test_the_budget_is_counted_in_operations():
     target = normal_target()
     target.cost = int(extension._MOST_OPERATIONS / 4000 / 4.5)
     assert run(target).options["thin"] == 5
+
+
+@too_short
+def test_finished_draws_are_not_risked_on_an_extension_that_memory_cannot_hold(monkeypatch):
+    monkeypatch.setattr(sampling, "memory_limit", lambda: 1e6)
+    fit = run()
+    assert fit.complete and fit.n_evals == 4 * 1001 and "memory" in fit.notes[0]
 
 
 @too_short

@@ -15,7 +15,6 @@ from minippl.inference.options import optional_number as optional_number
 from minippl.inference.protocol import Engine, Integrator, Sampler
 from minippl.inference.registry import engines, find_engine
 from minippl.inference.running.settings import CHAIN_SETTINGS, RUN_SETTINGS
-from minippl.inference.running.settings import integer_seed as integer_seed
 from minippl.target import Target
 
 #: An array of up to this many elements is recorded in full.

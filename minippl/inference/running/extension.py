@@ -38,6 +38,7 @@ class Outcome(Enum):
     #: Something is wrong that length does not cure.
     INCURABLE = auto()
     OUT_OF_BUDGET = auto()
+    OUT_OF_MEMORY = auto()
 
 
 class Spending(NamedTuple):

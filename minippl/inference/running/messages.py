@@ -103,11 +103,11 @@ def not_extended(further: bool, outcome: Outcome, health: Health, max_evals: int
     start = "They were not extended further" if further else "The chains were not extended"
     if outcome is Outcome.INCURABLE:
         return f"{start}: {_obstacle(health)}, which more draws will not cure."
-    if max_evals is not None:
+    if outcome is Outcome.OUT_OF_BUDGET and max_evals is not None:
         return f"{start}, since they would need more than max_evals={max_evals}."
+    limit = "the default budget" if outcome is Outcome.OUT_OF_BUDGET else "this machine's memory"
     return (
-        f"{start}, since they would need more than the default budget. For longer ones, pass "
-        "draws= and thin=."
+        f"{start}, since they would need more than {limit}. For longer ones, pass draws= and thin=."
     )
 
 

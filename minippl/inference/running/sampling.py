@@ -22,7 +22,7 @@ from minippl.inference.running.starts import inits_by_chain
 from minippl.inference.running.state import ChainState, Length
 from minippl.inference.running.streams import Stream, generator
 from minippl.inference.running.values import ragged_values, statistics_in, values_in
-from minippl.limits import check_memory
+from minippl.limits import check_memory, memory_limit
 from minippl.results import wording
 from minippl.results.findings import Finding, WrongGradient
 from minippl.results.fit import Fit
@@ -31,6 +31,8 @@ from minippl.target import PythonFunction
 
 #: About how many statistics an engine records for each draw.
 _STATISTICS = 8
+#: The most that is held back from `max_evals` to look for the cause of a bad fit.
+_INSPECTION_CALLS, _INSPECTION_SHARE = 300, 0.02
 #: A compiled engine's own operations for each call of the target: fixed, and for each coordinate.
 _CALL_OVERHEAD, _COORDINATE_OVERHEAD = 1000, 60
 #: The operations in which time an engine in Python makes a call, and a target in Python answers.
@@ -52,7 +54,7 @@ class ChainsRequest:
         self._origin, self._settings, self._max_evals = origin, settings, max_evals
         target, own = origin.target, engine_options(engine, options)
         check_suits(engine, target)
-        budget = None if max_evals is None else max_evals // settings.chains
+        budget = _chain_budget(engine, settings, max_evals)
         default_warmup, default_draws = engine.lengths(target, own, budget or None)
         length = Length(settings.draws or max(fewest_draws, int(default_draws)), settings.thin)
         self._job = SamplingJob(
@@ -83,17 +85,23 @@ class ChainsRequest:
     def _most_draws(self) -> int:
         return self._job.length.draws if self._extender is None else self._extender.most_draws
 
+    def _bytes_of_blocks(self, draws: int) -> int:
+        """The size of the points and statistics, with this many draws in each chain."""
+        return 8 * self._settings.chains * draws * (self._job.target.dim + _STATISTICS)
+
+    def _bytes_of(self, draws: int) -> int:
+        """The memory that such a fit takes. Its blocks are held twice while they are joined."""
+        values = sum(map(math.prod, self._job.target.shapes().values()))
+        return 2 * self._bytes_of_blocks(draws) + 8 * self._settings.chains * draws * values
+
     def _check_memory(self) -> None:
-        target, budget = self._job.target, self._job.budget
-        shapes = target.shapes()
-        sizes = {name: math.prod(shape) for name, shape in shapes.items()}
-        largest = max(sizes, key=sizes.__getitem__)
+        shapes, budget = self._job.target.shapes(), self._job.budget
+        largest = max(shapes, key=lambda name: math.prod(shapes[name]))
         each = self._most_draws if budget is None else min(self._most_draws, budget)
         draws = self._settings.chains * each
         fewer = "draws= and thin=" if self._settings.ess is None else "a lower ess="
-        # Points and statistics are held twice while their blocks are joined.
         check_memory(
-            8 * draws * (2 * (target.dim + _STATISTICS) + sum(sizes.values())),
+            self._bytes_of(each),
             f"{draws:,} draws of {largest!r}, of shape {shapes[largest]}, and the rest",
             f"Keep fewer, with {fewer}, or record less with mp.deterministic.",
         )
@@ -106,7 +114,7 @@ class ChainsRequest:
         if session.checkpoint is not None:
             # A default may depend on the budget, or on the version: the first one stands.
             job = dataclasses.replace(job, warmup=session.checkpoint.remember("warmup", job.warmup))
-            session.checkpoint.expect(8 * count * self._most_draws * (job.target.dim + _STATISTICS))
+            session.checkpoint.expect(self._bytes_of_blocks(self._most_draws))
         run = session.open(job, count, Stream.CHAINS, "chains")
         length = self._stored_length(run.states)
         while True:
@@ -221,7 +229,12 @@ class ChainsRequest:
         if not all(map(self._job.reached_goal, run.states)):
             return Outcome.OUT_OF_BUDGET
         longer = self._extender.longer(length, health, self._spending(session, run, fit))
-        return longer or Outcome.OUT_OF_BUDGET
+        if longer is None:
+            return Outcome.OUT_OF_BUDGET
+        # The draws that the chains hold by then are thinned into a copy.
+        held = count_draws(run.states[0].blocks) + longer.draws
+        size = self._bytes_of(longer.draws) + self._bytes_of_blocks(held)
+        return longer if size < memory_limit() else Outcome.OUT_OF_MEMORY
 
     def _spending(self, session: Session, run: Run, fit: Fit) -> Spending:
         job, calls = self._job, fit.stats["n_evals"].mean(axis=1)
@@ -286,7 +299,7 @@ class ChainsRequest:
         if length != first:
             reached = min(state.iterations for state in run.states)
             sentences.append(messages.extended(first, length, reached, ess))
-        if outcome in (Outcome.INCURABLE, Outcome.OUT_OF_BUDGET):
+        if outcome is not None and outcome is not Outcome.PASSED:
             sentences.append(
                 messages.not_extended(length != first, outcome, health, self._max_evals)
             )
@@ -294,6 +307,16 @@ class ChainsRequest:
             fit.notes.append(" ".join(sentences))
         if ess is not None and outcome is not None and health.least_ess < ess:
             fit.warnings.append(messages.goal_missed(health, ess))
+
+
+def _chain_budget(engine: Sampler, settings: ChainSettings, max_evals: int | None) -> int | None:
+    """Each chain's share of `max_evals`."""
+    if max_evals is None:
+        return None
+    if settings.draws is None and engine.needs == "logp_and_grad":
+        # Such chains may spend all that they are given, and leave none to check a bad gradient.
+        max_evals -= min(_INSPECTION_CALLS, int(_INSPECTION_SHARE * max_evals))
+    return max_evals // settings.chains
 
 
 def _rectangle(counts: list[int]) -> tuple[list[int], int]:

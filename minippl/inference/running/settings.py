@@ -13,8 +13,8 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.options import check_between, optional_number, whole_number
+from minippl.results.description import Seed
 
-Seed = int | np.random.Generator | np.random.SeedSequence | None
 Values = Mapping[str, object]
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from minippl.inference.blocks import count_draws, joined
 from minippl.inference.protocol import Block
 from minippl.results.contents import Ragged
 from minippl.target import Target
@@ -49,10 +50,7 @@ def ragged_values(
     target: Target, records: Sequence[Sequence[Block]], rng: np.random.Generator
 ) -> Ragged:
     """The values along chains of any lengths."""
-    blocks = [block for chain in records for block in chain]
-    if names := values_in(blocks[0]):
-        values = {k: np.concatenate([block[_PREFIX + k] for block in blocks]) for k in names}
-    else:
-        values = target.constrain(np.concatenate([block["x"] for block in blocks]), rng)
-    ends = np.cumsum([sum(len(block["x"]) for block in chain) for chain in records])[:-1]
+    rows = joined([block for chain in records for block in chain])
+    values = values_in(rows) or target.constrain(rows["x"], rng)
+    ends = np.cumsum([count_draws(chain) for chain in records])[:-1]
     return {name: np.split(draws, ends) for name, draws in values.items()}
