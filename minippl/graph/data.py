@@ -249,6 +249,17 @@ def labels_of_product(
     return _if_any(a[:-1] + b[1:])
 
 
+def refuse_reordered(labelled: Iterable[Labels | None]) -> None:
+    """Refuse arrays that have the same labels in another order, along whichever axes."""
+    first, *others = [own for own in labelled if own] or [()]
+    for a, b in itertools.product(first, itertools.chain(*others)):
+        count = count_labels(a)
+        if a is b or count is None or count != count_labels(b):
+            continue
+        if (labelling.positions(_values(_index(a)), _values(_index(b))) >= 0).all():
+            _check_same(_index(a), _index(b))
+
+
 def _check_same(first: AxisLabels, second: AxisLabels) -> None:
     if _are_other_dimensions(first, second) or _are_other_dimensions(second, first):
         raise LabelClash(

@@ -7,6 +7,7 @@ becomes text, and so does a date with a time zone, which keeps its offset.
 from __future__ import annotations
 
 import datetime
+import decimal
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -43,6 +44,8 @@ def _kept_in_text(label: object) -> object:
     if isinstance(label, datetime.timedelta):  # as pandas prints it
         clock = datetime.datetime.min + datetime.timedelta(0, label.seconds, label.microseconds)
         return f"{label.days} days {clock.time()}"
+    if isinstance(label, decimal.Decimal):
+        return f"{label.normalize():f}"
     return str(label) if isinstance(label, datetime.date) else label
 
 

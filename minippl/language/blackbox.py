@@ -169,7 +169,16 @@ class BlackBoxCall:
             return _REJECTED
         if context.revisiting and self.counted.any():
             context.events[f"more calls of {self.box.name} were made for derived values"] += 1
-        results = self._evaluate(args, slopes, context)
+        try:
+            results = self._evaluate(args, slopes, context)
+        except ModelError as error:
+            if self.counted.any() or not context.revisiting:
+                raise
+            # This comes after sampling, and must not cost the draws.
+            cause = error.__cause__
+            problem = f"raised {type(cause).__name__}" if cause else "gave no array of its shape="
+            context.events[f"calls of {self.box.name} {problem}, so their values are NaN"] += 1
+            results = _REJECTED
         if not self.box.noisy or context.revisiting:
             recent.keep(exact, results)
         if self.reported:

@@ -66,6 +66,17 @@ def test_a_call_for_a_derived_value_is_no_part_of_the_density():
     assert extra == pytest.approx([np.nan, 2], nan_ok=True)
 
 
+def test_a_derived_value_that_cannot_be_computed_costs_no_draw():
+    @mp.model
+    def reported():
+        box = mp.blackbox(lambda t: [t][int(t > 0)])
+        mp.deterministic("extra", box(mp.sample("t", mp.Normal(0, 1))))
+
+    with pytest.warns(mp.InferenceWarning, match="raised IndexError, so their values are NaN"):
+        fit = reported().fit(seed=1)
+    assert np.array_equal(fit["extra"], np.where(fit["t"] > 0, np.nan, fit["t"]), equal_nan=True)
+
+
 def test_a_call_whose_value_is_not_used_can_still_reject():
     @mp.model
     def checked():

@@ -1,6 +1,7 @@
 """A labelled value is never read by position, equal labels match, and a gap is never a group."""
 
 import datetime
+import decimal
 import zoneinfo
 
 import numpy as np
@@ -33,6 +34,7 @@ EQUAL = {
     "float32": (np.array([0.1, 0.2], np.float32), [0.1, 0.2]),
     "large integers": ([2**60, 2**60 + 1], np.array([2**60, 2**60 + 1], np.uint64)),
     "nullable": (pd.array([1, 2], "Int64"), pl.Series([1.0, 2.0])),
+    "decimals": ([decimal.Decimal("1.50"), decimal.Decimal("20.00")], [1.5, 20]),
     "truths": ([False, True], [0, 1]),
     "mixed": (["a", 1], ["a", 1.0]),
     "bytes": (np.array([b"a", b"b"]), ["a", "b"]),
