@@ -22,7 +22,8 @@ from autograd.tracer import getval, isbox
 from minippl.errors import ModelError
 from minippl.graph import eigen, linalg, ode
 from minippl.graph import elementwise as ew
-from minippl.graph.external import CallContext, call, call_through_gate
+from minippl.graph.calls import CallContext
+from minippl.graph.external import call, call_through_gate
 from minippl.graph.gradient import varying, with_nudges
 from minippl.graph.indexing import GATHER, SCATTER, VIEW, is_reshape, parts_of, whole_positions
 from minippl.graph.interpreter import Interpreter, evaluate
@@ -31,6 +32,7 @@ from minippl.graph.node import (
     ITEM,
     OPS,
     ZERO,
+    Key,
     Node,
     Op,
     Shape,
@@ -44,18 +46,18 @@ from minippl.graph.zeros import FixedElements
 from minippl.target import BoundFunction, PythonFunction
 
 #: A NumPy array or scalar, or autograd's box around one.
-Array = Any
-Function = Callable[..., Array]
+Boxed = Any
+Rule = Callable[..., Boxed]
 #: Called with the cotangent, the result, the argument's number and all of the arguments.
 Pullback = Callable[..., np.ndarray]
 
 
 @primitive
-def _custom(function: Function, pullback: Pullback, *args: Array) -> Array:
+def _custom(function: Rule, pullback: Pullback, *args: Boxed) -> Boxed:
     return function(*args)
 
 
-def _custom_vjps(argnums: Sequence[int], out: Array, args: Sequence[Any], _: object) -> Function:
+def _custom_vjps(argnums: Sequence[int], out: Boxed, args: Sequence[Any], _: object) -> Rule:
     return lambda g: tuple(args[1](g, out, k - 2, *args[2:]) for k in argnums)
 
 
@@ -67,7 +69,7 @@ def _sum_to(x: np.ndarray, shape: Shape) -> np.ndarray:
     return np.sum(x, axis=tuple(k for k, n in enumerate(shape) if n == 1), keepdims=True)
 
 
-def _with_slopes(op: ew.Elementwise, slope: Callable[..., np.ndarray]) -> Function:
+def _with_slopes(op: ew.Elementwise, slope: Callable[..., np.ndarray]) -> Rule:
     """`op`, whose derivative in argument `k` is ``slope(k, *args)``."""
 
     def pullback(g: np.ndarray, out: np.ndarray, k: int, *args: np.ndarray) -> np.ndarray:
@@ -76,7 +78,7 @@ def _with_slopes(op: ew.Elementwise, slope: Callable[..., np.ndarray]) -> Functi
     return functools.partial(_custom, op.function, pullback)
 
 
-def _by_own_partials(op: ew.Elementwise) -> Function:
+def _by_own_partials(op: ew.Elementwise) -> Rule:
     @functools.lru_cache(64)
     def graph(k: int, *shapes: Shape) -> tuple[list[Node], Node]:
         inputs, partial = [placeholder(shape) for shape in shapes], op.partials[k]
@@ -93,7 +95,7 @@ def _by_own_partials(op: ew.Elementwise) -> Function:
     return _with_slopes(op, slope)
 
 
-def _by_scipy(name: str, *slopes: Function | None) -> dict[Op, Function]:
+def _by_scipy(name: str, *slopes: Rule | None) -> dict[Op, Rule]:
     """A function of ours, with each slope in terms of `scipy.special`, which is passed first."""
     op = OPS[name]
     assert isinstance(op, ew.Elementwise)
@@ -106,15 +108,15 @@ def _by_scipy(name: str, *slopes: Function | None) -> dict[Op, Function]:
     return {op: _with_slopes(op, slope)}
 
 
-def _from_autograd(name: str) -> Function:
+def _from_autograd(name: str) -> Rule:
     return lambda *args: getattr(import_module("autograd.scipy.special"), name)(*args)
 
 
-def _absorbing_multiply(x: Array, y: Array) -> Array:
+def _absorbing_multiply(x: Boxed, y: Boxed) -> Boxed:
     return x * _where((getval(x) == 0) & ~np.isfinite(getval(y)), 0.0, y)
 
 
-def _where(condition: Array, x: Array, y: Array) -> Array:
+def _where(condition: Boxed, x: Boxed, y: Boxed) -> Boxed:
     # autograd's own does not undo broadcasting.
     def pullback(g: np.ndarray, out: np.ndarray, k: int, *args: np.ndarray) -> np.ndarray:
         return _sum_to(np.where(holds != k, g, 0.0), np.shape(args[k]))
@@ -132,7 +134,7 @@ hypot sin cos tan sinh cosh tanh arcsin arccos arctan arctan2 arcsinh arccosh ar
 _SPECIAL = "gammaln psi gamma rgamma beta betaln erf erfc erfinv i0 i1 j0 j1 y0 y1"
 
 #: Any other elementwise operation brings its own partial derivatives.
-_ELEMENTWISE: dict[Op, Function] = {
+_ELEMENTWISE: dict[Op, Rule] = {
     **{OPS[name]: getattr(anp, name) for name in _UFUNCS.split()},
     **{OPS[name]: _from_autograd(name) for name in _SPECIAL.split()},
     ew.where: _where,
@@ -156,11 +158,11 @@ _ELEMENTWISE: dict[Op, Function] = {
 
 
 @functools.cache
-def _version_of(op: ew.Elementwise) -> Function:
+def _version_of(op: ew.Elementwise) -> Rule:
     return _ELEMENTWISE.get(op) or _by_own_partials(op)
 
 
-def _guarded(function: Function, args: list[Array], steep: bool) -> Array:
+def _guarded(function: Rule, args: list[Boxed], steep: bool) -> Boxed:
     """`function`, such that no NaN comes back from an element that has no effect or is fixed."""
 
     def pullback(g: np.ndarray, out: np.ndarray, k: int, *plain: np.ndarray) -> np.ndarray:
@@ -173,20 +175,20 @@ def _guarded(function: Function, args: list[Array], steep: bool) -> Array:
     return _custom(function, pullback, *args)
 
 
-def _take(x: Array, positions: np.ndarray) -> Array:
+def _take(x: Boxed, positions: np.ndarray) -> Boxed:
     def pullback(g: np.ndarray, *_: object) -> np.ndarray:
         return np.bincount(positions.ravel(), np.ravel(g), np.size(getval(x))).reshape(anp.shape(x))
 
     return _custom(lambda array: np.ravel(array)[positions], pullback, x)
 
 
-def _view(node: Node, x: Array) -> Array:
+def _view(node: Node, x: Boxed) -> Boxed:
     if is_reshape(node):
         return anp.reshape(x, node.shape)
     return _take(x, VIEW.picked_positions(node))
 
 
-def _scatter(node: Node, *args: Array) -> Array:
+def _scatter(node: Node, *args: Boxed) -> Boxed:
     count = len(node.attrs)
     arrays = [getval(x) for x in args[count:]]
     remaining = iter(arrays)
@@ -203,7 +205,7 @@ def _scatter(node: Node, *args: Array) -> Array:
     )
 
 
-def _matmul(node: Node, a: Array, b: Array) -> Array:
+def _matmul(node: Node, a: Boxed, b: Boxed) -> Boxed:
     def pullback(g: np.ndarray, out: np.ndarray, k: int, *plain: np.ndarray) -> np.ndarray:
         # An infinity that leaves the density finite has a cotangent of zero.
         other = np.where(np.isinf(plain[1 - k]), 0.0, plain[1 - k])
@@ -212,10 +214,10 @@ def _matmul(node: Node, a: Array, b: Array) -> Array:
     return _custom(np.matmul, pullback, a, b)
 
 
-def _triangular(function: Function) -> Function:
+def _triangular(function: Rule) -> Rule:
     """For a function of a lower triangle. Where ours gives NaN, autograd's would raise."""
 
-    def rule(node: Node, matrix: Array, *rest: Array) -> Array:
+    def rule(node: Node, matrix: Boxed, *rest: Boxed) -> Boxed:
         plain = node.op.evaluate(node, *map(getval, (matrix, *rest)))
         if np.isnan(plain).any():
             return plain
@@ -224,14 +226,14 @@ def _triangular(function: Function) -> Function:
     return rule
 
 
-def _solve(node: Node, run: Interpreter, items: list[Node], args: list[Array]) -> dict[Any, Array]:
-    found = node.op.evaluate(node, run, items, [getval(x) for x in args])
+def _solve(node: Node, items: list[Node], args: list[Boxed], run: Interpreter) -> dict[Key, Boxed]:
+    found = node.op.evaluate_items(node, items, [getval(x) for x in args], run)
     if np.isfinite(found["log_det"]):
         found.update(solution=anp.linalg.solve(*args), log_det=anp.linalg.slogdet(args[0])[1])
     return found
 
 
-def _call(node: Node, run: Interpreter, items: list[Node], args: list[Array]) -> dict[Any, Array]:
+def _call(node: Node, items: list[Node], args: list[Boxed], run: Interpreter) -> dict[Key, Boxed]:
     shape = next((x.shape for x in items if x.attrs == "value"), None)
     boxed = [k for k, x in enumerate(args[1:]) if isbox(x) and shape is not None]
     jacobians = [item(node, k, (*(shape or ()), *node.args[k + 1].shape)) for k in boxed]
@@ -251,17 +253,17 @@ def _vjp_graph(
 ) -> tuple[list[Node], dict[int, Node]]:
     inputs, seed = [placeholder(x.shape) for x in node.args], placeholder(wanted.shape)
     alone = apply(node.op, tuple(inputs), node.attrs, node.shape)
-    shares = node.op.vjp(alone, {wanted.attrs: seed}, needed)
-    return [seed, *inputs], {k: share for k, share in enumerate(shares) if needed[k]}
+    shares = node.op.vjp_items(alone, {wanted.attrs: seed}, needed)
+    return [seed, *inputs], {k: share for k, share in enumerate(shares) if isinstance(share, Node)}
 
 
 def _by_own_vjp(
-    node: Node, run: Interpreter, items: list[Node], args: list[Array]
-) -> dict[Any, Array]:
+    node: Node, items: list[Node], args: list[Boxed], run: Interpreter
+) -> dict[Key, Boxed]:
     plain, needed = [getval(x) for x in args], tuple(map(isbox, args))
-    found = node.op.evaluate(node, run, items, plain)
+    found = node.op.evaluate_items(node, items, plain, run)
 
-    def boxed(wanted: Node) -> Array:
+    def boxed(wanted: Node) -> Boxed:
         inputs, shares = run.remembered(_vjp_graph, node, wanted, needed)
         values: dict[int, np.ndarray] = {}
 
@@ -276,8 +278,8 @@ def _by_own_vjp(
     return {wanted.attrs: boxed(wanted) for wanted in items}
 
 
-#: Each takes what `Op.evaluate` does.
-_RULES: dict[Op, Function] = {
+#: Each takes what `Op.evaluate` or `Op.evaluate_items` does.
+_RULES: dict[Op, Rule] = {
     VIEW: _view,
     GATHER: lambda node, x, at: _take(x, whole_positions(getval(at), node.args[0].size)),
     SCATTER: _scatter,
@@ -290,14 +292,14 @@ _RULES: dict[Op, Function] = {
         lambda node, a, b: anp.linalg.solve(a.T if node.attrs else a, b)
     ),
     linalg.solve: _solve,
-    LOOP: LOOP.evaluate,
+    LOOP: LOOP.evaluate_items,
     call: _call,
     ode.ODE: _by_own_vjp,
     eigen.EIGH: _by_own_vjp,
 }
 
 
-def _rule(op: Op) -> Function:
+def _rule(op: Op) -> Rule:
     if op not in _RULES:
         raise ModelError(f"The autograd back end cannot differentiate the operation {op.name}.")
     return _RULES[op]
@@ -310,7 +312,7 @@ class _Differentiating(Interpreter):
         super().__init__(context)
         self._steep = steep
 
-    def apply(self, node: Node, args: list[Array]) -> Array:
+    def apply(self, node: Node, args: list[Boxed]) -> Boxed:
         op = node.op
         if op is ITEM:
             return args[0][node.attrs]
@@ -323,10 +325,10 @@ class _Differentiating(Interpreter):
             return _version_of(op)(*args)
         return _guarded(_version_of(op), args, node in self._steep)
 
-    def apply_items(self, node: Node, items: list[Node], args: list[Array]) -> dict[Any, Array]:
-        return _rule(node.op)(node, self, items, args)
+    def apply_items(self, node: Node, items: list[Node], args: list[Boxed]) -> dict[Key, Boxed]:
+        return _rule(node.op)(node, items, args, self)
 
-    def stack(self, rows: list[Array]) -> Array:
+    def stack(self, rows: list[Boxed]) -> Boxed:
         return _custom(lambda *own: np.array(own, dtype=float), lambda g, out, k, *_: g[k], *rows)
 
 
@@ -349,7 +351,7 @@ class AutogradProgram:
         results: list[np.ndarray] = []
         reshape = np.reshape if self._differentiate is None else anp.reshape
 
-        def last(point: Array) -> Array:
+        def last(point: Boxed) -> Boxed:
             bindings, start = {}, 0
             for node in self._inputs:
                 bindings[node] = reshape(point[start : start + node.size], node.shape)

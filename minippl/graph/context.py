@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from minippl.graph.node import Node
 
 
@@ -21,9 +23,9 @@ class Tracing:
     #: Whoever is recording the model; the graph never looks inside.
     recorder: Any = None
     #: By the `id` of an array, the array itself (which keeps the id taken) and our copy of it.
-    copies: dict[int, tuple[Any, Node]] = field(default_factory=dict)
+    copies: dict[int, tuple[np.ndarray, Node]] = field(default_factory=dict)
     #: By the `id` of an array made from labelled data, that array and its labels.
-    labels: dict[int, tuple[Any, Any]] = field(default_factory=dict)
+    labels: dict[int, tuple[np.ndarray, Any]] = field(default_factory=dict)
     #: By a node and a test of it, the outcome, which a long loop asks for at every step.
     tested: dict[tuple[Node, Any], Any] = field(default_factory=dict)
     #: The lines of the user's code at which NumPy put a traced value into an array of objects.

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from minippl.errors import ModelError
+from minippl.errors import ModelError, warn
 
 #: By the name of a NumPy or SciPy ufunc, a function of nodes.
 UFUNCS: dict[str, Callable[..., Any]] = {}
@@ -43,6 +44,16 @@ NOT_AN_INDEX = (
     "Write mp.take(data, t) for data[t], and np.where(np.arange(n) < t, a, b) for a slice that "
     "ends at t."
 )
+
+
+def kind_of(dtype: DTypeLike) -> str:
+    """``"b"``, ``"i"`` or ``"f"``, for a type that a traced value is asked to take."""
+    own = np.dtype(dtype)
+    if own.kind not in "biufO":
+        refuse(f"The type {own}")
+    if own.kind == "f" and own.itemsize < 8:
+        warn(f"Traced values are float64, so they are not rounded to {own}. Leave that type out.")
+    return {"u": "i", "O": "f"}.get(own.kind, own.kind)
 
 
 def refuse(call: str) -> NoReturn:

@@ -25,16 +25,18 @@ _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 /
 # The next step aims a little short of the tolerance, and is within these factors of the last.
 _SAFETY, _LEAST_GROWTH, _MOST_GROWTH = 0.9, 0.2, 5
 
-#: The values of `Progress.failure`, which is 0 until then.
+#: The values of `Solution.failure`, which is 0 until then.
 TOO_MANY_STEPS, NOT_FINITE = 1, 2
 
 #: The slope at a time and a state.
 Field = Callable[[Node, Node], Node]
 #: The error allowed in each element, given its size, its peak, the step and the steps so far.
 Tolerance = Callable[[Node, Node, Node, Node], Node]
+#: Given the time and the state at each end of a step, what to add to the new state.
+Correction = Callable[[Node, Node, Node, Node], Node]
 
 
-class Progress(NamedTuple):
+class Solution(NamedTuple):
     """How far a solve has come. After a failure the state is NaN."""
 
     time: Node
@@ -48,13 +50,14 @@ class Progress(NamedTuple):
 
 def advance(
     field: Field,
-    start: Progress,
+    start: Solution,
     end: Node,
     tolerance: Tolerance,
     max_steps: int,
     usual_steps: float,
-) -> Progress:
-    """Step to the time `end`, up to which `field` is smooth."""
+    correction: Correction | None = None,
+) -> Solution:
+    """Step to the time `end`, up to which `field` is smooth in time."""
 
     def attempt(carries: list[Node]) -> tuple[Node, list[Node]]:
         t, y, slope, step_size, peak, failure, steps = carries
@@ -66,6 +69,9 @@ def advance(
         size = ew.maximum(ew.absolute(y), ew.absolute(proposal))
         error = ew.sqrt(total(ew.square(errors / tolerance(size, peak, length, steps))) / y.size)
         good = error <= 1
+        if correction is not None:
+            proposal = proposal + correction(t, y, t + h, proposal)
+            new_slope = field(t + h, proposal)
         growth = ew.minimum(_SAFETY * ew.power(error, -1 / 5), _MOST_GROWTH)
         # A step that overflowed says nothing of the right size, except that it is smaller.
         new_size = length * ew.where(growth > _LEAST_GROWTH, growth, _LEAST_GROWTH)
@@ -82,7 +88,7 @@ def advance(
             steps + 1,
         ]
 
-    return Progress(*repeat(attempt, [*start, ZERO], usual_steps)[:-1])
+    return Solution(*repeat(attempt, [*start, ZERO], usual_steps)[:-1])
 
 
 def _step(field: Field, t: Node, y: Node, slope: Node, h: Node) -> tuple[Node, Node, Node]:

@@ -8,15 +8,26 @@ derivatives, though never values, are taken at a matrix nearby whose eigenvalues
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Mapping, Sequence
+from typing import NoReturn
 
 import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph.indexing import gather, reshape, transpose
 from minippl.graph.linalg import matmul
-from minippl.graph.node import ZERO, Node, NoDerivative, Op, apply, constant, item
+from minippl.graph.node import (
+    ZERO,
+    Evaluator,
+    Key,
+    Node,
+    NoDerivative,
+    Op,
+    Share,
+    apply,
+    constant,
+    item,
+)
 from minippl.graph.reductions import all_true, largest, total
 
 # The least gap, as a fraction of the eigenvalue: near the root of the rounding error, which
@@ -40,10 +51,14 @@ class Eigh(Op):
     def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
         return 9 * node.args[0].shape[0] ** 3
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
-        return dict(zip(("values", "vectors"), np.linalg.eigh(values[2][0])))
+    def evaluate_items(
+        self, node: Node, items: Sequence[Node], values: Sequence[np.ndarray], run: Evaluator
+    ) -> dict[Key, np.ndarray]:
+        return dict(zip(("values", "vectors"), np.linalg.eigh(values[0])))
 
-    def vjp(self, node: Node, g: dict[str, Node], needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp_items(
+        self, node: Node, g: Mapping[Key, Node], needed: Sequence[bool]
+    ) -> Sequence[Share]:
         # Giles (2008), "An extended collection of matrix derivative results", section 3.1.
         n = node.args[0].shape[0]
         values, vectors = item(node, "values", (n,)), item(node, "vectors", (n, n))

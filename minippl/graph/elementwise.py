@@ -50,8 +50,8 @@ class Elementwise(Op):
     def __init__(
         self,
         name: str,
-        function: Callable[..., Any],
-        *partials: Callable[..., Any] | None,
+        function: Callable[..., np.ndarray],
+        *partials: Callable[..., Node | Only] | None,
         c_function: str | None = None,
         costly: bool = False,
         boolean: bool = False,
@@ -83,7 +83,7 @@ class Elementwise(Op):
             return simpler if simpler.shape == shape else broadcast_to(simpler, shape)
         return apply(self, args, None, shape)
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         return np.asarray(self.function(*values), dtype=np.float64)
 
     def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
@@ -225,11 +225,28 @@ sqrt = Elementwise("sqrt", np.sqrt, lambda out, x: 0.5 * (1 / out), costly=True,
 power: Elementwise = Elementwise(
     "power",
     np.power,
-    lambda out, x, y: absorbing_multiply(y, power(x, y - 1)),
+    lambda out, x, y: absorbing_multiply(y, _lower_power(out, x, y)),
     lambda out, x, y: absorbing_multiply(out, log(x)),
     c_function="pow",
     shortcut=_simple_power,
     singular=[0],
+)
+
+
+def _power_over_base(whole: Node, x: Node, y: Node) -> Node:
+    limit = where(equal(y, 1), 1, where(equal(y > 1, equal(x, 0)), 0, math.inf))
+    return where(equal(x, 0) | equal(absolute(x), math.inf), limit, whole / x)
+
+
+#: ``x ** (y - 1)``, given ``x ** y`` first, which makes it a mere quotient.
+_lower_power: Elementwise = Elementwise(
+    "lower_power",
+    lambda whole, x, y: np.power(x, y - 1),
+    None,
+    lambda out, whole, x, y: absorbing_multiply(y - 1, power(x, y - 2)),
+    lambda out, whole, x, y: absorbing_multiply(out, log(x)),
+    expand=_power_over_base,
+    singular=[1],
 )
 
 where = Elementwise(
@@ -368,7 +385,7 @@ arctanh = Elementwise(
 )
 
 
-def _expit(x: Any) -> Any:
+def _expit(x: np.ndarray) -> np.ndarray:
     tail = np.exp(-np.abs(x))
     return np.where(x > 0, 1.0, tail) / (1 + tail)
 

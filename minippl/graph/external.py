@@ -2,35 +2,19 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from minippl.graph import elementwise as ew
+from minippl.graph.calls import CallContext
 from minippl.graph.indexing import reshape
-from minippl.graph.node import Node, NoDerivative, Op, Shape, apply, item
+from minippl.graph.node import Evaluator, Key, Node, NoDerivative, Op, Shape, Share, apply, item
 from minippl.graph.reductions import total
 
 # The arithmetic that could be done in the time of the quickest call. The function's own is unknown.
 _ENTERING_PYTHON = 50_000
-
-
-@dataclass
-class CallContext:
-    """What the calls made through one workspace share."""
-
-    rng: np.random.Generator | None = None
-    events: Counter[str] = field(default_factory=Counter)
-    #: Puts a point into words, on the user's scale, for the message when a call fails there.
-    describe: Callable[[np.ndarray], str] | None = None
-    point: np.ndarray | None = None
-    #: Whether the values wanted are those at points where a sampler has been already.
-    revisiting: bool = False
-    #: For each function, what it keeps between calls.
-    memory: dict[Any, Any] = field(default_factory=dict)
 
 
 class External(Protocol):
@@ -60,11 +44,14 @@ class Call(Op):
     def is_random(self, node: Node) -> bool:
         return getattr(node.attrs, "noisy", False)
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
-        interpreter, items, args = values
-        return call_through_gate(node, items, args, interpreter.context)
+    def evaluate_items(
+        self, node: Node, items: Sequence[Node], values: Sequence[np.ndarray], run: Evaluator
+    ) -> dict[Key, np.ndarray]:
+        return call_through_gate(node, items, values, run.context)
 
-    def vjp(self, node: Node, g: dict[Any, Node], needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp_items(
+        self, node: Node, g: Mapping[Key, Node], needed: Sequence[bool]
+    ) -> Sequence[Share]:
         if any(type(key) is int for key in g):
             raise NoDerivative("A black box has first derivatives only.")
         if "value" not in g:
@@ -81,8 +68,8 @@ call = Call("call")
 
 
 def call_through_gate(
-    node: Node, items: Sequence[Node], args: Sequence[Any], context: CallContext
-) -> dict[Any, np.ndarray]:
+    node: Node, items: Sequence[Node], args: Sequence[np.ndarray], context: CallContext
+) -> dict[Key, np.ndarray]:
     """The value of each of `items`."""
     keys = [wanted.attrs for wanted in items]
     found = node.attrs.call([*map(np.asarray, args[1:])], keys, context) if args[0] else {}

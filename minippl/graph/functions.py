@@ -18,8 +18,9 @@ from minippl.graph.indexing import broadcast_to, reshape
 from minippl.graph.interpreter import evaluate
 from minippl.graph.node import INPUT, Node, constant, placeholder, topological
 from minippl.graph.numpy_calls import arranging, products, reducing
+from minippl.graph.numpy_calls.table import Axis
 from minippl.graph.ode import solve_ode
-from minippl.graph.traced import Traced, as_node, as_value, is_traced, is_truth, labels_on
+from minippl.graph.traced import Tensor, Traced, as_node, as_value, is_traced, is_truth, labels_on
 from minippl.graph.trees import DifferentTrees, leaves, leaves_like, with_leaves
 
 # In a scan, a list is an array.
@@ -33,30 +34,30 @@ def settled(nodes: Sequence[Node]) -> list[Any]:
     return [np.array(value)[()] for value in evaluate(nodes)]
 
 
-def _like_input(result: Traced, *inputs: Any) -> Any:
+def _like_input(result: Traced, *inputs: Any) -> Tensor:
     return result if is_traced(inputs) else settled([result.node])[0]
 
 
-def logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
+def logsumexp(a: Tensor, axis: Axis = None, b: Tensor = None, keepdims: bool = False) -> Tensor:
     """``log(sum(b * exp(a)))`` along `axis`, without overflow. `b` must not be negative."""
     with np.errstate(divide="ignore"):
         terms = as_value(a) if b is None else as_value(a) + np.log(as_value(b))
     return _like_input(reducing.logsumexp(terms, axis, keepdims=keepdims), terms)
 
 
-def softmax(x: Any, axis: Any = None) -> Any:
+def softmax(x: Tensor, axis: Axis = None) -> Tensor:
     """``exp(x)``, scaled to sum to 1 along `axis`; as in SciPy, the default is over all of `x`."""
     x = as_value(x)
     weights = np.exp(x - stop_gradient(np.max(x, axis=axis, keepdims=True)))
     return weights / np.sum(weights, axis=axis, keepdims=True)
 
 
-def stop_gradient(x: Any) -> Any:
+def stop_gradient(x: Tensor) -> Tensor:
     """`x`, treated as a constant by derivatives."""
     return Traced(ew.stop_gradient(as_node(x)), None, is_truth(x)) if is_traced(x) else x
 
 
-def solve_triangular(a: Any, b: Any, trans: int | str = 0, lower: bool = False) -> Any:
+def solve_triangular(a: Tensor, b: Tensor, trans: int | str = 0, lower: bool = False) -> Tensor:
     """Solve ``a @ x = b``, or ``a.T @ x = b`` with ``trans=1``, reading one triangle of `a`.
 
     As in SciPy, the default is the upper triangle: pass ``lower=True`` for a Cholesky factor.
@@ -73,7 +74,7 @@ def solve_triangular(a: Any, b: Any, trans: int | str = 0, lower: bool = False) 
     return _like_input(solution, a, b)
 
 
-def take(a: Any, indices: Any, axis: int | None = None) -> Any:
+def take(a: Tensor, indices: Tensor, axis: int | None = None) -> Tensor:
     """Like `numpy.take`, but `indices` may be latent while `a` is plain data."""
     if not is_traced(indices):
         whole = as_value(indices, "The index")
@@ -83,7 +84,7 @@ def take(a: Any, indices: Any, axis: int | None = None) -> Any:
     return _typed_like(_like_input(arranging.take(a, indices, axis), a, indices), a)
 
 
-def _typed_like(x: Any, like: Any) -> Any:
+def _typed_like(x: Tensor, like: Any) -> Tensor:
     return x.astype(bool) if is_truth(like) else x
 
 
@@ -117,7 +118,7 @@ def scan(
             result = step(carry, with_leaves(xs, [Traced(x, None, b) for x, b in row], _NESTING))
         return _checked_step(result, init, carries)
 
-    def nodes_of(carried: list[Any], y: Any) -> list[Node]:
+    def nodes_of(carried: list[Any], y: Tensor) -> list[Node]:
         return [as_node(x) for x in carried + leaves(y, _NESTING)]
 
     truths = [is_truth(x) for x in starts]
@@ -176,8 +177,8 @@ def _checked_step(result: object, init: object, carries: Sequence[Node]) -> tupl
 
 def odeint(
     f: Callable[..., Any],
-    y0: Any,
-    times: Any,
+    y0: Tensor,
+    times: Tensor,
     args: Sequence[Any] = (),
     *,
     rtol: float = 1e-6,

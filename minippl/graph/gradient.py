@@ -59,7 +59,7 @@ def pull_back(
         op, collected = node.op, terms.pop(node)
         needed = [arg in active for arg in node.args]
         if op.has_items:
-            shares = op.vjp(node, dict(collected), needed)
+            shares = op.vjp_items(node, dict(collected), needed)
         else:
             g = _add_up(node, collected)
             if isinstance(op, ew.Elementwise):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from minippl.graph.node import Node, Op, Shape, apply, constant, full
+from minippl.graph.node import Node, Op, Shape, Share, apply, constant, full
 
 
 class Stride(NamedTuple):
@@ -48,7 +48,7 @@ def contiguous_steps(shape: Shape) -> tuple[int, ...]:
     return tuple(reversed(steps))
 
 
-def whole_positions(positions: Any, size: int) -> np.ndarray:
+def whole_positions(positions: np.ndarray, size: int) -> np.ndarray:
     """Float positions as integers, forced into range as native code forces them."""
     return np.clip(np.nan_to_num(positions), 0, size - 1).astype(np.intp)
 
@@ -70,14 +70,14 @@ class View(Op):
     def uniform_if(self, node: Node, axis: int) -> Sequence[Node] | None:
         return None if node.attrs.steps[axis] else ()
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         x, (offset, steps) = np.asarray(values[0]), node.attrs
         if not node.shape:
             return x.flat[offset]
         flat = np.ascontiguousarray(x).reshape(-1)
         return np.ndarray(node.shape, flat.dtype, flat, 8 * offset, [8 * step for step in steps])
 
-    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Share]:
         return [reshape(g, node.args[0].shape) if is_reshape(node) else Part(g, node.attrs)]
 
     def ignores_some(self, node: Node) -> bool:
@@ -105,10 +105,10 @@ class Gather(Op):
     def read_in_step(self, node: Node) -> Sequence[bool]:
         return False, True
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         return np.ravel(values[0])[whole_positions(values[1], node.args[0].size)]
 
-    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Share]:
         return [Part(g, node.args[1]), None]
 
     def ignores_some(self, node: Node) -> bool:
@@ -138,7 +138,7 @@ class Scatter(Op):
     def accumulated(self, node: Node) -> Sequence[tuple[Node, ...]]:
         return [(x, place) if isinstance(place, Node) else (x,) for x, place in parts_of(node)]
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         out = np.zeros(node.size)
         arrays = iter(values[len(node.attrs) :])
         for value, stride in zip(values, node.attrs):
@@ -150,7 +150,7 @@ class Scatter(Op):
                 out[stride.offset] += value
         return out.reshape(node.shape)
 
-    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Share]:
         return [
             view(g, values.shape, place) if isinstance(place, Stride) else gather(g, place)
             for values, place in parts_of(node)
@@ -233,7 +233,7 @@ def transpose(x: Node, axes: Sequence[int] | None = None) -> Node:
     return view(x, tuple(x.shape[a] for a in order), Stride(0, tuple(steps[a] for a in order)))
 
 
-def is_basic(key: Any) -> bool:
+def is_basic(key: object) -> bool:
     """Whether NumPy answers this part of an index with a view."""
     if type(key) is int or isinstance(key, np.integer | slice):
         return True

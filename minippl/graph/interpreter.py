@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from minippl.errors import ModelError
-from minippl.graph.external import CallContext
-from minippl.graph.node import INPUT, Node, items_read, topological
-
-Result = TypeVar("Result")
+from minippl.graph.calls import CallContext
+from minippl.graph.node import INPUT, Key, Node, Result, items_read, topological
 
 
 class Interpreter:
@@ -31,7 +29,7 @@ class Interpreter:
             self._remembered[key] = function(*args)
         return self._remembered[key]
 
-    def run(self, outputs: Sequence[Node], bindings: Mapping[Node, Any]) -> list[Any]:
+    def run(self, outputs: Sequence[Node], bindings: Mapping[Node, Any]) -> list[np.ndarray]:
         """The values of `outputs`. The same outputs must always come with the same inputs."""
         key = tuple(outputs)
         if key not in self._plans:
@@ -65,14 +63,16 @@ class Interpreter:
                 else:
                     values[node] = self.apply(node, [values[arg] for arg in node.args])
 
-    def apply(self, node: Node, args: list[Any]) -> Any:
+    def apply(self, node: Node, args: list[np.ndarray]) -> np.ndarray:
         return node.op.evaluate(node, *args)
 
-    def apply_items(self, node: Node, items: list[Node], args: list[Any]) -> dict[Any, Any]:
+    def apply_items(
+        self, node: Node, items: list[Node], args: list[np.ndarray]
+    ) -> dict[Key, np.ndarray]:
         """For an operation with several results, those under the keys of `items`."""
-        return node.op.evaluate(node, self, items, args)
+        return node.op.evaluate_items(node, items, args, self)
 
-    def stack(self, rows: list[Any]) -> Any:
+    def stack(self, rows: list[np.ndarray]) -> np.ndarray:
         return np.array(rows, dtype=np.float64)
 
 

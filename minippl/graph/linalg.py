@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph.indexing import broadcast_to, reshape, transpose
 from minippl.graph.loops import scan
-from minippl.graph.node import Node, Op, apply, constant, full, item
+from minippl.graph.node import Evaluator, Key, Node, Op, Share, apply, constant, full, item
 
 
 class Matmul(Op):
@@ -23,7 +22,7 @@ class Matmul(Op):
         shape = a.shape[0], b.shape[1]
         return apply(self, (a, b), None, shape) if a.shape[1] else full(shape, 0)
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         return values[0] @ values[1]
 
     def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
@@ -32,7 +31,7 @@ class Matmul(Op):
     def highest_marks(self, node: Node, marks: Sequence[np.ndarray]) -> np.ndarray:
         return np.maximum(marks[0].max(1)[:, None], marks[1].max(0))
 
-    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Share]:
         a, b = node.args
         return [
             matmul(g, transpose(b)) if needed[0] else None,
@@ -51,13 +50,13 @@ class Cholesky(Op):
     def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
         return node.shape[0] ** 3 / 3 + node.size
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         try:
             return np.linalg.cholesky(values[0])
         except np.linalg.LinAlgError:
             return np.full(node.shape, np.nan)
 
-    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Share]:
         # Murray (2016), "Differentiation of the Cholesky decomposition", equation 10.
         n = node.shape[0]
         halved_diagonal = constant(np.tri(n) - 0.5 * np.eye(n))
@@ -81,7 +80,7 @@ class SolveLower(Op):
     def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
         return node.shape[0] * node.size
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         from scipy.linalg import solve_triangular
 
         try:
@@ -89,7 +88,7 @@ class SolveLower(Op):
         except np.linalg.LinAlgError:
             return np.full(node.shape, np.nan)
 
-    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Share]:
         back = solve_lower(node.args[0], g, not node.attrs)
         left, right = (node, back) if node.attrs else (back, node)
         return [-lower_triangle(matmul(left, transpose(right))) if needed[0] else None, back]
@@ -112,13 +111,17 @@ class Solve(Op):
         n, columns = node.args[1].shape
         return 2 * n**3 / 3 + 2 * n**2 * columns
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
-        a, b = values[2]
+    def evaluate_items(
+        self, node: Node, items: Sequence[Node], values: Sequence[np.ndarray], run: Evaluator
+    ) -> dict[Key, np.ndarray]:
+        a, b = values
         sign, log_det = np.linalg.slogdet(a)
         solution = np.linalg.solve(a, b) if np.isfinite(log_det) else np.full(b.shape, np.nan)
         return {"solution": solution, "sign": sign, "log_det": log_det}
 
-    def vjp(self, node: Node, g: dict[str, Node], needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp_items(
+        self, node: Node, g: Mapping[Key, Node], needed: Sequence[bool]
+    ) -> Sequence[Share]:
         a, b = node.args
         share, back = full((), 0), None
         if "solution" in g:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+
+import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph.gradient import pull_back
@@ -12,9 +13,12 @@ from minippl.graph.indexing import SCATTER, Part, broadcast_to, scatter
 from minippl.graph.node import (
     ITEM,
     ZERO,
+    Evaluator,
+    Key,
     Node,
     NoDerivative,
     Op,
+    Share,
     apply,
     cost,
     dependents,
@@ -91,30 +95,34 @@ class Loop(Op):
     def with_inner(self, attrs: Body, inner: Sequence[Node]) -> Body:
         return replace(attrs, updates=tuple(inner))
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
-        (interpreter, items, args), body = values, node.attrs
+    def evaluate_items(
+        self, node: Node, items: Sequence[Node], values: Sequence[np.ndarray], run: Evaluator
+    ) -> dict[Key, np.ndarray]:
+        body: Body = node.attrs
         count = len(body.carries)
         recorded = [wanted.attrs for wanted in items if isinstance(wanted.attrs, Node)]
-        bindings = dict(zip(body.inputs, args))
-        carried = args[:count]
-        records: list[list[Any]] = []
+        bindings = dict(zip(body.inputs, values))
+        carried = values[:count]
+        records: list[list[np.ndarray]] = []
         while len(records) != body.length:
-            step = body.length - 1 - len(records) if body.backwards else len(records)
+            step = -1 - len(records) if body.backwards else len(records)
             bindings.update(zip(body.carries, carried))
-            bindings.update((row, array[step]) for row, array in zip(body.rows, args[count:]))
-            results = interpreter.run([*body.updates, *recorded], bindings)
+            bindings.update((row, array[step]) for row, array in zip(body.rows, values[count:]))
+            results = run.run([*body.updates, *recorded], bindings)
             carried = results[:count]
             records.append(results[count:])
             if body.length is None and not carried[0]:
                 break
         columns = zip(*(records[::-1] if body.backwards else records))
-        histories = {key: interpreter.stack(list(rows)) for key, rows in zip(recorded, columns)}
-        return {**dict(enumerate(carried)), **histories}
+        histories = {key: run.stack(list(rows)) for key, rows in zip(recorded, columns)}
+        return dict([*enumerate(carried), *histories.items()])
 
     def ignores_some(self, node: Node) -> bool:
         return True
 
-    def vjp(self, node: Node, g: dict[Any, Node], needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp_items(
+        self, node: Node, g: Mapping[Key, Node], needed: Sequence[bool]
+    ) -> Sequence[Share]:
         body: Body = node.attrs
         if body.length is None:
             raise NoDerivative("A loop of no fixed length has no derivative.")

@@ -11,15 +11,22 @@ import itertools
 import math
 import struct
 import weakref
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError
+from minippl.graph.calls import CallContext
 
 Shape = tuple[int, ...]
+#: Names one of several results: a number, a string or, in a loop, the expression that is recorded.
+Key: TypeAlias = "int | str | Node"
+#: An argument's part of a cotangent, if it has one: an array, or an `indexing.Part` of one.
+Share: TypeAlias = "Node | tuple[Node, object] | None"
+Result = TypeVar("Result")
 
 OPS: dict[str, Op] = {}
 _LARGEST_INTERNED_CONSTANT = 64
@@ -29,6 +36,20 @@ _DOUBLE = struct.Struct("d")
 
 class NoDerivative(ModelError):
     """A derivative, or one of a higher order, that an operation does not have."""
+
+
+class Evaluator(Protocol):
+    """What an interpreter offers to the operations that hold graphs, or that call Python."""
+
+    context: CallContext
+
+    def run(
+        self, outputs: Sequence[Node], bindings: Mapping[Node, np.ndarray]
+    ) -> list[np.ndarray]: ...
+
+    def stack(self, rows: list[np.ndarray]) -> np.ndarray: ...
+
+    def remembered(self, function: Callable[..., Result], *args: Hashable) -> Result: ...
 
 
 class Op:
@@ -54,12 +75,24 @@ class Op:
         self.name = name
         OPS[name] = self
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         """The value of `node`, by NumPy, given those of its arguments."""
         raise NotImplementedError(self.name)
 
-    def vjp(self, node: Node, g: Any, needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Share]:
         """For each needed argument, its share of the cotangent `g` of `node`."""
+        raise NoDerivative(f"The operation {self.name} has no derivative.")
+
+    def evaluate_items(
+        self, node: Node, items: Sequence[Node], values: Sequence[np.ndarray], run: Evaluator
+    ) -> dict[Key, np.ndarray]:
+        """`evaluate` for an operation that `has_items`: at least `items`, each under its key."""
+        raise NotImplementedError(self.name)
+
+    def vjp_items(
+        self, node: Node, g: Mapping[Key, Node], needed: Sequence[bool]
+    ) -> Sequence[Share]:
+        """`vjp` for an operation that `has_items`, given the cotangents of those that matter."""
         raise NoDerivative(f"The operation {self.name} has no derivative.")
 
     def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
@@ -109,7 +142,7 @@ class Op:
         """`attrs` with its expressions replaced."""
         return attrs
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _op_named, (self.name,)
 
 
@@ -127,8 +160,8 @@ class Leaf(Op):
 INPUT, CONSTANT = Leaf("input"), Leaf("constant")
 
 
-def _operator(name: str, reflected: bool = False) -> Callable[[Node, Any], Node]:
-    def method(self: Node, other: Any) -> Node:
+def _operator(name: str, reflected: bool = False) -> Callable[[Node, Node | ArrayLike], Node]:
+    def method(self: Node, other: Node | ArrayLike) -> Node:
         op: Any = OPS[name]
         return op(other, self) if reflected else op(self, other)
 
@@ -167,7 +200,7 @@ class Node:
     def __repr__(self) -> str:
         return f"<{self.op.name} {self.shape}>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Pickle `topological(...)` ahead of the nodes themselves, or a long chain recurses.
         if self.op is CONSTANT:
             return constant, (self.value,)
@@ -179,11 +212,11 @@ class Node:
 _serials = itertools.count()
 # Weak references without callbacks, swept now and then: a WeakValueDictionary would double the
 # cost of making a node.
-_interned: dict[Any, weakref.ref[Node]] = {}
+_interned: dict[Hashable, weakref.ref[Node]] = {}
 _sweep_at = _FEWEST_SWEPT
 
 
-def _intern(key: Any, node: Node) -> Node:
+def _intern(key: Hashable, node: Node) -> Node:
     global _sweep_at
     _interned[key] = weakref.ref(node)
     if len(_interned) > _sweep_at:
@@ -211,10 +244,10 @@ def placeholder(shape: Shape, name: str = "") -> Node:
     return Node(INPUT, (), name, shape) if math.prod(shape) else constant(np.empty(shape))
 
 
-def constant(value: Any) -> Node:
+def constant(value: ArrayLike) -> Node:
     """A node for numbers. The caller must not change `value` afterwards."""
     if isinstance(value, float | int):
-        key: Any = (), _DOUBLE.pack(value)
+        key: tuple[Shape, bytes] = (), _DOUBLE.pack(value)
     else:
         value = np.asarray(value, dtype=np.float64)
         if value.size > _LARGEST_INTERNED_CONSTANT:
@@ -236,7 +269,7 @@ ZERO, ONE = constant(0.0), constant(1.0)
 def apply(op: Op, args: tuple[Node, ...], attrs: Any, shape: Shape) -> Node:
     """The node for an operation whose arguments have been checked."""
     if len(args) == 2:
-        key: Any = op, attrs, shape, args[0].serial, args[1].serial
+        key: Hashable = op, attrs, shape, args[0].serial, args[1].serial
     else:
         key = op, attrs, shape, *[arg.serial for arg in args]
     if (known := _interned.get(key)) and (node := known()):
@@ -341,7 +374,7 @@ class Item(Op):
 
     costly = True
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         return values[0][node.attrs]
 
     def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
@@ -357,7 +390,7 @@ class Item(Op):
 ITEM = Item("item")
 
 
-def item(source: Node, key: Any, shape: Shape) -> Node:
+def item(source: Node, key: Key, shape: Shape) -> Node:
     """The result of `source` that goes by `key`."""
     return apply(ITEM, (source,), key, shape)
 

@@ -6,10 +6,11 @@ which are solved with the state and share its error control.
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from minippl.graph.dormand_prince import (
     NOT_FINITE,
     TOO_MANY_STEPS,
     Field,
-    Progress,
+    Solution,
     Tolerance,
     advance,
 )
@@ -29,9 +30,12 @@ from minippl.graph.indexing import broadcast_to, flatten_all, reshape, slice_of,
 from minippl.graph.loops import close, random_since, repeat, scan
 from minippl.graph.node import (
     ZERO,
+    Evaluator,
+    Key,
     Node,
     NoDerivative,
     Op,
+    Share,
     apply,
     constant,
     cost,
@@ -43,6 +47,7 @@ from minippl.graph.node import (
 )
 from minippl.graph.reductions import all_true, largest, total
 from minippl.graph.switches import Bracket, Switches, find_switches
+from minippl.graph.thresholds import Thresholds, find_thresholds
 
 _LARGEST_UNROLLED_JACOBIAN = 6
 # The first step, as a fraction of the mean interval between times.
@@ -57,6 +62,9 @@ _DEEPEST_DECAY = 1e-16
 # No step is short enough to follow t**6 or sqrt(t) from 0 to a relative error. Steps under this
 # fraction of the interval, whose errors the later growth swamps, get a plain absolute tolerance.
 _SHORT_STEP, _PLAIN_ATOL = 1e-7, 1e-8
+# Somewhat longer steps may neglect an element that is `_ROUNDING` of the largest and is growing by
+# this factor in each: the far end of a chain of compartments would else take most of the time.
+_EARLY_STEP, _SURGE = 1e-3, 1.2
 # An element that starts at 0 may hold nothing but the rounding errors of the others. After this
 # many steps in one interval, it is followed only down to this fraction of the largest of them.
 _SUSPECT_STEPS, _ROUNDING = 1000, 1e-15
@@ -114,15 +122,18 @@ class Ode(Op):
     def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
         return cost(expand(node, items).outputs)
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
-        interpreter, items, args = values
-        inputs, outputs, events = interpreter.remembered(expand, node, tuple(items))
-        results = interpreter.run([*outputs, *events.values()], dict(zip(inputs, args)))
+    def evaluate_items(
+        self, node: Node, items: Sequence[Node], values: Sequence[np.ndarray], run: Evaluator
+    ) -> dict[Key, np.ndarray]:
+        inputs, outputs, events = run.remembered(expand, node, tuple(items))
+        results = run.run([*outputs, *events.values()], dict(zip(inputs, values)))
         happened = [phrase for phrase, flag in zip(events, results[len(outputs) :]) if flag]
-        interpreter.context.events.update(happened)
+        run.context.events.update(happened)
         return {wanted.attrs: result for wanted, result in zip(items, results)}
 
-    def vjp(self, node: Node, g: dict[Any, Node], needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp_items(
+        self, node: Node, g: Mapping[Key, Node], needed: Sequence[bool]
+    ) -> Sequence[Share]:
         if g.keys() != {"states"}:
             raise NoDerivative("mp.odeint has first derivatives only.")
         states = g["states"]
@@ -193,8 +204,10 @@ class _Interval(NamedTuple):
     margin: Node
 
 
-#: Goes on to a time, along a field that is smooth up to it.
-_Smooth = Callable[[Field, Progress, Node], Progress]
+#: The time that the right side is told, given the solver's.
+_Clock = Callable[[Node], Node]
+#: Goes on to a time, up to which there is no switch.
+_Smooth = Callable[[_Clock, Solution, Node], Solution]
 
 
 class _Extended:
@@ -220,6 +233,9 @@ class _Extended:
         """The vector at each time, and the reason for any failure."""
         system, n = self.system, self.first.size
         switches = find_switches(system.slope, system.time, system.state)
+        thresholds = None
+        if self.wanted:
+            thresholds = find_thresholds(system.slope, system.time, system.state)
         starts = [constant(np.eye(n, x.size) * (x is self.first)) for x in self.wanted]
         flat, start = flatten_all([self.first, *starts]), slice_of(times, 0)
         span = slice_of(times, -1) - start
@@ -228,14 +244,19 @@ class _Extended:
 
         def interval(carries: list[Node], row: list[Node]) -> tuple[list[Node], list[Node]]:
             (end,), (*own, searched) = row, carries
-            now = Progress(*own)
-            tolerance = self._tolerance(flat, _SHORT_STEP * ew.absolute(end - now.time) + margin)
+            now = Solution(*own)
+            tolerance = self._tolerance(flat, ew.absolute(end - now.time), margin)
 
-            def smooth(field: Field, begin: Progress, stop: Node) -> Progress:
-                return advance(field, begin, stop, tolerance, system.max_steps, usual_steps)
+            def smooth(clock: _Clock, begin: Solution, stop: Node) -> Solution:
+                def field(t: Node, flat: Node) -> Node:
+                    return self.field(clock(t), flat)
+
+                correction = thresholds and functools.partial(self._crossing, thresholds, clock)
+                steps = system.max_steps, usual_steps
+                return advance(field, begin, stop, tolerance, *steps, correction)
 
             if switches is None:
-                now = smooth(self.field, now, end)
+                now = smooth(lambda t: t, now, end)
             else:
                 backwards = ew.where(ew.equal(end, now.time), span < 0, end < now.time)
                 stretch = _Interval(end, ew.where(backwards, -1, 1), margin)
@@ -244,11 +265,11 @@ class _Extended:
 
         step_size = _FIRST_STEP * ew.absolute(span) / times.size
         slope = self.field(start, flat) if switches is None else full(flat.shape, 0)
-        first = Progress(start, flat, slope, step_size, ew.absolute(flat), ZERO)
+        first = Solution(start, flat, slope, step_size, ew.absolute(flat), ZERO)
         finals, (rows,) = scan(interval, [*first, start], [times])
-        return rows, Progress(*finals[:-1]).failure
+        return rows, Solution(*finals[:-1]).failure
 
-    def _tolerance(self, start: Node, short_step: Node) -> Tolerance:
+    def _tolerance(self, start: Node, interval: Node, margin: Node) -> Tolerance:
         rtol, atol, n = self.system.rtol, self.system.atol, self.first.size
         if atol is not None:
             return lambda size, *_: atol + rtol * size
@@ -259,11 +280,11 @@ class _Extended:
             state = reshape(slice_of(size, slice(n)), (n, 1))
             slack = [state * reshape(share, (share.size,)) for share in shares]
             relative = rtol * (size + flatten_all([full((n,), 0), *slack]) if slack else size)
-            noise = ew.where(
-                steps > suspect_steps, _ROUNDING * largest(slice_of(peak, slice(n))), 0
-            )
-            floor = _DEEPEST_DECAY * peak + ew.where(ew.equal(start, 0), noise, 0)
-            least = ew.where(step < short_step, _PLAIN_ATOL, _NEGLIGIBLE)
+            suspect = ew.equal(start, 0) & (steps > suspect_steps)
+            surging = (size > _SURGE * peak) & (step < _EARLY_STEP * interval)
+            rounding = _ROUNDING * largest(slice_of(peak, slice(n)))
+            floor = _DEEPEST_DECAY * peak + ew.where(suspect | surging, rounding, 0)
+            least = ew.where(step < _SHORT_STEP * interval + margin, _PLAIN_ATOL, _NEGLIGIBLE)
             return relative + ew.where(floor < _PLAIN_ATOL, floor, _PLAIN_ATOL) + least
 
         return tolerance
@@ -273,9 +294,9 @@ class _Extended:
         switches: Switches,
         interval: _Interval,
         smooth: _Smooth,
-        start: Progress,
+        start: Solution,
         searched: Node,
-    ) -> tuple[Progress, Node]:
+    ) -> tuple[Solution, Node]:
         """Go to the end of an interval, from one switch to the next.
 
         `searched` is the time up to which switches have been dealt with, before and after.
@@ -285,21 +306,19 @@ class _Extended:
 
         def piece(carries: list[Node]) -> tuple[Node, list[Node]]:
             *own, searched, count = carries
-            now = Progress(*own)
+            now = Solution(*own)
             low = ew.maximum(direction * searched, direction * now.time + margin)
             flip = switches.next_flip(direction, low, ew.maximum(goal + margin, low), margin)
             high = ew.maximum(flip.before - margin, low)
             beyond = ew.where(flip.after < math.inf, flip.after + margin, flip.before)
 
-            def field(t: Node, flat: Node) -> Node:
+            def clock(t: Node) -> Node:
                 # At the ends of the piece, the slope is the limit from inside it.
-                return self.field(
-                    direction * ew.minimum(ew.maximum(direction * t, low), high), flat
-                )
+                return direction * ew.minimum(ew.maximum(direction * t, low), high)
 
             more = flip.before < goal - 2 * margin
-            now = now._replace(slope=field(now.time, now.state))
-            now = smooth(field, now, ew.where(more, direction * flip.before, end))
+            now = now._replace(slope=self.field(clock(now.time), now.state))
+            now = smooth(clock, now, ew.where(more, direction * flip.before, end))
             state = now.state + self._jump(switches, direction, flip, (high, beyond), now.state)
             endless = more & (count >= self.system.max_steps)
             now = now._replace(
@@ -310,7 +329,15 @@ class _Extended:
             return more & ew.logical_not(now.failure), [*now, direction * beyond, count + 1]
 
         *own, searched, _ = repeat(piece, [*start, searched, ZERO], 2)
-        return Progress(*own), searched
+        return Solution(*own), searched
+
+    def _crossing(
+        self, thresholds: Thresholds, clock: _Clock, t: Node, old: Node, later: Node, new: Node
+    ) -> Node:
+        y, *sensitivities = unflatten(new, self.shapes)
+        ends = (clock(t), slice_of(old, slice(y.size))), (clock(later), y)
+        jumps = thresholds.jumps(*ends, dict(zip(self.wanted, sensitivities)))
+        return flatten_all([full(y.shape, 0), *jumps])
 
     def _jump(
         self,

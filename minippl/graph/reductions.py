@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph.indexing import broadcast_to, reshape, slice_of
-from minippl.graph.node import Node, Op, Shape, apply, full
+from minippl.graph.node import Node, Op, Shape, Share, apply, full
 
 
 class Reduction(Op):
@@ -49,20 +48,20 @@ def restore_axes(x: Node, shape: Shape, axes: Sequence[int]) -> Node:
 
 
 class Sum(Reduction):
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         return np.sum(values[0], axis=node.attrs)
 
-    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Share]:
         return [restore_axes(g, node.args[0].shape, node.attrs)]
 
 
 class Max(Reduction):
     identity = -math.inf
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         return np.max(values[0], axis=node.attrs)
 
-    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Any]:
+    def vjp(self, node: Node, g: Node, needed: Sequence[bool]) -> Sequence[Share]:
         (x,), axes = node.args, node.attrs
         winners = ew.equal(x, restore_axes(node, x.shape, axes))
         return [ew.where(winners, restore_axes(g / total(winners, axes), x.shape, axes), 0)]
@@ -77,7 +76,7 @@ class SumLog1p(Reduction):
     Only the last rewrite makes it, so it needs no derivative.
     """
 
-    def evaluate(self, node: Node, *values: Any) -> Any:
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
         return np.sum(np.log1p(values[0]))
 
 

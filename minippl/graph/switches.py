@@ -62,12 +62,6 @@ class Switches(NamedTuple):
         level, rate = substitute([self.level, self.rate], {self.time: direction * position})
         return [level, direction * rate]
 
-    def _flipped(self, level: Node, other: Node) -> Node:
-        sides = [ew.where(self.periodic, ew.floor(x), x < 0) for x in (level, other)]
-        return (ew.absolute(sides[0] - sides[1]) > 0) | ew.not_equal(
-            ew.isnan(level), ew.isnan(other)
-        )
-
     def _waits(self, level: Node, rate: Node) -> Node:
         """How long each switch would take to flip at its present rate."""
         fraction = level - ew.floor(level)
@@ -101,10 +95,10 @@ class Switches(NamedTuple):
             position = ew.where(is_open, ew.minimum(before + step, stop), 0.5 * (before + after))
             new = self._at(direction, position)
             too_far = is_open & (wanted > least) & self._bends(old, new, position - before)
-            flipped = total(self._flipped(first[0], new[0])) > 0
-            moves = ew.logical_not(too_far | flipped)
+            passed = total(flipped(self.periodic, first[0], new[0])) > 0
+            moves = ew.logical_not(too_far | passed)
             reach = ew.where(too_far, 0.25 * (position - before), 2 * step)
-            after = ew.where(flipped & ew.logical_not(too_far), position, after)
+            after = ew.where(passed & ew.logical_not(too_far), position, after)
             before = ew.where(moves, position, before)
             return (after - before > 1.5 * margin) & (before < stop) & (count < _MOST_TRIALS), [
                 before,
@@ -124,7 +118,7 @@ class Switches(NamedTuple):
         """The derivative of the time of a flip in each parameter, or 0 if there was no flip."""
         level, rate = self._at(direction, flip.before)
         beyond = self._at(direction, ew.where(flip.after < math.inf, flip.after, flip.before))[0]
-        waits = ew.where(self._flipped(level, beyond), self._waits(level, rate), math.inf)
+        waits = ew.where(flipped(self.periodic, level, beyond), self._waits(level, rate), math.inf)
         # Those that are further from the brink flipped only because the nearest did.
         causes = ew.equal(waits, -largest(-waits)) & (waits < math.inf)
         weights = ew.where(causes, -direction / (rate * total(causes)), 0)
@@ -133,11 +127,17 @@ class Switches(NamedTuple):
         return substitute(shares, {seed: weights, self.time: direction * flip.before})
 
 
+def flipped(periodic: np.ndarray, level: Node, other: Node) -> Node:
+    """For each switch, whether it is set otherwise at one level than at the other."""
+    sides = [ew.where(periodic, ew.floor(x), x < 0) for x in (level, other)]
+    return (ew.absolute(sides[0] - sides[1]) > 0) | ew.not_equal(ew.isnan(level), ew.isnan(other))
+
+
 def find_switches(slope: Node, time: Node, state: Node) -> Switches | None:
     """The switches in `slope`, or None if there are none."""
     found = dict.fromkeys(_breaks([slope], [time], [state]))
     moving = varying(topological([x.level for x in found]), [time])
-    breaks = [x for x in found if x.level in moving and not _calls_python(x.level)]
+    breaks = [x for x in found if x.level in moving and not calls_python(x.level)]
     if not breaks:
         return None
     # A level inside a scan is computed with the rest of that scan, though it needs no state.
@@ -180,7 +180,7 @@ def _breaks_in_loop(result: Node, timed: set[Node], stateful: set[Node]) -> Iter
         yield ew.Break(item(loop, level, (body.length, *level.shape)), periodic)
 
 
-def _calls_python(node: Node) -> bool:
+def calls_python(node: Node) -> bool:
     return any(x.op is call for x in everything([node]))
 
 

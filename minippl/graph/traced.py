@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,6 +14,7 @@ from minippl.graph import elementwise as ew
 from minippl.graph.context import clock, current
 from minippl.graph.data import (
     Labels,
+    labels_after_index,
     labels_of,
     labels_of_product,
     library_of,
@@ -29,14 +30,13 @@ from minippl.graph.dispatch import (
     ON_TRUTHS,
     TESTS,
     UFUNCS,
+    kind_of,
     refuse,
 )
 from minippl.graph.indexing import (
     Part,
     Stride,
-    assigned_positions,
     broadcast_to,
-    flatten_all,
     is_basic,
     positions_in,
     reshape,
@@ -48,11 +48,15 @@ from minippl.graph.indexing import (
 )
 from minippl.graph.node import Node, Shape, constant
 
+#: A traced or a plain array, or what NumPy would make one of. No narrower type can be written:
+#: NumPy's annotations know nothing of `Traced`, though its functions take and return it.
+Tensor: TypeAlias = Any
+
 _LARGEST_UNSHARED_COPY = 64
 
 
-def _operator(name: str, reflected: bool = False) -> Callable[[Traced, Any], Any]:
-    def method(self: Traced, other: Any) -> Any:
+def _operator(name: str, reflected: bool = False) -> Callable[[Traced, object], Any]:
+    def method(self: Traced, other: object) -> Any:
         if other is None or isinstance(other, str):
             return NotImplemented
         return call_ufunc(name, (other, self) if reflected else (self, other))
@@ -60,11 +64,12 @@ def _operator(name: str, reflected: bool = False) -> Callable[[Traced, Any], Any
     return method
 
 
-def _operators(name: str) -> tuple[Callable[[Traced, Any], Any], ...]:
-    def in_place(self: Traced, other: Any) -> Traced:
+def _operators(name: str) -> tuple[Callable[[Traced, object], Any], ...]:
+    def in_place(self: Traced, other: object) -> Traced:
         result = call_ufunc(name, (self, other))
         if not self.shape:  # like a NumPy scalar, which its aliases do not follow
             return result
+        self._whole = False  # NumPy refuses a result that would have to be cut short
         self[...], self.labels = result, result.labels
         return self
 
@@ -74,13 +79,25 @@ def _operators(name: str) -> tuple[Callable[[Traced, Any], Any], ...]:
 class Traced:
     """An array whose values depend on latent variables. Use it as you would a NumPy array."""
 
-    __slots__ = ("_base", "_made", "_move", "_node", "_seen", "_written", "boolean", "labels")
+    __slots__ = (
+        "_base",
+        "_made",
+        "_move",
+        "_node",
+        "_seen",
+        "_whole",
+        "_written",
+        "boolean",
+        "labels",
+    )
     __array_priority__ = 1000
     __pandas_priority__ = 10_000
 
     def __init__(self, node: Node, labels: Labels | None = None, boolean: bool = False):
         # The node cannot tell the type: `1 * (x > 0)` has that of `x > 0`, but adds as a number.
         self._node, self.labels, self.boolean = node, labels, boolean
+        # Whether it was given an integer type, so that what is written into it is cut short.
+        self._whole = False
         self._made = next(clock)
         # Elements assigned one by one wait here, so that filling an array costs linear time.
         self._written: dict[int, Node] | None = None
@@ -108,7 +125,7 @@ class Traced:
         result = Traced(node, None, self.boolean)
         if node.shape:
             result._base, result._seen, result._move = self, self.node, move
-            result._made = self._made
+            result._made, result._whole = self._made, self._whole
         return result
 
     @property
@@ -125,7 +142,7 @@ class Traced:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(bool if self.boolean else np.float64)
+        return np.dtype(bool if self.boolean else np.int64 if self._whole else np.float64)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -146,17 +163,21 @@ class Traced:
             node = (self._written or {}).get(at) or view(self._node, (), Stride(at, ()))
             return Traced(node, None, self.boolean)
         key = int(key) if isinstance(key, np.integer) else key
-        if all(is_basic(k) for k in (key if isinstance(key, tuple) else (key,))):
-            return self.viewed(slice_of(self.node, key), lambda array: array[key])
+        parts = key if isinstance(key, tuple) else (key,)
+        if all(map(is_basic, parts)):
+            result = self.viewed(slice_of(self.node, key), lambda array: array[key])
+            result.labels = labels_after_index(self.labels, self.ndim, parts)
+            return result
         return FUNCTIONS["getitem"](self, key)
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: Any, value: object) -> None:
         if (tracing := current.get()) and self._made < tracing.loop_began:
             raise ModelError(
                 "An mp.scan step or an mp.odeint function is traced only once, so it cannot change "
                 "an array from outside. Make the array part of the carry, or change a .copy()."
             )
         new = ew.truth(as_node(value)) if self.boolean else as_node(value)
+        new = ew.trunc(new) if self._whole else new
         if self._base is None and (at := self._position(key)) is not None and new.size == 1:
             self._written = self._written or {}
             self._written[at] = reshape(new, ())
@@ -169,12 +190,9 @@ class Traced:
             self[...] = Traced(ew.where(key.node, reshape(new, ()), self.node))
             return
         root, places = self.places()
-        chosen = positions_in(root.node)
-        places = places[plain_key(key)]
-        chosen.flat[places] = root.size + assigned_positions(new, places.shape)
-        root._node = select(flatten_all([root.node, new]), chosen)
+        root._node = FUNCTIONS["assigned"](root.node, places, key, new)
 
-    def _position(self, key: Any) -> int | None:
+    def _position(self, key: object) -> int | None:
         """The position of the one element that `key` picks, if it is whole numbers in range."""
         key = key if type(key) is tuple else (key,)
         if len(key) != len(self.shape):
@@ -210,7 +228,7 @@ class Traced:
             )
         return tracing.decide(reshape(node, ()))
 
-    def _number(self, advice: str) -> Any:
+    def _number(self, advice: str) -> float:
         if self.node.value is None:
             raise ModelError(advice)
         return self.node.value.item()
@@ -230,9 +248,9 @@ class Traced:
 
     item = __float__
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if self.node.value is not None:
-            return np.array(self.node.value, dtype=dtype)
+            return np.array(self.node.value, dtype=self.dtype if dtype is None else dtype)
         if self.shape or (dtype is not None and dtype != np.dtype(object)):
             raise ModelError(
                 "A traced value cannot become a plain NumPy array. Write np.stack([a, b]) for "
@@ -245,10 +263,14 @@ class Traced:
         holder[()] = self
         return holder
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> Any:
         return FUNCTIONS["__array_ufunc__"](ufunc, method, inputs, options)
 
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: Callable[..., object], types: object, args: object, options: object
+    ) -> Any:
         return FUNCTIONS["__array_function__"](function, args, options)
 
     def __getattr__(self, name: str) -> Any:
@@ -276,7 +298,7 @@ class Traced:
     def reshape(self, *shape: Any, order: str = "C") -> Any:
         return FUNCTIONS[np.reshape](self, shape[0] if len(shape) == 1 else shape, order)
 
-    def fill(self, value: Any) -> None:
+    def fill(self, value: object) -> None:
         self[...] = value
 
     def sort(self, axis: int = -1) -> None:
@@ -285,24 +307,26 @@ class Traced:
     def flatten(self, order: str = "C") -> Any:
         return self.reshape(-1, order=order).copy()
 
-    def copy(self, *_: Any) -> Traced:
-        return Traced(self.node, self.labels, self.boolean)
+    def copy(self, *_: object) -> Traced:
+        result = Traced(self.node, self.labels, self.boolean)
+        result._whole = self._whole
+        return result
 
     __copy__ = __deepcopy__ = __pos__ = copy
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Traced, (self.node, None, self.boolean)
 
     def tolist(self) -> Any:
         return [row.tolist() for row in self] if self.shape else self
 
     def astype(self, dtype: DTypeLike, copy: bool = True) -> Traced:
-        kind, node = np.dtype(dtype).kind, self.node
-        if kind not in "biufO" or np.dtype(dtype) == np.float16:
-            refuse(f"The type {np.dtype(dtype)}")
+        kind, node = kind_of(dtype), self.node
         if kind == "b":
             return Traced(ew.truth(node), self.labels, True)
-        return Traced(ew.trunc(node) if kind in "iu" and not self.boolean else node, self.labels)
+        result = Traced(ew.trunc(node) if kind == "i" and not self.boolean else node, self.labels)
+        result._whole = kind == "i"
+        return result
 
     __add__, __radd__, __iadd__ = _operators("add")
     __sub__, __rsub__, __isub__ = _operators("subtract")
@@ -333,7 +357,7 @@ class Traced:
         return FUNCTIONS[np.round](self, digits)
 
 
-def call_ufunc(name: str, operands: tuple[Any, ...]) -> Any:
+def call_ufunc(name: str, operands: tuple[Tensor, ...]) -> Any:
     if name not in UFUNCS:
         refuse(f"The ufunc {name}")
     nodes, labels = [], None
@@ -377,31 +401,7 @@ def labels_on(x: Any) -> Labels | None:
     return tracing.labels[id(x)][1] if tracing and id(x) in tracing.labels else None
 
 
-def plain_key(key: Any) -> Any:
-    """An index with lists and labelled arrays made into NumPy arrays."""
-    if isinstance(key, tuple):
-        return tuple(plain_key(k) for k in key)
-    if is_basic(key):
-        return key
-    if isinstance(key, Traced):
-        if key.node.value is None:
-            raise ModelError(
-                "Which elements are meant cannot depend on a latent value here, since shapes are "
-                "fixed. Use np.where(condition, a, b)."
-            )
-        return key.node.value.astype(bool if key.boolean else np.intp)
-    array = unwrap(key)
-    if array.dtype == object and all(isinstance(k, int | np.integer) for k in array.flat):
-        array = np.array(array.tolist())
-    if array.size and array.dtype.kind not in "biu":
-        raise ModelError(
-            f"An index must be integers or booleans, but this one has {array.flat[0]}. Use "
-            ".astype(int), or pandas.factorize for categories, and drop missing values first."
-        )
-    return array if array.size else array.astype(np.intp)
-
-
-def is_traced(x: Any) -> bool:
+def is_traced(x: object) -> bool:
     """Whether `x` is traced, or is a list, tuple or object array that holds a traced value."""
     if type(x) is Traced:
         return True
@@ -451,7 +451,7 @@ def _lift(x: Any, label: str) -> Node:
     return reshape(joined, x.shape + pieces[0].shape) if isinstance(x, np.ndarray) else joined
 
 
-def as_node(x: Any, label: str = "A value") -> Node:
+def as_node(x: object, label: str = "A value") -> Node:
     """The expression for anything that a user may pass as an array."""
     if type(x) is Traced:
         return x.node
@@ -475,6 +475,6 @@ def as_node(x: Any, label: str = "A value") -> Node:
     return known[1]
 
 
-def as_traced(x: Any) -> Any:
+def as_traced(x: object) -> Any:
     """`x` as a `Traced`, typed loosely because NumPy's annotations do not know of it."""
     return x if type(x) is Traced else Traced(as_node(x), labels_on(x), is_truth(x))

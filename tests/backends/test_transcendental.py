@@ -69,12 +69,20 @@ def test_edges(function):
     np.testing.assert_allclose(run_native(function, EDGES), expected, rtol=1e-14, atol=flushed)
 
 
-@pytest.mark.parametrize("function", [np.power, np.logaddexp, np.maximum, np.minimum, np.fmax])
+@pytest.mark.parametrize(
+    "function", [np.power, np.logaddexp, np.maximum, np.minimum, np.fmax, np.remainder]
+)
 def test_edges_of_two_arguments(function):
     x, y = np.meshgrid(EDGES, EDGES)
     with np.errstate(all="ignore"):
         expected = function(x, y)
     np.testing.assert_allclose(run_native(function, x, y), expected, rtol=3e-13, atol=3e-308)
+
+
+def test_floor_division_by_zero_and_by_infinity():
+    x, y = np.meshgrid([-7.5, -1, 0, 1, 6], [-np.inf, -2, 0, 0.1, 3, np.inf])
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(run_native(np.floor_divide, x, y), x // y)
 
 
 def test_log2_of_a_power_of_two_is_whole():

@@ -99,3 +99,36 @@ def test_a_nested_carry_is_matched_by_key():
         return ({"b": carry[0]["b"], "a": carry[0]["a"] + x},), None
 
     assert mp.scan(step, ({"a": 0.0, "b": 7.0},), np.ones(3))[0] == ({"a": 3, "b": 7},)
+
+
+@pytest.mark.parametrize("backend", ["native", "autograd"])
+def test_a_noisy_call_is_made_as_often_as_a_python_loop_would_make_it(backend):
+    calls = []
+    estimate = mp.blackbox(lambda tag, mu, rng: calls.append(float(tag)) or 0.0, noisy=True)
+
+    @mp.model
+    def noisy():
+        mu = mp.sample("mu", mp.Normal(0, 1))
+        once = estimate(0.0, mu)
+
+        def outer(total, _):
+            inner = mp.scan(lambda _, __: (None, estimate(2.0, mu)), None, length=4)[1]
+            return total + once + estimate(1.0, mu) + inner.sum(), None
+
+        mp.factor("y", mp.scan(outer, 0.0, length=3)[0])
+
+    target = noisy().target(backend)
+    calls.clear()
+    target.logp([0.0])
+    assert [calls.count(tag) for tag in (0, 1, 2)] == [1, 3, 12]
+
+
+def test_a_noisy_call_is_refused_in_an_ode():
+    estimate = mp.blackbox(lambda mu, rng: rng.normal(), noisy=True)
+
+    def noisy():
+        mu = mp.sample("mu", mp.Normal(0, 1))
+        mp.factor("y", mp.odeint(lambda t, y: estimate(mu) - y, 0.0, [0, 1]))
+
+    with pytest.raises(mp.ModelError, match="noisy black box"):
+        mp.model(noisy)()

@@ -150,6 +150,27 @@ def test_switches_going_back_in_time_with_latent_times():
     check_backends(solved, x, rtol=1e-7, slope_rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("slope", "exact"),
+    [
+        # It rises at one rate to a threshold, and then at another.
+        (lambda t, y, a, b: np.where(y > b, 0.1, a), lambda a, b: b + 0.1 * (5 - (b - 1) / a)),
+        # It empties, and is filled again later.
+        (lambda t, y, a, b: np.where(t > 4, b, -a * (y > 0)), lambda a, b: b),
+        (lambda t, y, a, b: a * (y > b - t), lambda a, b: 1 + a * (5 - (b - 1))),
+        (lambda t, y, a, b: a / np.floor(y), lambda a, b: 2 + a / 2 * (5 - 1 / a)),
+        (lambda t, y, a, b: a * (y < np.where(t > b, 0, 9)), lambda a, b: 1 + a * b),
+        # The comparison flips, but to no effect.
+        (lambda t, y, a, b: np.where((y > b) & (t > 9), 0, a * y), lambda a, b: np.exp(5 * a)),
+    ],
+)
+def test_the_gradient_follows_the_time_at_which_the_state_passes_a_threshold(slope, exact):
+    x = np.array([0.45, 1.8])
+    value, *slopes = value_and_gradient(lambda x: mp.odeint(slope, 1.0, [0, 5], (*x,))[1], 2)(x)
+    assert value == pytest.approx(exact(*x), rel=2e-4)
+    assert_close(slopes, finite_differences(lambda x: exact(*x), x), 5e-4)
+
+
 @pytest.mark.parametrize("unit", [1e-30, 1e-9, 1, 1e12])
 def test_the_unit_of_the_state_does_not_matter(unit):
     times = np.array([0, 0.5, 4, 20, 50])

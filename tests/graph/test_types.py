@@ -43,7 +43,6 @@ def test_the_type_of_a_result_is_numpys(text):
     ("function", "named"),
     [
         (lambda v: v.astype(complex), "complex128"),
-        (lambda v: np.exp(v, dtype=np.float16), "float16"),
         (lambda v: np.var(v, dtype=int), "dtype=int64"),
         (lambda v: np.median(v, axis=0, overwrite_input=True), "'overwrite_input'"),
         (lambda v: np.exp(v, casting="unsafe"), "casting="),
@@ -52,6 +51,20 @@ def test_the_type_of_a_result_is_numpys(text):
 def test_an_argument_that_cannot_be_honoured_is_refused(function, named):
     with pytest.raises(mp.ModelError, match=named):
         run_native(function, V)
+
+
+def test_a_narrower_float_is_not_dropped_in_silence():
+    with pytest.warns(mp.InferenceWarning, match="not rounded to float32"):
+        assert run_native(lambda v: np.sum(v, dtype=np.float32), V) == pytest.approx(V.sum())
+
+
+def test_what_is_written_into_an_integer_array_is_cut_short():
+    def function(v):
+        counts = np.zeros_like(v, dtype=int).copy()
+        counts[0], counts[1:][:4] = v[0], v[1:5]
+        return counts + np.full_like(counts, v[1])
+
+    assert np.array_equal(run_native(function, V), function(V))
 
 
 @pytest.mark.parametrize("reverse", [False, True])

@@ -30,6 +30,7 @@ CURVES = {
     "weibull": lambda a, h, k, x: -np.expm1(-((x / k) ** h)),
     "arrhenius": lambda a, h, k, x: np.exp(-k / (a * x)),
     "xlogy": lambda a, h, k, x: special.xlogy(a * x, k * x),
+    "box-cox": lambda a, h, k, x: special.boxcox(a * x, h),
     "entropy": lambda a, h, k, x: special.entr(a * x),
     "hypot": lambda a, h, k, x: np.hypot(a * x, k * x),
     "angle": lambda a, h, k, x: np.arctan2(a * x, k * x) * x,

@@ -238,6 +238,9 @@ CODES = pd.Series([0, 1], index=[7, 8])
         lambda: x()[:, CODES] + CODES[::-1],
         lambda: np.dot(pl.DataFrame({"b": [1.0], "a": [2.0]}), x()),
         lambda: mp.deterministic("d", np.ones(2) @ x() @ np.eye(2), dims="row") + TABLE[2020][::-1],
+        lambda: x()[:, 0] + TABLE[2020][::-1],
+        lambda: x().sum(axis=1) + TABLE[2020][::-1],
+        lambda: x().T + TABLE.T[::-1],
     ],
 )
 def test_labels_follow_a_latent_through_its_operations(refused, clash):

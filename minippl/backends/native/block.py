@@ -6,16 +6,16 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from minippl.backends.native import matrices
 from minippl.backends.native.ir import Function
-from minippl.backends.native.memory import WORK, Layout, Ref
+from minippl.backends.native.memory import WORK, Memory, Ref
 from minippl.backends.native.nest import Nest, accumulator
 from minippl.backends.native.recipes import lacking
-from minippl.backends.native.schedule import Fusion, Schedule
+from minippl.backends.native.schedule import Fusion, WorkOrder
 from minippl.backends.native.tape import Tape
 from minippl.backends.native.values import Cell, Values, flat_positions
 from minippl.graph import eigen, linalg, ode
@@ -58,7 +58,7 @@ class Unit:
     """What the blocks of one function share."""
 
     code: Function
-    layout: Layout = field(default_factory=Layout)
+    memory: Memory = field(default_factory=Memory)
     calls: list[CallSite] = field(default_factory=list)
 
 
@@ -72,14 +72,14 @@ class Block:
         order = topological(outputs, given)
         on_tape = len(order) > _MOST_NODES_COMPILED
         self.small = _SMALL_ON_A_TAPE if on_tape else _SMALL_IN_A_LOOP if in_loop else _SMALL
-        self.values = Tape(self.code, unit.layout) if on_tape else Values(self.code, unit.layout)
+        self.values = Tape(self.code, unit.memory) if on_tape else Values(self.code, unit.memory)
         self.items = items_read(order)
         for node, value in given.items():
             self.enter(node, value)
         for node in order:
             if node.op not in _WRITERS and not isinstance(node.op, ew.Elementwise):
                 raise lacking(node.op)
-        for step in Schedule(order, outputs, given, self.small):
+        for step in WorkOrder(order, outputs, given, self.small):
             if isinstance(step, Fusion):
                 Nest(step, self.values).write()
             elif isinstance(step.op, ew.Elementwise):
@@ -229,7 +229,7 @@ class Block:
         for wanted, result in zip(self.items[node], results):
             self.enter(wanted, solver.leave(result))
         for phrase, happened in zip(events, results[len(outputs) :]):
-            solver.values.add_into(self.unit.layout.counter(phrase), solver.values.cell(happened))
+            solver.values.add_into(self.unit.memory.counter(phrase), solver.values.cell(happened))
         solver.values.settle()
 
     def _call(self, node: Node) -> None:
@@ -282,7 +282,7 @@ def _by_key(writer: Callable[[Values, Node], Mapping[str, Given]]) -> Callable[[
     return write
 
 
-_WRITERS: dict[Op, Callable[[Block, Node], Any]] = {
+_WRITERS: dict[Op, Callable[[Block, Node], None]] = {
     **dict.fromkeys((CONSTANT, ITEM), lambda block, node: None),
     **dict.fromkeys((total, largest, total_log1p), Block._reduction),
     INPUT: Block._stray,

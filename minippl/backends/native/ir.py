@@ -29,8 +29,8 @@ class Module:
 
 
 @dataclass
-class Loop:
-    """A loop being written. The body reads `index` and `values`, and sets `values` anew."""
+class Scope:
+    """A loop or a branch being written. Its body reads `index` and `values`, and sets `values`."""
 
     index: str
     values: list[str]
@@ -93,13 +93,13 @@ class Function:
     @contextmanager
     def loop(
         self, start: Index, stop: Index, step: int = 1, carried: Sequence[tuple[str, str]] = ()
-    ) -> Iterator[Loop]:
+    ) -> Iterator[Scope]:
         """Like ``range(start, stop, step)``, but the body runs at least once."""
         before, head, after = self.label, self.fresh(), self.fresh()
         self.do(f"br label %{head}")
         self.begin(head)
         phis, names = self.mark(), ["%" + self.fresh() for _ in range(len(carried) + 1)]
-        loop = Loop(names[0], names[1:])
+        loop = Scope(names[0], names[1:])
         yield loop
         following = self.let(f"add nsw i64 {loop.index}, {step}")
         comparison = "slt" if step > 0 else "sgt"
@@ -111,12 +111,12 @@ class Function:
         self.begin(after)
 
     @contextmanager
-    def only_if(self, condition: str, carried: Sequence[tuple[str, str]] = ()) -> Iterator[Loop]:
+    def only_if(self, condition: str, carried: Sequence[tuple[str, str]] = ()) -> Iterator[Scope]:
         """Run the body if `condition` holds. Otherwise `values` stay as they were."""
         before, inside, after = self.label, self.fresh(), self.fresh()
         self.do(f"br i1 {condition}, label %{inside}, label %{after}")
         self.begin(inside)
-        branch = Loop("", [first for _, first in carried])
+        branch = Scope("", [first for _, first in carried])
         yield branch
         last = self.label
         self.do(f"br label %{after}")

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from minippl.backends.native.ir import NAN, Function, Index, Lanes, Loop, literal
+from minippl.backends.native.ir import NAN, Function, Index, Lanes, Scope, literal
 from minippl.backends.native.memory import WORK, Ref
 from minippl.backends.native.values import Values
 from minippl.graph.node import Node
@@ -24,7 +24,7 @@ def _fortran(values: Values, name: str, *args: str | int | float | Ref) -> None:
         if isinstance(arg, Ref):
             pointers.append(arg.address(code))
             continue
-        pointers.append(code.element(WORK, values.layout.slot()))
+        pointers.append(code.element(WORK, values.memory.slot()))
         if isinstance(arg, float):
             values.scalar.store(arg, pointers[-1])
         else:
@@ -41,7 +41,7 @@ def _entry(code: Function, matrix: Ref, i: Index, j: Index) -> str:
 @contextmanager
 def _span(
     code: Function, start: Index, stop: Index, carried: Sequence[tuple[str, str]] = ()
-) -> Iterator[Loop]:
+) -> Iterator[Scope]:
     """A loop that may run no times."""
     with code.only_if(code.let(f"icmp slt i64 {start}, {stop}"), carried) as branch:
         with code.loop(start, stop, 1, carried) as loop:

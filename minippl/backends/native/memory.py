@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def aligned_zeros(count: int) -> np.ndarray:
     return raw[start : start + count + WIDEST]
 
 
-class Layout:
+class Memory:
     """Hands out places in the two buffers. Numbers never enter the code, so it can be reused."""
 
     def __init__(self) -> None:
@@ -48,7 +49,7 @@ class Layout:
         self.counters: dict[str, int] = {}
         self._data_size = 0
         self._pieces: list[tuple[int, np.ndarray, type]] = []
-        self._known: dict[Any, tuple[int, Any]] = {}
+        self._known: dict[Hashable, tuple[int, np.ndarray | None]] = {}
 
     def slot(self) -> int:
         """Room for one double in the workspace."""
@@ -76,7 +77,7 @@ class Layout:
             self._known[key] = start * 8 // kind().itemsize, array
         return self._known[key][0]
 
-    def scalar(self, value: np.ndarray, key: Any) -> int:
+    def scalar(self, value: np.ndarray, key: Hashable) -> int:
         """Put one number in the data, once for each `key`."""
         if key not in self._known:
             self._pieces.append((self._data_size, value, float))

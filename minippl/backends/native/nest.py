@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -190,7 +189,7 @@ class Nest:
             *outer, _ = contiguous_steps((*rows.shape[:-1], padded(rows.shape[-1])))
             access.steps = (*outer[: self.axis], 1, *outer[self.axis :])
         kind = np.int32 if access.kind == "i32" else np.float64
-        access.offset = self.values.layout.rows(rows, kind)
+        access.offset = self.values.memory.rows(rows, kind)
 
     def _start(self, sinks: Sequence[Sink]) -> list[str]:
         """The first value of each register: one for a sum, and two for a product."""
@@ -289,7 +288,7 @@ class Nest:
 
     def _body(self, totals: list[str]) -> list[str]:
         v, scalar = self.v, self.values.scalar
-        self.computed: dict[Any, str] = {}
+        self.computed: dict[Node | tuple[Node, Shape], str] = {}
         self.mask = None
         for node in self.fusion.nodes:
             if node.op is GATHER:

@@ -13,7 +13,8 @@ from minippl.backends.native.block import Block, Given, Unit
 from minippl.backends.native.ir import Function, Module
 from minippl.backends.native.jit import MachineCode, compile_module
 from minippl.backends.native.memory import WIDEST, WORK, Ref, aligned_zeros
-from minippl.graph.external import CallContext, call_through_gate
+from minippl.graph.calls import CallContext
+from minippl.graph.external import call_through_gate
 from minippl.graph.gradient import gradient
 from minippl.graph.indexing import contiguous_steps
 from minippl.graph.node import Node, cost
@@ -56,9 +57,9 @@ class NativeProgram:
             start += output.size
         code.do("ret i32 0")
         code.finish()
-        self.data, self.calls, self.counters = unit.layout.data(), unit.calls, unit.layout.counters
+        self.data, self.calls, self.counters = unit.memory.data(), unit.calls, unit.memory.counters
         self.code: MachineCode | None = None
-        self._work_size, self._presets = unit.layout.work_size, unit.layout.presets
+        self._work_size, self._presets = unit.memory.work_size, unit.memory.presets
 
     @functools.cached_property
     def cost(self) -> int:
@@ -78,7 +79,7 @@ class NativeProgram:
             start += node.size
             if node.size > 1 and start + WIDEST > self.in_size:
                 # The caller's array has no slack for a vector to run into.
-                given[node] = copy = Ref(WORK, unit.layout.buffer(node.size), ref.steps)
+                given[node] = copy = Ref(WORK, unit.memory.buffer(node.size), ref.steps)
                 unit.code.copy(copy.address(unit.code), ref.address(unit.code), node.size)
         return given
 

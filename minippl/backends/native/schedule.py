@@ -45,7 +45,7 @@ def squeezed(shape: Shape) -> Shape:
     return tuple([n for n in shape if n != 1])
 
 
-class Schedule:
+class WorkOrder:
     """Steps that compute `outputs`: each is a `Fusion`, or a node to be computed on its own.
 
     Arrays of at most `small` elements are unrolled into scalars. Small loops go first, so that by

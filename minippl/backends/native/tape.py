@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from minippl.backends.native.ir import Function, Lanes
-from minippl.backends.native.memory import DATA, WORK, Layout
+from minippl.backends.native.memory import DATA, WORK, Memory
 from minippl.backends.native.recipes import lower
 from minippl.backends.native.values import Cell, Values
 from minippl.graph.elementwise import Elementwise, add, stop_gradient
@@ -21,15 +21,15 @@ _UNUSED = (0,) * _MOST_ARGUMENTS
 
 
 class Tape(Values):
-    def __init__(self, code: Function, layout: Layout):
-        super().__init__(code, layout)
+    def __init__(self, code: Function, memory: Memory):
+        super().__init__(code, memory)
         self._name = f"{code.name}.tape.{code.fresh()}"
         self._ops: dict[Elementwise, int] = {}
         self._pending: list[int] = []
         self._places: dict[object, int] = {}
 
     def apply(self, op: Elementwise, cells: list[Cell]) -> Cell:
-        result = self.layout.slot()
+        result = self.memory.slot()
         self._record(op, result, cells)
         return result
 
@@ -46,14 +46,14 @@ class Tape(Values):
     def _place(self, value: Cell) -> int:
         assert isinstance(value, str)
         if value not in self._places:
-            self._places[value] = self.layout.slot()
+            self._places[value] = self.memory.slot()
             self.scalar.store(value, self.code.element(WORK, self._places[value]))
         return self._places[value]
 
     def number(self, node: Node, position: int) -> Cell:
         if (node, position) not in self._places:
-            place = self._places[node, position] = self.layout.slot()
-            self.layout.presets[place] = node.value.flat[position]
+            place = self._places[node, position] = self.memory.slot()
+            self.memory.presets[place] = node.value.flat[position]
         return self._places[node, position]
 
     def read(self, pointer: str, offset: int) -> Cell:
@@ -74,7 +74,7 @@ class Tape(Values):
     def settle(self) -> None:
         if self._pending:
             words, self._pending = np.array(self._pending, np.int32), []
-            start = self.code.element(DATA, self.layout.rows(words, np.int32), "i32")
+            start = self.code.element(DATA, self.memory.rows(words, np.int32), "i32")
             self.code.call("void", self._name, ("ptr", start), ("i64", words.size), ("ptr", WORK))
             self._define()
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from minippl.backends.native.ir import Function, Index, Lanes, literal
-from minippl.backends.native.memory import DATA, WORK, Layout, Ref
+from minippl.backends.native.memory import DATA, WORK, Memory, Ref
 from minippl.backends.native.recipes import lower
 from minippl.graph.elementwise import Elementwise
 from minippl.graph.indexing import contiguous_steps
@@ -32,8 +32,8 @@ def flat_positions(shape: Shape, steps: Shape) -> list[int]:
 class Values:
     """Scalars are computed by instructions of their own here, and by an interpreter in `Tape`."""
 
-    def __init__(self, code: Function, layout: Layout):
-        self.code, self.layout, self.scalar = code, layout, Lanes(code, 1)
+    def __init__(self, code: Function, memory: Memory):
+        self.code, self.memory, self.scalar = code, memory, Lanes(code, 1)
         self.cells: dict[Node, list[Cell]] = {}
         self.refs: dict[Node, Ref] = {}
 
@@ -59,7 +59,7 @@ class Values:
         value = node.value.flat[position]
         if not node.shape and value in _LITERALS:
             return literal(value)
-        return self.read(DATA, self.layout.scalar(value, (node, position)))
+        return self.read(DATA, self.memory.scalar(value, (node, position)))
 
     def read(self, pointer: str, offset: int) -> Cell:
         return self.scalar.load(self.code.element(pointer, offset))
@@ -85,14 +85,14 @@ class Values:
         return [self.operand(cell) for cell in self.all_cells(node)]
 
     def new_buffer(self, shape: Shape) -> Ref:
-        return Ref(WORK, self.layout.buffer(math.prod(shape)), contiguous_steps(shape))
+        return Ref(WORK, self.memory.buffer(math.prod(shape)), contiguous_steps(shape))
 
     def ref(self, node: Node) -> Ref:
         """`node` in memory, with any steps."""
         self.settle()
         if node not in self.refs:
             if node.value is not None:
-                offset = self.layout.rows(np.reshape(node.value, -1))
+                offset = self.memory.rows(np.reshape(node.value, -1))
                 self.refs[node] = Ref(DATA, offset, contiguous_steps(node.shape))
             else:
                 self.refs[node] = self.copy_of(node)

@@ -8,33 +8,34 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
+from numpy.typing import DTypeLike
 
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import indexing
 from minippl.graph.codes import note_missing_codes, note_row_pick
-from minippl.graph.data import labels_after_index, library_of
+from minippl.graph.data import labels_after_index, labels_of_axes, library_of, unwrap
 from minippl.graph.dispatch import refuse
 from minippl.graph.node import ONE, Node, constant, full
 from minippl.graph.numpy_calls.table import cast, implements
 from minippl.graph.traced import (
+    Tensor,
     Traced,
     as_node,
     as_traced,
     is_traced,
     is_truth,
     labels_on,
-    plain_key,
 )
 
 
-def _skeleton(x: Any) -> np.ndarray:
+def _skeleton(x: Tensor) -> np.ndarray:
     """An array of the shape of `x` that takes no memory, for NumPy to check arguments on."""
     return np.broadcast_to(False, x.shape)
 
 
 def _moving(original: Callable[..., Any]) -> Callable[..., Any]:
-    def moved(a: Any, *args: Any, **options: Any) -> Any:
+    def moved(a: Tensor, *args: Any, **options: Any) -> Tensor:
         if is_traced([*args, *options.values()]):
             refuse(f"np.{original.__name__} with a traced size or position")
         a = as_traced(a)
@@ -59,7 +60,7 @@ def _moving(original: Callable[..., Any]) -> Callable[..., Any]:
 def _padding(original: Callable[..., Any]) -> Callable[..., Any]:
     """For functions that move elements and fill the rest with zeros."""
 
-    def moved(a: Any, *args: Any, **options: Any) -> Traced:
+    def moved(a: Tensor, *args: Any, **options: Any) -> Traced:
         node = as_node(a)
         found = original(indexing.positions_in(node) + 1, *args, **options)
         return Traced(ew.where(found > 0, indexing.select(node, np.maximum(found - 1, 0)), 0))
@@ -79,7 +80,7 @@ for _original in np.diag, np.diagflat:
 
 
 def _reshaping(original: Callable[..., Any]) -> Callable[..., Any]:
-    def reshaped(a: Any, *args: Any, **options: Any) -> Any:
+    def reshaped(a: Tensor, *args: Any, **options: Any) -> Tensor:
         a = as_traced(a)
         return _reshape(a, original(_skeleton(a), *args, **options).shape)
 
@@ -115,7 +116,9 @@ def _ravel(a: Traced, order: Any = "C") -> Traced:
 def _transpose(a: Traced, axes: Any = None) -> Traced:
     order = range(a.ndim)[::-1] if axes is None else normalize_axis_tuple(axes, a.ndim)
     np.transpose(_skeleton(a), order)
-    return a.viewed(indexing.transpose(a.node, order), lambda array: array.transpose(order))
+    result = a.viewed(indexing.transpose(a.node, order), lambda array: array.transpose(order))
+    result.labels = labels_of_axes(a.labels, a.ndim, order)
+    return result
 
 
 def _permuting(original: Callable[..., Any]) -> Callable[..., Any]:
@@ -132,27 +135,29 @@ for _original in np.swapaxes, np.moveaxis, np.matrix_transpose, np.linalg.matrix
 
 
 @implements(np.broadcast_to)
-def _broadcast_to(array: Any, shape: Any) -> Traced:
+def _broadcast_to(array: Tensor, shape: Any) -> Traced:
     node = as_node(array)
     spread = indexing.broadcast_to(node, np.broadcast_to(_skeleton(node), shape).shape)
     return Traced(spread, None, is_truth(array))
 
 
 @implements(np.broadcast_arrays)
-def _broadcast_arrays(*arrays: Any) -> tuple[Any, ...]:
+def _broadcast_arrays(*arrays: Tensor) -> tuple[Any, ...]:
     shape = ew.common_shape([as_node(x) for x in arrays])
     return tuple(np.broadcast_to(x, shape) for x in arrays)
 
 
 @implements(np.meshgrid)
-def _meshgrid(*vectors: Any, **options: Any) -> tuple[Any, ...]:
+def _meshgrid(*vectors: Tensor, **options: Any) -> tuple[Any, ...]:
     flat = [as_traced(x).ravel() for x in vectors]
     grids = np.meshgrid(*[np.arange(x.size) for x in flat], **options)
     return tuple(x[grid] for x, grid in zip(flat, grids))
 
 
 @implements(np.concatenate)
-def _concatenate(arrays: Any, axis: int | None = 0, dtype: Any = None) -> Traced:
+def _concatenate(
+    arrays: Sequence[Tensor], axis: int | None = 0, dtype: DTypeLike | None = None
+) -> Traced:
     nodes = [as_node(x) for x in arrays]
     if axis is None:
         return cast(Traced(indexing.flatten_all(nodes), None, is_truth(arrays)), dtype)
@@ -162,7 +167,7 @@ def _concatenate(arrays: Any, axis: int | None = 0, dtype: Any = None) -> Traced
 
 
 @implements(np.stack)
-def _stack(arrays: Any, axis: int = 0, dtype: Any = None) -> Traced:
+def _stack(arrays: Sequence[Tensor], axis: int = 0, dtype: DTypeLike | None = None) -> Traced:
     nodes = [as_node(x) for x in arrays]
     if len(shapes := {x.shape for x in nodes}) > 1:
         raise ModelError(f"np.stack needs arrays of one shape, not {sorted(shapes)}.")
@@ -171,13 +176,13 @@ def _stack(arrays: Any, axis: int = 0, dtype: Any = None) -> Traced:
 
 
 @implements(np.hstack)
-def _hstack(arrays: Any) -> Traced:
+def _hstack(arrays: Sequence[Tensor]) -> Traced:
     pieces = [np.atleast_1d(as_traced(x)) for x in arrays]
     return _concatenate(pieces, 0 if pieces[0].ndim == 1 else 1)
 
 
 @implements(np.column_stack)
-def _column_stack(arrays: Any) -> Traced:
+def _column_stack(arrays: Sequence[Tensor]) -> Traced:
     pieces = [as_traced(x) for x in arrays]
     return _concatenate([x.reshape(-1, 1) if x.ndim < 2 else x for x in pieces], 1)
 
@@ -193,7 +198,7 @@ class _Pool:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
 
-    def add(self, x: Any) -> np.ndarray:
+    def add(self, x: Tensor) -> np.ndarray:
         start = sum(node.size for node in self.nodes)
         self.nodes.append(as_node(x))
         return start + indexing.positions_in(self.nodes[-1])
@@ -203,23 +208,25 @@ class _Pool:
 
 
 @implements(np.block)
-def _block(arrays: Any) -> Traced:
+def _block(arrays: Sequence[Tensor]) -> Traced:
     pool = _Pool()
 
-    def entered(x: Any) -> Any:
+    def entered(x: Tensor) -> Tensor:
         return [entered(part) for part in x] if isinstance(x, list) else pool.add(x)
 
     return pool.at(np.block(entered(arrays)))
 
 
 @implements(np.insert)
-def _insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> Traced:
+def _insert(arr: Tensor, obj: Any, values: Tensor, axis: int | None = None) -> Traced:
     pool = _Pool()
     return pool.at(np.insert(pool.add(arr), obj, pool.add(values), axis))
 
 
 @implements(np.pad)
-def _pad(array: Any, pad_width: Any, mode: Any = "constant", constant_values: Any = 0) -> Traced:
+def _pad(
+    array: Tensor, pad_width: Any, mode: Any = "constant", constant_values: Tensor = 0
+) -> Traced:
     pool = _Pool()
     own = pool.add(array)
     if mode == "constant":
@@ -240,12 +247,14 @@ def _triu(m: Traced, k: int = 0) -> Traced:
 
 
 @implements(np.fill_diagonal)
-def _fill_diagonal(a: Any, val: Any) -> None:
+def _fill_diagonal(a: Tensor, val: Tensor) -> None:
     a[np.diag_indices(min(a.shape), a.ndim)] = val
 
 
 @implements(np.full_like)
-def _full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Traced:
+def _full_like(
+    a: Tensor, fill_value: Tensor, dtype: DTypeLike | None = None, shape: Any = None
+) -> Traced:
     filled = _broadcast_to(fill_value, np.shape(a) if shape is None else shape)
     return filled.astype(a.dtype if dtype is None else dtype)
 
@@ -258,6 +267,38 @@ implements(np.copyto)(lambda dst, src, where=True: dst.fill(np.where(where, as_t
 implements(np.diag_indices_from)(lambda arr: np.diag_indices_from(_skeleton(arr)))
 implements(np.tril_indices_from)(lambda arr, k=0: np.tril_indices_from(_skeleton(arr), k))
 implements(np.triu_indices_from)(lambda arr, k=0: np.triu_indices_from(_skeleton(arr), k))
+
+
+def plain_key(key: Any) -> Any:
+    """An index with lists and labelled arrays made into NumPy arrays."""
+    if isinstance(key, tuple):
+        return tuple(plain_key(k) for k in key)
+    if indexing.is_basic(key):
+        return key
+    if isinstance(key, Traced):
+        if key.node.value is None:
+            raise ModelError(
+                "Which elements are meant cannot depend on a latent value here, since shapes are "
+                "fixed. Use np.where(condition, a, b)."
+            )
+        return key.node.value.astype(bool if key.boolean else np.intp)
+    array = unwrap(key)
+    if array.dtype == object and all(isinstance(k, int | np.integer) for k in array.flat):
+        array = np.array(array.tolist())
+    if array.size and array.dtype.kind not in "biu":
+        raise ModelError(
+            f"An index must be integers or booleans, but this one has {array.flat[0]}. Use "
+            ".astype(int), or pandas.factorize for categories, and drop missing values first."
+        )
+    return array if array.size else array.astype(np.intp)
+
+
+@implements("assigned")
+def _assigned(old: Node, places: np.ndarray, key: object, new: Node) -> Node:
+    """`old` after ``view[key] = new``, where `places` has the view's positions in it."""
+    chosen, places = indexing.positions_in(old), places[plain_key(key)]
+    chosen.flat[places] = old.size + indexing.assigned_positions(new, places.shape)
+    return indexing.select(indexing.flatten_all([old, new]), chosen)
 
 
 @implements("getitem")
@@ -317,7 +358,7 @@ def _axis_of(key: Sequence[Any], k: int, ndim: int) -> int:
 
 
 @implements(np.take)
-def take(a: Any, indices: Any, axis: int | None = None) -> Traced:
+def take(a: Tensor, indices: Tensor, axis: int | None = None) -> Traced:
     a = as_traced(a).ravel() if axis is None and np.ndim(a) != 1 else as_traced(a)
     if is_truth(indices):
         indices = as_traced(indices).astype(int)
@@ -325,7 +366,7 @@ def take(a: Any, indices: Any, axis: int | None = None) -> Traced:
 
 
 @implements(np.take_along_axis)
-def take_along_axis(arr: Any, indices: Any, axis: int = -1) -> Traced:
+def take_along_axis(arr: Tensor, indices: Tensor, axis: int = -1) -> Traced:
     arr = as_traced(arr)
     key: list[Any] = list(np.indices(arr.shape, sparse=True))
     key[axis] = indices
@@ -333,17 +374,17 @@ def take_along_axis(arr: Any, indices: Any, axis: int = -1) -> Traced:
 
 
 @implements(np.choose)
-def _choose(a: Any, choices: Any) -> Traced:
+def _choose(a: Tensor, choices: Sequence[Tensor]) -> Traced:
     index, *options = _broadcast_arrays(as_traced(a).astype(int), *choices)
     return take_along_axis(_stack(options), index[None], 0)[0]
 
 
 @implements(np.compress)
-def _compress(condition: Any, a: Any, axis: int | None = None) -> Traced:
+def _compress(condition: Tensor, a: Tensor, axis: int | None = None) -> Traced:
     return take(a, np.flatnonzero(plain_key(condition)), axis)
 
 
-def added_at(shape: tuple[int, ...], key: Any, values: Any) -> Node:
+def added_at(shape: tuple[int, ...], key: Any, values: Tensor) -> Node:
     """Zeros, with `values` added at `key` as often as it names each place."""
     places = np.asarray(indexing.positions_in(full(shape, 0))[plain_key(key)])
     spread = _broadcast_to(values, places.shape).node
@@ -351,7 +392,7 @@ def added_at(shape: tuple[int, ...], key: Any, values: Any) -> Node:
 
 
 @implements("add.at")
-def _add_at(a: Any, indices: Any, b: Any) -> None:
+def _add_at(a: Tensor, indices: Tensor, b: Tensor) -> None:
     if not isinstance(a, Traced):
         raise ModelError(
             "A traced value cannot be added into a plain NumPy array. Use "
@@ -361,6 +402,6 @@ def _add_at(a: Any, indices: Any, b: Any) -> None:
 
 
 @implements(np.bincount)
-def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Traced:
+def _bincount(x: Tensor, weights: Tensor = None, minlength: int = 0) -> Traced:
     bins = np.bincount(plain_key(x), minlength=operator.index(minlength))
     return Traced(added_at(bins.shape, x, weights))

@@ -5,19 +5,22 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from minippl.errors import ModelError
 from minippl.graph.indexing import gather
-from minippl.graph.numpy_calls.table import cast, implements
-from minippl.graph.traced import Traced, as_node, as_traced, as_value, is_traced
+from minippl.graph.numpy_calls.table import Axis, cast, implements
+from minippl.graph.traced import Tensor, Traced, as_node, as_traced, as_value, is_traced
 
 
-def _part(a: Any, axis: int, start: int | None, stop: int | None) -> Any:
+def _part(a: Tensor, axis: int, start: int | None, stop: int | None) -> Tensor:
     return a[(*[slice(None)] * (axis % a.ndim), slice(start, stop))]
 
 
 @implements(np.diff)
-def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
+def _diff(
+    a: Tensor, n: int = 1, axis: int = -1, prepend: Tensor = None, append: Tensor = None
+) -> Tensor:
     a = as_traced(a)
     edge = [1 if k == axis % a.ndim else length for k, length in enumerate(a.shape)]
     pieces = [as_traced(x) for x in (prepend, a, append) if x is not None]
@@ -32,7 +35,7 @@ implements(np.ediff1d)(lambda ary: _diff(ary.ravel()))
 
 
 @implements(np.gradient)
-def _gradient(f: Any, *spacings: Any, axis: Any = None) -> Any:
+def _gradient(f: Any, *spacings: Tensor, axis: Axis = None) -> Tensor:
     f = as_traced(f)
     axes = range(f.ndim) if axis is None else np.atleast_1d(axis).tolist()
     spacings = spacings if len(spacings) > 1 else (spacings or (1.0,)) * len(axes)
@@ -40,7 +43,7 @@ def _gradient(f: Any, *spacings: Any, axis: Any = None) -> Any:
     return found if len(found) > 1 else found[0]
 
 
-def _slopes(f: Any, spacing: Any, axis: int) -> Any:
+def _slopes(f: Any, spacing: Tensor, axis: int) -> Tensor:
     widths = np.diff(spacing) if spacing.ndim else spacing * np.ones(f.shape[axis] - 1)
     slopes, before, after = _diff(np.moveaxis(f, axis, -1)) / widths, widths[:-1], widths[1:]
     middle = (slopes[..., :-1] * after + slopes[..., 1:] * before) / (before + after)
@@ -48,7 +51,7 @@ def _slopes(f: Any, spacing: Any, axis: int) -> Any:
 
 
 @implements(np.trapezoid)
-def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+def _trapezoid(y: Tensor, x: Tensor = None, dx: Tensor = 1.0, axis: int = -1) -> Tensor:
     y = np.moveaxis(as_traced(y), axis, -1)
     if x is not None:
         x = as_value(x)
@@ -58,14 +61,14 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
 
 @implements(np.linspace)
 def _linspace(
-    start: Any,
-    stop: Any,
+    start: Tensor,
+    stop: Tensor,
     num: int = 50,
     endpoint: bool = True,
     retstep: bool = False,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     axis: int = 0,
-) -> Any:
+) -> Tensor:
     start, stop = np.broadcast_arrays(as_traced(start), as_traced(stop))
     counts = np.arange(num).reshape((-1,) + (1,) * start.ndim)
     gaps = max(num - endpoint, 1)
@@ -88,14 +91,14 @@ implements(np.geomspace)(
 )
 
 
-def _at(vector: Any, positions: Any) -> Any:
+def _at(vector: Tensor, positions: Tensor) -> Tensor:
     return Traced(gather(as_node(vector), as_node(positions)))
 
 
 @implements(np.searchsorted)
-def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+def _searchsorted(a: Tensor, v: Tensor, side: str = "left") -> Tensor:
     a, v = as_traced(a), as_value(v)
-    count: Any = np.zeros(v.shape)
+    count: Tensor = np.zeros(v.shape)
     for power in reversed(range(a.size.bit_length())):
         further = count + 2**power
         entry = _at(a, further - 1)
@@ -109,7 +112,7 @@ implements(np.digitize)(
 )
 
 
-def _increasing(points: Any) -> Any:
+def _increasing(points: Tensor) -> Tensor:
     points = as_value(points)
     if points.ndim != 1 or not points.size:
         raise ModelError(f"A grid must be a vector with some points, not of shape {points.shape}.")
@@ -120,8 +123,13 @@ def _increasing(points: Any) -> Any:
 
 @implements(np.interp)
 def _interp(
-    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
-) -> Any:
+    x: Tensor,
+    xp: Tensor,
+    fp: Tensor,
+    left: Tensor = None,
+    right: Tensor = None,
+    period: Tensor = None,
+) -> Tensor:
     if period is not None:
         xp = as_value(xp) % period
         xp, fp = np.sort(xp), as_traced(fp)[np.argsort(xp)]
@@ -138,7 +146,7 @@ def _interp(
 
 
 @implements(np.polyval)
-def _polyval(p: Any, x: Any) -> Any:
+def _polyval(p: Tensor, x: Tensor) -> Tensor:
     x = as_value(x)
     value = np.zeros(x.shape)
     for k, coefficient in enumerate(as_value(p)):
@@ -147,13 +155,13 @@ def _polyval(p: Any, x: Any) -> Any:
 
 
 @implements(np.vander)
-def _vander(x: Any, N: int | None = None, increasing: bool = False) -> Any:
+def _vander(x: Tensor, N: int | None = None, increasing: bool = False) -> Tensor:
     columns = [x**k for k in range(len(x) if N is None else N)]
     return np.stack(columns if increasing else columns[::-1], axis=1)
 
 
 @implements(np.convolve)
-def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
+def _convolve(a: Tensor, v: Tensor, mode: str = "full") -> Tensor:
     short, long = sorted((as_traced(a).ravel(), as_traced(v).ravel()), key=len)
     m = len(short)
     margins = {"full": (m - 1, m - 1), "same": (m // 2, (m - 1) // 2), "valid": (0, 0)}[mode]
@@ -164,12 +172,12 @@ def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
 implements(np.correlate)(lambda a, v, mode="valid": _correlate(as_traced(a), as_traced(v), mode))
 
 
-def _correlate(a: Any, v: Any, mode: str) -> Any:
+def _correlate(a: Tensor, v: Tensor, mode: str) -> Tensor:
     return _convolve(a, v[::-1], mode) if len(a) >= len(v) else _correlate(v, a, mode)[::-1]
 
 
 @implements(np.apply_along_axis)
-def _apply_along_axis(func1d: Any, axis: int, arr: Any, *args: Any, **options: Any) -> Any:
+def _apply_along_axis(func1d: Any, axis: int, arr: Tensor, *args: Any, **options: Any) -> Tensor:
     rows = np.moveaxis(arr, axis, -1)
     results = np.stack([func1d(row, *args, **options) for row in rows.reshape(-1, rows.shape[-1])])
     results = results.reshape(rows.shape[:-1] + results.shape[1:])

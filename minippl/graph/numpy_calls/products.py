@@ -16,9 +16,9 @@ from minippl.graph import elementwise as ew
 from minippl.graph.dispatch import UFUNCS, refuse
 from minippl.graph.indexing import Stride, broadcast_to, contiguous_steps, reshape, transpose, view
 from minippl.graph.node import Node, constant
-from minippl.graph.numpy_calls.table import axes_of, implements
+from minippl.graph.numpy_calls.table import Axis, axes_of, implements
 from minippl.graph.reductions import total
-from minippl.graph.traced import Traced, as_node, as_traced, as_value, call_ufunc, is_traced
+from minippl.graph.traced import Tensor, Traced, as_node, as_traced, as_value, call_ufunc, is_traced
 
 _LARGEST_PLAIN_PRODUCT = 30
 
@@ -54,7 +54,7 @@ implements(np.linalg.matmul)(np.matmul)
 
 
 @implements(np.tensordot)
-def _tensordot(a: Any, b: Any, axes: Any = 2) -> Traced:
+def _tensordot(a: Tensor, b: Tensor, axes: Any = 2) -> Traced:
     left, right = as_node(a), as_node(b)
     pair = (range(-axes, 0), range(axes)) if isinstance(axes, int) else axes
     inner = [[k % x.ndim for k in np.atleast_1d(own)] for x, own in zip((left, right), pair)]
@@ -71,7 +71,7 @@ def _tensordot(a: Any, b: Any, axes: Any = 2) -> Traced:
 
 
 @implements(np.dot)
-def _dot(a: Any, b: Any) -> Any:
+def _dot(a: Tensor, b: Tensor) -> Tensor:
     ranks = as_traced(a).ndim, as_traced(b).ndim
     if 0 in ranks:
         return call_ufunc("multiply", (a, b))
@@ -79,7 +79,7 @@ def _dot(a: Any, b: Any) -> Any:
 
 
 @implements(np.inner)
-def _inner(a: Any, b: Any) -> Any:
+def _inner(a: Tensor, b: Tensor) -> Tensor:
     return _tensordot(a, b, (-1, -1)) if np.ndim(a) and np.ndim(b) else _dot(a, b)
 
 
@@ -91,7 +91,7 @@ implements(np.linalg.multi_dot)(lambda arrays: functools.reduce(np.matmul, array
 
 
 @implements(np.kron)
-def _kron(a: Any, b: Any) -> Any:
+def _kron(a: Tensor, b: Tensor) -> Tensor:
     a, b = as_traced(a), as_traced(b)
     left, right = ((1,) * (max(a.ndim, b.ndim) - x.ndim) + x.shape for x in (a, b))
     spread = a.reshape([k for n in left for k in (n, 1)])
@@ -101,7 +101,7 @@ def _kron(a: Any, b: Any) -> Any:
 
 
 @implements(np.cross)
-def _cross(a: Any, b: Any) -> Any:
+def _cross(a: Tensor, b: Tensor) -> Tensor:
     a, b, following, preceding = as_traced(a), as_traced(b), [1, 2, 0], [2, 0, 1]
     if a.shape[-1:] != (3,) or b.shape[-1:] != (3,):
         refuse("np.cross of vectors whose length is not 3")
@@ -117,7 +117,7 @@ def _along(x: Node, own: str, letters: Sequence[str]) -> Node:
 
 
 @implements(np.einsum)
-def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Traced:
+def _einsum(subscripts: object, *operands: Tensor, optimize: object = False) -> Traced:
     if not isinstance(subscripts, str):
         refuse("np.einsum without a string of subscripts")
     nodes = [as_node(x) for x in operands]
@@ -143,7 +143,7 @@ def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Traced:
     return Traced(_along(product, have, result))
 
 
-def square_matrices(a: Any, caller: str) -> Node:
+def square_matrices(a: Tensor, caller: str) -> Node:
     node = as_node(a)
     if node.ndim < 2 or node.shape[-1] != node.shape[-2]:
         raise ModelError(f"{caller} needs a square matrix, not an array of shape {node.shape}.")
@@ -151,13 +151,13 @@ def square_matrices(a: Any, caller: str) -> Node:
 
 
 @implements(np.linalg.cholesky)
-def _cholesky(a: Any, upper: bool = False) -> Any:
+def _cholesky(a: Tensor, upper: bool = False) -> Tensor:
     matrices = square_matrices(a.mT if upper else a, "np.linalg.cholesky")
     lower = Traced(linalg.over_batches(lambda m: [linalg.cholesky(m)], matrices)[0])
     return lower.mT if upper else lower
 
 
-def solved(solver: Any, matrices: Node, b: Any) -> Traced:
+def solved(solver: Any, matrices: Node, b: Tensor) -> Traced:
     """Apply ``solver(matrix, columns)`` to a vector, a matrix or stacks of matrices."""
     right = as_node(b)
     columns = reshape(right, (right.size, 1)) if right.ndim == 1 else right
@@ -168,12 +168,12 @@ def solved(solver: Any, matrices: Node, b: Any) -> Traced:
 
 
 @implements(np.linalg.solve)
-def _solve(a: Any, b: Any) -> Traced:
+def _solve(a: Tensor, b: Tensor) -> Traced:
     return solved(lambda m, c: linalg.solve(m, c)[0], square_matrices(a, "np.linalg.solve"), b)
 
 
 @implements(np.linalg.inv)
-def _inv(a: Any) -> Traced:
+def _inv(a: Tensor) -> Traced:
     return _solve(a, np.eye(square_matrices(a, "np.linalg.inv").shape[-1]))
 
 
@@ -183,7 +183,7 @@ class SlogdetResult(NamedTuple):
 
 
 @implements(np.linalg.slogdet)
-def _slogdet(a: Any) -> SlogdetResult:
+def _slogdet(a: Tensor) -> SlogdetResult:
     matrices = square_matrices(a, "np.linalg.slogdet")
     column = broadcast_to(constant(0.0), (matrices.shape[-1], 1))
     results = linalg.over_batches(lambda m: linalg.solve(m, column)[1:], matrices)
@@ -191,7 +191,7 @@ def _slogdet(a: Any) -> SlogdetResult:
 
 
 @implements(np.linalg.det)
-def _det(a: Any) -> Any:
+def _det(a: Tensor) -> Tensor:
     sign, size = _slogdet(a)
     return Traced(sign.node * ew.exp(size.node))
 
@@ -202,7 +202,7 @@ class EighResult(NamedTuple):
 
 
 @implements(np.linalg.eigh)
-def _eigh(a: Any, UPLO: str = "L") -> EighResult:
+def _eigh(a: Tensor, UPLO: str = "L") -> EighResult:
     matrices = square_matrices(a.mT if UPLO.upper() == "U" else a, "np.linalg.eigh")
     return EighResult(*map(Traced, linalg.over_batches(eigen.eigh, matrices)))
 
@@ -211,14 +211,14 @@ implements(np.linalg.eigvalsh)(lambda a, UPLO="L": _eigh(a, UPLO).eigenvalues)
 
 
 @implements(np.polyfit)
-def _polyfit(x: Any, y: Any, deg: int) -> Any:
+def _polyfit(x: Tensor, y: Tensor, deg: int) -> Tensor:
     if is_traced(x):
         refuse("np.polyfit with a latent x")
     return np.polyfit(as_value(x), np.eye(len(x)), deg) @ as_traced(y)
 
 
 @implements(np.linalg.matrix_power)
-def _matrix_power(a: Any, n: int) -> Any:
+def _matrix_power(a: Tensor, n: int) -> Tensor:
     if n < 0:
         return _matrix_power(_inv(a), -n)
     if n <= 1:
@@ -228,13 +228,15 @@ def _matrix_power(a: Any, n: int) -> Any:
 
 
 @implements(np.linalg.norm)
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(
+    x: Tensor, ord: float | str | None = None, axis: Axis = None, keepdims: bool = False
+) -> Tensor:
     axes = axes_of(axis, x.ndim)
     if ord in (None, "fro") or (ord == 2 and len(axes) == 1):
         squares = np.sum(x**2, axes, keepdims=keepdims)
         # The slope of the root is infinite at zero, where that of the norm is taken to be zero.
         return np.where(squares == 0, 0, np.sqrt(squares))
-    if len(axes) != 1:
+    if len(axes) != 1 or isinstance(ord, str):
         refuse(f"np.linalg.norm of a matrix with ord={ord!r}")
     if ord in (np.inf, -np.inf):
         return (np.max if ord > 0 else np.min)(abs(x), axes, keepdims=keepdims)

@@ -6,15 +6,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import loops, reductions
+from minippl.graph.data import labels_of_axes
 from minippl.graph.dispatch import refuse
 from minippl.graph.indexing import Part, broadcast_to, reshape, scatter, stack
 from minippl.graph.node import Node, full
-from minippl.graph.numpy_calls.table import axes_of, cast, implements, size_of
-from minippl.graph.traced import Traced, as_node, as_traced
+from minippl.graph.numpy_calls.table import Axis, axes_of, cast, implements, size_of
+from minippl.graph.traced import Tensor, Traced, as_node, as_traced, labels_on
 
 Axes = tuple[int, ...]
 
@@ -26,13 +28,13 @@ def _reduction(
     reduce: Callable[[Node, Axes], Node], neutral: float, boolean: bool = False
 ) -> Callable[..., Any]:
     def reduced(
-        a: Any,
-        axis: Any = None,
-        dtype: Any = None,
+        a: Tensor,
+        axis: Axis = None,
+        dtype: DTypeLike | None = None,
         *,
         keepdims: bool = False,
-        where: Any = True,
-        initial: Any = None,
+        where: Tensor = True,
+        initial: Tensor = None,
     ) -> Traced:
         node = ew.where(as_node(where), cast(a, dtype).node, neutral)
         axes = axes_of(axis, node.ndim)
@@ -40,13 +42,16 @@ def _reduction(
         if initial is not None:
             result = reduce(stack([result, broadcast_to(as_node(initial), result.shape)]), (0,))
         kept = reductions.kept_shape(node.shape, axes)
-        return cast(Traced(reshape(result, kept) if keepdims else result, None, boolean), dtype)
+        if keepdims:
+            return cast(Traced(reshape(result, kept), None, boolean), dtype)
+        left = [axis for axis in range(node.ndim) if axis not in axes]
+        return cast(Traced(result, labels_of_axes(labels_on(a), node.ndim, left), boolean), dtype)
 
     return reduced
 
 
 def _running(op: ew.Elementwise, first: float) -> Callable[..., Any]:
-    def running(a: Any, axis: int | None = None, dtype: Any = None) -> Any:
+    def running(a: Tensor, axis: int | None = None, dtype: DTypeLike | None = None) -> Tensor:
         a = cast(a, bool if op.boolean else dtype)
         a = a.ravel() if axis is None and a.ndim != 1 else a
         rows = np.moveaxis(a, axis or 0, 0)
@@ -115,21 +120,21 @@ for _name, _reduce, _accumulate in (
 
 
 @implements(np.mean)
-def _mean(a: Any, axis: Any = None, dtype: Any = None, **options: Any) -> Any:
+def _mean(a: Tensor, axis: Axis = None, dtype: DTypeLike | None = None, **options: Any) -> Tensor:
     count = total(np.broadcast_to(1.0, a.shape), axis, **options)
     return cast(total(a, axis, dtype, **options) / count, dtype)
 
 
 @implements(np.var)
 def _var(
-    a: Any,
-    axis: Any = None,
-    dtype: Any = None,
+    a: Tensor,
+    axis: Axis = None,
+    dtype: DTypeLike | None = None,
     *,
     ddof: float = 0,
     keepdims: bool = False,
-    where: Any = True,
-) -> Any:
+    where: Tensor = True,
+) -> Tensor:
     if dtype is not None and np.dtype(dtype).kind != "f":
         refuse(f"A variance with dtype={np.dtype(dtype)}")
     squares = (a - _mean(a, axis, keepdims=True, where=where)) ** 2
@@ -138,7 +143,9 @@ def _var(
 
 
 @implements(np.cov)
-def _cov(m: Any, y: Any = None, rowvar: bool = True, bias: bool = False, ddof: Any = None) -> Any:
+def _cov(
+    m: Tensor, y: Tensor = None, rowvar: bool = True, bias: bool = False, ddof: int | None = None
+) -> Tensor:
     tables = [as_traced(x) for x in (m, y) if x is not None]
     rows = np.vstack([x if rowvar else x.T for x in tables])
     centred = rows - _mean(rows, 1, keepdims=True)
@@ -146,14 +153,14 @@ def _cov(m: Any, y: Any = None, rowvar: bool = True, bias: bool = False, ddof: A
 
 
 @implements(np.corrcoef)
-def _corrcoef(x: Any, y: Any = None, rowvar: bool = True) -> Any:
+def _corrcoef(x: Tensor, y: Tensor = None, rowvar: bool = True) -> Tensor:
     covariance = _cov(x, y, rowvar)
     scales = np.sqrt(np.diag(covariance) if covariance.ndim else covariance)
     return covariance / np.multiply.outer(scales, scales)
 
 
 @implements(np.average)
-def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
+def _average(a: Tensor, axis: Axis = None, weights: Tensor = None) -> Tensor:
     a = as_traced(a)
     if weights is None:
         return _mean(a, axis)
@@ -179,16 +186,16 @@ implements(np.allclose)(lambda *args, **options: every(np.isclose(*args, **optio
 
 
 @implements(np.trace)
-def _trace(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Any:
+def _trace(a: Tensor, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Tensor:
     return total(np.diagonal(a, offset, axis1, axis2), -1)
 
 
-def _last(a: Any, axis: int | None) -> Any:
+def _last(a: Tensor, axis: int | None) -> Tensor:
     return a.ravel() if axis is None else np.moveaxis(a, axis, -1)
 
 
 def _with_keepdims(function: Callable[..., Any], axis_place: int) -> Callable[..., Any]:
-    def kept(a: Any, *args: Any, keepdims: bool = False, **options: Any) -> Any:
+    def kept(a: Tensor, *args: Any, keepdims: bool = False, **options: Any) -> Tensor:
         result = function(a, *args, **options)
         axis = args[axis_place] if len(args) > axis_place else options.get("axis")
         return (
@@ -200,7 +207,7 @@ def _with_keepdims(function: Callable[..., Any], axis_place: int) -> Callable[..
     return kept
 
 
-def _argmax(a: Any, axis: int | None = None) -> Any:
+def _argmax(a: Tensor, axis: int | None = None) -> Tensor:
     rows = _last(a, axis)
     winners = rows == largest(rows, -1, keepdims=True)
     return smallest(np.where(winners, np.arange(rows.shape[-1]), rows.shape[-1]), -1)
@@ -210,7 +217,7 @@ implements(np.argmax)(_with_keepdims(_argmax, 0))
 implements(np.argmin)(_with_keepdims(lambda a, axis=None: _argmax(-a, axis), 0))
 
 
-def _in_order(a: Any, axis: int | None, values: Callable[[Any], Any]) -> Any:
+def _in_order(a: Tensor, axis: int | None, values: Callable[[Any], Any]) -> Tensor:
     """`values` of the rows of `a`, each put at its element's rank. Ties keep their order."""
     rows = _last(a, axis)
     n = rows.shape[-1]
@@ -225,16 +232,16 @@ def _in_order(a: Any, axis: int | None, values: Callable[[Any], Any]) -> Any:
 
 
 @implements(np.sort)
-def _sort(a: Any, axis: int | None = -1, kind: Any = None) -> Any:
+def _sort(a: Tensor, axis: int | None = -1, kind: str | None = None) -> Tensor:
     return _in_order(a, axis, lambda rows: rows)
 
 
 @implements(np.argsort)
-def _argsort(a: Any, axis: int | None = -1, kind: Any = None) -> Any:
+def _argsort(a: Tensor, axis: int | None = -1, kind: str | None = None) -> Tensor:
     return _in_order(a, axis, lambda rows: np.broadcast_to(np.arange(rows.shape[-1]), rows.shape))
 
 
-def _quantile(a: Any, q: Any, axis: int | None = None) -> Any:
+def _quantile(a: Tensor, q: Tensor, axis: int | None = None) -> Tensor:
     ordered = np.moveaxis(_sort(_last(a, axis)), -1, 0)
     place = np.asarray(q) * (len(ordered) - 1)
     below, above = np.floor(place).astype(int), np.ceil(place).astype(int)

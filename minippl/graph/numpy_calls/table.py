@@ -12,10 +12,12 @@ from numpy.typing import DTypeLike
 from minippl.graph.dispatch import FUNCTIONS
 from minippl.graph.traced import as_traced
 
+#: NumPy's `axis` argument.
+Axis = int | Sequence[int] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def implements(*originals: Any) -> Callable[[Function], Function]:
+def implements(*originals: object) -> Callable[[Function], Function]:
     """Use the decorated function when one of `originals` meets a traced value."""
 
     def register(function: Function) -> Function:
@@ -30,7 +32,7 @@ def cast(x: object, dtype: DTypeLike | None) -> Any:
     return as_traced(x) if dtype is None else as_traced(x).astype(dtype)
 
 
-def axes_of(axis: Any, ndim: int) -> tuple[int, ...]:
+def axes_of(axis: Axis, ndim: int) -> tuple[int, ...]:
     """NumPy's `axis` argument as a sorted tuple of axes that are not negative."""
     return tuple(range(ndim) if axis is None else sorted(normalize_axis_tuple(axis, ndim)))
 

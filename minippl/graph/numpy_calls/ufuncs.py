@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from minippl.graph.data import merge_labels
 from minippl.graph.dispatch import UFUNCS, refuse
 from minippl.graph.node import OPS, Node
 from minippl.graph.numpy_calls.table import implements
-from minippl.graph.traced import Traced, as_node, as_traced, is_traced, is_truth, labels_on
+from minippl.graph.traced import Tensor, Traced, as_node, as_traced, is_traced, is_truth, labels_on
 
 
 def _remainder(x: Node, y: Node) -> Node:
@@ -22,14 +23,16 @@ def _remainder(x: Node, y: Node) -> Node:
 
 
 def _floor_divide(x: Node, y: Node) -> Node:
-    return ew.rint((x - _remainder(x, y)) / y)
+    rest = ew.fmod(x, y)
+    whole = ew.rint((x - rest) / y) - (ew.not_equal(rest, 0) & ew.not_equal(rest < 0, y < 0))
+    return ew.where(ew.equal(y, 0), ew.stop_gradient(x / y), whole)
 
 
 def _signbit(x: Node) -> Node:
     return (x < 0) | (1 / x < 0)
 
 
-def _on_booleans(op: Any) -> Any:
+def _on_booleans(op: Any) -> Tensor:
     """For numbers that stand for truth values. Any but 0 and 1 gives NaN, and never a guess."""
 
     def checked(*operands: Node) -> Node:
@@ -89,7 +92,7 @@ UFUNCS.update(
 
 
 @implements(np.where)
-def where(condition: Any, *branches: Any) -> Traced:
+def where(condition: Tensor, *branches: Tensor) -> Traced:
     if len(branches) != 2:
         refuse("np.where with one argument")
     labels = None
@@ -100,7 +103,7 @@ def where(condition: Any, *branches: Any) -> Traced:
 
 
 @implements(np.piecewise)
-def _piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
+def _piecewise(x: Tensor, condlist: Any, funclist: Any) -> Tensor:
     conditions = [condlist] if is_traced(condlist) and hasattr(condlist, "shape") else condlist
     values = [f(x) if callable(f) else f for f in funclist]
     otherwise = values.pop() if len(values) > len(conditions) else 0
@@ -108,20 +111,22 @@ def _piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
 
 
 @implements(np.isin)
-def _isin(element: Any, test_elements: Any, invert: bool = False) -> Any:
+def _isin(element: Tensor, test_elements: Tensor, invert: bool = False) -> Tensor:
     found = np.any(as_traced(element)[..., None] == as_traced(test_elements).ravel(), -1)
     return ~found if invert else found
 
 
 @implements(np.select)
-def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+def _select(condlist: Any, choicelist: Sequence[Tensor], default: Tensor = 0) -> Tensor:
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         default = where(condition, choice, default)
     return default
 
 
 @implements(np.clip)
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+def _clip(
+    a: Tensor, a_min: Tensor = None, a_max: Tensor = None, *, min: Tensor = None, max: Tensor = None
+) -> Tensor:
     low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
     a = a.copy() if low is None and high is None else a
     a = a if low is None else np.maximum(a, low)
@@ -129,20 +134,20 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 
 @implements(np.round, np.around)
-def _round(a: Any, decimals: int = 0) -> Any:
+def _round(a: Tensor, decimals: int = 0) -> Tensor:
     return np.rint(a * 10.0**decimals) / 10.0**decimals
 
 
 @implements(np.sinc)
-def _sinc(x: Any) -> Any:
+def _sinc(x: Tensor) -> Tensor:
     angle = np.pi * x
     return where(abs(angle) < 1e-4, 1 - angle**2 / 6, np.sin(angle) / angle)
 
 
 @implements(np.nan_to_num)
 def _nan_to_num(
-    x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
-) -> Any:
+    x: Tensor, copy: bool = True, nan: Tensor = 0.0, posinf: Tensor = None, neginf: Tensor = None
+) -> Tensor:
     largest = np.finfo(np.float64).max
     replacements = [
         nan,
@@ -153,7 +158,7 @@ def _nan_to_num(
 
 
 @implements(np.isclose)
-def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+def _isclose(a: Tensor, b: Tensor, rtol: float = 1e-5, atol: float = 1e-8) -> Tensor:
     return (a == b) | (np.isfinite(b) & (abs(a - b) <= atol + rtol * abs(b)))
 
 

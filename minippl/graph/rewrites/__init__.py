@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from minippl.graph.elementwise import Elementwise
 from minippl.graph.indexing import broadcast_to
-from minippl.graph.node import OPS, Node, everything, placeholder, substitute, transform
+from minippl.graph.node import OPS, Node, Op, everything, placeholder, substitute, transform
 from minippl.graph.rewrites import algebra, rounding
 
 __all__ = ["lowered", "simplified"]
@@ -21,7 +21,9 @@ def simplified(outputs: Sequence[Node]) -> list[Node]:
 
 def lowered(outputs: Sequence[Node]) -> list[Node]:
     """The last pass, which leaves only what native code has instructions for."""
-    expanding = {op: _expanded for op in OPS.values() if isinstance(op, Elementwise) and op.expand}
+    expanding: dict[Op, Callable[[Node], Node]] = {
+        op: _expanded for op in OPS.values() if isinstance(op, Elementwise) and op.expand
+    }
     return transform(outputs, {**algebra.LOWERING, **expanding})
 
 

@@ -39,7 +39,7 @@ _COLLINEAR = 1e-12
 _SIGNIFICANT = 6
 
 
-class Term(NamedTuple):
+class Regressor(NamedTuple):
     """Data times a weight. No data stands for ones, and a matrix goes with a vector of weights.
 
     Any other weight is a scalar, or has an element for each group.
@@ -63,11 +63,11 @@ class Term(NamedTuple):
         return bool(self.weight.shape) and not self.is_matrix
 
 
-def _free_of_data(terms: list[Term]) -> Node | None:
+def _free_of_data(terms: list[Regressor]) -> Node | None:
     return terms[0].weight if len(terms) == 1 and terms[0].data is None else None
 
 
-def _scaled(terms: list[Term], factor: list[Term]) -> list[Term] | None:
+def _scaled(terms: list[Regressor], factor: list[Regressor]) -> list[Regressor] | None:
     if len(factor) != 1 or factor[0].is_matrix:
         return None
     column, weight, _ = factor[0]
@@ -80,18 +80,18 @@ def _scaled(terms: list[Term], factor: list[Term]) -> list[Term] | None:
     return [x._replace(weight=x.weight * weight) for x in terms]
 
 
-def _added(terms: list[Term]) -> list[Term]:
+def _added(terms: list[Regressor]) -> list[Regressor]:
     plain = [term.weight for term in terms if term.data is None]
     others = [term for term in terms if term.data is not None]
     if any(term.weight.value is not None for term in others):
         others = [term._replace(is_response=term.weight.value is not None) for term in others]
-    return others + [Term(None, sum(plain, ZERO))] * bool(plain)
+    return others + [Regressor(None, sum(plain, ZERO))] * bool(plain)
 
 
-def _applied(op: ew.Elementwise, args: list[list[Term]]) -> list[Term] | None:
+def _applied(op: ew.Elementwise, args: list[list[Regressor]]) -> list[Regressor] | None:
     weights = [_free_of_data(terms) for terms in args]
     if None not in weights:
-        return [Term(None, op(*weights))]
+        return [Regressor(None, op(*weights))]
     if op is ew.add:
         return _added(args[0] + args[1])
     if op is ew.negative or op is ew.subtract:
@@ -101,22 +101,22 @@ def _applied(op: ew.Elementwise, args: list[list[Term]]) -> list[Term] | None:
         return _scaled(args[0], args[1]) or _scaled(args[1], args[0])
     if op is ew.divide and len(args[1]) == 1 and not args[1][0].is_matrix:
         data, weight, _ = args[1][0]
-        return _scaled(args[0], [Term(None if data is None else 1 / data, 1 / weight)])
+        return _scaled(args[0], [Regressor(None if data is None else 1 / data, 1 / weight)])
     return None
 
 
-def _linear_form(steps: Sequence[Step], examples: np.ndarray) -> list[list[Term]] | None:
-    forms: list[list[Term]] = []
+def _linear_form(steps: Sequence[Step], examples: np.ndarray) -> list[list[Regressor]] | None:
+    forms: list[list[Regressor]] = []
     for step in steps:
-        form: list[Term] | None
+        form: list[Regressor] | None
         if isinstance(step, Operation):
             form = _applied(step.op, [forms[k] for k in step.args])
         elif isinstance(step, Data):
-            form = [Term(step.column, ONE)]
+            form = [Regressor(step.column, ONE)]
         elif isinstance(step, Product):
-            form = [Term(*step)]
+            form = [Regressor(*step)]
         else:
-            form = [Term(None, step.at(examples) if isinstance(step, Lookup) else step)]
+            form = [Regressor(None, step.at(examples) if isinstance(step, Lookup) else step)]
         if form is None or len(form) > _MOST_TERMS:
             return None
         forms.append(form)
@@ -168,16 +168,16 @@ def sum_of_squares(steps: list[Step], count: int) -> Node | None:
             residuals.append(_combination(along, terms[k:]))
         data = list(columns[len(varying) :])
     if shared:
-        factor = _triangular_factor(data)
-        pooled[len(varying) :, len(varying) :] = factor
-        residuals.append(_combination(factor.T, shared))
+        triangle = _triangular_factor(data)
+        pooled[len(varying) :, len(varying) :] = triangle
+        residuals.append(_combination(triangle.T, shared))
 
     if _loses_digits(pooled, terms, len(examples), count):
         return None
     return sum((total(ew.square(residual * scale)) for residual in residuals), ZERO)
 
 
-def _loses_digits(factor: np.ndarray, terms: Sequence[Term], groups: int, count: int) -> bool:
+def _loses_digits(factor: np.ndarray, terms: Sequence[Regressor], groups: int, count: int) -> bool:
     widths = [term.weight.size if term.is_matrix else 1 for term in terms]
     slopes = np.repeat([groups if term.varies else 1 for term in terms], widths)
     # Where each term has a latent factor, any column of data may be the observations.
@@ -224,11 +224,11 @@ def _triangular_factor(data: Sequence[np.ndarray]) -> np.ndarray:
     rows = max(_ROWS_AT_ONCE, 4 * width)
     for start in range(0, len(data[0]), rows):
         block = np.column_stack([x[start : start + rows] for x in data])
-        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     return factor
 
 
-def _combination(columns: np.ndarray, terms: Sequence[Term]) -> Node:
+def _combination(columns: np.ndarray, terms: Sequence[Regressor]) -> Node:
     """The sum of the columns, each times its weight."""
     varying = [term.weight for term in terms if term.varies]
     shared = [term.weight for term in terms if not term.varies]

@@ -11,7 +11,7 @@ import numpy as np
 from minippl.graph import elementwise as ew
 from minippl.graph.dispatch import UFUNCS
 from minippl.graph.node import Node, constant
-from minippl.graph.traced import Traced, as_value, call_ufunc, is_traced
+from minippl.graph.traced import Tensor, Traced, as_value, call_ufunc, is_traced
 
 Function = Callable[..., Any]
 
@@ -33,7 +33,7 @@ def offer(name: str, build: Callable[..., Node], plain: Function) -> Function:
     """Enter `build` as the ufunc of this name, and return a function of plain or traced values."""
     UFUNCS[name] = build
 
-    def function(*values: Any) -> Any:
+    def function(*values: Tensor) -> Tensor:
         if is_traced(values):
             return call_ufunc(name, values)
         arrays = [
@@ -68,7 +68,7 @@ def primitive(
 def from_scipy(name: str, *partials: Function | None, c_function: str | None = None) -> Function:
     """The ufunc of this name in `scipy.special`, which is imported when it is first needed."""
 
-    def plain(*values: Any) -> Any:
+    def plain(*values: Tensor) -> Tensor:
         return getattr(import_module("scipy.special"), name)(*values)
 
     slopes = [partial and _on_nodes(partial) for partial in partials]
@@ -82,15 +82,15 @@ def from_scipy(name: str, *partials: Function | None, c_function: str | None = N
     return offer(name, op, plain)
 
 
-def polynomial(coefficients: Sequence[float], x: Any) -> Any:
+def polynomial(coefficients: Sequence[float], x: Tensor) -> Tensor:
     """Horner's rule, from the highest power down."""
-    total: Any = coefficients[0]
+    total: Tensor = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
     return total
 
 
-def slope_in_order(function: Function, position: int, args: Sequence[Any], scale: Any) -> Any:
+def slope_in_order(function: Function, position: int, args: Sequence[Any], scale: Tensor) -> Tensor:
     """A derivative that has no closed form, by a central difference.
 
     `scale` is the distance over which the function changes. The relative error is near 1e-9.

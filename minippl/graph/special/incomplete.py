@@ -15,22 +15,22 @@ import numpy as np
 from minippl.graph.special.define import Function, from_scipy, primitive, slope_in_order
 from minippl.graph.special.gamma import log_beta, log_gamma
 from minippl.graph.special.logs import expit, log1mexp, log_expit, xlog1py, xlogy
-from minippl.graph.traced import is_traced
+from minippl.graph.traced import Tensor, is_traced
 
 _TINY = 1e-280
 _DEPTH = 4
 
 
-def _by_shape(function: Function, position: int, *args: Any) -> Any:
+def _by_shape(function: Function, position: int, *args: Any) -> Tensor:
     shape = args[position]
     return slope_in_order(function, position, args, np.minimum(shape, np.sqrt(shape)))
 
 
-def _gamma_log_density(a: Any, x: Any) -> Any:
+def _gamma_log_density(a: Tensor, x: Tensor) -> Tensor:
     return xlogy(a - 1, x) - x - log_gamma(a)
 
 
-def _beta_density(a: Any, b: Any, x: Any) -> Any:
+def _beta_density(a: Tensor, b: Tensor, x: Tensor) -> Tensor:
     return np.exp(xlogy(a - 1, x) + xlog1py(b - 1, -x) - log_beta(a, b))
 
 
@@ -68,13 +68,13 @@ betainc, betaincinv = _beta_pair("betainc", "betaincinv", 1.0)
 betaincc, betainccinv = _beta_pair("betaincc", "betainccinv", -1.0)
 
 
-def _log_or_far(tail: Any, is_far: Any, far: Callable[[], Any]) -> Any:
+def _log_or_far(tail: Tensor, is_far: Tensor, far: Callable[[], Any]) -> Tensor:
     """The log of `tail`, or `far` where that is needed, which on plain arrays is seldom."""
     needed = is_traced(is_far) or np.any(is_far)
     return np.where(is_far, far(), np.log(tail)) if needed else np.log(tail)
 
 
-def _far_gamma_tail(upper: bool, a: Any, x: Any) -> Any:
+def _far_gamma_tail(upper: bool, a: Tensor, x: Tensor) -> Tensor:
     if upper:
         fraction = x + (2 * _DEPTH + 1) - a
         for k in range(_DEPTH, 0, -1):
@@ -86,10 +86,10 @@ def _far_gamma_tail(upper: bool, a: Any, x: Any) -> Any:
     return np.where(x == np.inf, -np.inf, a * np.log(x) - x - log_gamma(a) - np.log(fraction))
 
 
-def _log_gamma_tail(upper: bool, a: Any, x: Any) -> Any:
+def _log_gamma_tail(upper: bool, a: Tensor, x: Tensor) -> Tensor:
     left = np.where(a < 1, a * np.log(x) + 0.7, x - a) < 0
     below, above = gammainc(a, np.where(left, x, 0.0)), gammaincc(a, np.where(left, 0.0, x))
-    smaller: Any = np.where(left, below, above)
+    smaller: Tensor = np.where(left, below, above)
     own = _log_or_far(smaller, smaller < _TINY, lambda: _far_gamma_tail(upper, a, x))
     return np.where(left != upper, own, np.log1p(-smaller))
 
@@ -109,14 +109,14 @@ log_gammaincc: Function = primitive(
 )
 
 
-def gamma_quantile(a: Any, log_below: Any, log_above: Any) -> Any:
+def gamma_quantile(a: Tensor, log_below: Tensor, log_above: Tensor) -> Tensor:
     """The point of a standard gamma distribution with these log probabilities either side."""
     left = log_below < log_above
     below = gammaincinv(a, np.where(left, np.exp(log_below), 0.0))
     return np.where(left, below, gammainccinv(a, np.where(left, 1.0, np.exp(log_above))))
 
 
-def _far_beta_tail(a: Any, b: Any, z: Any) -> Any:
+def _far_beta_tail(a: Tensor, b: Tensor, z: Tensor) -> Tensor:
     fraction, x = 1.0, expit(z)
     for m in range(_DEPTH, 0, -1):
         even = m * (b - m) * x / ((a + (2 * m - 1)) * (a + 2 * m))
@@ -125,13 +125,13 @@ def _far_beta_tail(a: Any, b: Any, z: Any) -> Any:
     return a * log_expit(z) + b * log_expit(-z) - log_beta(a, b) - np.log(a * fraction)
 
 
-def _log_beta_tail(a: Any, b: Any, z: Any) -> Any:
+def _log_beta_tail(a: Tensor, b: Tensor, z: Tensor) -> Tensor:
     # SciPy gets whichever of x and 1 - x is the smaller, since that one has all its digits.
     left = z < 0
     first, second, near = np.where(left, a, b), np.where(left, b, a), expit(-np.abs(z))
     inner = betainc(first, second, near)
     large = inner > 0.9
-    smaller: Any = np.where(large, betaincc(first, second, np.where(large, near, 0.0)), inner)
+    smaller: Tensor = np.where(large, betaincc(first, second, np.where(large, near, 0.0)), inner)
     own = _log_or_far(
         smaller, (smaller < _TINY) | (left & (near < _TINY)), lambda: _far_beta_tail(a, b, z)
     )
@@ -153,7 +153,7 @@ def _is_one(shape: Any) -> bool:
     return isinstance(shape, float | np.ndarray) and bool(np.all(shape == 1))
 
 
-def beta_quantile_logit(a: Any, b: Any, log_below: Any, log_above: Any) -> Any:
+def beta_quantile_logit(a: Tensor, b: Tensor, log_below: Tensor, log_above: Tensor) -> Tensor:
     """The log odds of the point of a beta distribution with these log probabilities either side."""
     if _is_one(a):
         return log1mexp(log_above / b) - log_above / b

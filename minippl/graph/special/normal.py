@@ -6,11 +6,11 @@ The coefficients are fits in 60-digit arithmetic, each with a relative error bel
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from minippl.graph.special.define import composed, from_scipy, polynomial, primitive
+from minippl.graph.traced import Tensor
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -49,22 +49,22 @@ _FAR_BELOW = (
 _LEAST_CENTRAL = 3.2e-5
 
 
-def _scaled_tail(x: Any) -> Any:
+def _scaled_tail(x: Tensor) -> Tensor:
     """``Φ(-|x|) exp(x² / 2)``."""
     r = 1 / (np.abs(x) + 5)
     return polynomial(_TAIL, 1 - 10 * r) * r
 
 
-def _density(x: Any) -> Any:
+def _density(x: Tensor) -> Tensor:
     return np.exp(-0.5 * x**2) / math.sqrt(2 * math.pi)
 
 
-def _ndtr(x: Any) -> Any:
+def _ndtr(x: Tensor) -> Tensor:
     tail = _scaled_tail(x) * np.exp(-0.5 * x**2)
     return np.where(x == 0, 0.5, np.where(x < 0, tail, 1 - tail))
 
 
-def _log_ndtr(x: Any) -> Any:
+def _log_ndtr(x: Tensor) -> Tensor:
     scaled, exponent = _scaled_tail(x), -0.5 * x**2
     tail = scaled * np.exp(exponent)
     rest = 1 - tail
@@ -72,20 +72,20 @@ def _log_ndtr(x: Any) -> Any:
     return np.log(np.where(x < 0, scaled, rest)) + np.where(x < 0, exponent, (1 - rest) - tail)
 
 
-def _mills(x: Any) -> Any:
+def _mills(x: Tensor) -> Tensor:
     scaled = _scaled_tail(x)
     shrink = np.where(x < 0, 1.0, np.exp(-0.5 * x**2))
     return shrink / (math.sqrt(2 * math.pi) * np.where(x < 0, scaled, 1 - scaled * shrink))
 
 
-def _magnitude(central: Any, width: Any, log: Any) -> Any:
+def _magnitude(central: Tensor, width: Tensor, log: Tensor) -> Tensor:
     """``|ndtri(p)|``, from ``|2p - 1|`` and the log of 4p(1 - p) or, far out, of the tail."""
     w, s = -log, np.sqrt(-log) - 3.2
     above = np.where(central, width * polynomial(_CENTRE_ABOVE, w), polynomial(_FAR_ABOVE, s))
     return above / np.where(central, polynomial(_CENTRE_BELOW, w), polynomial(_FAR_BELOW, s))
 
 
-def _ndtri(p: Any) -> Any:
+def _ndtri(p: Tensor) -> Tensor:
     tail = np.minimum(p, 1 - p)
     central = tail > _LEAST_CENTRAL
     log = np.log(np.where(central, 4 * tail * (1 - tail), tail))
@@ -93,7 +93,7 @@ def _ndtri(p: Any) -> Any:
     return np.where(p < 0.5, -size, size)
 
 
-def _ndtri_exp(log_p: Any) -> Any:
+def _ndtri_exp(log_p: Tensor) -> Tensor:
     lower = log_p < -math.log(2)
     near = ndtri(np.where(lower, np.exp(log_p), -np.expm1(log_p)))
     # Beyond the range of floats, solve the tail's asymptotic series for x² by iteration.
@@ -112,7 +112,7 @@ ndtri = primitive("ndtri", _ndtri, lambda out, p: 1 / _density(out))
 ndtri_exp = primitive("ndtri_exp", _ndtri_exp, lambda out, log_p: 1 / mills(out))
 
 
-def _normal_quantile(log_below: Any, log_above: Any) -> Any:
+def _normal_quantile(log_below: Tensor, log_above: Tensor) -> Tensor:
     lower = log_below < log_above
     return np.where(lower, 1.0, -1.0) * ndtri_exp(np.where(lower, log_below, log_above))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from minippl.graph.special.gamma import digamma, gammaln, log_beta
 from minippl.graph.special.incomplete import betainc, betaincc, gammainc, gammaincc, gammainccinv
 from minippl.graph.special.logs import xlogy
 from minippl.graph.special.normal import ndtr, ndtri
+from minippl.graph.traced import Tensor
 
 _ROOT_PI = math.sqrt(math.pi)
 
@@ -88,7 +88,7 @@ composed("nbdtr", lambda k, n, p: betainc(n, np.floor(k) + 1, p))
 composed("nbdtrc", lambda k, n, p: betaincc(n, np.floor(k) + 1, p))
 
 
-def _t_density(df: Any, t: Any) -> Any:
+def _t_density(df: Tensor, t: Tensor) -> Tensor:
     return np.exp(-(df + 1) / 2 * np.log1p(t**2 / df) - log_beta(df / 2, 0.5)) / np.sqrt(df)
 
 
@@ -101,15 +101,22 @@ from_scipy(
 
 # Information and losses.
 composed("entr", lambda x: np.where(x < 0, -np.inf, -xlogy(x, x)))
-rel_entr = composed(
-    "rel_entr", lambda x, y: np.where((x < 0) | (y < 0), np.inf, xlogy(x, x) - xlogy(x, y))
-)
+rel_entr = composed("rel_entr", lambda x, y: np.where((x < 0) | (y < 0), np.inf, xlogy(x, x / y)))
 composed("kl_div", lambda x, y: rel_entr(x, y) - x + y)
-composed(
-    "huber",
-    lambda delta, r: np.where(np.abs(r) <= delta, r**2 / 2, delta * (np.abs(r) - delta / 2)),
-)
-composed("pseudo_huber", lambda delta, r: r**2 / (1 + np.hypot(1, r / delta)))
+
+
+def _huber(delta: Tensor, r: Tensor) -> Tensor:
+    loss = np.where(np.abs(r) <= delta, r**2 / 2, delta * (np.abs(r) - delta / 2))
+    return np.where(delta < 0, np.inf, loss)
+
+
+def _pseudo_huber(delta: Tensor, r: Tensor) -> Tensor:
+    loss = np.where(delta == 0, 0, r**2 / (1 + np.hypot(1, r / delta)))
+    return np.where(delta < 0, np.inf, loss)
+
+
+composed("huber", _huber)
+composed("pseudo_huber", _pseudo_huber)
 
 # Powers, with series where the quotients would lose their derivatives.
 exprel = composed(
@@ -118,14 +125,22 @@ exprel = composed(
 )
 
 
-def _log1p_over(x: Any) -> Any:
+def _log1p_over(x: Tensor) -> Tensor:
     return np.where(np.abs(x) < 1e-4, 1 - x * (1 / 2 - x * (1 / 3 - x / 4)), np.log1p(x) / x)
 
 
 #: ``log1p(x) / x``.
 log1prel = composed("log1prel", _log1p_over)
-composed("boxcox", lambda x, power: np.log(x) * exprel(power * np.log(x)))
-composed("boxcox1p", lambda x, power: np.log1p(x) * exprel(power * np.log1p(x)))
+
+
+def _box_cox(log: Tensor, power: Tensor) -> Tensor:
+    near_zero = np.abs(power * log) < 1
+    ordinary = np.where(near_zero, log * exprel(power * log), np.expm1(power * log) / power)
+    return np.where((power == 0) & np.isinf(log), log, ordinary)
+
+
+composed("boxcox", lambda x, power: _box_cox(np.log(x), power))
+composed("boxcox1p", lambda x, power: _box_cox(np.log1p(x), power))
 composed("inv_boxcox", lambda y, power: np.exp(y * log1prel(power * y)))
 composed("inv_boxcox1p", lambda y, power: np.expm1(y * log1prel(power * y)))
 composed("exp10", lambda x: 10.0**x)
@@ -134,7 +149,7 @@ from_scipy("wrightomega", lambda out, x: out / (1 + out))
 
 
 # Bessel functions.
-def _over(bessel: Any, x: Any) -> Any:
+def _over(bessel: Tensor, x: Tensor) -> Tensor:
     """A Bessel function of the first order divided by its argument, with the limit at 0."""
     return np.where(x == 0, 0.5, bessel / x)
 
