@@ -83,7 +83,7 @@ def _groups(a: Traced, axis: int) -> DimLabels | None:
 
 
 def _first_gap(codes: np.ndarray) -> list[int]:
-    return np.argwhere(np.atleast_1d(codes) == -1)[0].tolist()
+    return np.argwhere(codes == -1)[0].tolist()
 
 
 def _looks_honest(codes: np.ndarray, length: int, names_groups: bool, from_table: bool) -> bool:

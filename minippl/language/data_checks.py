@@ -76,8 +76,9 @@ def _matters(pick: SuspectPick, sources: list[Node], trial: Trial) -> bool:
 
 def _report(site: Site, pick: SuspectPick) -> None:
     last = "element" if pick.groups is None else f"label, {shown(pick.groups.values[-1])}"
+    where = f" at position {_position(pick.position)}" if pick.position else ""
     message = (
-        f"An array of codes has -1 at position {_position(pick.position)}. That is pandas's code "
+        f"An array of codes has -1{where}. That is pandas's code "
         f"for a missing or unknown category, but as an index it picks the last {last}. Drop those "
         "rows, or give them a category of their own. If you do mean the last, write codes % n."
     )
