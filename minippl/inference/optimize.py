@@ -33,6 +33,8 @@ _LONGEST_JUMP = 20
 _POLISHING_TEMPERATURES, _NARROWING = (1e-1, 1e-4, 1e-7), 0.03
 # A gain in log density that no one would care about.
 _NEGLIGIBLE = 1e-3
+# Higher ground is sought along this many of the steepest coordinates, with walls and without.
+_SUSPECTS, _WALL = 10, 1e6
 
 
 class Mode(dict[str, Any]):
@@ -203,8 +205,11 @@ def _polish(search: _Search, target: Target, x: np.ndarray, steps: np.ndarray) -
 def _why_no_peak(search: _Search) -> str | None:
     """Look for higher ground along the axes, which a gradient near a kink cannot rule out."""
     x, out, labels = search.x, search.out, search.chain.target.labels
-    steepest = np.argsort(-np.abs(out[1:]))[:10] if out.size > 1 else range(x.size)
-    for i in steepest:
+    slopes = np.abs(out[1:])
+    order = np.argsort(-slopes)
+    # Deep in a funnel the steepest slopes are its walls, and the way on is among the moderate ones.
+    suspects = np.union1d(order[:_SUSPECTS], order[slopes[order] < _WALL][:_SUSPECTS])
+    for i in suspects if slopes.size else range(x.size):
         for step in (1e-2, -1e-2, 1.0, -1.0):
             value = search(x + step * np.eye(1, x.size, i)[0])[0]
             if value > out[0] + _NEGLIGIBLE or abs(x[i]) > 1e50:

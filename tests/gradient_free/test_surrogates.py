@@ -6,11 +6,13 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import minippl as mp
+from minippl.inference.kernels.surrogate_layout import Basis, Trajectories
 from minippl.inference.parts import difference_bfgs
 from minippl.inference.parts.fisher import fit_fisher_metric
+from minippl.inference.surrogates.hmc import run_hmc
 from minippl.inference.surrogates.regression import fit_values, logit_coordinates
 from minippl.inference.surrogates.score_matching import fourier_sums, gaussian_sums
-from minippl.inference.surrogates.surrogate import Basis, Surrogate
+from minippl.inference.surrogates.surrogate import Surrogate
 
 NO_LOGITS = np.empty(0, np.int64)
 
@@ -48,17 +50,31 @@ def test_a_trajectory_retraces_itself_and_stops_at_the_ceiling(basis):
     rng = np.random.default_rng(0)
     surrogate, factor = random_surrogate(basis, rng), np.eye(3) + 0.2 * rng.normal(size=(3, 3))
     x, step = rng.normal(size=3), 0.05
-    there = surrogate.travel(x, factor, np.inf, np.array([[step, 10, np.inf, 1, -1, 0.5]]))
+
+    def follow(start, momentum, ceiling=np.inf):
+        plan = Trajectories(np.array([step]), np.array([10]), np.zeros(1), np.array([momentum]))
+        return run_hmc(surrogate, start, factor, ceiling, plan)
+
+    there = follow(x, [1, -1, 0.5])
     heights, gradients = surrogate.evaluate(np.vstack([x, there.path]))
-    assert there.gain == pytest.approx(heights[-1] - heights[0])
+    assert there.gain == pytest.approx(heights[-1] - heights[0]) and there.n_steps == 10
     drift = np.linalg.solve(factor, there.path[-1] - there.path[-2]) / step
     p = drift + step / 2 * gradients[-1] @ factor
-    back = surrogate.travel(there.end, factor, np.inf, np.array([[step, 10, np.inf, *-p]]))
-    np.testing.assert_allclose([*back.end, *back.errors], [*x, *-there.errors], atol=1e-10)
+    back = follow(there.end, -p)
+    np.testing.assert_allclose(back.end, x, atol=1e-10)
+    np.testing.assert_allclose(back.energy_errors, -there.energy_errors, atol=1e-10)
     for start, momentum in ((x, [1, -1, 0.5]), (there.end, -p)):
-        plan = np.array([[step, 10, np.inf, *momentum]])
-        stopped = surrogate.travel(start, factor, heights.max() - 1e-9, plan)
-        assert np.array_equal(stopped.end, start) and stopped.errors[0] == np.inf
+        stopped = follow(start, momentum, ceiling=heights.max() - 1e-9)
+        assert np.array_equal(stopped.end, start) and stopped.energy_errors[0] == np.inf
+
+
+@pytest.mark.parametrize("basis", Basis)
+def test_as_a_density_it_is_the_same_function_in_other_coordinates(basis):
+    rng = np.random.default_rng(0)
+    surrogate = random_surrogate(basis, rng)
+    (start, z), factor = rng.normal(size=(2, 3)), rng.normal(size=(3, 3))
+    (value,), (gradient,) = surrogate.evaluate((start + factor @ z)[None])
+    np.testing.assert_allclose(surrogate.as_density(start, factor)(z), [value, *gradient @ factor])
 
 
 @pytest.mark.parametrize("variant", ["lite", "finite"])

@@ -2,7 +2,7 @@
 
 The trajectories form a Markov chain that is reversible for the surrogate f. So accepting their end
 with probability min(1, exp(Δ(log π - f))) leaves π exactly invariant, however wrong f is. Warm-up
-climbs to the posterior, refits f as the evaluated points grow, and ends by freezing it.
+finds the mode by BFGS, refits f as the evaluated points grow, and ends by freezing it.
 """
 
 from __future__ import annotations
@@ -15,22 +15,32 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.errors import unknown
+from minippl.inference.kernels.random_walk_layout import BEST_STEP
+from minippl.inference.kernels.surrogate_layout import Trajectories
 from minippl.inference.parts import difference_bfgs
 from minippl.inference.parts.fisher import fit_fisher_metric
 from minippl.inference.parts.metropolis import Stats, acceptance, iterated, start_state, tuned_step
 from minippl.inference.parts.pseudo_marginal import acceptance_goal, watch_noise
 from minippl.inference.protocol import Chain, Sampler, State
+from minippl.inference.surrogates.hmc import HmcResult, run_hmc
 from minippl.inference.surrogates.least_squares import quadratic_terms
 from minippl.inference.surrogates.regression import fit_values, logit_coordinates
 from minippl.inference.surrogates.score_matching import drop_if_harmful, fit_draws, fit_gaussian
-from minippl.inference.surrogates.surrogate import Journey, Surrogate
+from minippl.inference.surrogates.surrogate import Surrogate
 from minippl.target import Target
 
 _VARIANTS = ("regression", "lite", "finite")
 # Trajectories cost no calls, and a few in a row come close to an independent draw.
 _TRAJECTORIES = 3
 _MAX_STEPS = 60
-_ACCEPTANCE_GOAL = 0.4
+_ACCEPTANCE_GOAL, _TUNING_GAIN = 0.4, 0.15
+# The share of random-walk moves is the first number over the reach, and at most the second.
+_WALK_SHARE, _MOST_WALK_SHARE = 0.15, 0.5
+# The surrogate is refitted when the iterations have grown by this factor. The last fit comes at
+# this share of warm-up, which leaves a little for tuning the reach.
+_REFIT_GROWTH, _LAST_FIT = 1.4, 0.9
+# The step is shrunk by this factor until trajectories from so many draws have this energy error.
+_STEP_SHRINKAGE, _STEP_TRIALS, _ENERGY_ERROR = 0.7, 15, 0.15
 
 
 @dataclass(frozen=True)
@@ -75,7 +85,7 @@ def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
         warmup_points=np.zeros((chain.warmup, x.size)),
         warmup_values=np.zeros(chain.warmup),
     )
-    # Draws alone teach a covariance slowly, so score matching takes more of it from the climb.
+    # Draws alone teach a covariance slowly, so score matching takes more of it from BFGS.
     learns_values = chain.options.variant == "regression"
     difference_bfgs.start(state, tolerance=max(1, x.size / 4) if learns_values else 1e-3)
     return state
@@ -88,7 +98,7 @@ def _iterate(chain: Chain, state: State) -> Stats:
         value = chain.function("logp")(move.x)[0]
         difference_bfgs.report_values(state, np.array([value]))
     else:
-        if "arrival" not in state:
+        if "first_draw" not in state:
             _begin_with_a_gaussian(state, i)
         elif i == state["next_fit"] < chain.warmup:
             _refit(chain, state, i)
@@ -107,21 +117,21 @@ def _transition(chain: Chain, state: State, tuning: bool) -> tuple[_Move, float,
     """The move that was tried, its log density, its chance of acceptance, and the calls made."""
     rng, x = chain.rng, state["x"]
     # A plain random walk frees the chain where the surrogate is wrong, and takes over as it fails.
-    if rng.random() < min(0.15 / float(state["reach"]), 0.5):
+    if rng.random() < min(_WALK_SHARE / float(state["reach"]), _MOST_WALK_SHARE):
         propose = _walk
     elif tuning and chain.options.variant == "regression" and rng.random() < 0.5:
-        propose = _scout
+        propose = _probe_tail
     else:
-        propose = _travel
+        propose = _hmc
     move = propose(state, rng)
     is_new = bool(np.any(move.x != x))
     value = chain.function("logp")(move.x)[0] if is_new else math.nan
-    rate = 0.0 if propose is _scout else acceptance(value - state["logp"][0] - move.gain)
+    rate = 0.0 if propose is _probe_tail else acceptance(value - state["logp"][0] - move.gain)
     if rng.random() < rate:
         state.update(x=move.x, logp=np.array([value]))
-    if tuning and propose is _travel:
+    if tuning and propose is _hmc:
         goal = acceptance_goal(_ACCEPTANCE_GOAL, state)
-        reach = tuned_step(float(state["reach"]), rate, goal, 0.15)
+        reach = tuned_step(float(state["reach"]), rate, goal, _TUNING_GAIN)
         shortest = 0.6 / math.sqrt(x.size) / state["path_length"]
         state["reach"] = np.clip(reach, shortest, _TRAJECTORIES)
     return move, value, rate, int(is_new)
@@ -129,59 +139,58 @@ def _transition(chain: Chain, state: State, tuning: bool) -> tuple[_Move, float,
 
 def _walk(state: State, rng: np.random.Generator) -> _Move:
     dim = state["x"].size
-    scale = 2.38 / math.sqrt(dim) * 0.1 ** rng.random() ** 2
+    scale = BEST_STEP / math.sqrt(dim) * 0.1 ** rng.random() ** 2
     return _Move(state["x"] + state["factor"] @ rng.normal(0, scale, dim))
 
 
-def _travel(state: State, rng: np.random.Generator) -> _Move:
-    plans = _jittered_plans(state, math.ceil(state["reach"]), rng)
-    journey = _follow(state, state["x"], plans)
-    return _Move(journey.end, journey.gain, journey.n_steps, math.inf in journey.errors)
+def _hmc(state: State, rng: np.random.Generator) -> _Move:
+    run = _run_hmc(state, state["x"], _jittered_plan(state, math.ceil(state["reach"]), rng))
+    return _Move(run.end, run.gain, run.n_steps, math.inf in run.energy_errors)
 
 
-def _scout(state: State, rng: np.random.Generator) -> _Move:
+def _probe_tail(state: State, rng: np.random.Generator) -> _Move:
     """A trajectory with extra momentum, to teach the regression the tails. It is never accepted."""
-    plans, surrogate = _jittered_plans(state, 1, rng), Surrogate.from_state(state)
-    plans[0, 3:] *= 1 + 4 * rng.random() / math.sqrt(state["x"].size)
-    path = _follow(state, state["x"], plans).path
+    plan, surrogate = _jittered_plan(state, 1, rng), Surrogate.from_state(state)
+    plan.momenta[0] *= 1 + 4 * rng.random() / math.sqrt(state["x"].size)
+    path = _run_hmc(state, state["x"], plan).path
     # A trajectory that blows up would hand the black box absurd values.
     heights = surrogate.evaluate(np.vstack([state["x"], path]))[0]
-    path = path[
-        np.logical_and.accumulate(np.abs(heights[1:] - heights[0]) < 40 + 4 * path.shape[1])
-    ]
+    is_near = np.abs(heights[1:] - heights[0]) < 40 + 4 * path.shape[1]
+    path = path[np.logical_and.accumulate(is_near)]
     if not len(path):
         return _Move(state["x"])
     farthest = surrogate.weights.size and rng.random() < 0.5
     return _Move(path[surrogate.remoteness(path).argmax() if farthest else -1])
 
 
-def _jittered_plans(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
+def _jittered_plan(state: State, count: int, rng: np.random.Generator) -> Trajectories:
     """No one step size suits both the bulk and the tails, so it varies widely."""
-    plans = rng.standard_normal((count, 3 + state["x"].size))
-    length = min(1.0, float(state["reach"])) * float(state["path_length"])
-    for plan, (a, b, c) in zip(plans, rng.random((count, 3)).tolist()):
-        step = float(state["step_size"]) * 0.3**a
-        plan[:3] = *_divide(length * (0.5 + 1.5 * b), step), -math.log1p(-c)
-    return plans
+    for_step, for_length, thresholds = rng.random((3, count))
+    mean_length = min(1.0, float(state["reach"])) * float(state["path_length"])
+    lengths, largest_steps = mean_length * (0.5 + 1.5 * for_length), 0.3**for_step
+    momenta = rng.standard_normal((count, state["x"].size))
+    return _plan(lengths, state["step_size"] * largest_steps, thresholds, momenta)
 
 
-def _divide(length: float, largest_step: float) -> tuple[float, int]:
-    count = min(math.ceil(length / largest_step), _MAX_STEPS)
-    return min(largest_step, length / count), count
+def _plan(
+    lengths: np.ndarray, largest_steps: np.ndarray, thresholds: np.ndarray, momenta: np.ndarray
+) -> Trajectories:
+    n_steps = np.minimum(np.ceil(lengths / largest_steps), _MAX_STEPS).astype(np.int64)
+    return Trajectories(np.minimum(largest_steps, lengths / n_steps), n_steps, thresholds, momenta)
 
 
-def _follow(state: State, x: np.ndarray, plans: np.ndarray) -> Journey:
-    return Surrogate.from_state(state).travel(x, state["factor"], float(state["ceiling"]), plans)
+def _run_hmc(state: State, x: np.ndarray, plan: Trajectories) -> HmcResult:
+    return run_hmc(Surrogate.from_state(state), x, state["factor"], float(state["ceiling"]), plan)
 
 
 def _begin_with_a_gaussian(state: State, i: int) -> None:
-    """Until there are points enough for a fit, trust the peak and the scales of the climb."""
+    """Until there are points enough for a fit, trust the peak and the scales that BFGS found."""
     difference_bfgs.stop(state)
     dim = state["x"].size
     surrogate = Surrogate.standard_normal(dim)
     state.update(
         surrogate.unwhitened(state["x"], np.linalg.inv(state["factor"])).to_state(),
-        arrival=np.array(i),
+        first_draw=np.array(i),
         next_fit=np.array(i + 20 + 5 * dim),
         path_length=np.array(np.pi / 2),
         step_size=np.array(0.5),
@@ -190,13 +199,12 @@ def _begin_with_a_gaussian(state: State, i: int) -> None:
 
 
 def _refit(chain: Chain, state: State, i: int) -> None:
-    # The last fit leaves a little of warm-up for tuning the reach.
-    last, following = int(0.9 * chain.warmup), int(1.4 * i)
+    last, following = int(_LAST_FIT * chain.warmup), int(_REFIT_GROWTH * i)
     state["next_fit"] = np.array(following if following * 1.2 < last else last)
-    arrival, dim = int(state["arrival"]), state["x"].size
-    recent = state["warmup_path"][(i + 2 * arrival) // 3 : i]
-    # The climb's points crowd around the peak, so they go as soon as they can be spared.
-    first = min(max(i - 2 * quadratic_terms(dim), 0), (i + 4 * arrival) // 5)
+    first_draw, dim = int(state["first_draw"]), state["x"].size
+    recent = state["warmup_path"][(i + 2 * first_draw) // 3 : i]
+    # The points of BFGS crowd around the peak, so they go as soon as they can be spared.
+    first = min(max(i - 2 * quadratic_terms(dim), 0), (i + 4 * first_draw) // 5)
     points, values = state["warmup_points"][first:i], state["warmup_values"][first:i]
     previous = Surrogate.from_state(state)
     if chain.options.variant == "regression":
@@ -225,17 +233,24 @@ def _refit(chain: Chain, state: State, i: int) -> None:
 
 def _step_size(state: State, draws: np.ndarray, rng: np.random.Generator) -> float:
     """The largest step with a small energy error on the surrogate itself, which costs no calls."""
-    starts = draws[rng.integers(len(draws), size=15)]
-    plans = rng.normal(0, 1.3, (len(starts), 2, 3 + draws.shape[1]))
-    step, length = 1.0, float(state["path_length"])
+    starts = draws[rng.integers(len(draws), size=_STEP_TRIALS)]
+    momenta = rng.normal(0, 1.3, (len(starts), 2, draws.shape[1]))
+    step, length, ones = 1.0, float(state["path_length"]), np.ones(2)
     while 4 * step * _MAX_STEPS > length:
-        plans[..., :3] = *_divide(length, step), -np.inf
-        errors = np.abs([_follow(state, x, own).errors for x, own in zip(starts, plans)])
+        plans = (_plan(length * ones, step * ones, ones, own) for own in momenta)  # none is kept
+        errors = np.abs([_run_hmc(state, x, own).energy_errors for x, own in zip(starts, plans)])
         errors = errors[errors != np.inf]
-        if errors.size and np.mean(np.fmin(errors, 1)) < 0.15:
+        if errors.size and np.mean(np.fmin(errors, 1)) < _ENERGY_ERROR:
             break
-        step *= 0.7
+        step *= _STEP_SHRINKAGE
     return step
+
+
+def _migrate(_chain: Chain, state: State, _version: int) -> State:
+    """Release 0.1.0 had the same entries, some under other names."""
+    if "arrival" in state:
+        state["first_draw"] = state.pop("arrival")
+    return difference_bfgs.migrate(state)
 
 
 def _review(_chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
@@ -258,6 +273,6 @@ ENGINE = watch_noise(
         lengths=_lengths,
         review=_review,
         state_version=2,
-        migrate=lambda _chain, state, _version: difference_bfgs.migrate(state),
+        migrate=_migrate,
     )
 )

@@ -159,6 +159,11 @@ def _engine(options: Options) -> Sampler:
     return rwmh.ENGINE if options.proposal is None else _WITH_PROPOSAL
 
 
+def _migrate(chain: Chain, state: State, version: int) -> State | None:
+    migrate = _engine(chain.options).migrate
+    return state if migrate is None else migrate(chain, state, version)
+
+
 ENGINE = Sampler(
     "mh",
     lambda chain, x, out: _engine(chain.options).init(chain, x, out),
@@ -168,4 +173,6 @@ ENGINE = Sampler(
     max_cost=lambda chain: _engine(chain.options).max_cost(chain),
     accepts_noise=True,
     review=lambda chain, states, stats: _engine(chain.options).review(chain, states, stats),
+    state_version=rwmh.ENGINE.state_version,
+    migrate=_migrate,
 )

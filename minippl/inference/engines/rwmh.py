@@ -9,11 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from minippl.inference.kernels import load, random_state
+from minippl.inference.kernels.random_walk_layout import BEST_STEP, RandomWalk, WalkArrays
 from minippl.inference.options import check_between, covariance_root
 from minippl.inference.parts.pseudo_marginal import acceptance_goal, watch_noise
 from minippl.inference.protocol import Block, Chain, Sampler, State
@@ -21,6 +22,10 @@ from minippl.target import Target
 
 # Beyond this dimension no affordable warm-up could learn a whole covariance matrix.
 _LARGEST_DENSE = 100
+# The most moves that each coordinate makes alone.
+_MOST_SWEEPS = 100
+# The best acceptance rates, in one dimension and in many (Gelman, Roberts and Gilks 1996).
+_GOAL_IN_ONE, _GOAL_IN_MANY = 0.44, 0.234
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Options:
     """The options of ``method="rwmh"``. A step is ``scale * L @ z``, on the unconstrained scale."""
 
     #: ``L @ L.T``, as a number, a vector or a matrix. By default it is learned in warm-up.
-    covariance: Any = None
+    covariance: ArrayLike | None = None
     #: By default it starts at 2.38/√d and is tuned. Give one, and nothing at all is learned.
     scale: float | None = None
     #: The goal of that tuning: by default 0.44 in one dimension, falling to 0.234.
@@ -55,45 +60,65 @@ def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
     dim, options = x.size, chain.options
     given = options.covariance is not None
     root = covariance_root("covariance", options.covariance, dim) if given else np.ones(dim)
-    dense = root.ndim == 2 if given else dim <= _LARGEST_DENSE
-    moments = np.zeros((3, dim, dim if dense else 1))
-    moments[0] = root if root.ndim == 2 else np.diag(root) if dense else root[:, None]
-    vectors = np.zeros((4, dim))
-    vectors[0] = x
-    numbers = np.array([out[0], options.scale or 2.38 / math.sqrt(dim), 0, 0, 0, 0])
-    return {
-        "rng": random_state(chain.rng),
-        "numbers": numbers,
-        "vectors": vectors,
-        "moments": moments,
-    }
+    if root.ndim == 1:
+        root = np.diag(root) if dim <= _LARGEST_DENSE and not given else root[:, None]
+    scale = options.scale or BEST_STEP / math.sqrt(dim)
+    return _new_state(chain, random_state(chain.rng), x, out[0], root, scale)
+
+
+def _new_state(
+    chain: Chain, rng: np.ndarray, x: np.ndarray, logp: float, factor: np.ndarray, scale: float
+) -> State:
+    arrays = WalkArrays(
+        x=x.copy(),
+        factor=np.array(factor, order="C"),
+        mean=np.zeros(x.size),
+        scatter=np.zeros(factor.shape),
+        guess=np.zeros(factor.shape),
+        lone_steps=np.ones(x.size),
+        lone_shortfalls=np.zeros(x.size),
+        lone_log_means=np.zeros(x.size),
+    )
+    state = {"rng": rng, **arrays._asdict()}
+    walk = RandomWalk.create(state)
+    walk.logp, walk.scale.step = logp, scale
+    walk.warmup_end = chain.warmup if chain.options.scale is None else 0
+    if chain.options.covariance is None:
+        walk.coordinates_end = min(walk.warmup_end // 4, _MOST_SWEEPS * x.size)
+        walk.covariance_end = walk.warmup_end * 9 // 10
+    return state
+
+
+def _migrate(chain: Chain, old: State, _version: int) -> State:
+    """Release 0.1.0 kept everything by position, in three arrays."""
+    logp, scale, iteration, epoch_start, epoch_end, epoch_acceptance = old.pop("numbers")
+    (x, mean, *_), (factor, scatter, guess) = old.pop("vectors"), old.pop("moments")
+    state = old | _new_state(chain, old["rng"], x, logp, factor, scale)
+    state.update(mean=mean.copy(), scatter=scatter.copy(), guess=guess.copy())
+    walk = RandomWalk(state)
+    walk.iteration, walk.epoch_acceptance = int(iteration), epoch_acceptance
+    walk.epoch_start, walk.epoch_end = int(epoch_start), int(epoch_end)
+    return state
 
 
 def _advance(chain: Chain, state: State, n: int) -> Block:
-    dim, options = chain.target.dim, chain.options
-    warmup = chain.warmup if options.scale is None else 0
-    learning = warmup if options.covariance is None else 0
-    x, stats = np.empty((n, dim)), np.empty((4, n))
+    dim, walk = chain.target.dim, RandomWalk(state)
+    usual_goal = _GOAL_IN_MANY + (_GOAL_IN_ONE - _GOAL_IN_MANY) / dim
+    walk.scale.goal = acceptance_goal(chain.options.target_accept or usual_goal, state)
+    walk.lone.goal = acceptance_goal(_GOAL_IN_ONE, state)
+    arrays = WalkArrays(*(state[name] for name in WalkArrays._fields))
+    x, (logp, rate, accepted) = np.empty((n, dim)), np.empty((3, n))
+    words, work = walk.pack(), np.empty((3, dim))
     load("random_walk").advance(
-        chain.function("logp"),
-        state["rng"],
-        state["numbers"],
-        state["vectors"],
-        state["moments"],
-        min(learning // 4, 100 * dim),
-        learning * 9 // 10,
-        warmup,
-        acceptance_goal(options.target_accept or 0.234 + 0.206 / dim, state),
-        acceptance_goal(0.44, state),
-        x,
-        stats,
+        chain.function("logp"), state["rng"], words, arrays, work, x, logp, rate, accepted
     )
+    walk.unpack(words)
     return {
         "x": x,
         "n_evals": np.ones(n, np.int64),
-        "lp": stats[0],
-        "acceptance_rate": stats[1],
-        "accepted": stats[2].astype(bool),
+        "lp": logp,
+        "acceptance_rate": rate,
+        "accepted": accepted.astype(bool),
     }
 
 
@@ -116,5 +141,7 @@ ENGINE = watch_noise(
         lengths=_lengths,
         review=_review,
         compiled=True,
+        state_version=2,
+        migrate=_migrate,
     )
 )

@@ -1,130 +1,176 @@
-"""The loop of `rwmh`. Triangular matrices are stored as bands: one column, or all of them."""
+"""The loop of `rwmh`."""
 
 from __future__ import annotations
 
 import math
 
-from minippl.inference.kernels.random import fill_normal, normal, uniform
-from minippl.jit.dialect import (
-    Density,
-    Floats,
-    Matrices,
-    Matrix,
-    RandomState,
-    entry,
-    evaluate,
-    kernel,
+from minippl.inference.kernels.accept import acceptance, accepts
+from minippl.inference.kernels.algebra import cholesky
+from minippl.inference.kernels.dual_averaging import (
+    averaged_step,
+    restart_averaging,
+    update_averaging,
 )
+from minippl.inference.kernels.pointers import record_at, scalars
+from minippl.inference.kernels.random import fill_normal, normal
+from minippl.inference.kernels.random_walk_layout import BEST_STEP, RandomWalk, WalkArrays
+from minippl.jit.dialect import Density, Floats, Matrix, RandomState, entry, evaluate, kernel
 
-# The entries of `numbers`, and the layers of `moments`, as the engine lays them out.
-_LOGP, _SCALE, _ITERATION, _EPOCH_START, _EPOCH_END, _ACCEPTED = range(6)
-_FACTOR, _SCATTER, _GUESS = range(3)
+# Keeps a step finite where the density is flat.
+_LARGEST_STEP = 1e50
+# The least share of a variance that is left to a coordinate given those before it.
+_LEAST_PIVOT = 1e-14
+
+walk_at = record_at(RandomWalk)
 
 
 @entry
 def advance(
     density: Density,
     rng: RandomState,
-    numbers: Floats,
-    vectors: Matrix,
-    moments: Matrices,
-    coordinates_until: int,
-    covariance_until: int,
-    scale_until: int,
-    goal: float,
-    coordinate_goal: float,
+    words: Floats,
+    arrays: WalkArrays,
+    work: Matrix,
     draws: Matrix,
-    stats: Matrix,
+    logps: Floats,
+    rates: Floats,
+    accepted: Floats,
 ) -> None:
-    """Make one iteration for each row of `draws`.
-
-    Warm-up first moves one coordinate at a time, which finds scales of any size. Then it learns the
-    covariance, in epochs that each forget the one before, and last only the overall scale.
-    """
-    x, mean, trial, noise, out = vectors[0], vectors[1], vectors[2], vectors[3], stats[3]
-    factor, dim, band = moments[_FACTOR], len(x), moments.shape[2]
+    """Make one iteration for each row of `draws`. `work` has three rows of that length."""
+    walk, x, dim = walk_at(words), arrays.x, arrays.x.size
+    walk.is_dense = arrays.factor.shape[1] > 1
+    trial, spare, out = work[0], work[1], work[2]
     for row in range(len(draws)):
-        t = int(numbers[_ITERATION])
-        numbers[_ITERATION] += 1.0
-        axis = 0
-        if t < coordinates_until:
-            for i in range(dim):
-                trial[i] = x[i]
-            axis = t % dim
-            trial[axis] += 2.38 * factor[axis, min(axis, band - 1)] * normal(rng)
+        is_lone = walk.iteration < walk.coordinates_end
+        if is_lone:
+            _move_one(walk, arrays, rng, trial)
         else:
-            fill_normal(rng, noise, dim)
-            for i in range(dim):
-                first, move = max(0, i + 1 - band), 0.0
-                for j in range(i + 1 - first):
-                    move += factor[i, j] * noise[first + j]
-                trial[i] = x[i] + numbers[_SCALE] * move
+            _move_all(walk, arrays, rng, trial, spare)
         evaluate(density, trial, out)
-        chance = math.exp(min(out[0] - numbers[_LOGP], 0.0)) if out[0] < math.inf else 0.0
-        accepted = uniform(rng) < chance
-        if accepted:
-            numbers[_LOGP] = out[0]
+        rate = acceptance(out[0] - walk.logp)
+        moves = accepts(rng, rate)
+        if moves:
+            walk.logp = out[0]
             for i in range(dim):
                 x[i] = trial[i]
         for i in range(dim):
             draws[row, i] = x[i]
-        stats[0, row], stats[1, row], stats[2, row] = numbers[_LOGP], chance, accepted
+        logps[row], rates[row], accepted[row] = walk.logp, rate, moves
 
-        if t < coordinates_until:
-            gain = 2.0 / math.sqrt(1.0 + 0.3 * (t // dim))
-            factor[axis, min(axis, band - 1)] *= math.exp(gain * (chance - coordinate_goal))
-        elif t < scale_until:
-            age = t + 1.0 - numbers[_EPOCH_START]
-            gain = 1.0 / math.sqrt(goal * (age + 20.0)) if age > 0.0 else 0.0
-            numbers[_SCALE] *= math.exp(0.5 * gain * (chance - goal))
-            if t < covariance_until:
-                numbers[_ACCEPTED] += chance
-                _learn(numbers, x, mean, noise, moments, t, covariance_until)
+        if is_lone:
+            _tune_one(walk, arrays, rate)
+        elif walk.iteration < walk.warmup_end:
+            _tune_all(walk, arrays, rate, spare)
+        walk.iteration += 1
 
 
 @kernel
-def _learn(
-    numbers: Floats, x: Floats, mean: Floats, offset: Floats, moments: Matrices, t: int, end: int
+def _move_one(walk: RandomWalk, arrays: WalkArrays, rng: RandomState, trial: Floats) -> None:
+    for i in range(trial.size):
+        trial[i] = arrays.x[i]
+    i = walk.iteration % trial.size
+    width = arrays.lone_steps[i] * arrays.factor[i, i * walk.is_dense]
+    trial[i] += BEST_STEP * width * normal(rng)
+
+
+@kernel
+def _move_all(
+    walk: RandomWalk, arrays: WalkArrays, rng: RandomState, trial: Floats, noise: Floats
 ) -> None:
-    factor, scatter, guess = moments[_FACTOR], moments[_SCATTER], moments[_GUESS]
-    dim, band = len(x), moments.shape[2]
-    if t >= numbers[_EPOCH_END]:
-        # The proposal so far becomes a prior guess, worth a few independent draws.
-        length = max(20.0 * dim, 0.5 * t)
-        numbers[_EPOCH_START], numbers[_ACCEPTED] = t, 0.0
-        numbers[_EPOCH_END] = t + length if t + 2.0 * length < end else end
-        resize = min(numbers[_SCALE] * math.sqrt(dim) / 2.38, 1.0)
-        numbers[_SCALE] /= resize
-        for i in range(dim):
-            for j in range(min(i + 1, band)):
-                factor[i, j] *= resize
-            for j in range(min(i + 1, band)):
-                guess[i, j] = _overlap(factor, i, j + max(0, i + 1 - band), j + 1)
-                scatter[i, j] = 0.0
-    count = t + 1.0 - numbers[_EPOCH_START]
-    for i in range(dim):
-        offset[i] = x[i] - mean[i]
-        mean[i] += offset[i] / count
-        first, weighted = max(0, i + 1 - band), offset[i] * (count - 1.0) / count
+    factor, scale = arrays.factor, walk.scale.step
+    fill_normal(rng, noise, trial.size)
+    for i in range(trial.size):
+        first, move = _first_column(walk, i), 0.0
         for j in range(i + 1 - first):
-            scatter[i, j] += weighted * offset[first + j]
-    if int(count) % (10 + dim) == 0 or t + 1 == end:
-        independent = numbers[_ACCEPTED] / dim
-        trust = independent / (independent + 2.0 + 0.5 * band)
-        for i in range(dim):
-            first = max(0, i + 1 - band)
-            for j in range(i + 1 - first):
-                covariance = trust * scatter[i, j] / count + (1.0 - trust) * guess[i, j]
-                rest = covariance - _overlap(factor, i, first + j, j)
-                if first + j < i:
-                    factor[i, j] = rest / factor[j, j]
-                else:
-                    factor[i, j] = math.sqrt(max(rest, 1e-14 * covariance))
+            move += factor[i, j] * noise[first + j]
+        trial[i] = arrays.x[i] + scale * move
 
 
 @kernel
-def _overlap(factor: Matrix, i: int, k: int, length: int) -> float:
-    result = 0.0
-    for j in range(length):
-        result += factor[i, j] * factor[k, j]
-    return result
+def _first_column(walk: RandomWalk, row: int) -> int:
+    """The column of a whole matrix that the first stored entry of this row belongs to."""
+    return 0 if walk.is_dense else row
+
+
+@kernel
+def _tune_one(walk: RandomWalk, arrays: WalkArrays, rate: float) -> None:
+    """Tune the coordinate that has just moved, and at the end keep what all have learned."""
+    dim, lone = arrays.x.size, walk.lone
+    i = walk.iteration % dim
+    restart_averaging(lone, 1.0, walk.lone_gain)
+    lone.count = walk.iteration // dim
+    lone.shortfall, lone.log_mean = arrays.lone_shortfalls[i], arrays.lone_log_means[i]
+    update_averaging(lone, rate, _LARGEST_STEP)
+    arrays.lone_steps[i] = lone.step
+    arrays.lone_shortfalls[i], arrays.lone_log_means[i] = lone.shortfall, lone.log_mean
+    if walk.iteration + 1 == walk.coordinates_end:
+        for i in range(dim):
+            arrays.factor[i, i * walk.is_dense] *= math.exp(arrays.lone_log_means[i])
+
+
+@kernel
+def _tune_all(walk: RandomWalk, arrays: WalkArrays, rate: float, spare: Floats) -> None:
+    done = walk.iteration + 1
+    if walk.scale.count == 0:
+        restart_averaging(walk.scale, walk.scale.step, walk.scale_gain)
+    update_averaging(walk.scale, rate, _LARGEST_STEP)
+    if done <= walk.covariance_end:
+        if done > walk.epoch_end:
+            _begin_epoch(walk, arrays)
+        walk.epoch_acceptance += rate
+        count = done - walk.epoch_start
+        _add_draw(walk, arrays, count, spare)
+        if count % (10 + arrays.x.size) == 0 or done == walk.covariance_end:
+            _update_factor(walk, arrays, count)
+    if done == walk.warmup_end:
+        walk.scale.step = averaged_step(walk.scale)
+
+
+@kernel
+def _begin_epoch(walk: RandomWalk, arrays: WalkArrays) -> None:
+    """The proposal so far becomes a prior guess, worth a few independent draws."""
+    dim, factor, now = arrays.x.size, arrays.factor, walk.iteration
+    length = max(walk.shortest_epoch * dim, int(walk.epoch_growth * now))
+    walk.epoch_start, walk.epoch_acceptance = now, 0.0
+    walk.epoch_end = now + length if now + 2 * length < walk.covariance_end else walk.covariance_end
+    # A small scale shows that the guess is too wide.
+    scale = averaged_step(walk.scale)
+    shrinkage = min(scale * math.sqrt(dim) / BEST_STEP, 1.0)
+    restart_averaging(walk.scale, scale / shrinkage, walk.scale_gain)
+    for i in range(dim):
+        first = _first_column(walk, i)
+        for j in range(i + 1 - first):
+            factor[i, j] *= shrinkage
+        for j in range(i + 1 - first):
+            covariance = 0.0
+            for k in range(j + 1):
+                covariance += factor[i, k] * factor[first + j, k]
+            arrays.guess[i, j], arrays.scatter[i, j] = covariance, 0.0
+
+
+@kernel
+def _add_draw(walk: RandomWalk, arrays: WalkArrays, count: int, offset: Floats) -> None:
+    """Welford's update of the mean and the scatter, for the draw that makes `count`."""
+    for i in range(offset.size):
+        offset[i] = arrays.x[i] - arrays.mean[i]
+        arrays.mean[i] += offset[i] / count
+        first, weighted = _first_column(walk, i), offset[i] * (count - 1.0) / count
+        for j in range(i + 1 - first):
+            arrays.scatter[i, j] += weighted * offset[first + j]
+
+
+@kernel
+def _update_factor(walk: RandomWalk, arrays: WalkArrays, count: int) -> None:
+    """Mix the guess and the epoch's covariance, which a larger matrix needs more draws to earn."""
+    factor, scatter, guess = arrays.factor, arrays.scatter, arrays.guess
+    dim, columns = factor.shape
+    independent_draws = walk.epoch_acceptance / dim
+    trust = independent_draws / (independent_draws + 2.0 + 0.5 * columns)
+    for i in range(dim):
+        for j in range(i + 1 - _first_column(walk, i)):
+            factor[i, j] = trust * scatter[i, j] / count + (1.0 - trust) * guess[i, j]
+    if walk.is_dense:
+        cholesky(scalars(factor), dim, dim, _LEAST_PIVOT)
+    else:
+        for i in range(dim):
+            factor[i, 0] = math.sqrt(factor[i, 0])

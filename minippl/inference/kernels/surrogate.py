@@ -1,18 +1,47 @@
-"""The value and gradient of a `Surrogate`, and Hamiltonian Monte Carlo on it.
+"""A `Surrogate` as a density, and Hamiltonian Monte Carlo on it.
 
-Each entry begins with the surrogate's fields, and `work`: one place for each basis function, and
-two for each coordinate.
+`work` has one place for each basis function, and two for each coordinate.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
-from minippl.jit.dialect import Floats, Ints, Matrix, entry, inlined, kernel
+from minippl.inference.kernels.accept import acceptance
+from minippl.inference.kernels.dynamics import (
+    LOGP,
+    allot_dynamics,
+    keep_point,
+    leapfrog,
+    numbers_of,
+    set_step,
+    take_points,
+)
+from minippl.inference.kernels.metric import kinetic_energy, prepare_metric
+from minippl.inference.kernels.pointers import before, record_at, scalars, vector_at
+from minippl.inference.kernels.records import LANES
+from minippl.inference.kernels.surrogate_layout import (
+    Basis,
+    Coefficients,
+    PlainHamiltonian,
+    Trajectories,
+)
+from minippl.jit.dialect import (
+    Density,
+    Floats,
+    Ints,
+    Matrix,
+    Pointer,
+    density,
+    entry,
+    evaluate,
+    inlined,
+    kernel,
+)
 
-# The members of `surrogates.surrogate.Basis`.
-_GAUSSIAN, _FOURIER = 0, 2
+_GAUSSIAN, _FOURIER = int(Basis.GAUSSIAN), int(Basis.FOURIER)
+
+hamiltonian_at = record_at(PlainHamiltonian)
 
 
 @inlined
@@ -30,8 +59,8 @@ def _add(total: Floats, scale: float, term: Floats) -> None:
 
 
 @kernel
-def _add_waves(surrogate: Any, u: Floats, gradient: Floats) -> float:
-    _, _, _, _, _, _, projection, centres, weights, _, _ = surrogate
+def _add_waves(surrogate: Coefficients, u: Floats, gradient: Floats) -> float:
+    projection, centres, weights = surrogate.projection, surrogate.centres, surrogate.weights
     value = 0.0
     for j in range(weights.size):
         phase = _dot(projection[j], u) + centres[0, j]
@@ -41,8 +70,8 @@ def _add_waves(surrogate: Any, u: Floats, gradient: Floats) -> float:
 
 
 @kernel
-def _add_radial(surrogate: Any, u: Floats, gradient: Floats, work: Floats) -> float:
-    basis, _, _, _, _, _, projection, centres, weights, _, _ = surrogate
+def _add_radial(surrogate: Coefficients, u: Floats, gradient: Floats, work: Floats) -> float:
+    projection, centres, weights = surrogate.projection, surrogate.centres, surrogate.weights
     size, value = weights.size, 0.0
     for j in range(size):
         work[j] = 0.0
@@ -51,7 +80,7 @@ def _add_radial(surrogate: Any, u: Floats, gradient: Floats, work: Floats) -> fl
         for j in range(size):
             work[j] += (along - row[j]) * (along - row[j])
     # Each squared distance gives way to twice the derivative with respect to it.
-    if basis == _GAUSSIAN:
+    if surrogate.basis == _GAUSSIAN:
         for j in range(size):
             term = weights[j] * math.exp(-work[j])
             value += term
@@ -70,9 +99,9 @@ def _add_radial(surrogate: Any, u: Floats, gradient: Floats, work: Floats) -> fl
 
 
 @kernel
-def _evaluate(surrogate: Any, x: Floats, gradient: Floats) -> float:
-    basis, squashed, origin, linear, hessian, bends, _, _, _, link, work = surrogate
-    dim = x.size
+def _evaluate(surrogate: Coefficients, x: Floats, gradient: Floats, work: Floats) -> float:
+    squashed, origin, linear = surrogate.squashed, surrogate.origin, surrogate.linear
+    hessian, bends, link, dim = surrogate.hessian, surrogate.bends, surrogate.link, x.size
     u, shares, rest = work[:dim], work[dim : 2 * dim], work[2 * dim :]
     jacobian = 0.0
     for i in range(dim):
@@ -94,7 +123,7 @@ def _evaluate(surrogate: Any, x: Floats, gradient: Floats) -> float:
         value += s * s * (t + quartic * s * s)
         _add(gradient, s * s, across)
         _add(gradient, 2.0 * s * (t + 2.0 * quartic * s * s), along)
-    if basis == _FOURIER:
+    if surrogate.basis == _FOURIER:
         value += _add_waves(surrogate, u, gradient)
     else:
         value += _add_radial(surrogate, u, gradient, rest)
@@ -110,70 +139,92 @@ def _evaluate(surrogate: Any, x: Floats, gradient: Floats) -> float:
 
 @entry
 def evaluate_rows(
-    basis: int,
-    squashed: Ints,
-    origin: Floats,
-    linear: Floats,
-    hessian: Matrix,
-    bends: Matrix,
-    projection: Matrix,
-    centres: Matrix,
-    weights: Floats,
-    link: Floats,
-    work: Floats,
-    points: Matrix,
-    values: Floats,
-    gradients: Matrix,
+    surrogate: Coefficients, work: Floats, points: Matrix, values: Floats, gradients: Matrix
 ) -> None:
     """Fill `values` and `gradients`, with one row for each point."""
-    f = basis, squashed, origin, linear, hessian, bends, projection, centres, weights, link, work
     for n in range(len(points)):
-        values[n] = _evaluate(f, points[n], gradients[n])
+        values[n] = _evaluate(surrogate, points[n], gradients[n], work)
+
+
+@density
+def whitened(
+    surrogate: Coefficients,
+    work: Floats,
+    start: Floats,
+    factor: Matrix,
+    spare: Matrix,
+    z: Pointer,
+    out: Pointer,
+) -> None:
+    """The surrogate at ``start + factor @ z``, and its gradient in z. `spare` has two rows."""
+    dim, x, gradient = start.size, spare[0], spare[1]
+    for i in range(dim):
+        move = 0.0
+        for j in range(dim):
+            move += factor[i, j] * z[j]
+        x[i], out[1 + i] = start[i] + move, 0.0
+    out[0] = _evaluate(surrogate, x, gradient, work)
+    for i in range(dim):
+        for j in range(dim):
+            out[1 + j] += gradient[i] * factor[i, j]
 
 
 @entry
-def travel(
-    basis: int,
-    squashed: Ints,
-    origin: Floats,
-    linear: Floats,
-    hessian: Matrix,
-    bends: Matrix,
-    projection: Matrix,
-    centres: Matrix,
-    weights: Floats,
-    link: Floats,
-    work: Floats,
-    factor: Matrix,
-    ceiling: float,
-    path: Matrix,
-    plans: Matrix,
-) -> int:
-    """Move ``path[0]`` by one leapfrog trajectory for each plan; return the last one's length.
+def scratch_size(words: Floats) -> int:
+    """The doubles of scratch memory that `run_hmc` needs."""
+    chain = hamiltonian_at(words)
+    _allot(chain)
+    return chain.arena.used * LANES
 
-    A plan holds a step size, a number of steps, the energy error below which the trajectory is
-    kept, and a momentum. Its first three numbers give way to the surrogate's gain (0 unless it
-    was kept), the steps taken, and the energy error. The last row of `path` is scratch.
+
+@entry
+def run_hmc(
+    function: Density,
+    words: Floats,
+    scratch: Floats,
+    ceiling: float,
+    plan: Trajectories,
+    path: Matrix,
+    steps_taken: Ints,
+    energy_errors: Floats,
+) -> float:
+    """Follow each trajectory from the end of the last one kept, and first from the origin.
+
+    Returns the gain in log density. ``path[0]`` receives the end, and the other rows the points of
+    the last trajectory. One that touches `ceiling` stops there, with an infinite error.
     """
-    f = basis, squashed, origin, linear, hessian, bends, projection, centres, weights, link, work
-    gradient, taken = path[len(path) - 1], 0
-    for plan in range(len(plans)):
-        step, count, slack, p = plans[plan, 0], plans[plan, 1], plans[plan, 2], plans[plan, 3:]
-        kinetic, taken = 0.5 * _dot(p, p), 0
-        start = value = _evaluate(f, path[0], gradient)
-        while taken < count and value < ceiling:
-            for i in range(p.size):
-                _add(p, 0.5 * step * gradient[i], factor[i])
-            for i in range(p.size):
-                path[taken + 1, i] = path[taken, i] + step * _dot(factor[i], p)
+    chain = hamiltonian_at(words)
+    dynamics, dim = chain.dynamics, path.shape[1]
+    dynamics.density, chain.arena.start = function, vector_at(scratch)
+    _allot(chain)
+    prepare_metric(dynamics.metric)
+    current, proposal = chain.current, chain.proposal
+    evaluate(function, current + dynamics.position_at, before(current + dynamics.gradient_at))
+    first_logp, numbers = numbers_of(dynamics, current)[LOGP], numbers_of(dynamics, proposal)
+    for k in range(len(plan.momenta)):
+        keep_point(dynamics, proposal, current)
+        for i in range(dim):
+            scalars(proposal)[i] = plan.momenta[k, i]
+        first_energy = energy = kinetic_energy(dynamics.metric, proposal) - numbers[LOGP]
+        set_step(dynamics, plan.step_sizes[k])
+        taken = 0
+        while taken < plan.n_steps[k] and numbers[LOGP] < ceiling:
+            energy = leapfrog(dynamics, proposal, proposal, 1.0)
             taken += 1
-            value = _evaluate(f, path[taken], gradient)
-            for i in range(p.size):
-                _add(p, 0.5 * step * gradient[i], factor[i])
-        error = 0.5 * _dot(p, p) - kinetic - (value - start) if value < ceiling else math.inf
-        plans[plan, 0], plans[plan, 1], plans[plan, 2] = 0.0, taken, error
-        if error < slack:
-            plans[plan, 0] = value - start
-            for i in range(p.size):
-                path[0, i] = path[taken, i]
-    return taken
+            for i in range(dim):
+                path[taken, i] = scalars(proposal + dynamics.position_at)[i]
+        steps_taken[k] = taken
+        energy_errors[k] = energy - first_energy if numbers[LOGP] < ceiling else math.inf
+        if acceptance(-energy_errors[k]) > plan.thresholds[k]:
+            keep_point(dynamics, current, proposal)
+    for i in range(dim):
+        path[0, i] = scalars(current + dynamics.position_at)[i]
+    return numbers_of(dynamics, current)[LOGP] - first_logp
+
+
+@kernel
+def _allot(chain: PlainHamiltonian) -> None:
+    chain.arena.used = 0
+    allot_dynamics(chain.dynamics, chain.arena)
+    chain.current = take_points(chain.dynamics, chain.arena, 1)
+    chain.proposal = take_points(chain.dynamics, chain.arena, 1)

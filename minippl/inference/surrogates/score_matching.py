@@ -11,7 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from minippl.inference.surrogates.surrogate import Basis, Surrogate, squared_distances
+from minippl.inference.kernels.surrogate_layout import Basis
+from minippl.inference.surrogates.surrogate import Surrogate, squared_distances
 
 _SIZE = 100
 _FOLDS = 4
