@@ -212,9 +212,8 @@ class BlackBoxCall:
                 value = self._with(box.fn, arrays, **noise)
                 jacobians = self._with(box.grad, arrays) if slopes and callable(box.grad) else None
         except box.reject as error:
-            context.events[
-                f"calls of {box.name} raised {type(error).__name__} and were rejected"
-            ] += 1
+            raised = type(error).__name__
+            context.events[f"calls of {box.name} raised {raised} and were rejected"] += 1
             return _REJECTED
         except Exception as error:
             problem = f"raised {type(error).__name__}: {error}"
@@ -222,9 +221,8 @@ class BlackBoxCall:
             raise self._failure(problem, arrays, context, hint) from error
         value = self._checked(value, box.shape, "value", arrays, context)
         results: Results = {"rejected": _NO, "value": value}
-        largest = float(
-            value.max(initial=0, where=self.counted) if value.ndim or not self.counted else value
-        )
+        is_one_number = not value.ndim and self.counted  # the usual case, and far quicker
+        largest = float(value if is_one_number else value.max(initial=0, where=self.counted))
         if largest == math.inf:
             raise self._failure("returned +inf", arrays, context)
         if math.isnan(largest):

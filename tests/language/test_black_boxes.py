@@ -41,6 +41,17 @@ def test_nan_in_what_the_density_uses_rejects_the_point(likelihood):
     assert logp.events == {"calls of results returned NaN and were rejected": 1}
 
 
+@pytest.mark.parametrize(("backend", "link"), [("native", np.exp), ("autograd", lambda x: x + 1)])
+def test_nan_in_a_reported_result_leaves_the_gradient_alone(backend, link):
+    @mp.model
+    def sloped():
+        box = mp.blackbox(lambda t: [t, np.nan], shape=2, grad=lambda t: [1.0, np.nan])
+        out = mp.deterministic("out", link(box(mp.sample("t", mp.Flat()))))
+        mp.factor("data", -out[0])
+
+    assert sloped().target(backend).logp_and_grad([0.0]) == pytest.approx((-1, -1))
+
+
 def test_nan_anywhere_in_a_long_sum_rejects_the_point():
     @mp.model
     def spectrum():
