@@ -28,10 +28,13 @@ _FEWEST_FOR_TRIALS, _FEWEST_TO_FIT = 400, 10
 _UNHURRIED = 1000
 #: A trial is looked at this often. The first may be given up from this iteration on.
 _LOOK_EVERY, _EARLIEST_LOOK = 25, 75
-#: The second trial is given up once it has taken this many times the work of the first.
-_PATIENCE = 4.0
+#: The model's coordinates are given up once their trial takes this many times the transport's work.
+_PATIENCE = 1.5
 _FUNCTION = "transported"
 _MOST_NAMES_SHOWN = 6
+
+#: The stage that runs, and a finished trial that it is up against.
+Pair = tuple[Stage, Stage | None]
 
 
 def with_transport(engine: Sampler, is_wanted: Callable[[Any], bool]) -> Sampler:
@@ -169,11 +172,12 @@ class _Stages:
         stage.unreported = 0
         return block
 
-    def following(self, stage: Stage, rival: Stage | None) -> tuple[Stage, Stage | None]:
+    def following(self, stage: Stage, rival: Stage | None) -> Pair:
         """The stage that makes the next iteration, and its rival."""
         done = stage.earlier + stage.iterations
         if stage.purpose == Purpose.TRIAL:
-            return self._after_trial(stage, rival, done)
+            is_over = len(stage.points) == self._trial_draws
+            return (self._after_trial if is_over else self._during_trial)(stage, rival, done)
         if stage.purpose == Purpose.FINAL or stage.iterations < stage.warmup:
             return stage, rival
         purpose = Purpose(stage.purpose + 1)
@@ -182,24 +186,23 @@ class _Stages:
         parameters = self._transport.fit(stage.points, self._chain.rng)
         return self._begin(purpose, parameters, stage.x, done), rival
 
-    def _after_trial(
-        self, stage: Stage, rival: Stage | None, done: int
-    ) -> tuple[Stage, Stage | None]:
-        target, transport = self._target, self._transport
-        if len(stage.points) < self._trial_draws:
-            if stage.iterations % _LOOK_EVERY:
-                return stage, rival
-            steps, stage.recent_gradients = stage.recent_gradients / _LOOK_EVERY, 0
-            if rival is not None:
-                spent, before = (x.gradients * self._step_work(x) for x in (stage, rival))
-                is_hopeless = spent > _PATIENCE * before and not stage.transported
-                return (self._final(rival, done), None) if is_hopeless else (stage, rival)
-            # Trajectories this long lose even if they mix as well as any.
-            may_give_up = not stage.transported and stage.iterations >= _EARLIEST_LOOK
-            least_effort = choice.LEAST_DRAWS * steps / choice.handicap(transport)
-            if may_give_up and choice.could_beat(target, transport, least_effort):
+    def _during_trial(self, stage: Stage, rival: Stage | None, done: int) -> Pair:
+        """Give up the model's coordinates as soon as they cannot win."""
+        if stage.transported or stage.iterations % _LOOK_EVERY:
+            return stage, rival
+        steps, stage.recent_gradients = stage.recent_gradients / _LOOK_EVERY, 0
+        least_effort = choice.LEAST_DRAWS * steps if stage.iterations >= _EARLIEST_LOOK else 0.0
+        if rival is None:
+            if least_effort and choice.could_beat(self._target, self._transport, least_effort):
                 return self._enter_transport(stage.x, done, is_contested=False), None
             return stage, None
+        is_slow = stage.gradients > _PATIENCE * rival.gradients * self._step_work(rival)
+        if is_slow or least_effort * choice.handicap(self._transport) > self._effort(rival):
+            return self._final(rival, done), None
+        return stage, rival
+
+    def _after_trial(self, stage: Stage, rival: Stage | None, done: int) -> Pair:
+        target, transport = self._target, self._transport
         effort = self._effort(stage)
         if rival is not None:
             return self._final(stage if effort < self._effort(rival) else rival, done), None
