@@ -167,7 +167,8 @@ def test_a_badly_fitted_map_is_slow_but_right():
     target = model.target()
     transport, fit = target.transport(), target.transport().fit
     transport.fit = lambda points, rng: fit(points + 1.0, rng)
-    assert_mean(model.fit(draws=5000, seed=2, progress=False)["tau"], reference.mean(), 0.003)
+    slow = model.fit(draws=20_000, seed=2, progress=False)
+    assert_mean(slow["tau"], reference.mean(), 0.003)
 
 
 @mp.model

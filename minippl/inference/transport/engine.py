@@ -7,6 +7,7 @@ likelier to win go first. A trial of the others follows only if they could do mu
 from __future__ import annotations
 
 import dataclasses
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -32,6 +33,9 @@ _LOOK_EVERY, _EARLIEST_LOOK = 25, 75
 _PATIENCE = 1.5
 _FUNCTION = "transported"
 _MOST_NAMES_SHOWN = 6
+
+# A state may have been copied since its density was bound, or another stage may have begun.
+_parameters_of: weakref.WeakKeyDictionary[BoundFunction, np.ndarray] = weakref.WeakKeyDictionary()
 
 #: The stage that runs, and a finished trial that it is up against.
 Pair = tuple[Stage, Stage | None]
@@ -289,8 +293,9 @@ class _Stages:
     def _bound(self, parameters: np.ndarray) -> BoundFunction:
         """It goes through the chain, so that the runner can count its calls and break them off."""
         functions = self._chain.functions
-        bound = self._transport.bind(parameters)
-        if _FUNCTION in functions:
-            bound.events.update(functions[_FUNCTION].events)
-        functions[_FUNCTION] = bound
+        old = functions.get(_FUNCTION)
+        if old is None or _parameters_of[old] is not parameters:
+            bound = functions[_FUNCTION] = self._transport.bind(parameters)
+            bound.events.update(old.events if old else {})
+            _parameters_of[bound] = parameters
         return self._chain.function(_FUNCTION)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 import zlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -66,6 +67,7 @@ class CompiledMap:
         self._seed = placeholder(self._factors.shape)
         self._cotangents = pull_back([(self._factors, self._seed)], self._given, sparse=True)
         self._programs: dict[str, NativeProgram] = {}
+        self._local = threading.local()
 
         self.cost = (
             target.cost
@@ -117,7 +119,7 @@ class CompiledMap:
     def forward(self, values: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, log_jacobians = np.empty_like(z), np.empty(len(z))
         load("sparse_transport").forward(
-            self.layout, values, self._workspace(), z, x, log_jacobians
+            self.layout, values, self._own_workspace(), z, x, log_jacobians
         )
         if not self._restated:
             return x, log_jacobians
@@ -127,11 +129,16 @@ class CompiledMap:
     def inverse(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
         x = self._in_states(x)
         z = x.copy()
-        load("sparse_transport").inverse(self.layout, values, self._workspace(), x, z)
+        load("sparse_transport").inverse(self.layout, values, self._own_workspace(), x, z)
         return z
 
     def _in_states(self, x: np.ndarray) -> np.ndarray:
         return self._programs["from_model"].bind().batch(x) if self._restated else x
+
+    def _own_workspace(self) -> Workspace:
+        if not hasattr(self._local, "workspace"):
+            self._local.workspace = self._workspace()
+        return self._local.workspace
 
     def _workspace(self) -> Workspace:
         size, others = len(self.layout.places), len(self.layout.others)
