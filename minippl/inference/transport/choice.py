@@ -1,10 +1,13 @@
-"""Whether a transport pays. Work is counted and never timed, so a seed gives one answer.
+"""Which coordinates pay. Work is counted and never timed, so a seed gives one answer.
 
 The unit of work is one step in the model's own coordinates, and an *effort* is the work that one
 effective draw takes.
 """
 
 from __future__ import annotations
+
+import math
+from enum import IntEnum
 
 import numpy as np
 
@@ -17,20 +20,28 @@ _PER_STEP, _PER_COORDINATE = 5000, 40
 #: A hierarchy starts in the transport if a step there is at most this much work. A short trial can
 #: miss a funnel's neck, so it is worth that much to be safe.
 _CHEAP = 6.0
-#: The same, where warm-up is too short for any trial.
-_CHEAP_UNTRIED = 30.0
+#: Up to this much it is adopted where there is no time for trials, and no rougher map is tried.
+_AFFORDABLE = 30.0
 #: With fewer coordinates than this and no hierarchy, a dense metric does all that a transport can.
 _FEWEST_WITHOUT_HIERARCHY = 33
-#: The steps for an effective draw, as a trial measures them, where the coordinates are ideal.
-_IDEAL_STEPS = 12.0
-#: Nor does a trial find that an effective draw takes fewer draws than this.
-LEAST_DRAWS = 1.5
-#: A hierarchy's own coordinates must be this many times cheaper to be kept, for the same reason.
+#: What a trial measures where the coordinates are ideal: steps, and draws, for an effective draw.
+_IDEAL_STEPS, _IDEAL_DRAWS = 12.0, 1.5
+#: A hierarchy's own coordinates must be this many times cheaper to be kept, again for the neck.
 _HANDICAP = 1.5
-#: A transported trial that takes less effort than this cannot be beaten by much.
-_GOOD_EFFORT = 150.0
+#: What could be won from an effort below this does not repay another trial.
+_GOOD_EFFORT = 120.0
+#: A short run overstates an effective sample size, badly so from about this size down.
+_DOUBTFUL_ESS = 6.0
 #: The most coordinates, inside the block and outside it, whose mixing a trial watches.
 _MOST_WATCHED = 24
+
+
+class Frame(IntEnum):
+    """The coordinates that a chain may run in."""
+
+    OWN = 0
+    JOINT = 1
+    ROUGH = 2
 
 
 def is_candidate(target: Target, transport: Transport) -> bool:
@@ -41,42 +52,69 @@ def is_candidate(target: Target, transport: Transport) -> bool:
 
 def is_same(transport: Transport, signature: int) -> bool:
     """Whether saved parameters belong to it. Another release may lay a map out otherwise."""
-    return bool(np.isfinite(transport.cost())) and transport.signature() == signature
+    return transport.cost() < math.inf and transport.signature() == signature
 
 
-def step_work(target: Target, transport: Transport) -> float:
-    """The work of one transported step."""
-    overhead = _PER_STEP + _PER_COORDINATE * target.dim
-    return (transport.cost() + overhead) / (target.cost + overhead)
+class Choice:
+    """For a target that has a transport."""
 
+    def __init__(self, target: Target):
+        self._target = target
 
-def starts_transported(target: Target, transport: Transport, has_trials: bool) -> bool:
-    limit = _CHEAP if has_trials else _CHEAP_UNTRIED
-    return transport.hierarchical and step_work(target, transport) <= limit
+    def transport(self, frame: int) -> Transport:
+        joint = self._target.transport()
+        assert joint is not None
+        return (joint.rougher() or joint) if frame == Frame.ROUGH else joint
 
+    @property
+    def _is_hierarchical(self) -> bool:
+        return self.transport(Frame.JOINT).hierarchical
 
-def could_beat(target: Target, transport: Transport, own_effort: float) -> bool:
-    """Whether the transport would win if it were ideal. If nothing could, it is not even built."""
-    affordable = handicap(transport) * own_effort / _IDEAL_STEPS
-    worth_building = transport.hierarchical or affordable > _CHEAP
-    return worth_building and step_work(target, transport) < affordable
+    def step_work(self, frame: int) -> float:
+        if frame == Frame.OWN:
+            return 1.0
+        overhead = _PER_STEP + _PER_COORDINATE * self._target.dim
+        return (self.transport(frame).cost() + overhead) / (self._target.cost + overhead)
 
+    def _order(self) -> list[Frame]:
+        if self._is_hierarchical and self.step_work(Frame.JOINT) <= _CHEAP:
+            return [Frame.JOINT, Frame.OWN]
+        if self._is_hierarchical and not self.adopts_untried():
+            has_rougher = self.transport(Frame.JOINT).rougher() is not None
+            return [Frame.OWN, *[Frame.ROUGH] * has_rougher, Frame.JOINT]
+        return [Frame.OWN, Frame.JOINT]
 
-def is_good_enough(effort: float) -> bool:
-    return effort < _GOOD_EFFORT
+    def first(self) -> Frame:
+        return self._order()[0]
 
+    def adopts_untried(self) -> bool:
+        return self._is_hierarchical and self.step_work(Frame.JOINT) <= _AFFORDABLE
 
-def handicap(transport: Transport) -> float:
-    return _HANDICAP if transport.hierarchical else 1.0
+    def challenger(self, tried: int, effort: float) -> Frame | None:
+        """The next coordinates after those just tried that are worth a trial against this effort."""
+        order = self._order()
+        later = order[order.index(Frame(tried)) + 1 :]
+        return next((frame for frame in later if self.could_beat(frame, effort)), None)
 
+    def could_beat(self, frame: int, effort: float) -> bool:
+        """Whether they would win if they were ideal. Against a good effort, no map is even built."""
+        return effort > _GOOD_EFFORT and _IDEAL_STEPS * self._weight(frame) < effort
 
-def watched(target: Target, transport: Transport) -> np.ndarray:
-    """Evenly spaced coordinates from outside the block, which are the slow ones, and inside."""
-    groups = transport.others, np.setdiff1d(np.arange(target.dim), transport.others)
-    return np.concatenate([group[:: len(group) // _MOST_WATCHED + 1] for group in groups])
+    def least_effort(self, frame: int, steps: float) -> float:
+        """With trajectories of this many steps, however well the chain mixes."""
+        return _IDEAL_DRAWS * steps * self._weight(frame)
 
+    def effort(self, frame: int, points: np.ndarray, gradients: int) -> float:
+        """By the coordinate that mixed worst. One that never moved counts as a single draw."""
+        sizes = np.where(np.ptp(points, axis=0) > 0, ess_bulk(points[None]), 1.0)
+        size = float(np.clip(np.nan_to_num(sizes).min(), 1, len(points)))
+        return gradients * self._weight(frame) * (size + _DOUBTFUL_ESS) / size**2
 
-def steps_per_effective_draw(points: np.ndarray, gradients: int) -> float:
-    """By the coordinate that mixed worst. One that never moved counts as a single draw."""
-    sizes = np.where(np.ptp(points, axis=0) > 0, ess_bulk(points[None]), 1.0)
-    return gradients / float(np.clip(np.nan_to_num(sizes).min(), 1, len(points)))
+    def _weight(self, frame: int) -> float:
+        return _HANDICAP if frame == Frame.OWN and self._is_hierarchical else self.step_work(frame)
+
+    def watched(self) -> np.ndarray:
+        """Evenly spaced coordinates from outside the block, which are the slow ones, and inside."""
+        others = self.transport(Frame.JOINT).others
+        groups = others, np.delete(np.arange(self._target.dim), others)
+        return np.concatenate([group[:: len(group) // _MOST_WATCHED + 1] for group in groups])

@@ -25,12 +25,13 @@ class Purpose(IntEnum):
 @dataclass
 class Stage:
     purpose: int
-    transported: bool
+    #: Its coordinates, as a `Frame`.
+    frame: int
     #: The state of the sampler that runs in these coordinates, and the warm-up it was given.
     inner: State
     warmup: int
     warmup_is_default: bool
-    #: The map's parameters and `Transport.signature`, if it is transported.
+    #: The map's parameters and `Transport.signature`, unless the coordinates are the model's.
     parameters: np.ndarray
     signature: int
     #: The latest point, in the model's coordinates.

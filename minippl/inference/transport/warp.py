@@ -23,8 +23,8 @@ _LARGEST_SKEW = 0.6
 
 def fit_warp(target: Target, draws: np.ndarray, rng: np.random.Generator) -> State:
     """The entries of a warp for these ``(chain, draw, dim)`` draws, if the target has one."""
-    transport = target.transport()
-    if transport is None or not is_candidate(target, transport) or transport.cost() == math.inf:
+    transport = _affordable(target)
+    if transport is None:
         return {}
     points = draws.reshape(-1, target.dim)
     parameters = transport.fit(points[:: len(points) // _FIT_POINTS + 1], rng)
@@ -43,6 +43,15 @@ def fit_warp(target: Target, draws: np.ndarray, rng: np.random.Generator) -> Sta
         "block": block,
         "shape": np.array([skews, means, np.sqrt(1 + _shrunk_mean((z - means) ** 2 - 1))]),
     }
+
+
+def _affordable(target: Target) -> Transport | None:
+    transport = target.transport()
+    if transport is None or not is_candidate(target, transport):
+        return None
+    while transport is not None and transport.cost() == math.inf:
+        transport = transport.rougher()
+    return transport
 
 
 def _standardised(z: np.ndarray) -> np.ndarray:
@@ -87,7 +96,7 @@ def unwarped(target: Target, state: State, w: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _checked(target: Target, state: State) -> Transport:
-    transport = target.transport()
+    transport = _affordable(target)
     if transport is None or not is_same(transport, int(state["signature"])):
         raise ModelError(
             "This checkpoint's bridge was begun in coordinates that the model no longer offers. "

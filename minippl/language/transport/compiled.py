@@ -13,14 +13,14 @@ import numpy as np
 from minippl.backends.native.program import NativeProgram, compile_together
 from minippl.graph import elementwise as ew
 from minippl.graph.gradient import pull_back
-from minippl.graph.node import ZERO, Node, cost, placeholder
+from minippl.graph.node import ZERO, Node, cost, placeholder, topological
 from minippl.graph.reductions import total
 from minippl.graph.rewrites import simplified
 from minippl.inference.kernels import load
 from minippl.inference.kernels.sparse_layout import SLACK, Factorisation, Layout, Workspace
 from minippl.language.transport.block import Density
 from minippl.language.transport.learning import learn_quadratics
-from minippl.language.transport.linear import elements
+from minippl.language.transport.linear import NONLINEAR, degrees_in, elements
 from minippl.language.transport.pattern import Work
 from minippl.language.transport.precision import Precision
 from minippl.language.transport.quadratic import quadratic_for
@@ -36,6 +36,14 @@ _PER_WORK = Work(loops=80, scattered=22, vectorised=6)
 _PER_GROUP, _PER_VALUE = 40, 4
 
 
+def _parts(density: Density, block: Sequence[Node]) -> tuple[Node, Node]:
+    """What a rough map takes for the prior, and the rest. A quadratic factor counts as prior."""
+    degrees = degrees_in(topological(density.factors), block)
+    data = [*density.observations, *(x for x in density.factors if degrees.get(x) == NONLINEAR)]
+    prior = [term for term in density.priors if term not in data]
+    return sum(map(total, prior), ZERO), sum(map(total, data), ZERO)
+
+
 class CompiledMap:
     """`inside` marks the block's coordinates. Machine code is made only by `compile`."""
 
@@ -46,11 +54,13 @@ class CompiledMap:
         block: Sequence[Node],
         inside: np.ndarray,
         restated: Restated | None,
+        is_rough: bool,
     ):
         self._target, self._density, self._restated = target, density, restated
         self._plain = sum(map(total, density.terms), ZERO)
         # Sufficient statistics and merged rows leave far fewer rows to read.
-        quadratic = quadratic_for(simplified([self._plain])[0], block)
+        coupled, uncoupled = _parts(density, block) if is_rough else (self._plain, ZERO)
+        quadratic = quadratic_for(simplified([coupled])[0], block, uncoupled)
         self.precision = precision = Precision(quadratic, elements(block))
         elimination = precision.elimination
         places, others = np.flatnonzero(inside)[elimination.order], np.flatnonzero(~inside)

@@ -26,7 +26,12 @@ class SparseTransport(Transport):
     """It costs next to nothing until its cost is asked for."""
 
     def __init__(
-        self, target: Target, density: Density, block: Sequence[Node], restated: Restated | None
+        self,
+        target: Target,
+        density: Density,
+        block: Sequence[Node],
+        restated: Restated | None,
+        is_rough: bool = False,
     ):
         self._target, self._density, self._block, self._restated = target, density, block, restated
         chosen = [x.input in block for x in density.variables]
@@ -35,7 +40,16 @@ class SparseTransport(Transport):
         self.others = np.flatnonzero(~self._inside)
         self.hierarchical = is_hierarchical(density, block)
         self._built: CompiledMap | None = None
-        self._is_too_large = False
+        self._is_rough, self._is_too_large = is_rough, False
+        self._rougher: Transport | None = None
+
+    def rougher(self) -> Transport | None:
+        """The same prior, with a likelihood that is taken effect by effect."""
+        with _lock:
+            if self._rougher is None and not self._is_rough:
+                model = self._target, self._density, self._block, self._restated
+                self._rougher = SparseTransport(*model, is_rough=True)
+        return self._rougher
 
     def cost(self) -> float:
         from minippl.language.transport.compiled import CompiledMap
@@ -44,7 +58,12 @@ class SparseTransport(Transport):
             if self._built is None and not self._is_too_large:
                 try:
                     self._built = CompiledMap(
-                        self._target, self._density, self._block, self._inside, self._restated
+                        self._target,
+                        self._density,
+                        self._block,
+                        self._inside,
+                        self._restated,
+                        self._is_rough,
                     )
                 except TooLarge:
                     self._is_too_large = True

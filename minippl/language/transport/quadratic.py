@@ -16,7 +16,7 @@ import numpy as np
 from minippl.graph import elementwise as ew
 from minippl.graph.gradient import gradient
 from minippl.graph.indexing import is_reshape
-from minippl.graph.node import Node, placeholder, substitute, topological
+from minippl.graph.node import ZERO, Node, placeholder, substitute, topological
 from minippl.language.transport.factors import UNIT, Coefficients, Factors, spread_positions
 from minippl.language.transport.forms import (
     DENSE_ROW,
@@ -52,9 +52,13 @@ class Quadratic(NamedTuple):
     low_rank: Form
 
 
-def quadratic_for(log_density: Node, block: Sequence[Node]) -> Quadratic:
-    """The quadratic in `block`, whose elements in turn are the columns of the forms."""
-    order = topological([log_density])
+def quadratic_for(log_density: Node, block: Sequence[Node], uncoupled: Node = ZERO) -> Quadratic:
+    """The quadratic in `block`, whose elements in turn are the columns of the forms.
+
+    `uncoupled` is a further part of the density, in which each effect is taken on its own. That
+    misses how effects trade off against each other, and adds no entry off the diagonal.
+    """
+    order = topological([log_density, uncoupled])
     degrees = degrees_in(order, block)
     varies, factors = degrees.__contains__, Factors()
     summands = _summands(log_density, degrees)
@@ -75,7 +79,8 @@ def quadratic_for(log_density: Node, block: Sequence[Node]) -> Quadratic:
         weight = Coefficients(own.data, own.factor)
         rows += _rows_of_product(node, own.column - start, weight, reader, factors)
 
-    probe = _probe(log_density, others, degrees)
+    coupled = _coupled_probe(log_density, others, degrees)
+    probe = Probe(*(a + b for a, b in zip(coupled, _uncoupled_probe(uncoupled, degrees))))
     learned = [_with_constant(reader.read(x)) for x in probe.predictors]
     left, right = map(stacked, zip(*rows))
     left, low_rank = _without_dense_rows(left, right)
@@ -134,7 +139,9 @@ def _without_dense_rows(left: Form, right: Form) -> tuple[Form, Form]:
     return left, stacked(roots)
 
 
-def _probe(log_density: Node, summands: Sequence[Node], degrees: Mapping[Node, int]) -> Probe:
+def _coupled_probe(
+    log_density: Node, summands: Sequence[Node], degrees: Mapping[Node, int]
+) -> Probe:
     affine = {node for node, degree in degrees.items() if degree == 1}
     inside = topological(summands, affine)
     last = list(dict.fromkeys(arg for node in inside for arg in node.args if arg in affine))
@@ -150,6 +157,21 @@ def _probe(log_density: Node, summands: Sequence[Node], degrees: Mapping[Node, i
     replaced = dict(zip(summands, substitute(summands, shifted)))
     slopes = gradient(substitute([log_density], replaced)[0], list(shifts.values()))
     return Probe(list(shifts.values()), list(shifts), slopes)
+
+
+def _uncoupled_probe(log_density: Node, degrees: Mapping[Node, int]) -> Probe:
+    """Its predictors are the effects: the last nodes with an element for each one of a latent."""
+    order, unmixed = topological([log_density]), set[Node]()
+    for node in order:
+        varying = [arg for arg in node.args if arg in degrees]
+        is_elementwise = isinstance(node.op, ew.Elementwise) or is_reshape(node)
+        is_rescaled = len(varying) == 1 and varying[0] in unmixed and varying[0].size == node.size
+        if degrees.get(node) == 1 and (not node.args or (is_elementwise and is_rescaled)):
+            unmixed.add(node)
+    effects = [arg for node in order if node not in unmixed for arg in node.args if arg in unmixed]
+    shifts = {node: placeholder(node.shape) for node in dict.fromkeys(effects)}
+    (shifted,) = substitute([log_density], {node: node + shift for node, shift in shifts.items()})
+    return Probe(list(shifts.values()), list(shifts), gradient(shifted, list(shifts.values())))
 
 
 def _lineage(node: Node, degrees: Mapping[Node, int]) -> list[Node]:
