@@ -11,6 +11,7 @@ nav:
   - Getting started: index.md
   - Writing models: models.md
   - Distributions: distributions.md
+  - Hierarchies and hard posteriors: hard-posteriors.md
   - Choosing an engine: samplers.md
   - Reading diagnostics: diagnostics.md
   - Comparing models: comparing-models.md

@@ -59,6 +59,24 @@ def test_a_normal_block_becomes_standard_and_independent_of_the_rest(name):
     assert here[transport.others] == pytest.approx(there[transport.others], abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "crossed_effects",
+        "non_centred_schools",
+        "lasso_for_a_binary_outcome",
+        "running_sum",
+        "funnel",
+    ],
+)
+def test_the_rough_map_is_a_change_of_variables_too(name):
+    target, transport, _, z = fitted(name)
+    rough = transport.rougher()
+    points = z + 0.1 * np.random.default_rng(3).normal(size=(20, target.dim))
+    check_change_of_variables(target, rough, rough.fit(points, np.random.default_rng(4)), z)
+    assert rough.rougher() is None
+
+
 @pytest.mark.parametrize("kind", ["none", "far too large", "negative", "random"])
 @pytest.mark.parametrize("name", ["counts_with_a_t_intercept", "stochastic_volatility"])
 def test_bad_curvatures_and_slopes_still_give_a_change_of_variables(name, kind):
@@ -138,4 +156,6 @@ def test_a_dense_precision_of_thousands_is_given_up():
         beta = mp.sample("beta", mp.Normal(0, mp.sample("tau", mp.HalfNormal(1))), shape=3000)
         mp.observe("y", mp.Bernoulli(logits=design @ beta), np.arange(12) % 2)
 
-    assert wide().target().transport().cost() == np.inf
+    target = wide().target()
+    assert target.transport().cost() == np.inf
+    assert target.transport().rougher().cost() < 5 * target.cost

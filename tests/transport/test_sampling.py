@@ -9,6 +9,7 @@ from scipy import special, stats
 from transport_cases import CASES, EFFECTS, ERRORS
 
 import minippl as mp
+from minippl.inference.transport.choice import Frame
 from minippl.inference.transport.stage import restored
 from minippl.testing.driver import RunningChain
 
@@ -102,10 +103,10 @@ def wide_groups(noise):
     return contests()
 
 
-@pytest.mark.parametrize(("noise", "pays"), [(0.5, False), (40.0, True)])
-def test_a_costly_map_is_adopted_only_where_it_pays(noise, pays):
+@pytest.mark.parametrize(("noise", "frame"), [(0.5, Frame.OWN), (40.0, Frame.ROUGH)])
+def test_the_cheapest_coordinates_that_mix_are_chosen(noise, frame):
     run = RunningChain("nuts", wide_groups(noise).target(), np.zeros(151))
-    assert run.warm_up().advance(1)["transported"].item() == pays
+    assert restored(run.warm_up().state)[0].frame == frame
 
 
 def test_a_long_series_with_a_known_scale_is_transported_too():
@@ -123,7 +124,7 @@ def test_a_long_series_with_a_known_scale_is_transported_too():
     assert_moments(fit["x"][..., 100], mean[100], covariance[100, 100], 0.05)
 
 
-@pytest.mark.parametrize("warmup", [None, 1, 30, 150, 401, 1000])
+@pytest.mark.parametrize("warmup", [None, 1, 30, 150, 501, 1000])
 def test_the_rows_do_not_depend_on_how_they_are_split(warmup):
     def start():
         return RunningChain("nuts", COUNTS().target(), np.zeros(17), warmup=warmup)

@@ -91,13 +91,13 @@ class Choice:
         return self._is_hierarchical and self.step_work(Frame.JOINT) <= _AFFORDABLE
 
     def challenger(self, tried: int, effort: float) -> Frame | None:
-        """The next coordinates after those just tried that are worth a trial against this effort."""
+        """The coordinates after those just tried that are next worth a trial, if any."""
         order = self._order()
         later = order[order.index(Frame(tried)) + 1 :]
         return next((frame for frame in later if self.could_beat(frame, effort)), None)
 
     def could_beat(self, frame: int, effort: float) -> bool:
-        """Whether they would win if they were ideal. Against a good effort, no map is even built."""
+        """Whether they would win if they were ideal. Against a good effort, no map is built."""
         return effort > _GOOD_EFFORT and _IDEAL_STEPS * self._weight(frame) < effort
 
     def least_effort(self, frame: int, steps: float) -> float:
