@@ -232,6 +232,8 @@ class BlackBoxCall:
             results[k] = self._checked(
                 jacobian, box.shape + np.shape(arrays[k]), "gradient", arrays, context
             )
+            # The slopes of what the density does not use may be NaN, which no weight would cancel.
+            results[k][~self.counted] = 0
         return results
 
     def _by_argument(self, jacobians: Any) -> list[Any]:
