@@ -31,10 +31,15 @@ class Only:
 
 
 class Break(NamedTuple):
-    """An operation jumps or bends where `level` passes 0 or, if `periodic`, any whole number."""
+    """An operation jumps or bends where `level` passes 0 or, if `periodic`, any whole number.
+
+    For a smooth one it is the middle of the step or the bump that a steep argument would make.
+    """
 
     level: Node
     periodic: bool = False
+    #: Whether the level's own peaks make bumps too, as in ``exp(-z * z)``.
+    peaked: bool = False
 
 
 class Elementwise(Op):
@@ -44,7 +49,7 @@ class Elementwise(Op):
     ``"scipy."`` and a name in `scipy.special`. `shortcut` may return a simpler, equal node.
     `expand` gives what native code computes in its place, once derivatives are taken.
     `singular` numbers the arguments at some finite value of which the result or a slope is
-    infinite. `breaks` says, given the arguments, where the function is not smooth.
+    infinite. `breaks` says, given the arguments, where an ODE's solver must not step over it.
     """
 
     def __init__(
@@ -220,7 +225,7 @@ absolute: Elementwise = Elementwise(
     shortcut=lambda x: absolute(x.args[0]) if x.op is negative else None,
     breaks=Break,
 )
-square = Elementwise("square", np.square, lambda out, x: 2 * x)
+square = Elementwise("square", np.square, lambda out, x: 2 * x, breaks=Break)
 sqrt = Elementwise("sqrt", np.sqrt, lambda out, x: 0.5 * (1 / out), costly=True, singular=[0])
 power: Elementwise = Elementwise(
     "power",
@@ -322,7 +327,9 @@ fmod = Elementwise(
     breaks=lambda x, y: _at_whole_numbers(x / y),
 )
 
-exp = Elementwise("exp", np.exp, lambda out, x: out, c_function="exp")
+exp = Elementwise(
+    "exp", np.exp, lambda out, x: out, c_function="exp", breaks=lambda x: Break(x, peaked=True)
+)
 expm1 = Elementwise("expm1", np.expm1, lambda out, x: exp(x), c_function="expm1")
 log: Elementwise = Elementwise("log", np.log, lambda out, x: 1 / x, c_function="log", singular=[0])
 log1p = Elementwise("log1p", np.log1p, lambda out, x: 1 / (1 + x), c_function="log1p", singular=[0])
@@ -348,9 +355,15 @@ sin: Elementwise = Elementwise("sin", np.sin, lambda out, x: cos(x), c_function=
 cos: Elementwise = Elementwise("cos", np.cos, lambda out, x: -sin(x), c_function="cos")
 tan = Elementwise("tan", np.tan, lambda out, x: 1 + square(out), c_function="tan")
 sinh: Elementwise = Elementwise("sinh", np.sinh, lambda out, x: cosh(x), c_function="sinh")
-cosh: Elementwise = Elementwise("cosh", np.cosh, lambda out, x: sinh(x), c_function="cosh")
+cosh: Elementwise = Elementwise(
+    "cosh", np.cosh, lambda out, x: sinh(x), c_function="cosh", breaks=Break
+)
 tanh = Elementwise(
-    "tanh", np.tanh, lambda out, x: 4 * expit(2 * x) * expit(-(2 * x)), c_function="tanh"
+    "tanh",
+    np.tanh,
+    lambda out, x: 4 * expit(2 * x) * expit(-(2 * x)),
+    c_function="tanh",
+    breaks=Break,
 )
 arcsin = Elementwise(
     "arcsin", np.arcsin, lambda out, x: 1 / sqrt((1 - x) * (1 + x)), c_function="asin", singular=[0]
@@ -362,7 +375,9 @@ arccos = Elementwise(
     c_function="acos",
     singular=[0],
 )
-arctan = Elementwise("arctan", np.arctan, lambda out, x: 1 / (1 + square(x)), c_function="atan")
+arctan = Elementwise(
+    "arctan", np.arctan, lambda out, x: 1 / (1 + square(x)), c_function="atan", breaks=Break
+)
 arctan2 = Elementwise(
     "arctan2",
     np.arctan2,
@@ -396,7 +411,9 @@ def gap(x: Node, y: Node) -> Node:
 
 
 # Before native code is made, these three are rewritten in terms of `decay`, which they then share.
-expit: Elementwise = Elementwise("expit", _expit, lambda out, x: out * expit(-x), costly=True)
+expit: Elementwise = Elementwise(
+    "expit", _expit, lambda out, x: out * expit(-x), costly=True, breaks=Break
+)
 softplus = Elementwise("softplus", lambda x: np.logaddexp(0, x), lambda _, x: expit(x), costly=True)
 logaddexp = Elementwise(
     "logaddexp",

@@ -1,8 +1,9 @@
 """The times at which the right side of an ODE jumps or bends, found from its graph.
 
 Each comparison, `floor`, `maximum` or the like that depends on the time, but not on the state, is a
-switch. It has a level, such as ``t - dose_time``, and it flips when that passes zero, or any whole
-number. The level's rate of change tells when that will be.
+switch. So are the functions of which smooth pulses are made, such as `tanh`. A switch has a level,
+such as ``t - dose_time``, and it flips when that passes zero, or any whole number. The level's rate
+of change tells when that will be.
 """
 
 from __future__ import annotations
@@ -135,9 +136,8 @@ def flipped(periodic: np.ndarray, level: Node, other: Node) -> Node:
 
 def find_switches(slope: Node, time: Node, state: Node) -> Switches | None:
     """The switches in `slope`, or None if there are none."""
-    found = dict.fromkeys(_breaks([slope], [time], [state]))
-    moving = varying(topological([x.level for x in found]), [time])
-    breaks = [x for x in found if x.level in moving and not calls_python(x.level)]
+    breaks = _moving([*_breaks([slope], [time], [state])], time)
+    breaks += _moving([ew.Break(_rate(x.level, time)) for x in breaks if x.peaked], time)
     if not breaks:
         return None
     # A level inside a scan is computed with the rest of that scan, though it needs no state.
@@ -147,6 +147,12 @@ def find_switches(slope: Node, time: Node, state: Node) -> Switches | None:
     periodic = np.repeat([x.periodic for x in breaks], sizes)
     curved = np.repeat([rate in curving for rate in rates], sizes)
     return Switches(time, flatten_all(levels), flatten_all(rates), periodic, curved)
+
+
+def _moving(breaks: Sequence[ew.Break], time: Node) -> list[ew.Break]:
+    """Those, each once, whose levels have a rate of change that can be worked out."""
+    moving = varying(topological([x.level for x in breaks]), [time])
+    return [x for x in dict.fromkeys(breaks) if x.level in moving and not calls_python(x.level)]
 
 
 def _breaks(
@@ -176,8 +182,8 @@ def _breaks_in_loop(result: Node, timed: set[Node], stateful: set[Node]) -> Iter
             own += [x for x, update in zip(body.carries, body.updates) if update in reached]
         return own
 
-    for level, periodic in _breaks(outputs, inside(timed), inside(stateful)):
-        yield ew.Break(item(loop, level, (body.length, *level.shape)), periodic)
+    for own in _breaks(outputs, inside(timed), inside(stateful)):
+        yield own._replace(level=item(loop, own.level, (body.length, *own.level.shape)))
 
 
 def calls_python(node: Node) -> bool:

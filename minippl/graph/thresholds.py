@@ -81,7 +81,7 @@ def find_thresholds(slope: Node, time: Node, state: Node) -> Thresholds | None:
     }
     if not breaks:
         return None
-    levels, periodic = zip(*breaks.values())
+    levels, periodic, _ = zip(*breaks.values())
     sizes = [level.size for level in levels]
     return Thresholds(
         time, state, slope, [*breaks], flatten_all(levels), np.repeat(periodic, sizes)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from oracles import assert_close, check_backends, finite_differences, run_native, value_and_gradient
+from scipy import special
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
@@ -121,6 +122,27 @@ def test_a_short_dose_is_found_and_its_times_have_a_gradient(name, days):
         value, *slopes = function(x)
         assert value == pytest.approx(exact(x), rel=1e-5)
         np.testing.assert_allclose(slopes, finite_differences(exact, x), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda z: np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi),
+        lambda z: np.exp(-z * z / 2) / np.sqrt(2 * np.pi),
+        lambda z: 1 / (1 + np.exp(-z)) - 1 / (1 + np.exp(1 - z)),
+        lambda z: special.expit(z) * special.expit(-z),
+        lambda z: (np.tanh(z) - np.tanh(z - 1)) / 2,
+        lambda z: special.ndtr(z) - special.ndtr(z - 1),
+    ],
+)
+def test_a_short_smooth_pulse_is_found(pulse):
+    """Each has an area of 1."""
+
+    def solved(x):
+        return mp.odeint(lambda t, y: x[1] * pulse((t - x[0]) / 0.03) / 0.03, 0.0, [0, 20])[1]
+
+    found = value_and_gradient(solved, 2)(np.array([7.3, 5]))
+    np.testing.assert_allclose(found, [5, 0, 1], rtol=1e-4, atol=2e-3)
 
 
 @pytest.mark.parametrize("origin", [0, -50, 1.7e9])

@@ -52,20 +52,31 @@ def composed(name: str, formula: Function) -> Function:
 
 
 def primitive(
-    name: str, formula: Function, *partials: Function | None, plain: Function | None = None
+    name: str,
+    formula: Function,
+    *partials: Function | None,
+    plain: Function | None = None,
+    sigmoid: bool = False,
 ) -> Function:
     """An operation with derivatives of its own, which native code computes by `formula`.
 
-    Each partial takes the result and the arguments.
+    Each partial takes the result and the arguments. A `sigmoid` rises around 0.
     """
     slopes = [partial and _on_nodes(partial) for partial in partials]
     op = ew.Elementwise(
-        name, plain or formula, *slopes, expand=_on_nodes(formula), singular=_with_slopes(partials)
+        name,
+        plain or formula,
+        *slopes,
+        expand=_on_nodes(formula),
+        breaks=ew.Break if sigmoid else None,
+        singular=_with_slopes(partials),
     )
     return offer(name, op, op.function)
 
 
-def from_scipy(name: str, *partials: Function | None, c_function: str | None = None) -> Function:
+def from_scipy(
+    name: str, *partials: Function | None, c_function: str | None = None, sigmoid: bool = False
+) -> Function:
     """The ufunc of this name in `scipy.special`, which is imported when it is first needed."""
 
     def plain(*values: Tensor) -> Tensor:
@@ -77,6 +88,7 @@ def from_scipy(name: str, *partials: Function | None, c_function: str | None = N
         plain,
         *slopes,
         c_function=c_function or f"scipy.{name}",
+        breaks=ew.Break if sigmoid else None,
         singular=_with_slopes(partials),
     )
     return offer(name, op, plain)

@@ -104,7 +104,7 @@ def _ndtri_exp(log_p: Tensor) -> Tensor:
     return np.where(log_p < -700, far, np.where(lower, near, -near))
 
 
-ndtr = primitive("ndtr", _ndtr, lambda out, x: _density(x))
+ndtr = primitive("ndtr", _ndtr, lambda out, x: _density(x), sigmoid=True)
 #: ``φ(x) / Φ(x)``, the slope of `log_ndtr`.
 mills = primitive("inverse_mills", _mills, lambda out, x: -out * (x + out))
 log_ndtr = primitive("log_ndtr", _log_ndtr, lambda out, x: mills(x))
@@ -121,5 +121,7 @@ def _normal_quantile(log_below: Tensor, log_above: Tensor) -> Tensor:
 normal_quantile = composed("normal_quantile", _normal_quantile)
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
-erf = from_scipy("erf", lambda out, x: _ERF_SLOPE * np.exp(-(x**2)), c_function="erf")
-erfc = from_scipy("erfc", lambda out, x: -_ERF_SLOPE * np.exp(-(x**2)), c_function="erfc")
+erf = from_scipy("erf", lambda out, x: _ERF_SLOPE * np.exp(-(x**2)), c_function="erf", sigmoid=True)
+erfc = from_scipy(
+    "erfc", lambda out, x: -_ERF_SLOPE * np.exp(-(x**2)), c_function="erfc", sigmoid=True
+)
