@@ -13,7 +13,7 @@ from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg, loops
 from minippl.graph.context import inside_loop
-from minippl.graph.data import merge_labels
+from minippl.graph.data import merge_labels, refuse_reordered
 from minippl.graph.indexing import broadcast_to, reshape
 from minippl.graph.interpreter import evaluate
 from minippl.graph.node import INPUT, Node, constant, placeholder, topological
@@ -40,6 +40,7 @@ def _like_input(result: Traced, *inputs: Any) -> Tensor:
 
 def logsumexp(a: Tensor, axis: Axis = None, b: Tensor = None, keepdims: bool = False) -> Tensor:
     """``log(sum(b * exp(a)))`` along `axis`, without overflow. `b` must not be negative."""
+    merge_labels(labels_on(a), labels_on(b))
     with np.errstate(divide="ignore"):
         terms = as_value(a) if b is None else as_value(a) + np.log(as_value(b))
     return _like_input(reducing.logsumexp(terms, axis, keepdims=keepdims), terms)
@@ -64,6 +65,7 @@ def solve_triangular(a: Tensor, b: Tensor, trans: int | str = 0, lower: bool = F
     """
     if trans not in (0, 1, 2, "N", "T", "C"):
         raise ModelError(f"trans must be 0, 1, 'N' or 'T', not {trans!r}.")
+    refuse_reordered([labels_on(a), labels_on(b)])
     matrices = Traced(products.square_matrices(a, "solve_triangular"))
     transposed = (trans in (0, "N")) != bool(lower)
     solution = products.solved(

@@ -159,6 +159,8 @@ class Traced:
         return repr(self)
 
     def __getitem__(self, key: Any) -> Traced:
+        if self.labels and self.ndim == 1 and isinstance(key, np.signedinteger) and key == -1:
+            return FUNCTIONS["getitem"](self, np.asarray(key))  # it may be the code of a gap
         if self._base is None and (at := self._position(key)) is not None:
             node = (self._written or {}).get(at) or view(self._node, (), Stride(at, ()))
             return Traced(node, None, self.boolean)
@@ -182,6 +184,8 @@ class Traced:
             self._written = self._written or {}
             self._written[at] = reshape(new, ())
             return
+        if key is Ellipsis or (type(key) is slice and key == slice(None)):
+            merge_labels(self.labels, labels_on(value))
         if self._base is None and key is Ellipsis and new.shape == self.shape:
             self._node, self._written = new, None
             return

@@ -274,6 +274,27 @@ def test_a_covariance_must_be_in_the_order_of_the_mean(refused):
     refused(lambda: mp.sample("x", mp.MultivariateNormal(Y[::-1], COVARIANCE)), "different indexes")
 
 
+@pytest.mark.parametrize(
+    "pair",
+    [
+        np.inner,
+        np.vdot,
+        lambda a, b: np.einsum("i,i", a, b),
+        lambda a, b: np.column_stack([a, b]),
+        lambda a, b: np.linalg.solve(COVARIANCE.loc[b.index, b.index], a),
+        lambda a, b: mp.solve_triangular(COVARIANCE.loc[b.index, b.index], a),
+        lambda a, b: mp.logsumexp(a, b=b),
+        lambda a, b: a.fill(b),
+    ],
+)
+def test_functions_that_pair_elements_refuse_another_order(refused, pair):
+    def model(data):
+        pair(mp.sample("x", mp.Normal(0, 1), dims={"row": ["a", "b"]}), data)
+
+    mp.model(model)(Y)
+    refused(lambda: model(Y[::-1]), "different indexes")
+
+
 # The code -1
 
 GAP = pd.Series(["a", "b", None, "a"])
@@ -335,6 +356,11 @@ def test_a_gap_among_the_codes_that_a_scan_steps_through_is_pointed_out():
     picking(stepping(np.arange(4) - 1), list("abcd"))
     with pytest.warns(mp.InferenceWarning, match="-1 at position 2"):
         picking(stepping(np.array([0, 1, -1, 2, 3])), list("abcd"))
+
+
+def test_a_gap_that_a_python_loop_meets_is_pointed_out():
+    with pytest.warns(mp.InferenceWarning, match="pandas's code for a missing"):
+        picking(lambda level: sum(level[code] for code in np.array([0, -1])), list("abcd"))
 
 
 MASKED = np.array([0, 1, -1, 2, 3])

@@ -9,10 +9,15 @@ from typing import Any
 import numpy as np
 
 from minippl.errors import ModelError
+from minippl.graph.data import refuse_reordered
 from minippl.graph.dispatch import FUNCTIONS, TESTS, refuse
 from minippl.graph.numpy_calls.table import cast, implements
-from minippl.graph.traced import Traced, as_traced, call_ufunc, is_truth
+from minippl.graph.traced import Traced, as_traced, call_ufunc, is_truth, labels_on
 from minippl.graph.trees import leaves, map_leaves
+
+#: Functions that pair the elements of their arguments by position, and keep no labels.
+_PAIRING = {np.inner, np.vdot, np.einsum, np.tensordot, np.cross, np.linalg.solve}
+_PAIRING |= {np.stack, np.vstack, np.column_stack, np.dstack, np.trapezoid, np.select}
 
 
 @implements("__array_ufunc__")
@@ -52,6 +57,8 @@ def _function(function: Callable[..., Any], args: Sequence[Any], options: dict[s
     name = f"{function.__module__.replace('numpy', 'np')}.{function.__name__}"
     if function not in FUNCTIONS:
         refuse(name)
+    if function in _PAIRING:
+        refuse_reordered(map(labels_on, leaves(args)))
     result = _called(FUNCTIONS[function], name, args, options)
     return _typed_as_numpy(result, function, args, options)
 
