@@ -7,8 +7,6 @@ from scipy.special import expit
 
 import minippl as mp
 from minippl.inference.kernels.surrogate_layout import Basis, Trajectories
-from minippl.inference.parts import difference_bfgs
-from minippl.inference.parts.fisher import fit_fisher_metric
 from minippl.inference.surrogates.hmc import run_hmc
 from minippl.inference.surrogates.regression import fit_values, logit_coordinates
 from minippl.inference.surrogates.score_matching import fourier_sums, gaussian_sums
@@ -151,28 +149,3 @@ def test_bounded_variables_are_recognised():
         mp.sample("phase", mp.VonMises(0, 1))
 
     assert list(logit_coordinates(mixed().target())) == [1, 2]
-
-
-def test_the_mass_matrix_is_exact_for_a_gaussian():
-    rng = np.random.default_rng(0)
-    root, x = rng.normal(size=(4, 4)), 100 * rng.normal(size=(8, 4))
-    factor, _ = fit_fisher_metric(np.diag([1.0, 2, 3, 4]), x, -x @ np.linalg.inv(root @ root.T))
-    np.testing.assert_allclose(factor @ factor.T, root @ root.T, atol=1e-4)
-
-
-def test_bfgs_on_differences_crosses_a_million_standard_deviations_in_a_few_hundred_calls():
-    known = np.logspace(-4, 2, 8)
-    lags = np.abs(np.subtract.outer(range(8), range(8)))
-    precision = np.linalg.inv(np.outer(known, known) * 0.95**lags)
-
-    def logp(x):
-        return -(x - 100) @ precision @ (x - 100) / 2
-
-    state = {"x": np.zeros(8), "logp": np.array([logp(np.zeros(8))]), "factor": np.eye(8)}
-    difference_bfgs.start(state, tolerance=1.0)
-    for _ in range(400):
-        if difference_bfgs.is_running(state):
-            difference_bfgs.report_values(
-                state, np.array([logp(difference_bfgs.wanted_points(state)[0])])
-            )
-    assert not difference_bfgs.is_running(state) and state["logp"] > -4

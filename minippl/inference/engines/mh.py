@@ -14,6 +14,12 @@ from minippl.inference.engines import rwmh
 from minippl.inference.parts.metropolis import Stats, acceptance, iterated, start_state
 from minippl.inference.parts.pseudo_marginal import watch_noise
 from minippl.inference.protocol import Chain, Sampler, State
+from minippl.target import Target
+
+#: The latents' values, by name.
+Values = Mapping[str, np.ndarray]
+#: What a proposal works on: those values, or the flat unconstrained vector.
+Position = Values | np.ndarray
 
 _SCALES = ("constrained", "unconstrained")
 
@@ -74,7 +80,7 @@ def _iterate(chain: Chain, state: State) -> Stats:
     return {"n_evals": int(is_new), "acceptance_rate": rate, "accepted": accepted}
 
 
-def _propose_values(chain: Chain, state: State) -> tuple[Any, Any, State | None]:
+def _propose_values(chain: Chain, state: State) -> tuple[Position, Position, State | None]:
     """The current and the proposed values, and the state's new entries if they are in support."""
     target = chain.target
     current = {name: state[f"value_{i}"] for i, name in enumerate(target.latents)}
@@ -93,16 +99,28 @@ def _propose_values(chain: Chain, state: State) -> tuple[Any, Any, State | None]
         x = target.unconstrain(proposed)
     except ModelError:  # names and shapes are right, so a value is outside its support
         return current, proposed, None
+    _check_labels(target, changes, proposed, x)
     entries = {f"value_{i}": value for i, value in enumerate(proposed.values())}
     return current, proposed, {**entries, "x": x, "log_jacobian": np.array(target.log_jacobian(x))}
 
 
-def _propose_point(chain: Chain, state: State) -> tuple[Any, Any, State | None]:
+def _check_labels(target: Target, changes: Values, proposed: Values, x: np.ndarray) -> None:
+    """The chain keeps plain arrays, so a labelled value must already be in the model's order."""
+    for name, value in changes.items():
+        is_labelled = hasattr(value, "axes") or hasattr(value, "coords")
+        if is_labelled and not np.array_equal(target.unconstrain({**proposed, name: value}), x):
+            raise ModelError(
+                f"The proposal gave {name!r} with its labels in another order than the model's. "
+                "Return the values in the order in which they came."
+            )
+
+
+def _propose_point(chain: Chain, state: State) -> tuple[Position, Position, State | None]:
     x = _checked(chain.options.proposal(state["x"].copy(), chain.rng), state["x"], "the point")
     return state["x"], x, {"x": x, "log_jacobian": state["log_jacobian"]}
 
 
-def _checked(value: Any, current: np.ndarray, what: str) -> np.ndarray:
+def _checked(value: object, current: np.ndarray, what: str) -> np.ndarray:
     array = np.array(value)
     if array.dtype.kind not in "biuf" or np.isnan(array).any():
         raise ModelError(f"The proposal gave {value!r} for {what}, which is not a number.")
@@ -111,7 +129,7 @@ def _checked(value: Any, current: np.ndarray, what: str) -> np.ndarray:
     return array.reshape(current.shape).astype(np.result_type(array, current))
 
 
-def _log_reversal(chain: Chain, proposed: Any, current: Any) -> float:
+def _log_reversal(chain: Chain, proposed: Position, current: Position) -> float:
     """log g(current | proposed) - log g(proposed | current)."""
     if (log_prob := chain.options.proposal_log_prob) is None:
         return 0.0
@@ -125,11 +143,11 @@ def _log_reversal(chain: Chain, proposed: Any, current: Any) -> float:
     return back - there
 
 
-def _private(point: Any) -> Any:
+def _private(position: Position) -> Position:
     """A copy that the user's function may overwrite, with plain numbers for scalars."""
-    if isinstance(point, dict):
-        return {name: value.copy()[()] for name, value in point.items()}
-    return point.copy()
+    if isinstance(position, Mapping):
+        return {name: value.copy()[()] for name, value in position.items()}
+    return position.copy()
 
 
 def _review(chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:

@@ -32,7 +32,7 @@ class RandomWalk(Record):
 
     #: The gains of dual averaging. A coordinate's scale may be off by many orders of magnitude.
     lone_gain: float = 7.0
-    scale_gain: float = 4.0
+    scale_gain: float = 1.5
     #: An epoch lasts this share of the iterations before it, and at least this long per dimension.
     epoch_growth: float = 0.5
     shortest_epoch: int = 20

@@ -6,7 +6,6 @@ It rules out only what it can show to be empty, so that every other mode still g
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,15 +24,15 @@ from minippl.target import BoundFunction
 # If 8 runs have reached the heaviest mode, a heavier one that is as easy to find has been missed
 # once in 250 searches. With fewer than 3, nothing can be said.
 _ENOUGH_HITS, _FEWEST_HITS = 8, 3
-# This many runs that find no mode show a density on which an optimiser is of no use.
-_ENOUGH_FAILURES = 4
+# An optimiser is of no use on a density where this many runs, and this share, find no mode.
+_ENOUGH_FAILURES, _FAILING_SHARE = 4, 1 / 3
 # A mode within this log ratio of the heaviest's mass is sure of a chain. One that is further below
 # than this and the estimates' uncertainty gets none.
 _LOG_MASS_RATIO = 6.0
 _CALLS_PER_ASCENT = 400
 _TOLERANCE = 1e-5
-# Heights that differ by less than this are the same.
-_LEVEL = 0.1
+# Two runs to one peak end at heights within the first of these. Only the second shows a symmetry.
+_LEVEL, _MIRRORED = 0.1, 0.003
 # Where to look for a valley. They are uneven, so that a periodic density cannot hide one.
 _CROSSINGS = (0.46, 0.19, 0.83)
 # Up to this dimension, the whole Hessian is cheap.
@@ -50,13 +49,12 @@ class Region(NamedTuple):
     logp: float
     #: Each coordinate's width, when the others are held fixed.
     scale: np.ndarray
-    #: A step from the centre into the tail, in the direction that one run came from last. An
-    #: optimiser finds the widest directions last, and those are where a chain mixes slowest.
+    #: A step into the tail along the widest direction that one run saw, where chains mix slowest.
     offset: np.ndarray
 
 
 @dataclass(eq=False)
-class _Mode:
+class _Basin:
     """A peak with its mass around it."""
 
     fit: NormalFit
@@ -74,7 +72,7 @@ class _Mode:
 
 
 class _Success(NamedTuple):
-    mode: _Mode
+    mode: _Basin
     region: Region
 
 
@@ -95,7 +93,7 @@ class BasinSearch:
     def __init__(self, scale: np.ndarray, rng: np.random.Generator):
         self.calls = 0
         self._scale, self._rng = scale, rng
-        self._modes: list[_Mode] = []
+        self._modes: list[_Basin] = []
         self._failures: list[_Failure] = []
         self._runs: list[_Success | _Failure] = []
         self._runs_from_box = 0
@@ -139,7 +137,9 @@ class BasinSearch:
         if len(self._runs) < _ENOUGH_FAILURES:
             return False
         failures = len(self._failures_that_count())
-        return failures >= _ENOUGH_FAILURES or self._hits() + failures >= _ENOUGH_HITS
+        if failures >= max(_ENOUGH_FAILURES, _FAILING_SHARE * len(self._runs)):
+            return True
+        return self._hits() >= _ENOUGH_HITS
 
     @property
     def rival_modes(self) -> int:
@@ -156,7 +156,7 @@ class BasinSearch:
             return []
         heaviest = max(place.log_mass for place in (*self._modes, *self._failures))
         failures = self._failures_that_count()
-        leading: dict[_Mode, Region] = {}
+        leading: dict[_Basin, Region] = {}
         others: list[Region | None] = []
         for run in self._runs:
             if isinstance(run, _Failure):
@@ -170,8 +170,8 @@ class BasinSearch:
         by_mass = sorted(leading, key=lambda mode: -mode.log_mass)
         return [*_far_apart([leading[mode] for mode in by_mass]), *others]
 
-    def _add_mode(self, function: BoundFunction, fit: NormalFit) -> _Mode:
-        new = _Mode(fit, fit.log_mass, plateau=len(self._modes))
+    def _add_mode(self, function: BoundFunction, fit: NormalFit) -> _Basin:
+        new = _Basin(fit, fit.log_mass, plateau=len(self._modes))
         if self._modes and not self._is_parted(function, fit, self._heaviest().fit):
             new.plateau = self._heaviest().plateau
         self._modes.append(new)
@@ -191,7 +191,7 @@ class BasinSearch:
                 return True
         return False
 
-    def _heaviest(self) -> _Mode:
+    def _heaviest(self) -> _Basin:
         return max(self._modes, key=lambda mode: mode.log_mass)
 
     def _floor(self, heaviest: float) -> float:
@@ -206,7 +206,7 @@ class BasinSearch:
         return sum(
             mode.hits
             for mode in self._modes
-            if mode.plateau == best.plateau or abs(mode.fit.logp - best.fit.logp) < _LEVEL
+            if mode.plateau == best.plateau or abs(mode.fit.logp - best.fit.logp) < _MIRRORED
         )
 
     def _failures_that_count(self) -> list[_Failure]:
@@ -231,11 +231,12 @@ def _is_peak(ascent: Ascent, end: NormalFit, most_mass: float) -> bool:
 
 
 def _region(ascent: Ascent, scale: np.ndarray) -> Region:
-    # The last iterate in the tail is drawn in to where a normal is two deviations from its mode.
-    drops = ascent.out[0] - ascent.path_logp
-    last = max(np.count_nonzero(drops > 2) - 1, 0)
-    offset = (ascent.path[last] - ascent.x) * math.sqrt(2 / max(drops[last], 2))
-    return Region(ascent.x, float(ascent.out[0]), scale, offset)
+    # Each iterate is moved along its line from the mode to where a normal would have dropped by 2,
+    # which is two standard deviations. The one that then lies furthest shows the widest direction.
+    drops = np.maximum(ascent.out[0] - ascent.path_logp, _LEVEL / 10)
+    offsets = (ascent.path - ascent.x) * np.sqrt(2 / drops)[:, None]
+    furthest = np.linalg.norm(offsets / scale, axis=1).argmax()
+    return Region(ascent.x, float(ascent.out[0]), scale, offsets[furthest])
 
 
 def _far_apart(regions: list[Region]) -> list[Region]:

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from minippl.inference.blocks import joined
 from minippl.inference.protocol import Block, Chain, Sampler, State
 
 _PROBES = 24
@@ -47,7 +48,7 @@ def watch_noise(engine: Sampler) -> Sampler:
                 _probe(chain, state, block["x"][-1])
                 block["n_evals"][-1] += 2
             n -= size
-        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        return joined(blocks)
 
     def review(chain: Chain, states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
         own = engine.review(chain, states, stats)

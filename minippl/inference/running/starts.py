@@ -143,12 +143,20 @@ def _search_starts(
 ) -> Iterator[tuple[np.ndarray, bool]]:
     """Points, and whether each is from the box or the prior: either may lead to false modes."""
     unused = list(draws)
+    units = _in_opposite_pairs(target.dim, rng)
     for size in itertools.cycle(_SEARCH_ROTA):
         if size is not None:
-            yield box.draw(rng, size), True
+            yield box.centre + size * box.half_width * next(units), True
         else:
             unused = unused or list(target.draw_prior(_PRIOR_DRAWS, rng))
             yield unused.pop(), False
+
+
+def _in_opposite_pairs(dim: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Points of the cube of ±1. A pair is sure to find both of two modes that differ in sign."""
+    while True:
+        yield (point := rng.uniform(-1, 1, dim))
+        yield -point
 
 
 def _shrunk(
@@ -201,7 +209,8 @@ def _start_in_box(chain: Chain, needs: str, init: Init, box: Box) -> Start:
 def _start_in_region(chain: Chain, needs: str, region: Region) -> Start:
     """A point further out than a draw would be, so that R-hat can see a chain that stays put."""
     dim, function = region.centre.size, chain.function(needs)
-    step = chain.rng.choice([-1, 1]) * region.offset + region.scale * chain.rng.standard_normal(dim)
+    noise = chain.rng.standard_normal(1 + dim)
+    step = noise[0] * region.offset + noise[1:] * region.scale
     # Twice the drop that a normal would show. Beyond it may lie a wall, or another mode's slopes.
     lowest = region.logp - (dim + 6)
     calls = 0
