@@ -29,19 +29,6 @@ def evidence(model, method="nested", **options):
     return model.evidence(method, **{"seed": 1, "progress": False, **options})
 
 
-def assert_log_z(found, exact, largest_error=0.02):
-    """Within four errors, which must be small enough for that to mean something."""
-    assert found.converged
-    assert found.log_z_err < largest_error
-    assert abs(found.log_z - exact) < 4 * found.log_z_err + 1e-6
-
-
-def assert_mean(found, values, exact):
-    error = values.std() / np.sqrt(found.fit.sample_size)
-    assert found.fit.sample_size > 2000
-    assert abs(values.mean() - exact) < 4 * error
-
-
 def drive(method, target, pace, options, remote=None, posterior=None):
     """Run to the end, copying the state between steps as a checkpoint does.
 

@@ -2,7 +2,8 @@ import json
 
 import numpy as np
 import pytest
-from evidence.cubes import ONE_MEAN_LOG_Z, assert_log_z, drive, evidence, one_mean
+from checks import assert_log_z
+from evidence.cubes import ONE_MEAN_LOG_Z, drive, evidence, one_mean
 from reference import race_module, reference_dir
 from scipy import signal, stats
 

@@ -2,7 +2,8 @@ import json
 
 import numpy as np
 import pytest
-from evidence.cubes import assert_log_z, assert_mean, box, bump, drive, evidence, one_mean
+from checks import assert_log_z, assert_resampled_mean
+from evidence.cubes import box, bump, drive, evidence, one_mean
 from reference import race_module, reference_dir
 from scipy.special import i0e
 
@@ -89,7 +90,7 @@ def test_a_peak_across_the_ends_of_an_angle_is_one_mode(sampler):
     found = evidence(model, sampler=sampler)
     assert_log_z(found, 3 * np.log(i0e(200)))
     assert len(found.modes) == 1
-    assert_mean(found, found.fit["x"][..., 0] > 0.5, 0.5)
+    assert_resampled_mean(found, found.fit["x"][..., 0] > 0.5, 0.5)
 
 
 def test_ellipsoids_follow_a_funnel_to_its_neck():
@@ -118,12 +119,6 @@ def test_a_faulty_constrained_sampler_is_caught(fault, words):
     with pytest.warns(mp.InferenceWarning) as caught:
         evidence(box(lambda x: bump(x, 0.5, 0.001), 3), **fault)
     assert any(words in str(warning.message) for warning in caught)
-
-
-def test_a_posterior_beyond_the_cubes_precision_is_reported():
-    with pytest.warns(mp.InferenceWarning) as caught:
-        evidence(one_mean(1.0, y=40.0), n_live=50)
-    assert any("tail of the prior" in str(warning.message) for warning in caught)
 
 
 def test_nan_is_a_counted_rejection_and_infinity_an_error():

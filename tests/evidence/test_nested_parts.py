@@ -6,7 +6,7 @@ import pytest
 from minippl.inference.engines.nested import reservoir
 from minippl.inference.engines.nested.clusters import bounding_ellipsoids
 from minippl.inference.engines.nested.importance import reweight
-from minippl.inference.engines.nested.mixture import fit_mixture
+from minippl.inference.engines.nested.proposal import fit_proposal
 from minippl.inference.engines.nested.shrinkage import Shrinkage, final_levels, insertion_p_value
 
 
@@ -80,7 +80,7 @@ def test_the_reservoir_keeps_totals_without_bias():
 def test_the_mixture_draws_from_the_density_that_it_reports():
     rng = np.random.default_rng(0)
     points = (ring(rng, 1500) + np.array([0.4, 0])) % 1
-    mixture = fit_mixture(points, np.zeros(1500), np.ones(1500), (0,), rng)
+    mixture = fit_proposal(points, np.zeros(1500), np.ones(1500), (0,), rng)
     draws = mixture.draw(rng, 100_000)
     on_ring = np.abs(np.linalg.norm((draws - [0.4, 0]) % 1 - 0.5, axis=1) - 0.395) < 0.005
     ratios = on_ring * np.exp(-mixture.evaluate(draws)[0]) / (np.pi * (0.4**2 - 0.39**2))
@@ -91,8 +91,8 @@ def test_mass_that_the_proposal_never_reaches_is_put_back():
     # Z = 1, but a quarter of the posterior lies where the proposal has no density to speak of.
     values = np.arange(3000) * 1e-12
     shrinkage = Shrinkage(final_levels(values, -np.inf, 0), values)
-    climbed = np.where(np.arange(3000) % 4 == 0, 50.0, np.log(0.75))
-    found = reweight(np.full(10_000, np.log(0.75)), climbed, shrinkage)
+    dead = np.where(np.arange(3000) % 4 == 0, 50.0, np.log(0.75))
+    found = reweight(np.full(10_000, np.log(0.75)), dead, shrinkage)
     assert abs(found.log_z) < 0.002
     assert found.log_z_err == pytest.approx(np.sqrt(0.25 / 0.75 / 1000), rel=0.1)
-    assert found.climb_weights.sum() == pytest.approx(0.25, abs=0.002)
+    assert found.dead_weights.sum() == pytest.approx(0.25, abs=0.002)

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from evidence.cubes import ONE_MEAN_LOG_Z, assert_log_z, assert_mean, box, evidence, one_mean
+from checks import assert_log_z, assert_resampled_mean
+from evidence.cubes import ONE_MEAN_LOG_Z, box, evidence, one_mean
 
 import minippl as mp
 
@@ -25,7 +26,7 @@ def test_a_restricted_prior_keeps_its_normalising_constant(way):
     model = mp.model(lambda: mp.observe("y", mp.Normal(POSITIVE[way](), 1), 1.0))()
     found = evidence(model)
     assert_log_z(found, -1.096473)
-    assert_mean(found, found.fit["mu"], 0.788978)
+    assert_resampled_mean(found, found.fit["mu"], 0.788978)
     sampler = "rwmh" if way == "factor" else "nuts"
     assert_log_z(evidence(model, "bridge", sampler=sampler), -1.096473)
 
@@ -37,7 +38,7 @@ def test_an_ordered_prior_is_normalised():
     assert_log_z(evidence(model, "bridge"), 0)
     assert model.log_prob({"x": [-1.0, 0.0, 1.0]}) == pytest.approx(-1.965056, abs=1e-6)
     assert np.all(np.diff(found.fit["x"]) > 0)
-    assert_mean(found, found.fit["x"][..., 2], 0.846284)
+    assert_resampled_mean(found, found.fit["x"][..., 2], 0.846284)
 
 
 @pytest.mark.parametrize(("prior", "log_z"), [(True, 0.0), (False, -0.693147)])
@@ -49,7 +50,7 @@ def test_a_condition_belongs_to_the_prior_or_to_the_likelihood(prior, log_z):
 
     found = evidence(triangle())
     assert_log_z(found, log_z)
-    assert_mean(found, found.fit["x"], 2 / 3)
+    assert_resampled_mean(found, found.fit["x"], 2 / 3)
     assert_log_z(evidence(triangle(), "bridge", sampler="rwmh"), log_z, 0.03)
 
 
@@ -85,8 +86,8 @@ def test_a_step_is_weighed_exactly(options):
 def test_a_constant_likelihood_gives_back_the_prior():
     found = evidence(box(lambda x: 0 * x, 1))
     assert_log_z(found, 0, 1e-12)
-    assert_mean(found, found.fit["x"], 1 / 2)
-    assert_mean(found, found.fit["x"] ** 2, 1 / 3)
+    assert_resampled_mean(found, found.fit["x"], 1 / 2)
+    assert_resampled_mean(found, found.fit["x"] ** 2, 1 / 3)
 
 
 @mp.model
@@ -114,8 +115,8 @@ def test_holds_after_resuming_and_after_merging(tmp_path):
 def test_the_draws_are_equally_weighted():
     found = evidence(one_mean())
     assert_log_z(found, ONE_MEAN_LOG_Z)
-    assert_mean(found, found.fit["mu"], 0.990099)
-    assert_mean(found, (found.fit["mu"] - 0.990099) ** 2, 0.995037**2)
+    assert_resampled_mean(found, found.fit["mu"], 0.990099)
+    assert_resampled_mean(found, (found.fit["mu"] - 0.990099) ** 2, 0.995037**2)
     assert found.fit.sample_size <= 1 / (found.weights @ found.weights) + 1e-6
 
 

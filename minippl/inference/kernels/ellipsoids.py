@@ -7,7 +7,10 @@ from __future__ import annotations
 
 import math
 
-from minippl.inference.kernels.language import (
+from minippl.inference.kernels.algebra import cholesky
+from minippl.inference.kernels.pointers import scalars
+from minippl.inference.kernels.random import below, normal, uniform
+from minippl.jit.dialect import (
     Floats,
     IntMatrix,
     Matrices,
@@ -16,11 +19,13 @@ from minippl.inference.kernels.language import (
     entry,
     kernel,
 )
-from minippl.inference.kernels.random import below, normal, uniform
+
+#: As a fraction of a coordinate's variance.
+_LEAST_PIVOT = 1e-14
 
 
 @entry
-def grow_tree(
+def split_into_clusters(
     points: Matrix,
     fewest: int,
     nodes: IntMatrix,
@@ -135,15 +140,10 @@ def _shape(points: Matrix, centre: Floats, factor: Matrix, z: Floats) -> float:
                 factor[i, j] += z[i] * z[j]
     for i in range(dim):
         for j in range(i + 1):
-            rest = variance = factor[i, j] / n
-            for k in range(j):
-                rest -= factor[i, k] * factor[j, k]
-            if j < i:
-                factor[i, j] = rest / factor[j, j]
-            else:
-                # A flat cloud keeps the thickness of its rounding errors.
-                least = 1e-14 * variance + (2e-16 * centre[i]) ** 2 + 1e-300
-                factor[i, i] = math.sqrt(max(rest, least))
+            factor[i, j] /= n
+        # A flat cloud keeps the thickness of its rounding errors.
+        factor[i, i] += (2e-16 * centre[i]) ** 2 + 1e-300
+    cholesky(scalars(factor), dim, dim, _LEAST_PIVOT)
     farthest = 1.0
     for p in range(n):
         farthest = max(farthest, squared_distance(points[p], centre, factor, z))

@@ -1,38 +1,52 @@
 """The loop of nested sampling: propose a batch of candidates, value them, and absorb them.
 
-The run climbs through levels. While a level is open, draws at its likelihood are counted as ties
-and draws above it are kept, until `N_LIVE` lie above. The tied points then die together, and the
+The run rises through levels. While a level is open, draws at its likelihood are counted as ties
+and draws above it are kept, until `n_live` lie above. The tied points then die together, and the
 numbers at and above the level measure its share of the volume without bias, plateau or not.
-
-The points held are the rows ``slots[:HELD]`` of `live`, and `values` has their log likelihoods in
-falling order. Ellipsoids are in a frame turned by `seams`, so that no cluster straddles the two
-ends of a periodic coordinate; `seams` is negative for the other coordinates.
 """
 
 from __future__ import annotations
 
 import math
 
-from minippl.inference.kernels import nested_layout as at
-from minippl.inference.kernels.ellipsoids import grow_tree, try_draw
-from minippl.inference.kernels.language import (
+from minippl.inference.kernels.ellipsoids import split_into_clusters, try_draw
+from minippl.inference.kernels.nested_layout import (
+    EMPTY,
+    FINISHED,
+    INFINITE,
+    NEEDS_VALUES,
+    NO_CELL,
+    PAUSED,
+    STALE,
+    Batch,
+    Bound,
+    BoundUse,
+    Level,
+    LivePoints,
+    Output,
+    Rules,
+    Walks,
+)
+from minippl.inference.kernels.random import below, uniform
+from minippl.inference.kernels.slices import cell_of, shrink, start_slice, step_along, wrapped
+from minippl.jit.dialect import (
     Density,
     Floats,
-    Ints,
-    Matrices,
     Matrix,
     RandomState,
     entry,
     evaluate,
+    inlined,
     kernel,
 )
-from minippl.inference.kernels.nested_layout import EXTRA_PATIENCE, LOG_ZERO, NO_CELL
-from minippl.inference.kernels.random import below, uniform
-from minippl.inference.kernels.slices import cell_of, shrink, start_slice, step_along, wrapped
 
-__all__ = ["evaluate_all", "explore", "grow_tree"]
+__all__ = ["evaluate_all", "explore", "split_into_clusters"]
 
 _TRIES_BETWEEN_PAUSES = 50_000
+#: Users write numbers below this to mean "impossible", so such a plateau is searched for longer.
+_LOG_ZERO = -1e20
+#: How many times longer.
+_EXTRA_PATIENCE = 100
 
 
 @entry
@@ -45,128 +59,87 @@ def evaluate_all(density: Density, points: Matrix, out: Floats) -> None:
 @entry
 def explore(
     density: Density,
-    direct: int,
-    last_call: int,
     rng: RandomState,
-    counts: Ints,
-    reals: Floats,
-    live: Matrix,
-    values: Floats,
-    slots: Ints,
-    centres: Matrix,
-    factors: Matrices,
-    shares: Floats,
-    seams: Floats,
-    candidates: Matrix,
-    results: Floats,
-    walkers: Matrix,
-    directions: Matrix,
-    walks: Matrix,
-    origins: Matrix,
-    moved: Floats,
-    dead: Matrix,
-    levels: Matrix,
-    ranks: Floats,
+    rules: Rules,
+    live: LivePoints,
+    bound: Bound,
+    use: BoundUse,
+    batch: Batch,
+    walks: Walks,
+    output: Output,
     work: Matrix,
 ) -> int:
-    """Go on until there is a reason to return, and return it.
-
-    With `direct` it calls the density itself, until `N_EVALS` reaches `last_call`; otherwise it
-    returns whenever `results` are wanted. It appends to `dead` (a point, its log likelihood and its
-    log weight), `levels` (log likelihood, ties and points above) and `ranks` (of new points).
-    It adds each finished walk's squared displacement to `moved`.
-    """
-    batch, tries = len(candidates), 0
+    """Go on until there is a reason to return, and return it. `work` has two rows."""
+    level, calls, size, tries = live.level, batch.calls, len(batch.values), 0
     while True:
-        while counts[at.PROPOSED] < batch:
-            b = counts[at.PROPOSED]
-            x = candidates[b]
-            if counts[at.SLICES]:
-                walker, walk = walkers[b], walks[b]
-                if walk[at.REMAINING] == 0 or not _admitted(walk[at.VALUE], counts, reals):
-                    _start_walk(rng, counts, live, values, slots, walker, walk)
-                    for i in range(len(x)):
-                        origins[b, i] = walker[i]
-                if walk[at.LOW] == walk[at.HIGH]:
-                    start_slice(rng, centres, factors, seams, walker, directions[b], walk, work)
-                step_along(rng, seams, walker, directions[b], walk, x)
-                counts[at.PROPOSED] += 1
+        while calls.proposed < size:
+            x = batch.candidates[calls.proposed]
+            if bound.slices:
+                _propose_step(rng, live, bound, walks, calls.proposed, x, work)
+                calls.proposed += 1
                 continue
-            if _is_stale(counts, reals):
-                return at.STALE
+            if _is_stale(level, use):
+                return STALE
             if tries == _TRIES_BETWEEN_PAUSES:
-                return at.PAUSED
+                return PAUSED
             tries += 1
-            reals[at.WORK] += reals[at.TRY_COST]
-            if try_draw(rng, centres, factors, shares, reals[at.LOG_BOUND], x, work[0]):
-                for i in range(len(x)):
-                    if seams[i] >= 0.0:
-                        x[i] = wrapped(x[i] + seams[i])
-                counts[at.PROPOSED] += 1
+            use.cost += rules.try_cost
+            calls.proposed += _propose_in_bound(rng, bound, x, work[0])
 
-        while counts[at.VALUED] < batch:
-            if not direct or counts[at.N_EVALS] >= last_call:
-                return at.NEEDS_VALUES
-            evaluate(density, candidates[counts[at.VALUED]], results[counts[at.VALUED] :])
-            counts[at.VALUED] += 1
-            counts[at.N_EVALS] += 1
+        while calls.valued < size:
+            if not rules.calls_density or calls.total >= rules.last_call:
+                return NEEDS_VALUES
+            evaluate(density, batch.candidates[calls.valued], batch.values[calls.valued :])
+            calls.valued += 1
+            calls.total += 1
 
-        for b in range(batch):
-            x, value = candidates[b], results[b]
+        for b in range(size):
+            x, value = batch.candidates[b], batch.values[b]
             if value == math.inf:
-                return at.INFINITE
+                return INFINITE
             if math.isnan(value):
-                counts[at.N_NAN] += 1
+                calls.nan += 1
                 value = -math.inf
-            if counts[at.SLICES]:
-                cell = walks[b, at.CELL]
-                confined = cell != NO_CELL and _admitted(value, counts, reals)
-                if confined and cell_of(x, centres, factors, seams, work) != cell:
-                    shrink(walks[b])
-                    continue
-                found = _continue_walk(counts, reals, values, x, value, walkers[b], walks[b])
-                for i in range(len(x) if found else 0):
-                    moved[i] += (x[i] - origins[b, i]) ** 2
+            if bound.slices:
+                is_new = _continue_walk(live, bound, walks, b, x, value, work)
             else:
-                found = _admitted(value, counts, reals)
-            if found:
-                _hold(rng, counts, reals, live, values, slots, ranks, x, value)
-                _settle(counts, reals, live, values, slots, dead, levels)
-        reals[at.WORK] += batch
-        counts[at.PROPOSED] = counts[at.VALUED] = 0
+                is_new = _admitted(value, level)
+            if is_new:
+                _hold(rng, rules.n_live, live, use, output, x, value)
+                _close_level_if_due(rules, live, use, output)
+                _open_level_if_due(rules.n_live, live, calls.total)
+        use.cost += size
+        calls.proposed = calls.valued = 0
 
-        if _is_top_plateau(counts, reals):
-            return at.EMPTY if reals[at.THRESHOLD] == -math.inf else at.FINISHED
-        if values[0] + reals[at.LOG_VOLUME] - reals[at.LOG_Z] < reals[at.LOG_TOLERANCE]:
-            return at.FINISHED
-        if _is_stale(counts, reals):
-            return at.STALE
-        if max(counts[at.NEW_DEAD], counts[at.NEW_RANKS]) + len(live) + batch > len(dead):
-            return at.PAUSED
-
-
-@kernel
-def _admitted(value: float, counts: Ints, reals: Floats) -> bool:
-    return value > reals[at.THRESHOLD] or (
-        value == reals[at.THRESHOLD] and counts[at.LEVEL_OPEN] == 1
-    )
+        if _is_top_plateau(level, calls.total, rules.patience):
+            return EMPTY if level.threshold == -math.inf else FINISHED
+        log_remainder = live.values[0] + level.log_volume - level.log_z
+        if log_remainder < rules.log_tolerance and level.threshold >= rules.least_threshold:
+            return FINISHED
+        if _is_stale(level, use):
+            return STALE
+        if max(output.used.dead, output.used.ranks) + len(live.values) + size > len(output.dead):
+            return PAUSED
 
 
 @kernel
-def _is_stale(counts: Ints, reals: Floats) -> bool:
+def _admitted(value: float, level: Level) -> bool:
+    return value > level.threshold or (value == level.threshold and level.is_open)
+
+
+@kernel
+def _is_stale(level: Level, use: BoundUse) -> bool:
     # Excluded points are not held, so no ellipsoid could be built around them.
-    if reals[at.THRESHOLD] == -math.inf and counts[at.LEVEL_OPEN]:
+    if level.threshold == -math.inf and level.is_open:
         return False
-    return counts[at.PROGRESS] >= counts[at.QUOTA] or reals[at.WORK] >= reals[at.WORK_LIMIT]
+    return use.turnover >= use.turnover_limit or use.cost >= use.cost_limit
 
 
 @kernel
-def _is_top_plateau(counts: Ints, reals: Floats) -> bool:
-    patience = counts[at.PATIENCE] * (EXTRA_PATIENCE if reals[at.THRESHOLD] < LOG_ZERO else 1)
-    return (
-        counts[at.HELD] == counts[at.HELD_TIED]
-        and counts[at.N_EVALS] - counts[at.LEVEL_START] >= patience
-    )
+def _is_top_plateau(level: Level, calls: int, patience: int) -> bool:
+    if level.threshold < _LOG_ZERO:
+        patience *= _EXTRA_PATIENCE
+    return level.held == level.held_tied and calls - level.opened_at >= patience
 
 
 @kernel
@@ -177,137 +150,139 @@ def _count_above(values: Floats, held: int, value: float) -> int:
     return above
 
 
-@kernel
+@inlined
+def _propose_in_bound(rng: RandomState, bound: Bound, x: Floats, work: Floats) -> bool:
+    if not try_draw(rng, bound.centres, bound.factors, bound.shares, bound.log_volume, x, work):
+        return False
+    for i in range(len(x)):
+        if bound.seams[i] >= 0.0:
+            x[i] = wrapped(x[i] + bound.seams[i])
+    return True
+
+
+@inlined
 def _hold(
     rng: RandomState,
-    counts: Ints,
-    reals: Floats,
-    live: Matrix,
-    values: Floats,
-    slots: Ints,
-    ranks: Floats,
+    n_live: int,
+    live: LivePoints,
+    use: BoundUse,
+    output: Output,
     x: Floats,
     value: float,
 ) -> None:
     """Add a point to those held, or only count it if there are ties enough to stand for it."""
-    held = counts[at.HELD]
+    level, values, slots, used = live.level, live.values, live.slots, output.used
+    held = level.held
     place = _count_above(values, held, value)
-    counts[at.ACCEPTED] += 1
-    if value == reals[at.THRESHOLD]:
-        counts[at.TIES] += 1
-        if value == -math.inf or counts[at.HELD_TIED] == counts[at.N_LIVE]:
+    use.accepted += 1
+    if value == level.threshold:
+        level.ties += 1
+        if value == -math.inf or level.held_tied == n_live:
             return
-        counts[at.HELD_TIED] += 1
+        level.held_tied += 1
     else:
         equal = 0
         while place + equal < held and values[place + equal] == value:
             equal += 1
         # Spread over the places that it could take, so that the rank is exactly uniform.
         rank = place + uniform(rng) * (equal + 1)
-        ranks[counts[at.NEW_RANKS]] = 1.0 - rank / (held - counts[at.HELD_TIED] + 1)
-        counts[at.NEW_RANKS] += 1
-        counts[at.PROGRESS] += 1
+        output.ranks[used.ranks] = 1.0 - rank / (held - level.held_tied + 1)
+        used.ranks += 1
+        use.turnover += 1
     slot = slots[held]
     for i in range(held, place, -1):
         values[i], slots[i] = values[i - 1], slots[i - 1]
     values[place], slots[place] = value, slot
     for i in range(len(x)):
-        live[slot, i] = x[i]
-    counts[at.HELD] += 1
+        live.points[slot, i] = x[i]
+    level.held += 1
 
 
-@kernel
-def _settle(
-    counts: Ints,
-    reals: Floats,
-    live: Matrix,
-    values: Floats,
-    slots: Ints,
-    dead: Matrix,
-    levels: Matrix,
+@inlined
+def _close_level_if_due(rules: Rules, live: LivePoints, use: BoundUse, output: Output) -> None:
+    """Let the tied points die, if enough lie above them."""
+    level, used, dim = live.level, output.used, live.points.shape[1]
+    above, ties = level.held - level.held_tied, level.ties
+    if not level.is_open or above < (rules.fewest if ties >= rules.patience else rules.n_live):
+        return
+    # Close to the exact digamma form, which the final estimate uses.
+    lost = ties / (above + ties - 0.5)
+    log_mass = level.threshold + level.log_volume + math.log(lost)
+    level.log_volume += math.log1p(-lost)
+    if ties:
+        row = output.levels[used.levels]
+        row[0], row[1], row[2] = level.threshold, ties, above
+        used.levels += 1
+        use.turnover += ties - 1
+    if log_mass > -math.inf:
+        gap = abs(log_mass - level.log_z)
+        level.log_z = max(log_mass, level.log_z) + math.log1p(math.exp(-gap))
+    for place in range(above, level.held):
+        row = output.dead[used.dead]
+        for i in range(dim):
+            row[i] = live.points[live.slots[place], i]
+        row[dim], row[dim + 1] = level.threshold, log_mass - math.log(level.held_tied)
+        used.dead += 1
+    level.held = above
+    level.held_tied = level.ties = 0
+    level.is_open = False
+
+
+@inlined
+def _open_level_if_due(n_live: int, live: LivePoints, calls: int) -> None:
+    """Raise the threshold to the lowest point, if enough are held."""
+    level = live.level
+    if not level.is_open and level.held >= n_live:
+        level.threshold = live.values[level.held - 1]
+        level.ties = level.held - _count_above(live.values, level.held, level.threshold)
+        level.held_tied = level.ties
+        level.is_open, level.opened_at = True, calls
+
+
+@inlined
+def _propose_step(
+    rng: RandomState, live: LivePoints, bound: Bound, walks: Walks, b: int, x: Floats, work: Matrix
 ) -> None:
-    """Close the level if enough points lie above it, and open the next if enough are held."""
-    above, ties, level = (
-        counts[at.HELD] - counts[at.HELD_TIED],
-        counts[at.TIES],
-        reals[at.THRESHOLD],
-    )
-    enough = counts[at.FEWEST] if ties >= counts[at.PATIENCE] else counts[at.N_LIVE]
-    if counts[at.LEVEL_OPEN] and above >= enough:
-        # Close to the exact digamma form, which the final estimate uses.
-        lost = ties / (above + ties - 0.5)
-        log_mass = level + reals[at.LOG_VOLUME] + math.log(lost)
-        reals[at.LOG_VOLUME] += math.log1p(-lost)
-        if ties:
-            row = levels[counts[at.NEW_LEVELS]]
-            row[0], row[1], row[2] = level, ties, above
-            counts[at.NEW_LEVELS] += 1
-            counts[at.PROGRESS] += ties - 1
-        if log_mass > -math.inf:
-            gap = abs(log_mass - reals[at.LOG_Z])
-            reals[at.LOG_Z] = max(log_mass, reals[at.LOG_Z]) + math.log1p(math.exp(-gap))
-        dim = live.shape[1]
-        for place in range(above, counts[at.HELD]):
-            row = dead[counts[at.NEW_DEAD]]
-            for i in range(dim):
-                row[i] = live[slots[place], i]
-            row[dim], row[dim + 1] = level, log_mass - math.log(counts[at.HELD_TIED])
-            counts[at.NEW_DEAD] += 1
-        counts[at.HELD] = above
-        counts[at.HELD_TIED] = counts[at.TIES] = counts[at.LEVEL_OPEN] = 0
-    if not counts[at.LEVEL_OPEN] and counts[at.HELD] >= counts[at.N_LIVE]:
-        held = counts[at.HELD]
-        reals[at.THRESHOLD] = values[held - 1]
-        counts[at.HELD_TIED] = counts[at.TIES] = held - _count_above(values, held, values[held - 1])
-        counts[at.LEVEL_OPEN], counts[at.LEVEL_START] = 1, counts[at.N_EVALS]
+    """The next point that walk `b` tries. A walk that has ended starts again at a live point."""
+    if walks.remaining[b] == 0 or not _admitted(walks.values[b], live.level):
+        place = below(rng, live.level.held)
+        for i in range(len(x)):
+            walks.origins[b, i] = walks.points[b, i] = live.points[live.slots[place], i]
+        walks.values[b], walks.first_rank[b] = live.values[place], (place + 0.5) / live.level.held
+        walks.remaining[b], walks.axis[b] = bound.slices, below(rng, len(x))
+        walks.cell[b] = NO_CELL
+        walks.low[b] = walks.high[b] = 0.0
+    if walks.low[b] == walks.high[b]:
+        start_slice(rng, bound, walks, b, work)
+    step_along(rng, bound.seams, walks, b, x)
 
 
-@kernel
-def _start_walk(
-    rng: RandomState,
-    counts: Ints,
-    live: Matrix,
-    values: Floats,
-    slots: Ints,
-    walker: Floats,
-    walk: Floats,
-) -> None:
-    place = below(rng, counts[at.HELD])
-    for i in range(len(walker)):
-        walker[i] = live[slots[place], i]
-    walk[at.VALUE], walk[at.FIRST_RANK] = values[place], (place + 0.5) / counts[at.HELD]
-    walk[at.REMAINING], walk[at.AXIS] = counts[at.SLICES], below(rng, len(walker))
-    walk[at.CELL] = NO_CELL
-    walk[at.LOW] = walk[at.HIGH] = 0.0
-
-
-@kernel
+@inlined
 def _continue_walk(
-    counts: Ints,
-    reals: Floats,
-    values: Floats,
-    x: Floats,
-    value: float,
-    walker: Floats,
-    walk: Floats,
+    live: LivePoints, bound: Bound, walks: Walks, b: int, x: Floats, value: float, work: Matrix
 ) -> bool:
-    """Move to `x` or shrink the interval, and say whether the walk has ended at `x`.
+    """Move walk `b` to `x` or shrink its interval, and say whether the walk has ended at `x`.
 
     A walker that is still above a threshold that has risen is uniform above it, so it walks on.
     """
-    if not _admitted(walk[at.VALUE], counts, reals):
-        walk[at.REMAINING] = 0
+    level, totals = live.level, walks.totals
+    if not _admitted(walks.values[b], level):
+        walks.remaining[b] = 0
         return False
-    if not _admitted(value, counts, reals):
-        shrink(walk)
+    cell = walks.cell[b]
+    if not _admitted(value, level) or (cell != NO_CELL and cell_of(x, bound, work) != cell):
+        shrink(walks, b)
         return False
     for i in range(len(x)):
-        walker[i] = x[i]
-    walk[at.VALUE], walk[at.LOW], walk[at.HIGH] = value, 0.0, 0.0
-    walk[at.REMAINING] -= 1
-    if walk[at.REMAINING]:
+        walks.points[b, i] = x[i]
+    walks.values[b], walks.low[b], walks.high[b] = value, 0.0, 0.0
+    walks.remaining[b] -= 1
+    if walks.remaining[b]:
         return False
-    rank = (_count_above(values, counts[at.HELD], value) + 0.5) / (counts[at.HELD] + 1)
-    reals[at.MEMORY] += 12.0 * (rank - 0.5) * (walk[at.FIRST_RANK] - 0.5)
-    counts[at.WALKS] += 1
+    rank = (_count_above(live.values, level.held, value) + 0.5) / (level.held + 1)
+    # A uniform rank has the variance 1 / 12.
+    totals.rank_product += 12.0 * (rank - 0.5) * (walks.first_rank[b] - 0.5)
+    totals.count += 1
+    for i in range(len(x)):
+        walks.displacement[i] += (x[i] - walks.origins[b, i]) ** 2
     return True

@@ -1,53 +1,164 @@
-"""Where a nested run keeps its numbers. Both its kernels and its Python half import this."""
+"""The records of a nested run's exploration. Both its kernels and its Python half import this."""
 
-# The array `counts`.
-(
-    N_EVALS,
-    N_NAN,
-    N_LIVE,
-    FEWEST,  # survivors that are enough to leave a vast plateau
-    PATIENCE,  # calls to spend on one plateau
-    SLICES,  # per new point; 0 while candidates come from the ellipsoids
-    HELD,  # points above the threshold or at it
-    HELD_TIED,  # those at it
-    TIES,  # draws at the threshold, held or not
-    LEVEL_OPEN,  # whether a draw at the threshold counts
-    LEVEL_START,  # N_EVALS when this level was opened
-    PROPOSED,  # candidates in the current batch
-    VALUED,  # those whose likelihood is known
-    ACCEPTED,  # since the ellipsoids were built
-    PROGRESS,  # points added above the threshold, and ties removed, since then
-    QUOTA,  # the progress at which they are built again
-    WALKS,  # slice walks finished
-    NEW_DEAD,  # rows in use in the three output buffers
-    NEW_LEVELS,
-    NEW_RANKS,
-    N_COUNTS,
-) = range(21)
+from __future__ import annotations
 
-# The array `reals`.
-(
-    THRESHOLD,
-    LOG_VOLUME,  # of the prior at or above the threshold
-    LOG_Z,  # of the points removed so far
-    LOG_TOLERANCE,  # for the evidence that may remain, relative to that
-    WORK,  # since the ellipsoids were built, in calls
-    WORK_LIMIT,
-    TRY_COST,  # of one draw from the ellipsoids, in calls
-    LOG_BOUND,  # their summed volume
-    MEMORY,  # the sum over walks of the product of the standardised first and last ranks
-    STUCK,  # the sum over walks of how many coordinates they failed to forget
-    N_REALS,
-) = range(11)
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
-# The columns of `walks`.
-LOW, HIGH, STEP, VALUE, FIRST_RANK, REMAINING, AXIS, CELL, N_WALK_COLUMNS = range(9)
-NO_CELL = -1
+from minippl.jit.kinds import Floats, Ints, Matrices, Matrix
 
 # Why `explore` returned.
 PAUSED, NEEDS_VALUES, STALE, FINISHED, INFINITE, EMPTY = range(6)
+#: A walk that may go anywhere.
+NO_CELL = -1
 
-#: Users write numbers below this to mean "impossible", so such a plateau is searched for longer.
-LOG_ZERO = -1e20
-#: How many times longer.
-EXTRA_PATIENCE = 100
+
+class Rules(NamedTuple):
+    """What one call of `explore` is to keep to."""
+
+    n_live: int
+    #: Survivors that are enough to leave a vast plateau.
+    fewest: int
+    #: Calls to spend on one plateau.
+    patience: int
+    #: For the evidence that may remain, relative to that of the dead points.
+    log_tolerance: float
+    #: The threshold that must be reached, whatever the tolerance says.
+    least_threshold: float
+    #: Of one draw from the ellipsoids, in calls.
+    try_cost: float
+    #: Whether it calls the likelihood itself, or returns whenever values are wanted.
+    calls_density: bool
+    #: The total of calls at which it stops making them.
+    last_call: int
+
+
+@dataclass
+class Level:
+    """The likelihood threshold, and the draws at and above it."""
+
+    threshold: float = -math.inf
+    #: Of the prior at or above the threshold.
+    log_volume: float = 0.0
+    #: Of the dead points.
+    log_z: float = -math.inf
+    #: Live points above the threshold or at it, and those at it.
+    held: int = 0
+    held_tied: int = 0
+    #: Draws at the threshold, held or not.
+    ties: int = 0
+    #: Whether a draw at the threshold counts, and the total of calls when it began to.
+    is_open: bool = True
+    opened_at: int = 0
+
+
+class LivePoints(NamedTuple):
+    """The rows ``slots[:level.held]`` of `points`, whose log likelihoods `values` has, falling."""
+
+    points: Matrix
+    values: Floats
+    slots: Ints
+    level: Level
+
+
+class Bound(NamedTuple):
+    """Ellipsoids around the live points. With none, the bound is the whole cube."""
+
+    centres: Matrix
+    factors: Matrices
+    #: Their cumulative shares of their summed volume, and the log of that sum.
+    shares: Floats
+    log_volume: float
+    #: Where each periodic coordinate is cut open, so that no cluster straddles its two ends. The
+    #: ellipsoids are in the frame that begins there. It is negative for the other coordinates.
+    seams: Floats
+    #: Slice moves per new point, or 0 if candidates are drawn from the ellipsoids.
+    slices: int
+
+
+@dataclass
+class BoundUse:
+    """What has been done since the bound was built, and when it is to be built again."""
+
+    accepted: int = 0
+    #: Points added above the threshold, and ties removed.
+    turnover: int = 0
+    turnover_limit: int = 0
+    #: In calls of the likelihood.
+    cost: float = 0.0
+    cost_limit: float = 0.0
+
+
+@dataclass
+class Calls:
+    """The calls of the likelihood, in all and for the current batch."""
+
+    total: int = 0
+    nan: int = 0
+    #: Candidates in the batch, and those whose likelihood is known.
+    proposed: int = 0
+    valued: int = 0
+
+
+class Batch(NamedTuple):
+    """Candidates that are valued together."""
+
+    candidates: Matrix
+    values: Floats
+    calls: Calls
+
+
+@dataclass
+class WalkTotals:
+    """Sums over the walks that have finished."""
+
+    count: int = 0
+    #: Of the product of the standardised first and last ranks.
+    rank_product: float = 0.0
+    #: Of how many coordinates stayed correlated with their start.
+    slow_coordinates: float = 0.0
+
+
+class Walks(NamedTuple):
+    """Series of slice moves, one for each place in the batch."""
+
+    origins: Matrix
+    points: Matrix
+    values: Floats
+    #: The origin's place among the live points, from 0 to 1.
+    first_rank: Floats
+    #: Slices still to be made.
+    remaining: Ints
+    #: The next slice's axis, and the ellipsoid whose cell the walk may not leave.
+    axis: Ints
+    cell: Ints
+    #: The current slice: its direction, its interval, and the step that is being tried.
+    directions: Matrix
+    low: Floats
+    high: Floats
+    step: Floats
+    #: For each coordinate, the squared displacements of the walks since the bound was built.
+    displacement: Floats
+    totals: WalkTotals
+
+
+@dataclass
+class RowsUsed:
+    """How much of each array of `Output` has been written."""
+
+    dead: int = 0
+    levels: int = 0
+    ranks: int = 0
+
+
+class Output(NamedTuple):
+    """The records that one call of `explore` makes."""
+
+    #: A point, its log likelihood and its log weight.
+    dead: Matrix
+    #: A log likelihood, the draws at it and the points above it.
+    levels: Matrix
+    #: Of each new point among the live ones, from 0 to 1.
+    ranks: Floats
+    used: RowsUsed

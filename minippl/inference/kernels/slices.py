@@ -10,11 +10,10 @@ from __future__ import annotations
 
 import math
 
-from minippl.inference.kernels import nested_layout as at
 from minippl.inference.kernels.ellipsoids import squared_distance
-from minippl.inference.kernels.language import Floats, Matrices, Matrix, RandomState, kernel
-from minippl.inference.kernels.nested_layout import NO_CELL
+from minippl.inference.kernels.nested_layout import NO_CELL, Bound, Walks
 from minippl.inference.kernels.random import below, uniform
+from minippl.jit.dialect import Floats, Matrix, RandomState, inlined, kernel
 
 # A slice's first interval in standard deviations: wide enough to need no stepping out.
 _WIDTH = 8.0
@@ -27,57 +26,48 @@ def wrapped(x: float) -> float:
 
 
 @kernel
-def cell_of(x: Floats, centres: Matrix, factors: Matrices, seams: Floats, work: Matrix) -> int:
+def cell_of(x: Floats, bound: Bound, work: Matrix) -> int:
     """The ellipsoid nearest to `x`, each judging by its own shape."""
-    turned, cell, nearest = work[1], 0, math.inf
+    turned, seams, cell, nearest = work[1], bound.seams, 0, math.inf
     for i in range(len(x)):
         turned[i] = wrapped(x[i] - seams[i]) if seams[i] >= 0.0 else x[i]
-    for k in range(len(centres)):
-        distance = squared_distance(turned, centres[k], factors[k], work[0])
+    for k in range(len(bound.centres)):
+        distance = squared_distance(turned, bound.centres[k], bound.factors[k], work[0])
         if distance < nearest:
             cell, nearest = k, distance
     return cell
 
 
-@kernel
-def start_slice(
-    rng: RandomState,
-    centres: Matrix,
-    factors: Matrices,
-    seams: Floats,
-    walker: Floats,
-    direction: Floats,
-    walk: Floats,
-    work: Matrix,
-) -> None:
-    """Lay an interval at random along the next axis."""
-    dim = len(walker)
-    if len(centres) == 1 or int((walk[at.REMAINING] - 1) / dim) & 1:
-        walk[at.CELL], chosen = NO_CELL, below(rng, len(centres))
+@inlined
+def start_slice(rng: RandomState, bound: Bound, walks: Walks, b: int, work: Matrix) -> None:
+    """Lay an interval for walk `b` at random along its next axis."""
+    count, dim = bound.centres.shape
+    is_free_sweep = int((walks.remaining[b] - 1) / dim) & 1
+    if count == 1 or is_free_sweep:
+        walks.cell[b], chosen = NO_CELL, below(rng, count)
     else:
-        if walk[at.CELL] == NO_CELL:
-            walk[at.CELL] = cell_of(walker, centres, factors, seams, work)
-        chosen = int(walk[at.CELL])
-    axis = int(walk[at.AXIS])
-    walk[at.AXIS] = axis + 1 if axis + 1 < dim else 0
+        if walks.cell[b] == NO_CELL:
+            walks.cell[b] = cell_of(walks.points[b], bound, work)
+        chosen = walks.cell[b]
+    axis = walks.axis[b]
+    walks.axis[b] = axis + 1 if axis + 1 < dim else 0
     for i in range(dim):
-        direction[i] = factors[chosen, i, axis]
+        walks.directions[b, i] = bound.factors[chosen, i, axis]
     # A uniform ball of radius 1 has the standard deviation 1 / √(dim + 2).
     width = _WIDTH / math.sqrt(dim + 2)
-    walk[at.LOW] = -width * uniform(rng)
-    walk[at.HIGH] = walk[at.LOW] + width
+    walks.low[b] = -width * uniform(rng)
+    walks.high[b] = walks.low[b] + width
 
 
-@kernel
-def step_along(
-    rng: RandomState, seams: Floats, walker: Floats, direction: Floats, walk: Floats, x: Floats
-) -> None:
+@inlined
+def step_along(rng: RandomState, seams: Floats, walks: Walks, b: int, x: Floats) -> None:
     """Draw `x` from the interval, which shrinks for free while the draws miss the cube."""
+    start, direction = walks.points[b], walks.directions[b]
     while True:
-        step = walk[at.STEP] = walk[at.LOW] + uniform(rng) * (walk[at.HIGH] - walk[at.LOW])
+        step = walks.step[b] = walks.low[b] + uniform(rng) * (walks.high[b] - walks.low[b])
         outside = 0
         for i in range(len(x)):
-            x[i] = walker[i] + step * direction[i]
+            x[i] = start[i] + step * direction[i]
             outside += (x[i] <= 0.0) | (x[i] >= 1.0)
         if outside:
             for i in range(len(x)):
@@ -86,10 +76,13 @@ def step_along(
                     outside -= 1
         if not outside:
             return
-        shrink(walk)
+        shrink(walks, b)
 
 
-@kernel
-def shrink(walk: Floats) -> None:
+@inlined
+def shrink(walks: Walks, b: int) -> None:
     """Cut the interval at the step that was just refused."""
-    walk[at.LOW if walk[at.STEP] < 0.0 else at.HIGH] = walk[at.STEP]
+    if walks.step[b] < 0.0:
+        walks.low[b] = walks.step[b]
+    else:
+        walks.high[b] = walks.step[b]

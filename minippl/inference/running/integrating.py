@@ -14,7 +14,7 @@ import numpy as np
 from minippl.errors import ModelError
 from minippl.inference.blocks import joined
 from minippl.inference.options import whole_number
-from minippl.inference.protocol import Block, Estimate, Integrator, ModeTable, Sampler
+from minippl.inference.protocol import Block, Estimate, Integrator, Sampler
 from minippl.inference.registry import FOR_PRIOR_MASS, default_sampler, find_engine
 from minippl.inference.running import messages
 from minippl.inference.running.arguments import check_suits, engine_options, plain, split_keywords
@@ -214,21 +214,9 @@ def _estimate(session: Session, run: Run) -> Estimate:
     if not estimates:
         session.stop.request(ModelError("max_evals is too small for any estimate. Raise it."))
         return Estimate(math.nan, math.nan, False, np.empty((0, job.target.cube_dim)), np.empty(0))
-    merged = merge([_typed(estimate) for estimate in estimates])
+    merged = merge(estimates)
     is_whole = len(estimates) == len(run.states) and all(map(job.reached_goal, run.states))
     return dataclasses.replace(merged, converged=merged.converged and is_whole)
-
-
-def _typed(estimate: Estimate) -> Estimate:
-    """The estimate of an engine that still puts these fields among its details."""
-    details = estimate.details
-    fields = {"independence": details.get("independence", estimate.independence)}
-    if "mode_of_point" in details:
-        keys = "mode_of_point", "mode_log_z", "mode_log_z_err"
-        fields["modes"] = ModeTable(*(details[key] for key in keys))
-    if "shrinkage_log_z" in details:
-        fields["other_log_z"] = {"shrinkage_log_z": details["shrinkage_log_z"]}
-    return dataclasses.replace(estimate, **fields)
 
 
 def _without_parameters(target: Target, state: ChainState) -> Estimate:

@@ -1,7 +1,8 @@
 """Nested sampling (Skilling 2006), finished by importance sampling.
 
-`climb` drives the compiled loop, with bounds from `clusters`. `importance` then draws from a
-`mixture` fitted to the dead points, and `estimate` weighs that against the climb's `shrinkage`.
+`exploration` drives the compiled loop, with bounds from `clusters`. When that would stop, `peaks`
+looks for a narrow peak that should send it on. `importance` then draws from a `proposal` fitted to
+the dead points, and `estimate` weighs that against the exploration's own `shrinkage`.
 """
 
 from __future__ import annotations
@@ -10,110 +11,123 @@ import math
 
 import numpy as np
 
-from minippl.inference.engines.nested.climb import climb, refuse_infinite, start_climb
+from minippl.inference.blocks import joined
+from minippl.inference.engines.nested import importance, peaks
 from minippl.inference.engines.nested.estimate import estimate
-from minippl.inference.engines.nested.importance import (
-    end_climb,
-    remember,
-    start_reservoirs,
-    take_values,
-    waiting_draws,
-)
-from minippl.inference.engines.nested.options import NestedOptions
-from minippl.inference.kernels import load
-from minippl.inference.kernels import nested_layout as at
+from minippl.inference.engines.nested.exploration import explore, refuse_infinite
+from minippl.inference.engines.nested.migration import migrate
+from minippl.inference.engines.nested.options import NestedOptions, settings_of
+from minippl.inference.engines.nested.state import Run, Stage, from_state, new_run, to_state
+from minippl.inference.kernels import load, random_state
+from minippl.inference.kernels.nested_layout import FINISHED, NEEDS_VALUES, PAUSED
 from minippl.inference.protocol import Block, Chain, Integrator, State
+
+_NO_LIMIT = 2**62
 
 
 def _init(chain: Chain) -> State:
-    state = {"n_evals": np.array(0), "done": np.array(False)}
-    return state | start_climb(chain) | start_reservoirs(chain.target.cube_dim)
+    settings, rng = settings_of(chain), random_state(chain.rng)
+    run = new_run(chain.target.cube_dim, settings.n_live, settings.batch_size, rng)
+    return _stored(chain, run)
+
+
+def _stored(chain: Chain, run: Run) -> State:
+    done = run.has_ended or run.calls.total >= _budget(chain)
+    return to_state(run) | {"n_evals": np.array(run.calls.total), "done": np.array(done)}
+
+
+def _budget(chain: Chain) -> int:
+    return _NO_LIMIT if chain.max_evals is None else chain.max_evals
 
 
 def _advance(chain: Chain, state: State, calls: int) -> Block:
-    counts = state["counts"]
-    budget = 2**62 if chain.max_evals is None else chain.max_evals
-    last_call = min(int(counts[at.N_EVALS]) + max(calls, 1), budget)
-    blocks: list[Block] = []
-    if "draws_left" not in state:
-        _climb_until(chain, state, last_call, budget, blocks)
-    while state.get("draws_left", 0) and counts[at.N_EVALS] < last_call:
-        blocks.append(_draw_afresh(chain, state, last_call, budget))
-    state["n_evals"] = np.array(counts[at.N_EVALS])
-    state["done"] = np.array(state.get("draws_left", 1) == 0 or counts[at.N_EVALS] >= budget)
-    names = dict.fromkeys(name for block in blocks for name in block)
-    return {name: np.concatenate([b[name] for b in blocks if name in b]) for name in names}
+    run, blocks = from_state(state), list[Block]()
+    last_call = min(run.calls.total + max(calls, 1), _budget(chain))
+    try:
+        while not run.has_ended:
+            if run.stage == Stage.EXPLORING:
+                if not _explore_on(chain, run, last_call, blocks):
+                    break
+            elif run.calls.total >= last_call:
+                break
+            elif run.stage == Stage.SEARCHING:
+                _search_on(chain, run, last_call)
+            else:
+                blocks.append(_draw_on(chain, run, last_call))
+    finally:  # the arrays have changed in place, and the numbers must not fall behind them
+        state.update(_stored(chain, run))
+    return joined(blocks)
 
 
-def _climb_until(
-    chain: Chain, state: State, last_call: int, budget: int, blocks: list[Block]
-) -> None:
-    counts = state["counts"]
-    while True:
-        status, block = climb(chain, state, last_call, _is_direct(chain))
-        blocks.append(block)
-        remember(chain, state, block["dead"])
-        if status == at.FINISHED:
-            end_climb(chain, state)
-        if status in (at.FINISHED, at.PAUSED):
-            return
-        if status == at.NEEDS_VALUES:
-            if counts[at.N_EVALS] >= last_call:
-                return
-            first = counts[at.VALUED]
-            values = _values(chain, state, state["candidates"][first:], last_call, budget)
-            state["results"][first : first + len(values)] = values
-            counts[at.VALUED] += len(values)
+def _explore_on(chain: Chain, run: Run, last_call: int, blocks: list[Block]) -> bool:
+    """Run the kernel once and give it what it needs. False means that it is time for a pause."""
+    status, block = explore(chain, run, last_call)
+    blocks.append(block)
+    importance.remember(chain, run, block["dead"])
+    if status == FINISHED and not peaks.begin_search(chain, run):
+        importance.begin(chain, run)
+    if status == NEEDS_VALUES:
+        if run.calls.total >= last_call:
+            return False
+        first = run.calls.valued
+        values = _values(chain, run, run.batch.candidates[first:], last_call)
+        run.batch.values[first : first + len(values)] = values
+        run.calls.valued += len(values)
+    return status != PAUSED
 
 
-def _draw_afresh(chain: Chain, state: State, last_call: int, budget: int) -> Block:
-    points = waiting_draws(chain, state)
-    values = _values(chain, state, points, last_call, budget)
+def _search_on(chain: Chain, run: Run, last_call: int) -> None:
+    values = _values(chain, run, peaks.waiting_points(chain, run), last_call)
+    if peaks.take_values(chain, run, values):
+        if run.search.is_pursued:
+            run.stage = Stage.EXPLORING
+        else:
+            importance.begin(chain, run)
+
+
+def _draw_on(chain: Chain, run: Run, last_call: int) -> Block:
+    points = importance.waiting_draws(chain, run)
+    values = _values(chain, run, points, last_call)
     refuse_infinite(chain, points, values)
-    state["counts"][at.N_NAN] += np.isnan(values).sum()
-    return take_values(chain, state, np.where(np.isnan(values), -np.inf, values))
+    run.calls.nan += int(np.isnan(values).sum())
+    return importance.take_values(chain, run, np.where(np.isnan(values), -np.inf, values))
 
 
-def _values(
-    chain: Chain, state: State, points: np.ndarray, last_call: int, budget: int
-) -> np.ndarray:
+def _values(chain: Chain, run: Run, points: np.ndarray, last_call: int) -> np.ndarray:
     """The log likelihoods of as many of the points as this call of `advance` should value."""
-    spent, batch = int(state["counts"][at.N_EVALS]), len(state["results"])
-    count = last_call - spent
-    if chain.remote is not None:
-        # Whole batches, or workers would stand idle.
-        count = min(math.ceil(count / batch) * batch, budget - spent)
-    points = points[:count]
-    if _is_direct(chain):
-        values = np.empty(len(points))
-        load("nested").evaluate_all(chain.function("log_likelihood"), points, values)
+    spent, size = run.calls.total, len(run.batch.values)
+    if chain.remote is None:
+        values = np.empty(min(len(points), last_call - spent))
+        load("nested").evaluate_all(chain.function("log_likelihood"), points[: len(values)], values)
     else:
-        values = chain.map("log_likelihood", points)[:, 0]
-    state["counts"][at.N_EVALS] += len(points)
+        # Whole batches, or workers would stand idle.
+        count = min(math.ceil((last_call - spent) / size) * size, _budget(chain) - spent)
+        values = chain.map("log_likelihood", points[:count])[:, 0]
+    run.calls.total += len(values)
     return values
 
 
-def _is_direct(chain: Chain) -> bool:
-    """Whether compiled code may call the likelihood itself. The result is the same either way."""
-    return chain.remote is None
-
-
 def _progress(state: State) -> float:
-    counts, reals = state["counts"], state["reals"]
-    if "draws_left" in state:
-        return counts[at.N_EVALS] / (
-            counts[at.N_EVALS] + state["draws_left"] * (1 + state["trials_left"])
-        )
-    if reals[at.LOG_Z] == -np.inf:
+    run = from_state(state)
+    level, calls = run.live.level, run.calls.total
+    if run.stage >= Stage.IMPORTANCE:
+        return calls / (calls + run.importance.draws_left * (1 + run.importance.trials_left))
+    if level.log_z == -math.inf:
         return 0.0
     # The depth still to go is unknown. Far from the peak it grows as the log of the shortfall.
-    shortfall = (
-        state["values"][0] + reals[at.LOG_VOLUME] - reals[at.LOG_Z] - reals[at.LOG_TOLERANCE]
-    )
-    to_go = 2 + (1 + state["live"].shape[1] / 2) * math.log1p(max(shortfall, 0))
-    return reals[at.LOG_VOLUME] / (reals[at.LOG_VOLUME] - to_go)
+    shortfall = run.live.values[0] + level.log_volume - level.log_z
+    to_go = 2 + (1 + run.live.points.shape[1] / 2) * math.log1p(max(shortfall + 2, 0))
+    return level.log_volume / (level.log_volume - to_go)
 
 
 ENGINE = Integrator(
-    "nested", _init, _advance, estimate, options=NestedOptions, progress=_progress, compiled=True
+    "nested",
+    _init,
+    _advance,
+    estimate,
+    options=NestedOptions,
+    progress=_progress,
+    compiled=True,
+    state_version=2,
+    migrate=migrate,
 )

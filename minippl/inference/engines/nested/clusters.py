@@ -16,6 +16,7 @@ Cost = Callable[[int, float, float], float]
 
 #: A group of strays may lie off its mode's centre, so it gets this many times the usual volume.
 _STRAY_VOLUME = 4
+_NEAR_RADII = 1.5
 
 
 class Clusters(NamedTuple):
@@ -50,7 +51,7 @@ def find_clusters(points: np.ndarray, cost: Cost, handicap: float = 1.0) -> Clus
     """
     points = np.array(points, order="C")
     fewest = fewest_points(points.shape[1])
-    nodes, shaped = _grow_tree(points, fewest)
+    nodes, shaped = _tree_of_splits(points, fewest)
 
     def price(cluster: _Cluster) -> float:
         return cost(cluster.size, cluster.log_det, cluster.radius)
@@ -86,13 +87,13 @@ def find_clusters(points: np.ndarray, cost: Cost, handicap: float = 1.0) -> Clus
     return Clusters(sizes, centres, factors, radii)
 
 
-def _grow_tree(points: np.ndarray, fewest: int) -> tuple[list[list[int]], dict[int, _Cluster]]:
+def _tree_of_splits(points: np.ndarray, fewest: int) -> tuple[list[list[int]], dict[int, _Cluster]]:
     """Each node's first point, end and first child; and the shapes of those that have one."""
     dim, room = points.shape[1], 4 * len(points) // fewest + 1
     nodes, reach = np.zeros((room, 3), np.int64), np.zeros(room)
     centres, factors = np.empty((room, dim)), np.ones((room, dim, dim))
     work = np.empty((3, dim))
-    total = load("nested").grow_tree(points, fewest, nodes, centres, factors, reach, work)
+    total = load("nested").split_into_clusters(points, fewest, nodes, centres, factors, reach, work)
     sizes = (nodes[:total, 1] - nodes[:total, 0]).tolist()
     rows = zip(sizes, centres, factors, log_determinants(factors[:total]).tolist(), reach.tolist())
     shaped = {node: _Cluster(*row) for node, row in enumerate(rows) if row[0] >= fewest or not node}
@@ -167,6 +168,20 @@ def reach_ahead(
     )
 
 
+def encloses(centres: np.ndarray, factors: np.ndarray, points: np.ndarray) -> bool:
+    """Whether each point is in one of the ellipsoids, or so near that they may yet reach it."""
+    return bool(np.all(squared_distances(points, centres, factors).min(0) < _NEAR_RADII**2))
+
+
+def squared_distances(points: np.ndarray, centres: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The squared Mahalanobis distance of each point (columns) from each centre (rows)."""
+    out, columns = np.empty((len(centres), len(points))), np.ascontiguousarray(points.T)
+    for row, centre, inverse in zip(out, centres, np.linalg.inv(factors)):
+        white = inverse @ (columns - centre[:, None])
+        np.einsum("in,in->n", white, white, out=row)
+    return out
+
+
 def log_determinants(factors: np.ndarray) -> np.ndarray:
     """The log determinant of each triangular matrix."""
     return np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(1)
@@ -187,3 +202,8 @@ def turn(points: np.ndarray, seams: np.ndarray, back: bool = False) -> np.ndarra
     if seams.max() < 0:
         return points
     return np.where(seams < 0, points, (points + seams if back else points - seams) % 1)
+
+
+def inside_cube(points: np.ndarray) -> np.ndarray:
+    """The points, kept from rounding onto a face of the cube."""
+    return np.clip(points, 1e-300, 1 - 2.0**-53)

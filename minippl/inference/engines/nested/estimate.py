@@ -1,110 +1,170 @@
-"""From the records of a run, finished or not, to its evidence, modes and warnings."""
+"""From the records of a run, finished or not, to its evidence and modes."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from minippl.inference.engines.nested.climb import held_points
-from minippl.inference.engines.nested.importance import mixture_of, reweight
+from minippl.inference.engines.nested import reach, wording
+from minippl.inference.engines.nested.importance import reweight
+from minippl.inference.engines.nested.options import settings_of
+from minippl.inference.engines.nested.peaks import missed_height
 from minippl.inference.engines.nested.shrinkage import Shrinkage, final_levels, insertion_p_value
-from minippl.inference.kernels import nested_layout as at
-from minippl.inference.protocol import Block, Chain, Estimate, State
+from minippl.inference.engines.nested.state import Run, Stage, from_state
+from minippl.inference.protocol import Block, Chain, Estimate, ModeTable, State
 
 #: A sound run fails the insertion-rank test this often.
 _FALSE_ALARM = 1e-4
 #: The two estimates may differ by this many standard errors.
 _TOLERATED_GAP = 4.5
 _FEWEST_PER_MODE = 12
+#: Walks are too short if their first and last ranks correlate more than this.
+_MOST_RANK_CORRELATION = 0.2
+#: The points of the trace that is kept for plots.
+_TRACE_LENGTH = 1000
+
+
+class _Result(NamedTuple):
+    """An evidence, and the weighted points behind it."""
+
+    log_z: float
+    error: float
+    #: Which of "shrinkage" and "importance" gave it.
+    estimator: str
+    points: np.ndarray
+    weights: np.ndarray
+    modes: np.ndarray
+    #: The share of the weights' effective sample size that is real.
+    independence: float
 
 
 def estimate(chain: Chain, state: State, records: Block) -> Estimate:
-    """The better of the climb's own estimate and that of importance sampling."""
-    counts, reals, dim = state["counts"], state["reals"], chain.target.cube_dim
-    dead = records.get("dead", np.zeros((0, dim + 2)))
-    points, values = held_points(state)
-    ties = counts[at.TIES]
-    if not len(values):
-        # Stopped within its first batch, the run has only some draws from the prior to show.
-        results = state["results"][: counts[at.VALUED]]
-        finite = np.flatnonzero(np.isfinite(results))
-        points, values = state["candidates"][finite], results[finite]
-        ties += len(results) - len(finite)
+    """The better of the exploration's own estimate and that of importance sampling."""
+    run, n_live, periodic = from_state(state), settings_of(chain).n_live, chain.target.periodic
+    points, values, levels = _all_points(run, records)
     if len(values) < 2:
         return Estimate(-math.inf, math.inf, False, points[:0], values[:0])
-    last = final_levels(values, reals[at.THRESHOLD], ties)
-    points, values = np.concatenate([dead[:, :dim], points]), np.append(dead[:, dim], values)
-    shrinkage = Shrinkage(np.concatenate([records.get("levels", last[:0]), last]), values)
-    memory = _memory(state, len(values))
+    shrinkage = Shrinkage(levels, values)
+    result = by_volumes = _from_volumes(run, points, shrinkage)
+    p_value = insertion_p_value(records.get("ranks", values[:0]), n_live)
+    warnings = _review_exploration(run, p_value, len(values))
+    if run.stage == Stage.IMPORTANCE:
+        fresh = records.get("fresh", np.zeros((0, points.shape[1] + 2)))
+        result = _with_importance(run, by_volumes, fresh, values, shrinkage, warnings)
+        if (height := missed_height(run)) is not None:
+            warnings.append(wording.missed_peak(height - values[-1]))
+
+    kept = result.weights > 0
+    weighted = result.points[kept], result.weights[kept], result.modes[kept]
+    is_sound = run.stage == Stage.IMPORTANCE
+    if run.stage == Stage.OUT_OF_REACH or reach.is_cut_off(points, shrinkage.log_weights, periodic):
+        warnings.append(wording.OUT_OF_REACH)
+        is_sound = False
+    elif is_sound and reach.is_unresolved(*weighted):
+        warnings.append(wording.UNRESOLVED)
+        is_sound = False
+    # No estimate is better than the rounding of its own sum.
+    error = max(result.error, 1e-14 * (1 + abs(result.log_z)))
+    # A walk stays in the mode where it began, so the modes' populations drift at random.
+    drift = 2 * run.walks.totals.count / n_live**2 if result.estimator == "shrinkage" else 0.0
+    modes = _modes(weighted[2], weighted[1], result.log_z, error, drift)
+    if len(modes.log_z) > max(1, n_live // _FEWEST_PER_MODE):
+        warnings.append(wording.too_many_modes(len(modes.log_z), n_live))
+    details = _facts(chain, run, values, shrinkage)
+    details.update(
+        estimator=result.estimator,
+        shrinkage_log_z_err=by_volumes.error,
+        insertion_p=p_value,
+        independence=result.independence,
+    )
+    return Estimate(
+        log_z=result.log_z,
+        log_z_err=error,
+        converged=is_sound,
+        points=weighted[0],
+        log_weights=np.log(weighted[1]),
+        warnings=tuple(warnings),
+        details=details,
+        independence=result.independence,
+        modes=modes,
+        other_log_z={"shrinkage_log_z": by_volumes.log_z},
+    )
+
+
+def _all_points(run: Run, records: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The dead and live points, their log likelihoods, and the levels at which they die."""
+    level, (points, values) = run.live.level, run.held_points()
+    ties = level.ties
+    if not len(values):
+        # Stopped within its first batch, the run has only some draws from the prior to show.
+        valued = run.batch.values[: run.calls.valued]
+        finite = np.flatnonzero(np.isfinite(valued))
+        points, values = run.batch.candidates[finite], valued[finite]
+        ties += len(valued) - len(finite)
+    dead = records.get("dead", np.zeros((0, points.shape[1] + 2)))
+    last = final_levels(values, level.threshold, ties)
+    levels = np.concatenate([records.get("levels", last[:0]), last])
+    return np.concatenate([dead[:, :-2], points]), np.append(dead[:, -2], values), levels
+
+
+def _rank_correlation(run: Run, n_points: int) -> float:
+    """Between the ranks at which slice walks began and ended, less its noise."""
+    totals = run.walks.totals
+    excess = totals.rank_product - 2 * math.sqrt(totals.count)
+    return float(np.clip(excess / max(n_points, totals.count), 0, 0.95))
+
+
+def _from_volumes(run: Run, points: np.ndarray, shrinkage: Shrinkage) -> _Result:
+    correlation = _rank_correlation(run, len(points))
     # What the walks fail to forget drifts through the population like a gene, and each such
     # coordinate adds about as much variance as the volumes do.
-    drift = 1 + reals[at.STUCK] / len(values)
-    independence = (1 - memory) / (1 + memory) / drift
-    log_z, error = shrinkage.log_z, shrinkage.log_z_err / math.sqrt(independence)
-    p_value = insertion_p_value(records.get("ranks", values[:0]), counts[at.N_LIVE])
-    details = _facts(chain, state, values, shrinkage)
-    details.update(shrinkage_log_z=log_z, shrinkage_log_z_err=error, insertion_p=p_value)
-    warnings = _review(chain, state, p_value, memory)
-
-    climbed = "draws_left" in state
-    weights, modes = shrinkage.weights, np.zeros(len(values), np.int64)
-    better = None
-    if climbed:
-        log_proposal, modes = mixture_of(state).evaluate(points)
-        fresh = records.get("fresh", np.zeros((0, dim + 2)))
-        better = reweight(fresh[:, dim], values - log_proposal, shrinkage)
-    floor = 0.0
-    if better and abs(better.log_z - log_z) > _TOLERATED_GAP * math.hypot(error, better.log_z_err):
-        floor = abs(better.log_z - log_z) / 2
-        warnings.append(
-            f"The two estimates of log Z disagree: {log_z:.2f} ± {error:.2f} from the shrinking "
-            f"volumes and {better.log_z:.2f} ± {better.log_z_err:.2f} from importance sampling. "
-            "The error has been widened to half of the gap. Raise n_live, or slices."
-        )
-    if better and better.log_z_err < error:
-        log_z, error, details["estimator"] = better.log_z, better.log_z_err, "importance"
-    if better:
-        independence = 1.0
-        points, modes = (
-            np.concatenate([fresh[:, :dim], points]),
-            np.append(fresh[:, -1].astype(np.int64), modes),
-        )
-        weights = np.append(better.fresh_weights, better.climb_weights)
-
-    kept = weights > 0
-    points, weights, modes = points[kept], weights[kept], modes[kept]
-    warnings += _review_edges(chain, points, weights)
-    # No estimate is better than the rounding of its own sum.
-    error = max(error, floor, 1e-14 * (1 + abs(log_z)))
-    details.update(_modes(state, modes, weights, log_z, error, details), independence=independence)
-    if (found := len(details["mode_log_z"])) > max(1, counts[at.N_LIVE] // _FEWEST_PER_MODE):
-        warnings.append(
-            f"There are {found} modes for only {counts[at.N_LIVE]} live points, so others may have "
-            "died out, which would leave log Z too low. Raise n_live."
-        )
-    return Estimate(log_z, error, climbed, points, np.log(weights), True, tuple(warnings), details)
+    drift = 1 + run.walks.totals.slow_coordinates / len(points)
+    independence = (1 - correlation) / (1 + correlation) / drift
+    error, modes = shrinkage.log_z_err / math.sqrt(independence), np.zeros(len(points), np.int64)
+    weights = shrinkage.weights
+    return _Result(shrinkage.log_z, error, "shrinkage", points, weights, modes, independence)
 
 
-def _memory(state: State, points: int) -> float:
-    """The correlation between the ranks at which slice walks began and ended, less its noise."""
-    excess = state["reals"][at.MEMORY] - 2 * math.sqrt(state["counts"][at.WALKS])
-    return float(np.clip(excess / max(points, state["counts"][at.WALKS]), 0, 0.95))
-
-
-def _facts(chain: Chain, state: State, values: np.ndarray, shrinkage: Shrinkage) -> dict[str, Any]:
-    counts = state["counts"]
-    by_ellipsoids = len(values) - counts[at.WALKS] - counts[at.N_LIVE] > counts[at.N_LIVE] / 10
-    sliced = (
-        "ellipsoids and slice" if by_ellipsoids and chain.options.sampler == "auto" else "slice"
+def _with_importance(
+    run: Run,
+    by_volumes: _Result,
+    fresh: np.ndarray,
+    values: np.ndarray,
+    shrinkage: Shrinkage,
+    warnings: list[str],
+) -> _Result:
+    """The result once the fresh draws are counted. It adds to `warnings` if the two disagree."""
+    log_proposal, modes = run.importance.proposal.evaluate(by_volumes.points)
+    found = reweight(fresh[:, -2], values - log_proposal, shrinkage)
+    if found is None:
+        return by_volumes._replace(modes=modes)
+    result = by_volumes._replace(
+        points=np.concatenate([fresh[:, :-2], by_volumes.points]),
+        weights=np.append(found.fresh_weights, found.dead_weights),
+        modes=np.append(fresh[:, -1].astype(np.int64), modes),
+        independence=1.0,
     )
-    shown = slice(None, None, 1 + len(values) // 1000)
+    if found.log_z_err < by_volumes.error:
+        result = result._replace(log_z=found.log_z, error=found.log_z_err, estimator="importance")
+    gap = abs(found.log_z - by_volumes.log_z)
+    if gap > _TOLERATED_GAP * math.hypot(by_volumes.error, found.log_z_err):
+        warnings.append(wording.disagreement(by_volumes[:2], found[:2]))
+        result = result._replace(error=max(result.error, gap / 2))
+    return result
+
+
+def _facts(chain: Chain, run: Run, values: np.ndarray, shrinkage: Shrinkage) -> dict[str, object]:
+    n_live, walks = settings_of(chain).n_live, run.walks.totals.count
+    sampler = "slice" if walks else "ellipsoids"
+    if walks and chain.options.sampler == "auto" and len(values) - walks - n_live > n_live / 10:
+        sampler = "ellipsoids and slice"
+    shown = slice(None, None, 1 + len(values) // _TRACE_LENGTH)
     return {
-        "sampler": sliced if counts[at.WALKS] else "ellipsoids",
-        "estimator": "shrinkage",
-        "n_live": int(counts[at.N_LIVE]),
-        "iterations": max(len(values) - int(counts[at.HELD]), 0),
+        "sampler": sampler,
+        "n_live": n_live,
+        "iterations": max(len(values) - run.live.level.held, 0),
         "information": shrinkage.information,
         "trace_log_volume": shrinkage.log_volumes[shown],
         "trace_log_likelihood": values[shown],
@@ -113,58 +173,24 @@ def _facts(chain: Chain, state: State, values: np.ndarray, shrinkage: Shrinkage)
 
 
 def _modes(
-    state: State,
-    modes: np.ndarray,
-    weights: np.ndarray,
-    log_z: float,
-    error: float,
-    facts: dict[str, Any],
-) -> dict[str, np.ndarray]:
+    modes: np.ndarray, weights: np.ndarray, log_z: float, error: float, drift: float
+) -> ModeTable:
     """Each mode's evidence, with the modes numbered from the largest."""
     shares = np.bincount(modes, weights)
     order = np.argsort(-shares, kind="stable")
     modes, shares = np.argsort(order)[modes], shares[order][: np.count_nonzero(shares)]
     squares = np.bincount(modes, weights**2)
     variances = squares * (1 - shares) ** 2 + (squares.sum() - squares) * shares**2
-    if facts["estimator"] == "shrinkage":
-        # A walk stays in the mode where it began, so the modes' populations drift at random.
-        drift = 2 * state["counts"][at.WALKS] / facts["n_live"] ** 2
-        variances += shares * np.abs(1 - shares) * drift
-    return {
-        "mode_of_point": modes,
-        "mode_log_z": log_z + np.log(shares),
-        "mode_log_z_err": np.sqrt(error**2 + variances / shares**2),
-    }
+    variances += shares * np.abs(1 - shares) * drift
+    return ModeTable(modes, log_z + np.log(shares), np.sqrt(error**2 + variances / shares**2))
 
 
-def _review(chain: Chain, state: State, p_value: float, memory: float) -> list[str]:
-    counts, warnings = state["counts"], []
-    remedy = "Raise slices" if counts[at.WALKS] else "Raise enlarge, or use sampler='slice'"
+def _review_exploration(run: Run, p_value: float, n_points: int) -> list[str]:
+    warnings = []
     if p_value < _FALSE_ALARM:
-        warnings.append(
-            f"The insertion-rank test failed (p = {p_value:.1g}): new points were not drawn evenly "
-            f"from the prior above the threshold, so log Z may be biased. {remedy}."
-        )
-    if memory > 0.2:
-        warnings.append(
-            f"Slice walks ended close to where they began (rank correlation {memory:.2f}), so "
-            "log Z may be biased. Raise slices."
-        )
-    if counts[at.N_NAN]:
-        warnings.append(
-            f"The log likelihood was NaN at {counts[at.N_NAN]:,} of {counts[at.N_EVALS]:,} points. "
-            "They were counted as having zero likelihood."
-        )
+        warnings.append(wording.uneven_ranks(p_value, by_slices=run.walks.totals.count > 0))
+    if (correlation := _rank_correlation(run, n_points)) > _MOST_RANK_CORRELATION:
+        warnings.append(wording.short_walks(correlation))
+    if run.calls.nan:
+        warnings.append(wording.nan_values(run.calls.nan, run.calls.total))
     return warnings
-
-
-def _review_edges(chain: Chain, points: np.ndarray, weights: np.ndarray) -> list[str]:
-    """Near 1 the cube's coordinates are 1e-16 apart, so a prior's far tail is out of reach."""
-    beyond = weights @ ((points > 1 - 1e-14) | (points < 1e-290))
-    beyond[list(chain.target.periodic)] = 0
-    if beyond.max() < 0.01:
-        return []
-    return [
-        "The posterior lies so far into a tail of the prior that nested sampling cannot follow it, "
-        "and log Z is too low. Widen the prior, or use method='bridge'."
-    ]

@@ -18,7 +18,7 @@ def group_components(
     covariances: np.ndarray,
     mass: np.ndarray,
 ) -> np.ndarray:
-    """A mode for each component: the one that most of its posterior points climb to.
+    """A mode for each component: the one that most of its posterior points lead up to.
 
     `squared_distances` are Mahalanobis distances, with a row for each component.
     """
@@ -31,7 +31,7 @@ def group_components(
     # That measure suits no one mode, so neighbours must also be in reach of each other's component.
     in_reach = (squared_distances[:, chosen] < (means.shape[1] ** 0.5 + 4) ** 2)[component[chosen]]
     white = (points[chosen] - mass @ means) @ whiten
-    peaks = _climb_to_peaks(white, log_likelihood[chosen], in_reach | in_reach.T)
+    peaks = _persistent_peaks(white, log_likelihood[chosen], in_reach | in_reach.T)
     votes = np.zeros((len(means), len(chosen)))
     np.add.at(votes, (component[chosen], peaks), 1)
     modes = votes.argmax(1)
@@ -41,7 +41,7 @@ def group_components(
     return np.unique(modes[sure[gaps.argmin(1)]], return_inverse=True)[1]
 
 
-def _climb_to_peaks(points: np.ndarray, heights: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def _persistent_peaks(points: np.ndarray, heights: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """For points in falling order, the highest that each reaches without crossing a valley.
 
     This is persistence clustering (Chazal et al. 2013) on the graph of nearest neighbours.

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from minippl.errors import ModelError, unknown
 from minippl.inference.engines.nested.clusters import fewest_points
+from minippl.inference.options import optional_number
 from minippl.inference.protocol import Chain
-from minippl.inference.running.arguments import optional_number
 
 _SAMPLERS = ("auto", "ellipsoids", "slice")
+#: The operations of a likelihood that costs about as much as a draw from the ellipsoids.
+_SMALL_MODEL = 10_000
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class NestedOptions:
 
     #: Live points: 500 or 250, and at least 10 per dimension. The error falls as its square root.
     n_live: int | None = None
-    #: Stop climbing when the live points could add no more than this to log Z: 0.1 or 0.5.
+    #: Stop exploring when the live points could add no more than this to log Z: 0.1 or 0.5.
     dlogz: float | None = None
     #: How new points are found: ``"ellipsoids"``, ``"slice"``, or whichever is cheaper.
     sampler: str = "auto"
@@ -48,7 +50,7 @@ class NestedOptions:
             raise ModelError(f"importance must be True or False, not {self.importance!r}.")
 
 
-def _check_positive(name: str, value: Any) -> None:
+def _check_positive(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ModelError(f"{name} must be a positive number, not {value!r}.")
 
@@ -57,35 +59,45 @@ class Settings(NamedTuple):
     """The options with their defaults filled in."""
 
     n_live: int
-    dlogz: float
+    #: For the evidence that the live points may hold, relative to that of the dead.
+    log_tolerance: float
     slices: int
     batch_size: int
     #: The effective sample size that importance sampling aims at.
-    wanted: int
+    effective_draws: int
     #: Calls to spend on one plateau.
     patience: int
     #: The cost of a draw from the ellipsoids, in calls. It is fixed so that a seed fixes the run.
     try_cost: float
+    #: How many clusters are searched for a hidden peak, and to what fraction of their width.
+    ascents: int
+    finest_width: float
+    #: Points scattered around the top of the best one, for a peak that stands beside it.
+    probes: int
 
 
 def settings_of(chain: Chain) -> Settings:
     """The settings for this target. A black box gets those that save calls."""
-    given, dim, dear = chain.options, chain.target.cube_dim, chain.target.expensive
-    n_live = int(given.n_live or max(250 if dear else 500, 10 * dim))
+    given, dim, is_slow = chain.options, chain.target.cube_dim, chain.target.expensive
+    n_live = int(given.n_live or max(250 if is_slow else 500, 10 * dim))
     if n_live < fewest_points(dim):
         raise ModelError(
             f"n_live={n_live} is too few for {dim} dimensions. Use at least {fewest_points(dim)}; "
             "a few hundred are usual."
         )
+    dlogz = given.dlogz or (0.5 if is_slow else 0.1)
     try_cost = 0.2 + (dim / 20) ** 2
     # The larger the model, the less a draw costs beside one call of it.
-    try_cost /= 100 if dear else min(max(chain.target.cost / 2000, 1), 100)
+    try_cost /= 100 if is_slow else min(max(chain.target.cost / _SMALL_MODEL, 1), 100)
     return Settings(
         n_live=n_live,
-        dlogz=given.dlogz or (0.5 if dear else 0.1),
+        log_tolerance=dlogz + math.log(-math.expm1(-dlogz)),
         slices=int(given.slices or 3 * dim + 6),
-        batch_size=int(given.batch_size or (64 if dear else 16)),
-        wanted=n_live * (6 if dear else 30),
-        patience=max(n_live, 200) * (5 if dear else 100),
+        batch_size=int(given.batch_size or (64 if is_slow else 16)),
+        effective_draws=n_live * (6 if is_slow else 30),
+        patience=max(n_live, 200) * (5 if is_slow else 100),
         try_cost=try_cost,
+        ascents=2 if is_slow else 4,
+        finest_width=1e-3 if is_slow else 1e-7,
+        probes=n_live // 4 if is_slow else n_live * 10,
     )

@@ -13,9 +13,12 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from minippl.inference.engines.nested.clusters import (
+    fewest_points,
     find_clusters,
     find_seams,
+    inside_cube,
     log_determinants,
+    squared_distances,
     turn,
 )
 from minippl.inference.engines.nested.modes import group_components
@@ -23,9 +26,13 @@ from minippl.inference.engines.nested.modes import group_components
 _EM_STEPS = 8
 #: Whatever the fit says, the prior and each widened copy keep these shares: they guard the tails.
 _PRIOR_SHARE, _LEAST_SHARES = 0.01, np.array([0.0, 0.05, 0.04, 0.02])
+#: The share of a component that `with_peak` adds, and how that is split among its widths.
+_PEAK_SHARE, _PEAK_WIDTH_SHARES = 0.25, np.array([0.5, 0.25, 0.15, 0.1])
+#: Phases are apart by this much more than the scatter of a normal posterior's log likelihood.
+_PHASE_GAP, _STRAYS = 2.0, 5
 
 
-class Mixture(NamedTuple):
+class Proposal(NamedTuple):
     """Normal components, each in several widths, and the prior."""
 
     seams: np.ndarray
@@ -45,7 +52,7 @@ class Mixture(NamedTuple):
         for k, (mean, factor) in enumerate(zip(self.means, self.factors)):
             rows = np.flatnonzero(component == k)
             z[rows] = mean + (z[rows] * widths[width[rows], None]) @ factor.T
-        return _inside(turn(ndtr(z), self.seams, back=True))
+        return inside_cube(turn(ndtr(z), self.seams, back=True))
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density at points of the unit cube, and the mode to which each belongs."""
@@ -61,13 +68,13 @@ class Mixture(NamedTuple):
         return log_density, mode
 
 
-def fit_mixture(
+def fit_proposal(
     points: np.ndarray,
     log_likelihood: np.ndarray,
     weights: np.ndarray,
     periodic: tuple[int, ...],
     rng: np.random.Generator,
-) -> Mixture:
+) -> Proposal:
     """The mixture for weighted posterior points of the unit cube."""
     matter = weights > 1e-9 * weights.max()
     points, log_likelihood = points[matter], log_likelihood[matter]
@@ -82,13 +89,16 @@ def fit_mixture(
         # Components overlap, so a split loses less than the entropy of the labels.
         return count * (log_det - 0.9 * math.log(count)) + penalty
 
-    sizes, means, first_factors, _ = find_clusters(z[typical], cost)
+    found = [
+        find_clusters(z[typical][rows], cost) for rows in _phases(log_likelihood[typical], dim)
+    ]
+    sizes, means, first_factors, _ = map(np.concatenate, zip(*found))
     mass, factors = sizes / sizes.sum(), first_factors
     # The first shapes count as some points each, which keeps a small component from collapsing.
     anchors = (dim + 2) / size * first_factors @ first_factors.transpose(0, 2, 1)
     for _ in range(_EM_STEPS if len(mass) > 1 else 1):
         log_parts = (np.log(mass) - log_determinants(factors))[:, None]
-        squares = _squared_distances(z, means, factors)
+        squares = squared_distances(z, means, factors)
         log_parts = log_parts - squares / 2
         belonging = np.exp(np.maximum(log_parts - log_parts.max(0), -40))
         belonging /= belonging.sum(0)
@@ -106,7 +116,42 @@ def fit_mixture(
     )
     modes = group_components(*labelled, means, factors @ factors.transpose(0, 2, 1), mass)
     shares = _best_shares(z, log_likelihood, weights, means, factors, mass)
-    return Mixture(seams, means, factors, shares, modes)
+    return Proposal(seams, means, factors, shares, modes)
+
+
+def _phases(log_likelihood: np.ndarray, dim: int) -> list[np.ndarray]:
+    """The points on each side of the widest gap in their log likelihoods, and so on, if it is wide.
+
+    A spike and the slab beneath it share a centre, so that no cut through space can part them.
+    """
+    order, fewest = np.argsort(log_likelihood, kind="stable"), 4 * fewest_points(dim)
+    ranked = log_likelihood[order]
+    # Over a few neighbours, since a stray point may lie in the gap.
+    gaps = (ranked[_STRAYS:] - ranked[:-_STRAYS])[fewest:-fewest]
+    if not len(gaps) or gaps.max() < _PHASE_GAP + math.sqrt(dim / 2):
+        return [np.arange(len(order))]
+    sides = np.split(order, [fewest + gaps.argmax() + (_STRAYS + 1) // 2])
+    return [side[rows] for side in sides for rows in _phases(log_likelihood[side], dim)]
+
+
+def with_peak(proposal: Proposal, points: np.ndarray, log_likelihood: np.ndarray) -> Proposal:
+    """The proposal with one more component: the normal of which these points fill a contour."""
+    z = _probit(points, proposal.seams)
+    # Points that fill a normal's contour have its variance times their mean height above the edge.
+    mean_height = np.mean(log_likelihood - log_likelihood.min())
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(z.T)))
+    if not (mean_height > 0 and variances.min() > 0):
+        return proposal
+    variances = np.minimum(variances / mean_height, 1.0)  # no wider than the prior
+    upper = np.linalg.qr((axes * np.sqrt(variances)).T, mode="r")
+    shares = _PEAK_SHARE * _PEAK_WIDTH_SHARES
+    return Proposal(
+        proposal.seams,
+        np.vstack([proposal.means, z.mean(0)]),
+        np.vstack([proposal.factors, [upper.T * np.sign(np.diag(upper))]]),
+        np.vstack([proposal.shares * (1 - _PEAK_SHARE / (1 - _PRIOR_SHARE)), shares]),
+        np.append(proposal.modes, proposal.evaluate(points[-1:])[1]),
+    )
 
 
 def _best_shares(
@@ -142,7 +187,7 @@ def _relative_densities(
     """Densities in the cube by component, width and point, and the log of each point's unit."""
     dim = z.shape[1]
     widths = _widths(dim)[:, None]
-    logs = _squared_distances(z, means, factors)[:, None] * (-0.5 / widths**2)
+    logs = squared_distances(z, means, factors)[:, None] * (-0.5 / widths**2)
     logs -= log_determinants(factors)[:, None, None] + dim * np.log(widths)
     top = logs.max((0, 1))
     logs -= top
@@ -150,17 +195,5 @@ def _relative_densities(
     return np.exp(np.maximum(logs, -100, out=logs), out=logs), top + np.square(z).sum(1) / 2
 
 
-def _squared_distances(z: np.ndarray, means: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    out, columns = np.empty((len(means), len(z))), np.ascontiguousarray(z.T)
-    for row, mean, inverse in zip(out, means, np.linalg.inv(factors)):
-        white = inverse @ (columns - mean[:, None])
-        np.einsum("in,in->n", white, white, out=row)
-    return out
-
-
 def _probit(points: np.ndarray, seams: np.ndarray) -> np.ndarray:
-    return ndtri(_inside(turn(points, seams)))
-
-
-def _inside(points: np.ndarray) -> np.ndarray:
-    return np.clip(points, 1e-300, 1 - 2.0**-53)
+    return ndtri(inside_cube(turn(points, seams)))

@@ -1,0 +1,137 @@
+"""The first stage: the live points contract on the peaks. This is the Python half of its kernel."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from minippl.errors import ModelError
+from minippl.inference.engines.nested.clusters import (
+    bounding_ellipsoids,
+    encloses,
+    fewest_points,
+    find_seams,
+    reach_ahead,
+    turn,
+)
+from minippl.inference.engines.nested.options import Settings, settings_of
+from minippl.inference.engines.nested.reach import is_out_of_reach
+from minippl.inference.engines.nested.state import Run, Stage
+from minippl.inference.kernels import load
+from minippl.inference.kernels.nested_layout import (
+    EMPTY,
+    INFINITE,
+    NO_CELL,
+    STALE,
+    Bound,
+    BoundUse,
+    Output,
+    RowsUsed,
+    Rules,
+)
+from minippl.inference.protocol import Block, Chain
+
+_CALLS_PER_SLICE = 3
+#: Ellipsoids are worth this many times a walk's calls, or else the second number of calls for a
+#: point: their draws are independent, and keep modes in balance.
+_ELLIPSOID_PREMIUM, _ALWAYS_AFFORDABLE = 1.5, 60
+#: To return to ellipsoids they must promise to be this much cheaper, or the run would waver.
+_RETURN_MARGIN = 2.5
+#: One slow direction can show in many coordinates, so no more than this many are counted.
+_MOST_SLOW = 4
+
+
+def explore(chain: Chain, run: Run, last_call: int) -> tuple[int, Block]:
+    """Run the kernel once, and return why it stopped and the records that it made."""
+    settings, (room, dim) = settings_of(chain), run.live.points.shape
+    rules = Rules(
+        n_live=settings.n_live,
+        fewest=min(settings.n_live, 4 * fewest_points(dim)),
+        patience=settings.patience,
+        log_tolerance=settings.log_tolerance,
+        least_threshold=run.search.hidden_height if run.search.is_pursued else -math.inf,
+        try_cost=settings.try_cost,
+        calls_density=chain.remote is None,  # the result is the same either way
+        last_call=last_call,
+    )
+    rows, used = 2 * (room + settings.batch_size), RowsUsed()
+    output = Output(np.empty((rows, dim + 2)), np.empty((rows, 3)), np.empty(rows), used)
+    parts = run.live, run.bound, run.bound_use, run.batch, run.walks
+    density, work = chain.function("log_likelihood"), np.empty((2, dim))
+    status = load("nested").explore(density, run.rng, rules, *parts, output, work)
+    if status == STALE:
+        _rebuild(chain, run, settings)
+    elif status == INFINITE:
+        refuse_infinite(chain, run.batch.candidates, run.batch.values)
+    elif status == EMPTY:
+        raise ModelError(
+            f"The likelihood was zero or NaN at all {run.calls.total:,} draws from the prior. "
+            "Check that the data are possible under the model, or narrow the prior to where "
+            "the likelihood is positive."
+        )
+    return status, {
+        "dead": output.dead[: used.dead].copy(),
+        "levels": output.levels[: used.levels].copy(),
+        "ranks": output.ranks[: used.ranks].copy(),
+    }
+
+
+def refuse_infinite(chain: Chain, points: np.ndarray, values: np.ndarray) -> None:
+    """Raise if any log likelihood is +inf, naming the point."""
+    if (infinite := values == np.inf).any():
+        found = chain.target.prior_transform(points[infinite.argmax()], np.random.default_rng(0))
+        place = ", ".join(f"{name} = {found[name]}" for name in chain.target.latents)
+        raise ModelError(f"The log likelihood is +inf at {place}, so the evidence is undefined.")
+
+
+def _rebuild(chain: Chain, run: Run, settings: Settings) -> None:
+    """Bound the points held, and choose how to find the next ones."""
+    points, options = run.held_points()[0], chain.options
+    if is_out_of_reach(points, chain.target.periodic):
+        run.stage = Stage.OUT_OF_REACH
+        return
+    if run.bound.slices and run.bound_use.accepted:
+        _note_slow_coordinates(run, points)
+    seams = find_seams(points, chain.target.periodic)
+    points = turn(points, seams)
+    ellipsoids = bounding_ellipsoids(points, run.live.level.log_volume, options.enlarge)
+    if run.search.is_pursued:
+        run.search.is_pursued = encloses(*ellipsoids[:2], turn(run.search.hidden_peak[None], seams))
+
+    affordable = max(_ELLIPSOID_PREMIUM * _CALLS_PER_SLICE * settings.slices, _ALWAYS_AFFORDABLE)
+    if options.sampler == "auto":
+        slicing = _prefers_slices(run, ellipsoids[2], affordable, settings.try_cost)
+    else:
+        slicing = options.sampler == "slice"
+    centres, factors, log_volumes = ellipsoids if slicing else reach_ahead(*ellipsoids, points[-1])
+    log_volume = float(np.logaddexp.reduce(log_volumes))
+    shares = np.cumsum(np.exp(log_volumes - log_volume))
+    if not run.bound.slices:
+        run.walks.remaining[:] = 0
+    run.walks.cell[:] = NO_CELL
+    run.bound = Bound(centres, factors, shares, log_volume, seams, settings.slices * slicing)
+    turnover = max(len(points) // 2, 1)
+    cost_limit = affordable * turnover if options.sampler == "auto" else math.inf
+    run.bound_use = BoundUse(turnover_limit=turnover, cost_limit=cost_limit)
+    run.calls.proposed = 0
+
+
+def _prefers_slices(run: Run, log_volumes: np.ndarray, affordable: float, try_cost: float) -> bool:
+    """Whether a new point from ellipsoids of these volumes would cost too many calls."""
+    use = run.bound_use
+    if run.bound.slices:
+        log_tries = min(np.logaddexp.reduce(log_volumes), 0) - run.live.level.log_volume
+        return bool(log_tries > math.log(affordable / _RETURN_MARGIN / (1 + try_cost)))
+    # After a plateau the cost so far says nothing about the region that is left.
+    left_plateau = use.turnover > use.accepted or not use.turnover_limit
+    return not left_plateau and use.cost > affordable * use.accepted
+
+
+def _note_slow_coordinates(run: Run, points: np.ndarray) -> None:
+    """Count the coordinates along which walks end near their start, as in a long thin valley."""
+    walks, count = run.walks, run.bound_use.accepted
+    correlations = 1 - walks.displacement / (2 * count * points.var(0) + 1e-300)
+    slow = (correlations > 5 / math.sqrt(count)) & (run.bound.seams < 0)
+    walks.totals.slow_coordinates += count * min(np.square(correlations[slow]).sum(), _MOST_SLOW)
+    walks.displacement[:] = 0

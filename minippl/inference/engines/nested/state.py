@@ -1,0 +1,185 @@
+"""All that a nested run remembers, and its form as named arrays."""
+
+from __future__ import annotations
+
+import enum
+import functools
+import math
+from dataclasses import dataclass, is_dataclass
+from typing import Any, get_type_hints
+
+import numpy as np
+
+from minippl.inference.engines.nested import reservoir
+from minippl.inference.engines.nested.proposal import Proposal
+from minippl.inference.kernels.nested_layout import (
+    Batch,
+    Bound,
+    BoundUse,
+    Calls,
+    Level,
+    LivePoints,
+    Walks,
+    WalkTotals,
+)
+from minippl.inference.protocol import State
+
+
+class Stage(enum.IntEnum):
+    """What a run is doing. Checkpoints hold these numbers."""
+
+    EXPLORING = 0
+    SEARCHING = 1
+    IMPORTANCE = 2
+    #: It has given up, since the posterior lies where the cube has no numbers.
+    OUT_OF_REACH = 3
+
+
+@dataclass
+class Ascent:
+    """An evolution strategy that goes uphill from a live point, in units of its cluster's shape."""
+
+    centre: np.ndarray
+    step: float
+    #: The running mean of recent moves, whose length sets the step.
+    path: np.ndarray
+    #: This generation's standard normal offsets, and the log likelihoods that are known so far.
+    offsets: np.ndarray
+    values: np.ndarray
+    #: The start, and then a good point and its log likelihood in each generation.
+    trail: np.ndarray
+    #: Whether it has arrived, and the offsets are those of a last scatter around the top.
+    is_probing: bool = False
+
+
+@dataclass
+class PeakSearch:
+    """The search for a peak that is too narrow for the live points to have met."""
+
+    #: The points still to start from, each with its log likelihood, and their clusters' factors.
+    starts: np.ndarray
+    factors: np.ndarray
+    ascent: Ascent
+    #: The highest point that the live points gave no sign of, and its log likelihood.
+    hidden_peak: np.ndarray
+    hidden_height: float = -math.inf
+    #: Whether the exploration is to go on to that height. It gives up if its bound loses the point.
+    is_pursued: bool = False
+    #: The highest log likelihood that any ascent met.
+    highest: float = -math.inf
+    rounds: int = 0
+
+
+@dataclass
+class Importance:
+    """The importance stage, and what the exploration gathers for it."""
+
+    #: Reservoirs of the dead points and of a trial round's draws, to fit the proposal to.
+    dead: np.ndarray
+    tried: np.ndarray
+    proposal: Proposal
+    #: Draws whose likelihood is wanted, each with its log density under the proposal and its mode.
+    queue: np.ndarray
+    n_dead: int = 0
+    draws_left: int = 0
+    trials_left: int = 0
+    #: The highest log likelihood of any draw that the proposal made too rare.
+    highest: float = -math.inf
+
+
+@dataclass
+class Run:
+    """One run of nested sampling."""
+
+    stage: Stage
+    #: The kernels' random generator.
+    rng: np.ndarray
+    live: LivePoints
+    bound: Bound
+    bound_use: BoundUse
+    batch: Batch
+    walks: Walks
+    search: PeakSearch
+    importance: Importance
+
+    @property
+    def calls(self) -> Calls:
+        return self.batch.calls
+
+    @property
+    def has_ended(self) -> bool:
+        is_drawn = self.stage == Stage.IMPORTANCE and not self.importance.draws_left
+        return is_drawn or self.stage == Stage.OUT_OF_REACH
+
+    @property
+    def has_reached_hidden_peak(self) -> bool:
+        return -math.inf < self.search.hidden_height <= self.live.level.threshold
+
+    def held_points(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points not yet dead and their log likelihoods, lowest first."""
+        live, held = self.live, self.live.level.held
+        return live.points[live.slots[:held][::-1]], live.values[:held][::-1]
+
+
+def new_run(dim: int, n_live: int, size: int, rng: np.ndarray) -> Run:
+    """A run that holds no points yet, and draws batches of this size from the whole prior."""
+    room, nothing, no_seams = 2 * n_live + 1, np.zeros(0), np.full(dim, -1.0)
+    no_points, no_factors = np.zeros((0, dim)), np.zeros((0, dim, dim))
+    walks = Walks(
+        **{name: np.zeros((size, dim)) for name in ("origins", "points", "directions")},
+        **{name: np.zeros(size) for name in ("values", "first_rank", "low", "high", "step")},
+        **{name: np.zeros(size, np.int64) for name in ("remaining", "axis", "cell")},
+        displacement=np.zeros(dim),
+        totals=WalkTotals(),
+    )
+    slots = np.arange(room, dtype=np.int64)
+    no_ascent = Ascent(nothing, 0.0, nothing, no_points, nothing, np.zeros((0, dim + 1)))
+    no_proposal = Proposal(no_seams, no_points, no_factors, nothing, np.zeros(0, np.int64))
+    return Run(
+        stage=Stage.EXPLORING,
+        rng=rng,
+        live=LivePoints(np.zeros((room, dim)), np.full(room, -np.inf), slots, Level()),
+        bound=Bound(no_points, no_factors, nothing, 0.0, no_seams, 0),
+        bound_use=BoundUse(),
+        batch=Batch(np.zeros((size, dim)), np.zeros(size), Calls()),
+        walks=walks,
+        search=PeakSearch(np.zeros((0, dim + 1)), no_factors, no_ascent, np.zeros(dim)),
+        importance=Importance(
+            reservoir.empty(dim), reservoir.empty(dim), no_proposal, np.zeros((0, dim + 2))
+        ),
+    )
+
+
+def to_state(run: Run) -> State:
+    """Each field of a run, however deep, under a name such as ``"live.level.threshold"``."""
+    state: State = {}
+
+    def store(record: object, prefix: str) -> None:
+        for name, kind in _fields(type(record)).items():
+            if _is_record(kind):
+                store(getattr(record, name), f"{prefix}{name}.")
+            else:
+                state[prefix + name] = np.asarray(getattr(record, name))
+
+    store(run, "")
+    return state
+
+
+def from_state(state: State) -> Run:
+    """The run that `to_state` stored. It shares the state's arrays."""
+
+    def read(kind: Any, name: str) -> Any:
+        if _is_record(kind):
+            prefix = f"{name}." if name else ""
+            return kind(**{key: read(own, prefix + key) for key, own in _fields(kind).items()})
+        return state[name] if kind is np.ndarray else kind(state[name].item())
+
+    return read(Run, "")
+
+
+_fields = functools.cache(get_type_hints)
+
+
+@functools.cache
+def _is_record(kind: type) -> bool:
+    return is_dataclass(kind) or issubclass(kind, tuple)
