@@ -13,6 +13,8 @@ from minippl.language.transport.linear import TooLarge, check_entries
 
 #: The most multiplications that one factorisation may take.
 _MOST_MULTIPLICATIONS = 2e8
+#: A column with no more neighbours than this makes so little fill that it need not wait its turn.
+_CHEAP_DEGREE = 6
 #: A wider supernode is faster on its own than in a batch.
 _WIDEST_IN_A_BATCH = 4
 
@@ -48,28 +50,39 @@ def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[Supernode]:
     heapq.heapify(queue)
     done, supernodes, work = [False] * size, [], 0
     while queue:
-        degree, column = heapq.heappop(queue)
-        below = neighbours[column]
-        if done[column] or degree != len(below):
-            continue
-        clique = below | {column}
-        # A neighbour with no neighbours beyond the clique makes no more fill, so it goes next.
-        twins = [x for x in below if len(neighbours[x]) == degree and neighbours[x] <= clique]
-        columns = [column, *sorted(twins)]
-        below.difference_update(twins)
-        for x in columns:
-            done[x] = True
-        for x in below:
-            own = neighbours[x]
-            own |= below
-            own.difference_update(columns)
-            own.remove(x)
-            heapq.heappush(queue, (len(own), x))
-        supernodes.append((columns, below))
-        work += (len(clique) ** 3 - len(below) ** 3) // 6
-        if work > _MOST_MULTIPLICATIONS:
-            raise TooLarge
+        # The columns of a round are no neighbours. Along a series, that takes every other one.
+        limit, changed = max(queue[0][0], _CHEAP_DEGREE), set[int]()
+        while queue and queue[0][0] <= limit:
+            degree, column = heapq.heappop(queue)
+            if done[column] or column in changed or degree != len(neighbours[column]):
+                continue
+            columns, below = _eliminate(column, neighbours)
+            for x in columns:
+                done[x] = True
+            changed |= below
+            supernodes.append((columns, below))
+            work += ((len(columns) + len(below)) ** 3 - len(below) ** 3) // 6
+            if work > _MOST_MULTIPLICATIONS:
+                raise TooLarge
+        for x in changed:
+            heapq.heappush(queue, (len(neighbours[x]), x))
     return supernodes
+
+
+def _eliminate(column: int, neighbours: list[set[int]]) -> Supernode:
+    """Take a column out of the graph, and join its neighbours to each other."""
+    below = neighbours[column]
+    clique = below | {column}
+    # A neighbour with no neighbours beyond the clique makes no more fill, so it goes too.
+    twins = [x for x in below if len(neighbours[x]) == len(below) and neighbours[x] <= clique]
+    columns = [column, *sorted(twins)]
+    below.difference_update(twins)
+    for x in below:
+        own = neighbours[x]
+        own |= below
+        own.difference_update(columns)
+        own.remove(x)
+    return columns, below
 
 
 def _batches(size: int, supernodes: list[Supernode]) -> list[list[Supernode]]:
