@@ -6,12 +6,12 @@ import time
 import numpy as np
 import pytest
 from checks import assert_mean
+from runner.marks import may_diverge, too_short
 
 import minippl as mp
 from minippl import testing
 from minippl.inference.function_target import FunctionTarget
 
-pytestmark = pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
 QUIET = {"seed": 0, "progress": False}
 SAMPLERS = ["nuts", "hmc", "hessian-hmc", "rwmh", "mh", "fd-hmc", "kmc"]
 NOISE_PROOF = ["rwmh", "mh", "kmc"]
@@ -31,6 +31,7 @@ def boxed(box, prior=None, *data):
     mp.factor("simulator", box(mp.sample("x", prior or mp.Normal(0, 1), shape=1), *data))
 
 
+@too_short
 @pytest.mark.parametrize("method", [*SAMPLERS, "nested"])
 def test_a_black_box_may_overwrite_its_arguments(method):
     def careless(x, shift):
@@ -77,6 +78,9 @@ def test_a_failure_names_the_site_and_keeps_the_draws(method, outcome, phrase):
     assert np.abs(kept.reshape(-1, 1) - seen).min(axis=1).max() < 1e-9
 
 
+@too_short
+@may_diverge
+@pytest.mark.filterwarnings("ignore:.*calls of flaky returned NaN")
 @pytest.mark.parametrize("method", [*SAMPLERS, "nested"])
 def test_nan_is_a_counted_rejection_and_no_call_is_wasted(method):
     seen = []
@@ -91,6 +95,8 @@ def test_nan_is_a_counted_rejection_and_no_call_is_wasted(method):
     assert np.isin(repeated, fit["x"]).all()
 
 
+@too_short
+@pytest.mark.filterwarnings("ignore:.*calls of one_sided raised")
 @pytest.mark.parametrize("method", ["rwmh", "mh", "fd-hmc", "kmc"])
 def test_listed_exceptions_cut_the_posterior_and_the_budget_is_kept(method):
     calls, errors = [], []
@@ -115,6 +121,7 @@ def test_start_points_come_from_the_prior_when_the_defaults_fail():
     assert_mean(fit["x"][..., 0], 1000, max_error=1.5)
 
 
+@too_short
 def test_a_simulator_is_never_entered_twice_at_once():
     busy = threading.Lock()
 
@@ -167,6 +174,8 @@ def test_redrawing_the_current_estimate_would_be_caught():
         assert_mean(x.T, 1.0, max_error=0.05)
 
 
+@too_short
+@pytest.mark.filterwarnings("ignore:.*(noisy likelihood|never moved|accepted only)")
 @pytest.mark.parametrize("method", NOISE_PROOF)
 def test_too_much_noise_is_reported(method):
     box = mp.blackbox(lambda x, rng: 3.5 * rng.normal(), noisy=True)

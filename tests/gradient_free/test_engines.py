@@ -1,16 +1,18 @@
 """mh, fd-hmc and kmc: the shared harness, the worked examples, and their options."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from checks import assert_mean
+from runner.marks import may_diverge, too_short
 
 import minippl as mp
 from minippl import testing
 from minippl.inference.function_target import FunctionTarget
 
-pytestmark = pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
 QUIET = {"seed": 0, "progress": False}
 
 
@@ -100,13 +102,17 @@ def test_the_worked_mixtures(method, mixture, variance):
     assert np.mean(x**3) < 0
 
 
+@too_short
+@may_diverge
+@pytest.mark.filterwarnings("ignore:.*kmc's trajectories left")
 @pytest.mark.parametrize("method", ["mh", "fd-hmc", "kmc"])
 def test_the_funnel_is_right_or_says_that_it_is_not(method):
     lengths = {"chains": 2, "draws": 10_000 if method == "mh" else 1000}
     v = mp.models.funnel(centred=False).model.fit(method, **lengths, **QUIET)["v"] / 3
     assert_mean(v, 0, max_error=0.1)
     assert_mean(v**2, 1, max_error=0.15)
-    assert mp.models.funnel().model.fit(method, **lengths, **QUIET).warnings
+    doubts = mp.models.funnel().model.fit(method, **lengths, **QUIET).warnings
+    assert any(re.search(r"(R-hat|ESS).* for v \(", text) for text in doubts)
 
 
 @pytest.mark.parametrize(
@@ -120,6 +126,7 @@ def test_fd_hmc_keeps_the_current_force(options, calls):
     assert block["step_size"].std() / block["step_size"].mean() == pytest.approx(0.3, abs=0.05)
 
 
+@too_short
 def test_fd_hmc_gives_the_same_draws_through_an_executor():
     @mp.model
     def boxed():
@@ -154,6 +161,20 @@ def test_a_bad_option_is_named(method, options, message):
         gamma().fit(method, chains=1, **QUIET, **options)
 
 
+def test_a_labelled_proposal_is_never_read_by_position():
+    @mp.model
+    def groups():
+        mp.sample("x", mp.Normal([-5, 5], 1), dims={"group": ["a", "b"]})
+
+    def swapped(now, rng):
+        return {"x": pd.Series(now["x"] + rng.normal(size=2), ["a", "b"])[::-1]}
+
+    with pytest.raises(mp.ModelError, match="'x' with its labels in another order"):
+        groups().fit("mh", proposal=swapped, chains=1, **QUIET)
+
+
+@too_short
+@pytest.mark.filterwarnings("ignore:.*(never moved|accepted only)")
 def test_a_proposal_that_never_lands_is_reported():
     fit = gamma().fit("mh", warmup=0, draws=20, proposal=lambda *_: {"x": -1}, **QUIET)
     assert fit.n_evals == 4

@@ -3,7 +3,6 @@ import pytest
 
 import minippl as mp
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
 METHODS = ["l-bfgs", "anneal"]
 
 

@@ -4,13 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from reference import race_module
+from runner.marks import too_short
 from scipy import integrate, linalg, stats
 
 import minippl as mp
 from minippl import models
 from minippl.results.diagnostics import mcse_mean
-
-pytestmark = pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
 
 # For each model: the largest posterior sd that still counts as having learned from the data.
 SHARPNESS = {
@@ -25,6 +24,7 @@ SHARPNESS = {
 }
 
 
+@too_short
 @pytest.mark.parametrize("name", SHARPNESS)
 def test_the_truth_is_recovered(name):
     data, truth = getattr(models, f"simulate_{name}")(seed=0)
@@ -35,6 +35,7 @@ def test_the_truth_is_recovered(name):
         assert np.all(sd < SHARPNESS[name]), variable
 
 
+@too_short
 def test_the_seismic_inversion_finds_the_reservoir_edges():
     data, truth = models.simulate_seismic_inversion(seed=0)
     change = models.seismic_inversion(**data).fit(chains=2, draws=500, seed=0, progress=False)[

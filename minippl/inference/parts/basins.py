@@ -33,6 +33,8 @@ _CALLS_PER_ASCENT = 400
 _TOLERANCE = 1e-5
 # Two runs to one peak end at heights within the first of these. Only the second shows a symmetry.
 _LEVEL, _MIRRORED = 0.1, 0.003
+# Runs stop this far apart in height on a ridge with kinks.
+_PLATEAU = 2.0
 # Where to look for a valley. They are uneven, so that a periodic density cannot hide one.
 _CROSSINGS = (0.46, 0.19, 0.83)
 # Up to this dimension, the whole Hessian is cheap.
@@ -183,7 +185,9 @@ class BasinSearch:
         return new
 
     def _is_parted(self, function: BoundFunction, one: NormalFit, other: NormalFit) -> bool:
-        """Whether a valley lies on the line between two peaks."""
+        """Whether two peaks differ in height, or a valley lies on the line between them."""
+        if abs(one.logp - other.logp) > _PLATEAU:
+            return True
         for share in _CROSSINGS:
             self.calls += 1
             logp = function(one.centre + share * (other.centre - one.centre))[0]

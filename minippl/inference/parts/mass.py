@@ -20,6 +20,8 @@ _CALLS_PER_FIT, _CALLS_PER_PATH = 48, 250
 # The way out of a neck is sought this many widths along each of a few coordinates that pull.
 _NECK_STEP, _NECK_TRIALS, _LEAST_PULL = 6.0, 3, 0.2
 _PULL_CALLS = 12
+# It is found if the log widths grow by this much in all, and by this share of the density's drop.
+_LEAST_GROWTH, _GROWTH_PER_DROP = 1.5, 0.6
 #: The most calls that `Weigher.fit_along` and then `Weigher.is_in_neck` can make.
 MAX_WEIGHING_CALLS = _CALLS_PER_PATH + _PULL_CALLS + (1 + _NECK_TRIALS) * (1 + _CALLS_PER_FIT)
 # The step of a difference, as a share of a coordinate's width: wide enough to span a kink.
@@ -88,6 +90,8 @@ class Weigher:
 
         Out of a neck, the other coordinates widen about as fast as the density falls.
         """
+        if mode.centre.size < 3:
+            return False
         pull = self._pull(mode)
         for i in np.argsort(-np.abs(pull))[:_NECK_TRIALS]:
             if abs(pull[i]) < _LEAST_PULL:
@@ -97,8 +101,10 @@ class Weigher:
             logp = self._function(x)[0]
             self._counts += 1
             if math.isfinite(logp):
-                growth = np.log(self.fit(x, logp, mode.scale).scale / mode.scale)
-                if growth.sum() - growth[i] > max(0.6 * (mode.logp - logp), 1.5):
+                growth = np.delete(np.log(self.fit(x, logp, mode.scale).scale / mode.scale), i)
+                # One coordinate alone, such as a frequency whose amplitude fades, traps no chain.
+                is_shared = growth.sum() - growth.max() > _LEAST_GROWTH
+                if is_shared and growth.sum() > _GROWTH_PER_DROP * (mode.logp - logp):
                     return True
         return False
 
