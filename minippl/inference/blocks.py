@@ -25,7 +25,8 @@ def first_draws(blocks: Sequence[Block], count: int) -> list[Block]:
     kept = []
     for block in blocks:
         if count > 0:
-            kept.append({key: values[:count] for key, values in block.items()})
+            is_whole = count >= len(block["x"])
+            kept.append(block if is_whole else {key: x[:count] for key, x in block.items()})
         count -= len(block["x"])
     return kept
 
@@ -33,17 +34,19 @@ def first_draws(blocks: Sequence[Block], count: int) -> list[Block]:
 def stacked(chains: Sequence[Sequence[Block]], length: int) -> Block:
     """The first `length` rows of each chain's blocks, with entries of shape ``(chain, draw, ...)``.
 
+    The blocks become views of the result as they are copied, so that no draw is held twice.
     A statistic that another version of the engine did not record is NaN there, or 0.
     """
     examples = {k: v for blocks in chains if length for block in blocks for k, v in block.items()}
     result: Block = {}
     for key, example in examples.items():
-        # Each block is copied once, straight into place.
         result[key] = np.empty((len(chains), length, *example.shape[1:]), example.dtype)
         missing = np.nan if example.dtype.kind == "f" else 0
         for row, blocks in zip(result[key], chains):
             for block in blocks:
                 count = min(len(block["x"]), len(row))
                 row[:count] = block[key][:count] if key in block else missing
+                if key in block and count == len(block["x"]):
+                    block[key] = row[:count]
                 row = row[count:]
     return result

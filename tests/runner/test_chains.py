@@ -21,7 +21,8 @@ from runner.toys import (
 
 import minippl as mp
 from minippl.inference.function_target import FunctionTarget
-from minippl.inference.running import progress, session
+from minippl.inference.running import progress, session, values
+from minippl.inference.running import state as chain_state
 from minippl.inference.running.api import run_evidence, run_fit
 
 pytestmark = too_short
@@ -51,6 +52,39 @@ def test_the_number_of_cores_and_of_other_chains_does_not_matter(monkeypatch):
         fits.append(model.fit(seed=5))
     assert_same_draws(*fits)
     np.testing.assert_array_equal(model.fit(seed=5, chains=2)["mu"], fits[0]["mu"][:2])
+
+
+def test_a_large_fit_has_the_same_values_and_holds_its_unbounded_latents_once(monkeypatch):
+    @mp.model
+    def mixed():
+        mp.sample("scale", mp.HalfNormal(1))
+        table = mp.sample("table", mp.Normal(0, 1), shape=(2, 3))
+        mp.deterministic("shifted", table[0] + mp.sample("label", mp.Bernoulli(0.5)))
+
+    settings = {"method": WALK.name, "scale": 0.3, "warmup": 0, "draws": 50, "seed": 1}
+    whole = mixed().fit(**settings)
+    monkeypatch.setattr(values, "_PIECE_BYTES", 1000)
+    fit = mixed().fit(**settings)
+    assert_same_draws(fit, whole)
+    assert [name for name in fit if np.shares_memory(fit[name], fit.unconstrained)] == ["table"]
+
+    bounded = normal_target()
+    bounded.constrain = lambda x, rng=None: {"x": np.minimum(x, 2.0)}
+    fit = walk(bounded, draws=1000)
+    assert fit["x"].max() == 2 < fit.unconstrained.max()
+
+
+def test_a_run_that_is_cut_short_keeps_the_latest_of_a_large_warm_up(monkeypatch):
+    settings = {"chains": 1, "warmup": 5000, "max_evals": 3001}
+    target = normal_target(expensive=True)
+    with pytest.raises(mp.ModelError, match="ran out in warm-up") as whole:
+        walk(target, **settings)
+    monkeypatch.setattr(chain_state, "_MOST_WARMUP_BYTES", 8 * 500)
+    with pytest.raises(mp.ModelError, match="ran out in warm-up") as bounded:
+        walk(target, **settings)
+    (everything,), (latest,) = (x.value.fit.warmup_draws["x"] for x in (whole, bounded))
+    assert len(everything) == 3000 and 400 <= len(latest) <= 500
+    np.testing.assert_array_equal(latest, everything[-len(latest) :])
 
 
 def test_a_generator_serves_as_a_seed():

@@ -11,7 +11,6 @@ import numpy as np
 
 from minippl.errors import ModelError, unknown
 from minippl.inference.options import as_whole
-from minippl.inference.options import optional_number as optional_number
 from minippl.inference.protocol import Engine, Integrator, Sampler
 from minippl.inference.registry import engines, find_engine
 from minippl.inference.running.settings import CHAIN_SETTINGS, RUN_SETTINGS

@@ -59,7 +59,7 @@ class RemoteJob:
             # The generator stays the same object, since the local `Chain` holds it.
             state.rng.bit_generator.state = moved.rng.bit_generator.state
             state.blocks += moved.blocks
-            state.warmup_blocks += moved.warmup_blocks
+            state.keep_warmup(moved.warmup_blocks)
             kept = ("rng", "blocks", "warmup_blocks")
             vars(state).update({k: v for k, v in vars(moved).items() if k not in kept})
             if self._job.reached_goal(state):

@@ -21,7 +21,7 @@ from minippl.inference.running.settings import ChainSettings
 from minippl.inference.running.starts import inits_by_chain
 from minippl.inference.running.state import ChainState, Length
 from minippl.inference.running.streams import Stream, generator
-from minippl.inference.running.values import ragged_values, statistics_in, values_in
+from minippl.inference.running.values import ragged_values, statistics_in, values_at, values_in
 from minippl.limits import check_memory, memory_limit
 from minippl.results import wording
 from minippl.results.findings import Finding, WrongGradient
@@ -90,9 +90,9 @@ class ChainsRequest:
         return 8 * self._settings.chains * draws * (self._job.target.dim + _STATISTICS)
 
     def _bytes_of(self, draws: int) -> int:
-        """The memory that such a fit takes. Its blocks are held twice while they are joined."""
+        """The most memory that such a fit takes."""
         values = sum(map(math.prod, self._job.target.shapes().values()))
-        return 2 * self._bytes_of_blocks(draws) + 8 * self._settings.chains * draws * values
+        return self._bytes_of_blocks(draws) + 8 * self._settings.chains * draws * values
 
     def _check_memory(self) -> None:
         shapes, budget = self._job.target.shapes(), self._job.budget
@@ -195,7 +195,8 @@ class ChainsRequest:
         try:
             rng = generator(session.seed, Stream.DISCRETE)
             if len(set(counts)) == 1:
-                fit.draws = values_in(records) or target.constrain(fit.unconstrained, rng)
+                assert fit.unconstrained is not None
+                fit.draws = values_in(records) or values_at(target, fit.unconstrained, rng)
             else:
                 fit.ragged = ragged_values(target, chains, rng)
                 fit.draws = {

@@ -30,6 +30,8 @@ from minippl.inference.running.watching import WatchedChain
 _FIRST_PYTHON_BLOCK = 16
 #: An exception from a black box costs the block that it ends, so those are kept short.
 _LONGEST_EXPENSIVE_BLOCK = 100
+#: An engine may hold several copies of a block, and most of its rows may be thinned away.
+_MOST_BLOCK_BYTES = 1 << 24
 #: Each block may be this many times the last, and up to the second figure where that is safe.
 _BLOCK_GROWTH, _SAFE_BLOCK_GROWTH = 4, 64
 #: A block is safe if it ends in time although this share of its iterations are the longest.
@@ -212,7 +214,7 @@ class SamplingJob(Job):
         if warming:
             rows = slice(-state.warmup_iterations % thin, warming, thin)
             keys = state.last_values or ["x"]
-            state.warmup_blocks.append({key: block[key][rows].copy() for key in keys})
+            state.keep_warmup([{key: block[key][rows].copy() for key in keys}])
         if warming < made:
             kept, state.diverged = thinning.thin_block(
                 block, warming, state.iterations, thin, state.diverged
@@ -233,7 +235,7 @@ class SamplingJob(Job):
         # An engine may end a default warm-up at any moment.
         if not self.warmup_is_default and not state.iterations:
             left += max(0, self.warmup - state.warmup_iterations)
-        n = min(state.block_size, left)
+        n = min(state.block_size, left, _MOST_BLOCK_BYTES // (8 * self.target.dim))
         if self.budget is not None:
             n = min(n, int(chain.allowance - chain.calls) // max(1, self.engine.max_cost(chain)))
         return max(1, n)

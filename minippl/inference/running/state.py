@@ -12,6 +12,8 @@ from minippl.inference.protocol import Block, State
 from minippl.inference.running.identity import Evaluation
 from minippl.inference.running.streams import GeneratorState
 
+_MOST_WARMUP_BYTES = 1 << 24
+
 
 class Length(NamedTuple):
     """The part of a chain after warm-up: `draws` are kept, one in every `thin` iterations."""
@@ -44,7 +46,7 @@ class ChainState:
 
     #: The kept draws and their statistics, or an integrator's records.
     blocks: list[Block] = field(default_factory=list)
-    #: Held only until the chain has finished, for a run that is cut short.
+    #: The latest of warm-up, held only until the chain has finished, for a run that is cut short.
     warmup_blocks: list[Block] = field(default_factory=list)
     #: For `add_values`: the last point's values, and the generator that they use.
     last_values: Block = field(default_factory=dict)
@@ -78,3 +80,10 @@ class ChainState:
     def seconds(self) -> float:
         """The time spent on it so far."""
         return self.warmup_seconds + self.sampling_seconds
+
+    def keep_warmup(self, blocks: list[Block]) -> None:
+        """Add to `warmup_blocks`, dropping the earliest if they would take too much memory."""
+        self.warmup_blocks += blocks
+        size = sum(block["x"].nbytes for block in self.warmup_blocks)
+        while size > _MOST_WARMUP_BYTES and len(self.warmup_blocks) > 1:
+            size -= self.warmup_blocks.pop(0)["x"].nbytes
