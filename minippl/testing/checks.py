@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from minippl.errors import ModelError
+from minippl.inference.blocks import joined
 from minippl.inference.function_target import FunctionTarget
-from minippl.inference.protocol import Block, Chain, Engine, Integrator, Sampler
+from minippl.inference.protocol import Chain, Engine, Integrator, Sampler
 from minippl.inference.registry import find_engine
 from minippl.testing.driver import RunningChain
 from minippl.testing.problems import BOUNDED, CORRELATED, SKEWED, Problem
@@ -67,7 +68,7 @@ def check_protocol(engine: Sampler | str, *, seed: int = 0, **options: Any) -> N
         run.state = copy.deepcopy(run.state)
         run.chain.rng, run.chain.functions = copy.deepcopy(run.chain.rng), {}
         parts.append(run.advance(size))
-    for name, rows in _join(parts).items():
+    for name, rows in joined(parts).items():
         same = np.array_equal(rows, whole[name], equal_nan=True)
         _require(same, f"{name!r} depends on how the iterations are split among calls of advance.")
 
@@ -164,7 +165,7 @@ def check_evidence(
         state, blocks = found.init(chain), []
         while not state["done"]:
             blocks.append(found.advance(chain, state, 5000))
-        estimate = found.finish(chain, state, _join(blocks))
+        estimate = found.finish(chain, state, joined(blocks))
         subject, error = f"{found.name!r} on the {problem.name} target", estimate.log_z_err
         _require(estimate.converged, f"{subject} did not converge.")
         _require(error < max_error, f"{subject} is too noisy to judge: the error is {error:.2g}.")
@@ -203,11 +204,6 @@ def _require_zero_means(samples: Mapping[str, np.ndarray], failure: str, hint: s
 
 def _standard_error(values: np.ndarray) -> float:
     return float(values.std(ddof=1) / np.sqrt(values.size))
-
-
-def _join(blocks: Sequence[Block]) -> Block:
-    names = dict.fromkeys(name for block in blocks for name in block)
-    return {name: np.concatenate([b[name] for b in blocks if name in b]) for name in names}
 
 
 def _require(condition: Any, message: str) -> None:

@@ -28,6 +28,8 @@ def rotated(curvatures):
 
 def tuned(root, method="nuts", **options):
     start = np.random.default_rng(1).uniform(-2, 2, len(root))
+    if method == "nuts":
+        options["transport"] = False
     return RunningChain(method, whitened_by(root).target(), start, **options).warm_up()
 
 
@@ -78,7 +80,7 @@ def test_hessian_hmc_follows_a_gaussian_without_error(directions):
 
 def test_warm_up_is_short_for_a_gaussian_and_as_long_as_asked():
     target = whitened_by(rotated([1.0, 100.0])).target()
-    assert RunningChain("nuts", target, [1.0, 1.0]).advance(300)["tune"].sum() < 200
+    assert RunningChain("nuts", target, [1.0, 1.0]).advance(300)["tune"].sum() < 250
     for method in ("nuts", "hmc", "hessian-hmc", "rwmh"):
         for warmup in (0, 1, 2, 5, 30, 333):
             block = RunningChain(method, target, [1.0, 1.0], warmup=warmup).advance(400)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import minippl as mp
-from minippl.inference.runner import run_fit
+from minippl.inference.running.api import run_fit
 from minippl.testing import CORRELATED, RunningChain
 
 

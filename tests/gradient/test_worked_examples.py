@@ -7,7 +7,7 @@ from scipy import stats
 
 import minippl as mp
 from minippl.inference.function_target import FunctionTarget
-from minippl.inference.runner import run_fit
+from minippl.inference.running.api import run_fit
 from minippl.testing import RunningChain
 
 pytestmark = pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from minippl.inference import curvature
 from minippl.inference.hamiltonian.blocks import advance_paths
 from minippl.inference.hamiltonian.options import StepOptions, warmup_within
 from minippl.inference.hamiltonian.state import STATE_VERSION, relocate, set_metric, start
 from minippl.inference.kernels.layout import SEARCH_CALLS, TUNING, Hamiltonian
 from minippl.inference.options import check_between, check_count
+from minippl.inference.parts import curvature
 from minippl.inference.protocol import Block, Chain, Sampler, State
 
 _WARMUP, _DRAWS = 450, 2000

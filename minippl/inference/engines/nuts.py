@@ -15,8 +15,8 @@ from minippl.inference.hamiltonian.options import (
     review_limit,
     warmup_within,
 )
-from minippl.inference.hamiltonian.state import STATE_VERSION, relocate, start
-from minippl.inference.kernels.layout import PIECES_PER_STEP, SEARCH_CALLS, Hamiltonian
+from minippl.inference.hamiltonian.state import STATE_VERSION, allow_warps, relocate, start
+from minippl.inference.kernels.layout import FINE_STEPS_PER_STEP, SEARCH_CALLS, Hamiltonian
 from minippl.inference.options import check_count
 from minippl.inference.protocol import Chain, Sampler, State
 from minippl.inference.transport import with_transport
@@ -25,6 +25,8 @@ from minippl.target import Target
 _INTEGRATORS = ("auto", "leapfrog")
 _DEEPEST_TREE, _MOST_HALVINGS, _DEFAULT_HALVINGS = 30, 20, 10
 _DRAWS = 1000
+# In more dimensions than this, jumps would try each coordinate too seldom to be worth their calls.
+_JUMPING_DIM = 4
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,17 @@ def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
     state = start(chain, x, out, options.mass_matrix)
     sampler = Hamiltonian(state)
     sampler.builds_trees, sampler.tree.max_depth = True, options.max_tree_depth
-    sampler.schedule.may_rotate = options.integrator == "auto" and options.step_size is None
-    sampler.refinement.max_halvings = _halvings(options)
+    if options.integrator == "auto" and options.step_size is None:
+        sampler.schedule.may_rotate = True
+        allow_warps(sampler, chain)
+        if x.size <= _JUMPING_DIM and not chain.target.expensive:
+            sampler.jump.share = 1 / x.size
+
+    refinement = sampler.refinement
+    refinement.max_halvings, refinement.tolerance = _halvings(options), refinement.most_tolerance
+    refinement.usual_range = refinement.tolerance / refinement.tolerance_ratio
     # A metric that is being learned must first describe the posterior.
-    sampler.refinement.enabled = _halvings(options) > 0 and not sampler.schedule.learns_metric
+    refinement.enabled = refinement.max_halvings > 0 and not sampler.schedule.learns_metric
     return state
 
 
@@ -82,7 +91,7 @@ def _max_cost(chain: Chain) -> int:
         return steps + SEARCH_CALLS
     # The tree, the way to its last subtree, that subtree and its last leaf may each reach the limit
     # on halved steps. With the coarser attempts in both directions, each of those is 3 calls.
-    return 4 * 3 * PIECES_PER_STEP * steps + SEARCH_CALLS
+    return 4 * 3 * FINE_STEPS_PER_STEP * steps + SEARCH_CALLS
 
 
 def _review(chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:

@@ -28,6 +28,8 @@ _FEWEST_ROWS, _BASE_ROWS, _ROWS_PER_DIM = 24, 300, 3
 # In the units of `Target.cost`: a step and an axis, for each coordinate; a step's fixed part; and a
 # call of a black box.
 _STEP_COST_PER_DIM, _AXIS_COST_PER_DIM, _STEP_COST, _BLACK_BOX_COST = 12, 2, 400, 10**6
+# A warp is allowed for each so many of those units, which is about twice its own cost.
+_WARP_COST, _FEWEST_WARPS = 500, 16
 # Only the metric can tell that a chain has settled, so without it a default has this fixed length.
 _BLIND_WARMUP = 500
 # The end of a warm-up tunes the step alone: this many iterations and share, up to this share.
@@ -53,6 +55,7 @@ def start(
         # Where the gradient is large, so is the curvature, as a rule.
         metric.scales[: x.size] = np.clip(np.abs(out[1:]), 1, _LARGEST_GRADIENT) ** -0.5
         _prepare_learning(sampler, chain, kind)
+    sampler.schedule.best_logp = out[0]
     sampler.step_size.goal = chain.options.target_accept
     if chain.options.step_size is not None:
         sampler.step_size.step, sampler.has_step = chain.options.step_size, True
@@ -64,6 +67,14 @@ def relocate(_chain: Chain, state: State, x: np.ndarray, out: np.ndarray) -> Non
     """Move the chain to `x`, where the log density and its gradient are `out`."""
     sampler = Hamiltonian(state)
     sampler.x, sampler.logp, sampler.gradient = _padded(x), out[0], _padded(out[1:])
+    sampler.is_warped = False
+
+
+def allow_warps(sampler: Hamiltonian, chain: Chain) -> None:
+    """Let warm-up straighten skewed coordinates: a few, or as many as cost little beside a step."""
+    warp, dim = sampler.dynamics.warp, sampler.dynamics.metric.dim
+    warp.max_count = min(dim, max(_FEWEST_WARPS, _step_cost(chain) // _WARP_COST))
+    warp.strengths, warp.skews, warp.centres = np.zeros((3, padded(dim)))
 
 
 def set_metric(
@@ -143,6 +154,12 @@ def _plan_warmup(
         schedule.phase, schedule.phase_end = TUNING, length
 
 
+def _step_cost(chain: Chain) -> int:
+    """Of a step with a diagonal metric, in the units of `Target.cost`."""
+    gradient_cost = _BLACK_BOX_COST if chain.target.expensive else chain.target.cost
+    return _STEP_COST_PER_DIM * chain.target.dim + _STEP_COST + gradient_cost
+
+
 def _prepare_learning(sampler: Hamiltonian, chain: Chain, kind: str) -> None:
     metric, window, fisher = sampler.dynamics.metric, sampler.window, sampler.fisher
     schedule, dim, width = sampler.schedule, metric.dim, padded(metric.dim)
@@ -159,9 +176,7 @@ def _prepare_learning(sampler: Hamiltonian, chain: Chain, kind: str) -> None:
         moments.means, moments.squares = np.zeros((2, 2, width))
 
     keeps_all = fisher.keeps_all = kind == "dense" or (kind == "auto" and dim <= _SMALL)
-    gradient_cost = _BLACK_BOX_COST if chain.target.expensive else chain.target.cost
-    step_cost = _STEP_COST_PER_DIM * dim + _STEP_COST + gradient_cost
-    fisher.step_cost = step_cost / (_AXIS_COST_PER_DIM * dim)
+    fisher.step_cost = _step_cost(chain) / (_AXIS_COST_PER_DIM * dim)
     fisher.misfit = 1.0
     schedule.min_axes = dim if keeps_all else _FEWEST_AXES
-    schedule.epoch_end, schedule.best_logp = schedule.shortest_epoch, -math.inf
+    schedule.epoch_end = schedule.shortest_epoch

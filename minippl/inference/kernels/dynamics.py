@@ -1,7 +1,7 @@
 """Points of phase space, and the leapfrog step between them.
 
-A point is one stretch of memory: the momentum, the position, a group of numbers that ends in the
-log density, and the gradient. So the density writes its result straight into it.
+A point is one stretch of memory: the momentum, the position, its `PointFacts` and the gradient. The
+density writes its result straight into it.
 """
 
 from __future__ import annotations
@@ -9,28 +9,31 @@ from __future__ import annotations
 import math
 
 from minippl.inference.kernels.algebra import copy, groups
-from minippl.inference.kernels.layout import Dynamics
+from minippl.inference.kernels.layout import Dynamics, PointFacts
 from minippl.inference.kernels.metric import (
     add_axial_velocity,
     allot_metric,
     draw_momentum,
     extend,
+    has_outlier,
 )
-from minippl.inference.kernels.pointers import before, scalars, take, total, zeros
-from minippl.inference.kernels.records import LANES, Arena, Vector
-from minippl.jit.dialect import Pointer, RandomState, evaluate, inlined, kernel
+from minippl.inference.kernels.pointers import before, record_at, scalars, take, total, zeros
+from minippl.inference.kernels.records import Arena, Vector
+from minippl.inference.kernels.warp import allot_warp, position_to_model, return_from_model
+from minippl.jit.dialect import RandomState, evaluate, inlined, kernel
 
-#: The numbers of a point. Trees fill in the tail excess where they need it.
-ENERGY, TAIL_EXCESS, LOGP = 0, 1, LANES - 1
 #: An energy error beyond this is a divergence.
 DIVERGENCE = 1000.0
+
+_facts_at = record_at(PointFacts)
 
 
 @kernel
 def allot_dynamics(dynamics: Dynamics, arena: Arena) -> None:
-    """Take the metric's scratch memory, and lay out a point."""
+    """Take the scratch memory of the metric and the warp, and lay out a point."""
     metric = dynamics.metric
     allot_metric(metric, arena)
+    allot_warp(dynamics.warp, arena)
     longest = metric.n + groups(metric.max_rank)
     dynamics.position_at = longest
     dynamics.gradient_at = longest + metric.n + 1
@@ -44,9 +47,9 @@ def take_points(dynamics: Dynamics, arena: Arena, count: int) -> Vector:
 
 
 @inlined
-def numbers_of(dynamics: Dynamics, point: Vector) -> Pointer:
-    """To be indexed by `ENERGY`, `TAIL_EXCESS` or `LOGP`."""
-    return scalars(point + (dynamics.gradient_at - 1))
+def facts_of(dynamics: Dynamics, point: Vector) -> PointFacts:
+    """A point's energy and log density."""
+    return _facts_at(point + (dynamics.gradient_at - 1))
 
 
 @kernel
@@ -59,9 +62,17 @@ def keep_point(dynamics: Dynamics, out: Vector, point: Vector) -> None:
 @kernel
 def refresh_momentum(dynamics: Dynamics, point: Vector, rng: RandomState) -> float:
     """Give a point a new momentum. Returns its energy."""
-    numbers = numbers_of(dynamics, point)
-    numbers[ENERGY] = draw_momentum(dynamics.metric, point, rng) - numbers[LOGP]
-    return numbers[ENERGY]
+    facts = facts_of(dynamics, point)
+    facts.energy = draw_momentum(dynamics.metric, point, rng) - facts.logp
+    return facts.energy
+
+
+@kernel
+def mark_outlier(dynamics: Dynamics, point: Vector) -> bool:
+    """Note in a point's facts whether it has an outlying coordinate, and return that."""
+    facts, x = facts_of(dynamics, point), point + dynamics.position_at
+    facts.has_outlier = has_outlier(dynamics.metric, x, point + dynamics.gradient_at)
+    return facts.has_outlier
 
 
 @kernel
@@ -77,6 +88,19 @@ def set_step(dynamics: Dynamics, step: float) -> None:
         kick = math.tan(0.5 * step)
         drift = 2.0 * kick / (1.0 + kick * kick)
     dynamics.kick, dynamics.drift, dynamics.last_kick = kick, drift, kick
+
+
+@inlined
+def evaluate_point(dynamics: Dynamics, point: Vector) -> None:
+    """Fill in the log density and the gradient at the point's position."""
+    warp, x, gradient = dynamics.warp, point + dynamics.position_at, point + dynamics.gradient_at
+    log_jacobian = position_to_model(warp, scalars(x)) if warp.count else 0.0
+    evaluate(dynamics.density, x, before(gradient))
+    if warp.count:
+        return_from_model(warp, scalars(x), scalars(gradient))
+        facts_of(dynamics, point).logp += log_jacobian
+    dynamics.calls += 1
+    extend(dynamics.metric, gradient)
 
 
 @kernel
@@ -98,17 +122,15 @@ def leapfrog(dynamics: Dynamics, start: Vector, end: Vector, sign: float) -> flo
             end[i] = start[i] + kick * old_gradient[i]
         add_axial_velocity(metric, x, drift, end)
 
-    evaluate(dynamics.density, x, before(gradient))
-    dynamics.calls += 1
-    extend(metric, gradient)
+    evaluate_point(dynamics, end)
 
     even = odd = zeros()  # two sums, so that each addition need not wait for the last
     for i in range(extent):
         momentum = end[i] = end[i] + last_kick * gradient[i]
         even, odd = odd, even + weights[i] * momentum * momentum
-    numbers = numbers_of(dynamics, end)
-    numbers[ENERGY] = 0.5 * total(even + odd) - numbers[LOGP]
-    return numbers[ENERGY]
+    facts = facts_of(dynamics, end)
+    facts.energy = 0.5 * total(even + odd) - facts.logp
+    return facts.energy
 
 
 @inlined

@@ -20,7 +20,7 @@ from minippl.inference.kernels.algebra import (
     project,
 )
 from minippl.inference.kernels.layout import Fisher, Metric, Window
-from minippl.inference.kernels.metric import add_axial_velocity, extend, prepare_metric
+from minippl.inference.kernels.metric import add_velocity, extend, prepare_metric
 from minippl.inference.kernels.pointers import scalars, take
 from minippl.inference.kernels.random import fill_normal
 from minippl.inference.kernels.records import LANES, Arena, Vector
@@ -111,9 +111,7 @@ def _fit_centre(fisher: Fisher, metric: Metric, window: Window) -> None:
         scalars(metric.centre)[i] = pooled(window, i)[0]
         scalars(gradient)[i] = pooled(window, i + n * LANES)[0]
     extend(metric, gradient)
-    for i in range(n):
-        metric.centre[i] += metric.weights[i] * gradient[i]
-    add_axial_velocity(metric, metric.centre, 1.0, gradient)
+    add_velocity(metric, metric.centre, 1.0, gradient)
 
 
 @kernel

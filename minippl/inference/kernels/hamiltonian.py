@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from minippl.inference.kernels.accept import accepts
 from minippl.inference.kernels.algebra import copy
-from minippl.inference.kernels.dynamics import LOGP, allot_dynamics, numbers_of, take_points
+from minippl.inference.kernels.dynamics import allot_dynamics, facts_of, mark_outlier, take_points
 from minippl.inference.kernels.fisher import allot_fisher
+from minippl.inference.kernels.jump import try_jump
 from minippl.inference.kernels.layout import LEARNING, SAMPLING, Hamiltonian
 from minippl.inference.kernels.metric import extend, prepare_metric
 from minippl.inference.kernels.path import follow_path
 from minippl.inference.kernels.pointers import record_at, scalars, vector_at, words_at
 from minippl.inference.kernels.records import LANES
-from minippl.inference.kernels.tree import allot_tree, grow_tree, mark_tail_excess
+from minippl.inference.kernels.tree import allot_tree, grow_tree
 from minippl.inference.kernels.warmup import adapt, depth_limit, find_first_step
+from minippl.inference.kernels.warp import from_model, list_warped, position_to_model
 from minippl.jit.dialect import (
     Density,
     Floats,
@@ -59,8 +62,9 @@ def advance(
         x = scalars(chain.current + dynamics.position_at)
         for i in range(draws.shape[1]):
             draws[row, i] = x[i]
+        log_jacobian = position_to_model(dynamics.warp, scalars(draws[row]))
         # In the order of `layout.REALS` and `layout.COUNTS`.
-        reals[0, row] = numbers_of(dynamics, chain.current)[LOGP]
+        reals[0, row] = facts_of(dynamics, chain.current).logp - log_jacobian
         reals[1, row], reals[2, row] = last.energy + last.energy_error, last.energy_error
         reals[3, row], reals[4, row] = last.acceptance, last.step
         counts[0, row], counts[1, row], counts[2, row] = dynamics.calls, last.steps, last.depth
@@ -71,7 +75,7 @@ def advance(
             adapt(chain, rng)
     copy(chain.x, chain.current + dynamics.position_at, dynamics.metric.n)
     copy(chain.gradient, chain.current + dynamics.gradient_at, dynamics.metric.n)
-    chain.logp = numbers_of(dynamics, chain.current)[LOGP]
+    chain.logp = facts_of(dynamics, chain.current).logp
 
 
 @kernel
@@ -80,7 +84,7 @@ def _allot(chain: Hamiltonian) -> None:
     arena.used = 0
     allot_dynamics(dynamics, arena)
     chain.current = take_points(dynamics, arena, 1)
-    chain.path.end = take_points(dynamics, arena, 1)
+    chain.proposal = take_points(dynamics, arena, 1)
     chain.refinement.probe = take_points(dynamics, arena, 1)
     allot_tree(chain.tree, dynamics, arena)
     if chain.schedule.phase == LEARNING:
@@ -95,11 +99,15 @@ def open_chain(chain: Hamiltonian, density: Density, scratch: Floats) -> None:
     _allot(chain)
     prepare_metric(metric)
     chain.refinement.negligible_error = _NEGLIGIBLE * (1.0 - chain.step_size.goal)
+    list_warped(dynamics.warp, metric.dim)
+    if not chain.is_warped:
+        chain.logp += from_model(dynamics.warp, scalars(chain.x), scalars(chain.gradient))
+        chain.is_warped = True
     copy(chain.current + dynamics.position_at, chain.x, metric.n)
     copy(chain.current + dynamics.gradient_at, chain.gradient, metric.n)
-    numbers_of(dynamics, chain.current)[LOGP] = chain.logp
+    facts_of(dynamics, chain.current).logp = chain.logp
     extend(metric, chain.current + dynamics.gradient_at)
-    mark_tail_excess(dynamics, chain.current)
+    mark_outlier(chain.dynamics, chain.current)
 
 
 @kernel
@@ -110,6 +118,8 @@ def _iterate(chain: Hamiltonian, rng: RandomState) -> None:
     last.energy_error = 0.0
     if not chain.has_step:
         find_first_step(chain, rng)
+    if chain.dynamics.rotates and chain.jump.share > 0.0 and accepts(rng, chain.jump.share):
+        try_jump(chain, rng)
     if chain.builds_trees:
         grow_tree(chain, rng, depth_limit(chain), chain.schedule.phase == LEARNING)
     else:

@@ -20,8 +20,10 @@ COUNTS = ("n_evals", "n_steps", "tree_depth", "diverging", "reached_max_treedept
 
 #: The most calls that the search for a first step size makes.
 SEARCH_CALLS = 20
+#: The most draws of a coordinate that its warp is fitted to.
+WARP_DRAWS = 64
 #: A tree ends when its halved steps come to this many times the steps that its depth allows.
-PIECES_PER_STEP = 2
+FINE_STEPS_PER_STEP = 2
 
 
 class DualAveraging(Record):
@@ -59,6 +61,9 @@ class Metric(Record):
     #: The mean of the Gaussian whose covariance this is.
     centre: Array
 
+    #: A coordinate is an outlier if the measure of `metric.has_outlier` passes this.
+    outlier_limit: float = 2.5
+
     #: The groups in a position; and in a momentum, which is followed by its products with the axes.
     n: Scratch[int]
     extent: Scratch[int]
@@ -71,10 +76,35 @@ class Metric(Record):
     coefficients: Vector
 
 
+class Warp(Record):
+    """A change of variables for single coordinates. `warp` gives its form."""
+
+    #: For each coordinate. One that is not warped has the strength 0.
+    strengths: Array
+    skews: Array
+    centres: Array
+    #: The most coordinates that may be warped, since each adds to the cost of a step.
+    max_count: int
+
+    #: A coordinate is warped if it has this misfit, and the warp leaves less than this share of it.
+    least_misfit: float = 0.02
+    most_left: float = 0.8
+    #: The fewest draws to fit it to.
+    least_draws: int = 30
+
+    #: The coordinates that are warped, and their positions while the density sees the model's.
+    count: Scratch[int]
+    coordinates: Vector
+    remembered: Vector
+    #: The draws and gradients of the coordinate that is being fitted.
+    column: Vector
+
+
 class Dynamics(Record):
     """The motion under a density and a metric."""
 
     metric: Metric
+    warp: Warp
     #: Whether a step follows the metric's Gaussian exactly, in place of drifting straight.
     rotates: bool
 
@@ -90,28 +120,51 @@ class Dynamics(Record):
     point_size: Scratch[int]
 
 
-class Refinement(Record):
-    """Halves a step, here and there, until it conserves the energy."""
+class PointFacts(Record):
+    """The group between a point's position and its gradient."""
 
-    #: A step is cut into at most 2 to this power pieces.
+    energy: Scratch[float]
+    #: What `metric.has_outlier` says, if the dynamics rotate.
+    has_outlier: Scratch[bool]
+    padding: Scratch[int]
+    #: Last, since the density writes it just before the gradient.
+    logp: Scratch[float]
+
+
+class Refinement(Record):
+    """Halves the steps to a leaf, here and there, until they conserve the energy."""
+
+    #: The most times that a step may be halved.
     max_halvings: int
     enabled: bool
+    #: Steps are halved if the energy ranges over more than this between two leaves.
+    tolerance: float
+    #: The mean of that range over recent leaves, before any halving.
+    usual_range: float
 
-    #: A step is halved if it changes the energy by more than this. Less would spend calls on steps
-    #: that were good enough, and end more trees at steps that cannot be retraced.
-    tolerance: float = 3.0
-    #: The same for the range of the energy over the pieces of a step.
-    fine_tolerance: float = 3.0
+    #: The tolerance is this many times the usual range of the energy, within these bounds. So it is
+    #: rare for steps to be halved, but any departure from a posterior that was Gaussian is followed
+    #: closely.
+    tolerance_ratio: float = 8.0
+    least_tolerance: float = 0.25
+    most_tolerance: float = 3.0
+    #: The longest rotation to or from an outlier. Where the force gives out, a longer one covers
+    #: too little ground, and has no energy error to show it.
+    tail_angle: float = 0.6
 
     #: The whole steps from leaf to leaf, their length, and the most that halving may make of them.
     steps: Scratch[int]
     step: Scratch[float]
     max_steps: Scratch[int]
+    #: Whether `tail_angle` applies.
+    watches_tails: Scratch[bool]
     #: An energy error below this is one that no shorter step need improve on.
     negligible_error: Scratch[float]
-    #: Of the last leaf: its halvings, the range of the energy, and the steps of negligible error.
+    #: Of the last leaf: its halvings, and the range of the energy before and after them.
     halvings: Scratch[int]
+    whole_range: Scratch[float]
     energy_range: Scratch[float]
+    #: Its steps of negligible error.
     exact_steps: Scratch[int]
     probe: Vector
 
@@ -144,26 +197,18 @@ class Tree(Record):
 
     #: The time between leaves. A Gaussian's draws are independent at π/2. A little more makes
     #: errors in means cancel, and much more would slow the mixing of spreads.
-    stride: float = 2.0
+    stride: float = 1.8
     #: The stride varies by this fraction, so that no orbit repeats.
     jitter: float = 0.15
     #: If a stride takes more steps than this, the tree has a leaf at every step.
-    max_stride_steps: int = 16
-    #: The longest rotation between leaves that are one step apart. With longer ones a tree could go
-    #: full circle between two tests for a U-turn.
-    max_angle: float = 1.2
-    #: A point looks Gaussian if `metric.tail_excess` is below this.
-    max_tail_excess: float = 4.0
+    max_stride_steps: int = 64
     #: Early in warm-up, this share of a large gain in density is set against the energy error.
     climb_credit: float = 0.5
-    refined_quality: float = 0.0
-    irreversible_quality: float = 0.0
-    long_leaf: int = 1
 
-    #: Whether the leaves of this tree are a stride apart.
-    strides: Scratch[bool]
-    #: Of the newest subtree: the pieces of its steps, and the energy error of its candidate.
-    pieces: Scratch[int]
+    #: Whether this tree stops early, which it cannot if its leaves are less than a stride apart.
+    may_end_early: Scratch[bool]
+    #: Of the newest subtree: its steps, halved ones included, and its candidate's energy error.
+    fine_steps: Scratch[int]
     candidate_error: Scratch[float]
     #: Sums over the leaves so far.
     leaves: Scratch[int]
@@ -173,6 +218,17 @@ class Tree(Record):
     edges: Vector
     firsts: Vector
     lasts: Vector
+
+
+class Jump(Record):
+    """A wide move along one coordinate."""
+
+    #: The chance of trying one before a tree.
+    share: float
+
+    #: Its standard deviation is log-uniform between these, in units of the coordinate's own.
+    narrowest: float = 3.0
+    widest: float = 10.0
 
 
 class Path(Record):
@@ -187,7 +243,6 @@ class Path(Record):
     jitter: float
     integrator: int
 
-    end: Vector
     #: Where to record evenly spaced points, and how many of them.
     trace: Vector
     places: Scratch[int]
@@ -284,12 +339,12 @@ class Schedule(Record):
     #: An epoch lasts this share of the iterations before it, and at least this long.
     epoch_growth: float = 0.3
     shortest_epoch: int = 4
-    #: The metric is diagonal for this many iterations. A dense one fitted on the way up would steer
-    #: the chain into the nearest mode.
-    diagonal_iterations: int = 20
+    #: If the chain has had to climb, the metric is diagonal for this many iterations. A dense one
+    #: would soon fit the nearest mode so well that the chain never left it.
+    diagonal_iterations: int = 120
     #: Trees may be one level deeper after each so many iterations. The metric needs many draws, and
     #: they need not have mixed.
-    iterations_per_depth: int = 50
+    iterations_per_depth: int = 25
     #: The share of the time spent on steps that may go into the search for axes.
     search_share: float = 0.2
     #: Bounds on the change from one epoch to the next, for a usable metric and for a final one.
@@ -303,7 +358,7 @@ class Schedule(Record):
     #: The iterations in which only the step is tuned.
     tuning: int = 60
     #: Trees stop early if this share of an epoch's draws looked Gaussian.
-    gaussian_share: float = 0.7
+    gaussian_share: float = 0.5
     #: The gains of dual averaging: the usual one while the step may be far off, then a quieter one.
     fast_gain: float = 20.0
     slow_gain: float = 3.0
@@ -317,6 +372,8 @@ class Hamiltonian(Record):
     x: Array
     logp: float
     gradient: Array
+    #: Whether those are in the warp's coordinates. Python gives them in the model's.
+    is_warped: bool
     #: Whether an iteration builds a tree, or else follows a path.
     builds_trees: bool
     #: Whether the step size has been given or searched for.
@@ -325,6 +382,7 @@ class Hamiltonian(Record):
     dynamics: Dynamics
     refinement: Refinement
     tree: Tree
+    jump: Jump
     path: Path
     step_size: DualAveraging
     window: Window
@@ -333,4 +391,6 @@ class Hamiltonian(Record):
 
     last: Transition
     arena: Arena
+    #: The point where the chain is, and one for any move to work on.
     current: Vector
+    proposal: Vector

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 from minippl.inference.kernels.algebra import clear, combine, groups, project
 from minippl.inference.kernels.layout import Metric
-from minippl.inference.kernels.pointers import larger, scalars, take, total, zeros
+from minippl.inference.kernels.pointers import larger, largest_lane, scalars, take, total, zeros
 from minippl.inference.kernels.random import fill_normal
-from minippl.inference.kernels.records import LANES, Arena, Vector
+from minippl.inference.kernels.records import Arena, Vector
 from minippl.jit.dialect import RandomState, inlined, kernel
 
 
@@ -59,6 +59,15 @@ def add_axial_velocity(metric: Metric, out: Vector, time: float, momentum: Vecto
 
 
 @kernel
+def add_velocity(metric: Metric, out: Vector, time: float, momentum: Vector) -> None:
+    """Add to `out` the distance that this momentum covers in this time."""
+    for i in range(metric.n):
+        out[i] += time * metric.weights[i] * momentum[i]
+    if metric.rank:
+        add_axial_velocity(metric, out, time, momentum)
+
+
+@kernel
 def draw_momentum(metric: Metric, momentum: Vector, rng: RandomState) -> float:
     """Fill `momentum` with a draw whose covariance is the mass matrix. Returns its energy."""
     n, inverse_scales = metric.n, metric.inverse_scales
@@ -95,29 +104,26 @@ def whiten_momentum(metric: Metric, out: Vector, momentum: Vector) -> None:
     clear(out, n)
     clear(metric.coefficients, metric.extent - n)
     for j in range(metric.rank):
-        excess = scalars(metric.stretches)[j] - 1.0
-        scalars(metric.coefficients)[j] = excess * scalars(momentum + n)[j]
+        unexplained = scalars(metric.stretches)[j] - 1.0
+        scalars(metric.coefficients)[j] = unexplained * scalars(momentum + n)[j]
     combine(out, metric.axes, metric.rank, metric.coefficients, n)
     for i in range(n):
         out[i] = out[i] * metric.inverse_scales[i] + metric.scales[i] * momentum[i]
 
 
 @kernel
-def tail_excess(metric: Metric, x: Vector, gradient: Vector) -> float:
-    """How much further out the point lies than its gradient accounts for, in the worst coordinate.
+def has_outlier(metric: Metric, x: Vector, gradient: Vector) -> bool:
+    """Whether a coordinate lies further out than its gradient accounts for.
 
-    With z the standardised coordinate and f the force on it, this is z (z + f). That is 0 under the
-    metric's Gaussian, and nears z² on a shoulder or in a heavy tail, where the force gives out.
+    With z the standardised coordinate and f the force on it, the measure is z (z + f). That is 0
+    under the metric's Gaussian, and nears z² on a shoulder or in a long tail, where f gives out.
     """
     n, centre, unexplained = metric.n, metric.centre, metric.spare
     for i in range(n):
         unexplained[i] = x[i] - centre[i] + metric.weights[i] * gradient[i]
     if metric.rank:
         add_axial_velocity(metric, unexplained, 1.0, gradient)
-    worst = zeros()
+    largest = zeros()
     for i in range(n):
-        worst = larger((x[i] - centre[i]) * unexplained[i] * metric.precisions[i], worst)
-    unexplained[0], excess = worst, 0.0
-    for lane in range(LANES):
-        excess = max(excess, scalars(unexplained)[lane])
-    return excess
+        largest = larger((x[i] - centre[i]) * unexplained[i] * metric.precisions[i], largest)
+    return largest_lane(largest) > metric.outlier_limit

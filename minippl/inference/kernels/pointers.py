@@ -130,6 +130,19 @@ def larger(_typing: Any, a: Any, b: Any) -> Any:
     return _LANES(a, b), generate
 
 
+@intrinsic
+def largest_lane(_typing: Any, group: Any) -> Any:
+    """The largest number in a group."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        best, *others = (builder.extract_element(arguments[0], _INDEX(i)) for i in range(LANES))
+        for other in others:
+            best = builder.select(builder.fcmp_ordered(">", other, best), other, best)
+        return best
+
+    return types.float64(group), generate
+
+
 def _fold(builder: Any, a: Any, b: Any, left: list[int], right: list[int]) -> Any:
     picks = (builder.shuffle_vector(a, b, _INDICES(order)) for order in (left, right))
     return builder.fadd(*picks)
@@ -176,6 +189,8 @@ def _cast_to(result: Any) -> Any:
 vector_at = _cast_to(VECTOR)
 #: The start of the state of a random generator.
 words_at = _cast_to(types.CPointer(types.uint64))
+#: Scratch memory, as integers.
+integers = _cast_to(types.CPointer(types.int64))
 #: A vector's single doubles.
 scalars = _cast_to(types.CPointer(types.float64))
 

@@ -9,11 +9,10 @@ import math
 
 from minippl.inference.kernels.accept import acceptance
 from minippl.inference.kernels.dynamics import (
-    LOGP,
     allot_dynamics,
+    facts_of,
     keep_point,
     leapfrog,
-    numbers_of,
     set_step,
     take_points,
 )
@@ -200,26 +199,26 @@ def run_hmc(
     prepare_metric(dynamics.metric)
     current, proposal = chain.current, chain.proposal
     evaluate(function, current + dynamics.position_at, before(current + dynamics.gradient_at))
-    first_logp, numbers = numbers_of(dynamics, current)[LOGP], numbers_of(dynamics, proposal)
+    first_logp, facts = facts_of(dynamics, current).logp, facts_of(dynamics, proposal)
     for k in range(len(plan.momenta)):
         keep_point(dynamics, proposal, current)
         for i in range(dim):
             scalars(proposal)[i] = plan.momenta[k, i]
-        first_energy = energy = kinetic_energy(dynamics.metric, proposal) - numbers[LOGP]
+        first_energy = energy = kinetic_energy(dynamics.metric, proposal) - facts.logp
         set_step(dynamics, plan.step_sizes[k])
         taken = 0
-        while taken < plan.n_steps[k] and numbers[LOGP] < ceiling:
+        while taken < plan.n_steps[k] and facts.logp < ceiling:
             energy = leapfrog(dynamics, proposal, proposal, 1.0)
             taken += 1
             for i in range(dim):
                 path[taken, i] = scalars(proposal + dynamics.position_at)[i]
         steps_taken[k] = taken
-        energy_errors[k] = energy - first_energy if numbers[LOGP] < ceiling else math.inf
+        energy_errors[k] = energy - first_energy if facts.logp < ceiling else math.inf
         if acceptance(-energy_errors[k]) > plan.thresholds[k]:
             keep_point(dynamics, current, proposal)
     for i in range(dim):
         path[0, i] = scalars(current + dynamics.position_at)[i]
-    return numbers_of(dynamics, current)[LOGP] - first_logp
+    return facts_of(dynamics, current).logp - first_logp
 
 
 @kernel

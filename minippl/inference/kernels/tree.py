@@ -10,18 +10,14 @@ import math
 
 from minippl.inference.kernels.accept import acceptance
 from minippl.inference.kernels.dynamics import (
-    ENERGY,
-    LOGP,
-    TAIL_EXCESS,
+    facts_of,
     is_divergent,
     keep_point,
-    numbers_of,
     refresh_momentum,
     set_step,
     take_points,
 )
-from minippl.inference.kernels.layout import PIECES_PER_STEP, Dynamics, Hamiltonian, Tree
-from minippl.inference.kernels.metric import tail_excess
+from minippl.inference.kernels.layout import FINE_STEPS_PER_STEP, Dynamics, Hamiltonian, Tree
 from minippl.inference.kernels.pointers import total, zeros
 from minippl.inference.kernels.random import random_bits, uniform
 from minippl.inference.kernels.records import Arena, Vector
@@ -59,10 +55,10 @@ def grow_tree(chain: Hamiltonian, rng: RandomState, max_depth: int, climbing: bo
     last.energy = refresh_momentum(dynamics, near, rng)
     plausible_logp = math.inf
     if climbing:
-        plausible_logp = numbers_of(dynamics, near)[LOGP] + dynamics.metric.dim + _LOGP_MARGIN
+        plausible_logp = facts_of(dynamics, near).logp + dynamics.metric.dim + _LOGP_MARGIN
 
     directions, sign = random_bits(rng), 1.0
-    depth, tree_weight, pieces = 0, 1.0, 0
+    depth, tree_weight, fine_steps = 0, 1.0, 0
     while True:
         if (directions >> depth) & 1:
             near, far, sign = far, near, -sign
@@ -72,10 +68,16 @@ def grow_tree(chain: Hamiltonian, rng: RandomState, max_depth: int, climbing: bo
         if weight > tree_weight * uniform(rng):
             chain.current, tree.candidate = tree.candidate, chain.current
             last.moved, last.energy_error = True, tree.candidate_error
-        depth, tree_weight, pieces = depth + 1, tree_weight + weight, pieces + tree.pieces
+        depth, tree_weight, fine_steps = (
+            depth + 1,
+            tree_weight + weight,
+            fine_steps + tree.fine_steps,
+        )
         if _join_ends_tree(tree, dynamics, far, near, tree.firsts, new, sign):
             break
-        if ((2 << depth) - 1) * chain.refinement.steps > max_steps or pieces > _max_pieces(tree):
+        if ((2 << depth) - 1) * chain.refinement.steps > max_steps or fine_steps > _max_fine_steps(
+            tree
+        ):
             last.saturated = True
             break
         near, new = new, near if near != far else tree.edges + 2 * dynamics.point_size
@@ -89,26 +91,22 @@ def grow_tree(chain: Hamiltonian, rng: RandomState, max_depth: int, climbing: bo
 @kernel
 def _space_leaves(chain: Hamiltonian, rng: RandomState, max_steps: int) -> None:
     """Choose the step, and how many of them lie between leaves."""
-    tree, step = chain.tree, chain.step_size.step
+    tree, refinement, step = chain.tree, chain.refinement, chain.step_size.step
     tree.leaves, tree.acceptance, tree.step_quality = 0, 0.0, 0.0
-    chain.refinement.steps, tree.strides = 1, False
+    refinement.steps, refinement.watches_tails = 1, False
     if chain.dynamics.rotates:
         stride = tree.stride * (1.0 + tree.jitter * (2.0 * uniform(rng) - 1.0))
-        tree.strides = stride <= step * min(tree.max_stride_steps, max_steps)
-        if tree.strides:
-            chain.refinement.steps = math.ceil(stride / step)
-            step = stride / chain.refinement.steps
-        else:
-            step = min(step, tree.max_angle)
-            chain.refinement.steps = min(tree.long_leaf, max_steps)
-    chain.last.step = chain.refinement.step = step
-    chain.refinement.max_steps = _max_pieces(tree)
+        if stride <= step * min(tree.max_stride_steps, max_steps):
+            refinement.steps = math.ceil(stride / step)
+            step, refinement.watches_tails = stride / refinement.steps, tree.stops_early
+    tree.may_end_early = refinement.watches_tails
+    chain.last.step, refinement.step, refinement.max_steps = step, step, _max_fine_steps(tree)
     set_step(chain.dynamics, step)
 
 
 @inlined
-def _max_pieces(tree: Tree) -> int:
-    return PIECES_PER_STEP << tree.max_depth
+def _max_fine_steps(tree: Tree) -> int:
+    return FINE_STEPS_PER_STEP << tree.max_depth
 
 
 @kernel
@@ -128,7 +126,7 @@ def _grow_subtree(
     tree, dynamics, size = chain.tree, chain.dynamics, chain.dynamics.point_size
     weight = next_choice = 0.0
     pending = 0  # the number of subtrees that have begun and not ended
-    tree.pieces, piece_limit = 0, _max_pieces(tree)
+    tree.fine_steps, fine_limit = 0, _max_fine_steps(tree)
     for leaf in range(leaves):
         # An even leaf begins subtrees and an odd one ends them. Each is written straight to the
         # place where the tests for a U-turn will look for it.
@@ -138,11 +136,11 @@ def _grow_subtree(
         point = tree.lasts + (ends - 1) * size if ends else tree.firsts + pending * size
         if leaf == leaves - 1:
             point = end
-        error = _grow_leaf(chain, start, point, sign, plausible_logp, piece_limit)
+        error = _grow_leaf(chain, start, point, sign, plausible_logp, fine_limit)
         if error == math.inf:
             return 0.0
         if leaf == 0:  # the way to the first leaf is no part of the subtree
-            piece_limit += tree.pieces
+            fine_limit += tree.fine_steps
 
         weight += math.exp(min(-error, _LARGEST_LOG_WEIGHT))
         # A choice stands until the weight has grown by a factor 1/uniform: the same law as tossing
@@ -169,46 +167,33 @@ def _grow_leaf(
     end: Vector,
     sign: float,
     plausible_logp: float,
-    piece_limit: int,
+    fine_limit: int,
 ) -> float:
     """Step to the next leaf. Returns its energy error, or infinity if it cannot be reached."""
     tree, dynamics, refinement, last = chain.tree, chain.dynamics, chain.refinement, chain.last
     tree.leaves += 1
     outcome = reach_leaf(refinement, dynamics, start, end, sign)
     last.steps += refinement.steps
-    tree.pieces += refinement.steps << refinement.halvings
+    tree.fine_steps += refinement.steps << refinement.halvings
     if outcome != REACHED:
         last.diverged, last.saturated = outcome == DIVERGED, outcome == TOO_LONG
-        if outcome != DIVERGED:
-            tree.step_quality += tree.irreversible_quality
         return math.inf
-    numbers = numbers_of(dynamics, end)
-    error = numbers[ENERGY] - last.energy
-    if numbers[LOGP] > plausible_logp:
-        error -= tree.climb_credit * (numbers[LOGP] - plausible_logp)
-    last.diverged, last.saturated = is_divergent(error), tree.pieces > piece_limit
+    facts = facts_of(dynamics, end)
+    error = facts.energy - last.energy
+    if facts.logp > plausible_logp:
+        error -= tree.climb_credit * (facts.logp - plausible_logp)
+    last.diverged, last.saturated = is_divergent(error), tree.fine_steps > fine_limit
     if last.diverged or last.saturated:
         return math.inf
 
     chance = acceptance(-error)
     tree.acceptance += chance
-    # A step that had to be halved was too long. One with no error of its own was not, whatever a
-    # jump in the density has done to the energy before it.
-    if not refinement.halvings:
-        tree.step_quality += chance + (1.0 - chance) * refinement.exact_steps / refinement.steps
+    if refinement.halvings:
+        tree.step_quality += acceptance(-refinement.whole_range)
     else:
-        tree.step_quality += tree.refined_quality
-    if tree.stops_early:
-        mark_tail_excess(dynamics, end)
+        # A step with no error of its own is not to blame for a jump in the density before it.
+        tree.step_quality += chance + (1.0 - chance) * refinement.exact_steps / refinement.steps
     return error
-
-
-@kernel
-def mark_tail_excess(dynamics: Dynamics, point: Vector) -> float:
-    """Work out a point's `TAIL_EXCESS`, keep it there, and return it."""
-    x, gradient = point + dynamics.position_at, point + dynamics.gradient_at
-    excess = numbers_of(dynamics, point)[TAIL_EXCESS] = tail_excess(dynamics.metric, x, gradient)
-    return excess
 
 
 @kernel
@@ -217,16 +202,10 @@ def _join_ends_tree(
 ) -> bool:
     """Whether a..b followed by c..d has gone far enough, as a whole or across the seam."""
     if a != b:
-        return (
-            _turned(dynamics, a, d, sign)
-            or _turned(dynamics, a, c, sign)
-            or _turned(dynamics, b, d, sign)
-        )
-    if tree.stops_early and tree.strides:
-        excess = max(numbers_of(dynamics, a)[TAIL_EXCESS], numbers_of(dynamics, d)[TAIL_EXCESS])
-        if excess < tree.max_tail_excess:
-            return True
-    return _turned(dynamics, a, d, sign)
+        across = _turned(dynamics, a, c, sign) or _turned(dynamics, b, d, sign)
+        return across or _turned(dynamics, a, d, sign)
+    looks_gaussian = not (facts_of(dynamics, a).has_outlier or facts_of(dynamics, d).has_outlier)
+    return (tree.may_end_early and looks_gaussian) or _turned(dynamics, a, d, sign)
 
 
 @kernel

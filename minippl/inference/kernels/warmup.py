@@ -14,17 +14,20 @@ from minippl.inference.kernels.dual_averaging import (
     update_averaging,
 )
 from minippl.inference.kernels.dynamics import (
-    LOGP,
+    facts_of,
     keep_point,
     leapfrog,
-    numbers_of,
+    mark_outlier,
     refresh_momentum,
     set_step,
 )
 from minippl.inference.kernels.fisher import fit_metric
 from minippl.inference.kernels.layout import LEARNING, SAMPLING, SEARCH_CALLS, TUNING, Hamiltonian
 from minippl.inference.kernels.metric import extend
-from minippl.inference.kernels.tree import mark_tail_excess
+from minippl.inference.kernels.pointers import scalars
+from minippl.inference.kernels.refinement import tune_tolerance
+from minippl.inference.kernels.warp import from_model, to_model
+from minippl.inference.kernels.warp_fit import fit_warp
 from minippl.inference.kernels.window import add_draw, begin_epoch, forget_older
 from minippl.jit.dialect import RandomState, kernel
 
@@ -56,7 +59,7 @@ _LARGEST_SHORTFALL = 0.05
 @kernel
 def find_first_step(chain: Hamiltonian, rng: RandomState) -> None:
     """Shrink a step until it stands a fair chance."""
-    dynamics, point, step = chain.dynamics, chain.path.end, 1.0
+    dynamics, point, step = chain.dynamics, chain.proposal, 1.0
     for _ in range(SEARCH_CALLS):
         set_step(dynamics, step)
         keep_point(dynamics, point, chain.current)
@@ -84,6 +87,8 @@ def adapt(chain: Hamiltonian, rng: RandomState) -> None:
     schedule, step_size = chain.schedule, chain.step_size
     if schedule.learns_step:
         update_averaging(step_size, chain.last.step_quality, _longest_step(chain))
+    if chain.builds_trees:
+        tune_tolerance(chain.refinement)
     if schedule.phase == LEARNING:
         _observe(chain)
         finished = schedule.iteration >= schedule.phase_end
@@ -123,10 +128,10 @@ def _observe(chain: Hamiltonian) -> None:
         surprise = (last.steps * last.step) ** 2 - schedule.square_duration
         schedule.square_duration += surprise / min(schedule.trees, _TREES_REMEMBERED)
     if schedule.may_rotate:
-        schedule.epoch_gaussian += mark_tail_excess(dynamics, point) < chain.tree.max_tail_excess
+        schedule.epoch_gaussian += not mark_outlier(chain.dynamics, point)
     if last.moved and schedule.learns_metric:
         x, gradient = point + dynamics.position_at, point + dynamics.gradient_at
-        add_draw(chain.window, x, gradient, numbers_of(dynamics, point)[LOGP], dynamics.metric.n)
+        add_draw(chain.window, x, gradient, facts_of(dynamics, point).logp, dynamics.metric.n)
 
 
 @kernel
@@ -139,6 +144,8 @@ def _end_epoch(chain: Hamiltonian, rng: RandomState) -> bool:
     if climbed:
         schedule.climbed_at = schedule.iteration
         forget_older(window, metric.n)
+    elif chain.dynamics.warp.max_count and window.rows >= chain.dynamics.warp.least_draws:
+        _refit_warp(chain)
 
     size = _search_size(chain)
     chain.fisher.reach = _REACH + (_REACH_ITERATIONS / schedule.iteration) ** 2
@@ -159,11 +166,26 @@ def _end_epoch(chain: Hamiltonian, rng: RandomState) -> bool:
 
 
 @kernel
+def _refit_warp(chain: Hamiltonian) -> None:
+    """Fit the warp, and keep the chain at the same point of the model's space."""
+    dynamics, warp, facts = (
+        chain.dynamics,
+        chain.dynamics.warp,
+        facts_of(chain.dynamics, chain.current),
+    )
+    x = scalars(chain.current + dynamics.position_at)
+    gradient = scalars(chain.current + dynamics.gradient_at)
+    facts.logp -= to_model(warp, x, gradient)
+    fit_warp(warp, chain.window, dynamics.metric.dim, dynamics.metric.n)
+    facts.logp += from_model(warp, x, gradient)
+
+
+@kernel
 def _search_size(chain: Hamiltonian) -> int:
     """How many axes to search for: as many as a share of the time spent on steps can pay for."""
     schedule, metric, draws = chain.schedule, chain.dynamics.metric, chain.window.rows
-    diagonal_until = min(schedule.diagonal_iterations, schedule.phase_end // 2)
-    if draws < _DRAWS_FOR_AXES or schedule.iteration < diagonal_until:
+    is_early = schedule.iteration < min(schedule.diagonal_iterations, schedule.phase_end // 2)
+    if draws < _DRAWS_FOR_AXES or (is_early and schedule.climbed_at > 0):
         return 0
     budget = schedule.search_share * schedule.epoch_calls * chain.fisher.step_cost
     affordable = min(0.5 * budget / draws, (budget * metric.dim / _ROTATION_COST) ** (1.0 / 3.0))
@@ -193,7 +215,7 @@ def _choose_moves(chain: Hamiltonian, is_usable: bool) -> None:
         dynamics.rotates = is_usable
         enough = schedule.gaussian_share * schedule.epoch_iterations
         chain.tree.stops_early = is_usable and schedule.epoch_gaussian >= enough
-        mark_tail_excess(dynamics, chain.current)
+        mark_outlier(chain.dynamics, chain.current)
     if not is_usable:
         schedule.trees = 0
     _retune(chain, schedule.slow_gain if is_usable else schedule.fast_gain)

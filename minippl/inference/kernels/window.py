@@ -9,7 +9,7 @@ from __future__ import annotations
 from minippl.inference.kernels.algebra import clear, copy
 from minippl.inference.kernels.layout import Moments, Window
 from minippl.inference.kernels.pointers import scalars
-from minippl.inference.kernels.records import Vector
+from minippl.inference.kernels.records import LANES, Vector
 from minippl.jit.dialect import kernel
 
 
@@ -77,3 +77,21 @@ def _reset(moments: Moments, n: int) -> None:
     moments.count, moments.mean_logp = 0, 0.0
     clear(moments.means, 2 * n)
     clear(moments.squares, 2 * n)
+
+
+@kernel
+def recount(window: Window, i: int, n: int) -> None:
+    """Take the moments of one coordinate from the draws that were kept, after a change to those."""
+    for index in (i, i + n * LANES):
+        _recount(window, window.older, 0, window.older_rows, index, n)
+        _recount(window, window.newer, window.older_rows, window.rows, index, n)
+
+
+@kernel
+def _recount(window: Window, moments: Moments, first: int, end: int, index: int, n: int) -> None:
+    mean = squares = 0.0
+    for j in range(first, end):
+        mean += scalars(window.draws + 2 * j * n)[index] / (end - first)
+    for j in range(first, end):
+        squares += (scalars(window.draws + 2 * j * n)[index] - mean) ** 2 / (end - first)
+    scalars(moments.means)[index], scalars(moments.squares)[index] = mean, squares * moments.count
