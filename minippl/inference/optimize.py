@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,8 +33,8 @@ _LONGEST_JUMP = 20
 _POLISHING_TEMPERATURES, _NARROWING = (1e-1, 1e-4, 1e-7), 0.03
 # A gain in log density that no one would care about.
 _NEGLIGIBLE = 1e-3
-# Higher ground is sought along this many of the steepest coordinates, with walls and without.
-_SUSPECTS, _WALL = 10, 1e6
+# Higher ground is sought by short and long steps along this many of the steepest coordinates.
+_STEEPEST, _SHORT_STEP = 10, 1e-2
 
 
 class Mode(dict[str, Any]):
@@ -205,16 +205,23 @@ def _polish(search: _Search, target: Target, x: np.ndarray, steps: np.ndarray) -
 def _why_no_peak(search: _Search) -> str | None:
     """Look for higher ground along the axes, which a gradient near a kink cannot rule out."""
     x, out, labels = search.x, search.out, search.chain.target.labels
-    slopes = np.abs(out[1:])
-    order = np.argsort(-slopes)
-    # Deep in a funnel the steepest slopes are its walls, and the way on is among the moderate ones.
-    suspects = np.union1d(order[:_SUSPECTS], order[slopes[order] < _WALL][:_SUSPECTS])
-    for i in suspects if slopes.size else range(x.size):
-        for step in (1e-2, -1e-2, 1.0, -1.0):
-            value = search(x + step * np.eye(1, x.size, i)[0])[0]
-            if value > out[0] + _NEGLIGIBLE or abs(x[i]) > 1e50:
-                return (
-                    f"the density still rises along {labels[i]}. It may have no mode, as when a "
-                    "scale can shrink to zero in a centred hierarchy, or a prior is flat."
-                )
+    for i, step in _trial_steps(out[1:], x.size):
+        value = search(x + step * np.eye(1, x.size, i)[0])[0]
+        if value > out[0] + _NEGLIGIBLE or abs(x[i]) > 1e50:
+            return (
+                f"the density still rises along {labels[i]}. It may have no mode, as when a "
+                "scale can shrink to zero in a centred hierarchy, or a prior is flat."
+            )
     return None
+
+
+def _trial_steps(gradient: np.ndarray, dim: int) -> Iterator[tuple[int, float]]:
+    """Coordinates, and steps along them. Without a gradient, all are tried."""
+    order = np.argsort(-np.abs(gradient)).tolist()
+    for i in order[:_STEEPEST] or range(dim):
+        for step in (_SHORT_STEP, -_SHORT_STEP, 1.0, -1.0):
+            yield i, step
+    # Deep in a funnel the steepest slopes are its walls, and the way on is among the others.
+    for i in order[_STEEPEST:]:
+        if abs(gradient[i]) * _SHORT_STEP > _NEGLIGIBLE:
+            yield i, math.copysign(_SHORT_STEP, gradient[i])

@@ -84,6 +84,21 @@ def test_a_density_with_no_mode_is_reported():
         assert not centred().optimize(seed=0).converged
 
 
+def test_a_funnel_with_many_walls_is_not_taken_for_a_mode():
+    y = np.random.default_rng(0).random((20, 60)) < 0.5
+
+    @mp.model
+    def items():
+        ability = mp.sample("ability", mp.Normal(0, mp.sample("sd", mp.HalfCauchy(2))), shape=60)
+        mp.observe(
+            "y", mp.Bernoulli(logits=mp.sample("ease", mp.Normal(), shape=(20, 1)) + ability), y
+        )
+
+    for seed in range(3):
+        with pytest.warns(mp.InferenceWarning, match="no mode"):
+            assert not items().optimize(seed=seed).converged
+
+
 def test_what_cannot_work_is_refused():
     with pytest.raises(mp.ModelError, match="needs no gradient"):
         boxed(np.sum).optimize(method="l-bfgs")

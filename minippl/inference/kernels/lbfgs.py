@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from minippl.inference.kernels.arrays import add_multiple, copy, dot
 from minippl.jit.dialect import (
     Density,
     Floats,
@@ -25,8 +26,9 @@ _SUFFICIENT_GAIN, _SLOPE_LEFT = 1e-4, 0.9
 _MAX_LINE_CALLS = 40
 # One small gain may only mean that the direction of a narrow valley has just been found.
 _SMALL_GAINS = 3
-# A step that knows no curvature starts short, lest it leap over a narrow peak.
-_FIRST_STEP = 0.1
+# Lest it leap over a peak, a step moves a coordinate by at most this share of its width plus its
+# size. One that knows no curvature starts at a share of that.
+_LONGEST_STEP, _FIRST_STEP = 0.5, 0.2
 # Early iterates differ most, so the record of the path thins out by this factor.
 _PATH_SPACING = 1.35
 
@@ -58,7 +60,7 @@ def maximise(
     while small_gains < _SMALL_GAINS and counts[0] < max_calls:
         if iteration >= next_recorded and counts[1] < len(path):
             path[counts[1], 0] = out[0]
-            _copy(path[counts[1], 1:], x)
+            copy(path[counts[1], 1:], x)
             counts[1] += 1
             next_recorded = int(_PATH_SPACING * iteration) + 1
         iteration += 1
@@ -76,8 +78,8 @@ def maximise(
             continue
         small_gains = small_gains + 1 if trial_out[0] - out[0] <= tolerance else 0
         pairs += _remember(x, out[1:], trial, trial_out[1:], diagonal, history, weights, pairs)
-        _copy(x, trial)
-        _copy(out, trial_out)
+        copy(x, trial)
+        copy(out, trial_out)
     for i in range(dim):
         scale[i] = math.sqrt(diagonal[i])
     return int(small_gains >= _SMALL_GAINS)
@@ -95,17 +97,17 @@ def _find_direction(
     """The inverse Hessian times the gradient, by the two-loop recursion."""
     memory, bends, shares = len(history), weights[0], weights[1]
     oldest = max(0, pairs - memory)
-    _copy(direction, gradient)
+    copy(direction, gradient)
     for age in range(pairs - oldest):
         k = (pairs - 1 - age) % memory
-        shares[k] = _dot(history[k, 0], direction) / bends[k]
-        _add_multiple(direction, -shares[k], history[k, 1])
+        shares[k] = dot(history[k, 0], direction) / bends[k]
+        add_multiple(direction, -shares[k], history[k, 1])
     for i in range(direction.size):
         direction[i] *= diagonal[i]
     for pair in range(oldest, pairs):
         k = pair % memory
-        correction = shares[k] - _dot(history[k, 1], direction) / bends[k]
-        _add_multiple(direction, correction, history[k, 0])
+        correction = shares[k] - dot(history[k, 1], direction) / bends[k]
+        add_multiple(direction, correction, history[k, 0])
 
 
 @kernel
@@ -116,7 +118,7 @@ def _limit_direction(direction: Floats, x: Floats, scale: Floats, share: float) 
     """
     reach = 0.0
     for i in range(x.size):
-        reach = max(reach, abs(direction[i]) / (scale[i] + abs(x[i])))
+        reach = max(reach, abs(direction[i]) / (_LONGEST_STEP * (scale[i] + abs(x[i]))))
     if reach <= share:
         return 1.0 / reach
     for i in range(x.size):
@@ -137,7 +139,7 @@ def _search_line(
     counts: Ints,
 ) -> bool:
     """Whether a higher point was found. It is left in `trial`, and the density in `trial_out`."""
-    slope = _dot(out[1:], direction)
+    slope = dot(out[1:], direction)
     if not 0.0 < slope < math.inf:
         return False
     length, too_short, too_long = 1.0, 0.0, math.inf
@@ -146,7 +148,7 @@ def _search_line(
             trial[i] = x[i] + length * direction[i]
         evaluate(density, trial, trial_out)
         counts[0] += 1
-        gain, slope_left = trial_out[0] - out[0], _dot(trial_out[1:], direction)
+        gain, slope_left = trial_out[0] - out[0], dot(trial_out[1:], direction)
         is_finite = math.isfinite(gain) and math.isfinite(slope_left)
         if is_finite and gain >= _SUFFICIENT_GAIN * length * slope:
             is_cornered = too_long < 1.3 * length or length >= longest or counts[0] >= max_calls
@@ -195,23 +197,3 @@ def _remember(
         unexplored = max(1.0 - move[i] * move[i] / (diagonal[i] * move_norm), 1e-10)
         diagonal[i] = bend / (change_norm / diagonal[i] * unexplored + change[i] * change[i])
     return 1
-
-
-@kernel
-def _copy(out: Floats, source: Floats) -> None:
-    for i in range(out.size):
-        out[i] = source[i]
-
-
-@kernel
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total
-
-
-@kernel
-def _add_multiple(out: Floats, factor: float, source: Floats) -> None:
-    for i in range(out.size):
-        out[i] += factor * source[i]

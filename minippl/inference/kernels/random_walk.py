@@ -6,6 +6,7 @@ import math
 
 from minippl.inference.kernels.accept import acceptance, accepts
 from minippl.inference.kernels.algebra import cholesky
+from minippl.inference.kernels.arrays import copy
 from minippl.inference.kernels.dual_averaging import (
     averaged_step,
     restart_averaging,
@@ -37,7 +38,7 @@ def advance(
     accepted: Floats,
 ) -> None:
     """Make one iteration for each row of `draws`. `work` has three rows of that length."""
-    walk, x, dim = walk_at(words), arrays.x, arrays.x.size
+    walk, x = walk_at(words), arrays.x
     walk.is_dense = arrays.factor.shape[1] > 1
     trial, spare, out = work[0], work[1], work[2]
     for row in range(len(draws)):
@@ -51,10 +52,8 @@ def advance(
         moves = accepts(rng, rate)
         if moves:
             walk.logp = out[0]
-            for i in range(dim):
-                x[i] = trial[i]
-        for i in range(dim):
-            draws[row, i] = x[i]
+            copy(x, trial)
+        copy(draws[row], x)
         logps[row], rates[row], accepted[row] = walk.logp, rate, moves
 
         if is_lone:
@@ -66,8 +65,7 @@ def advance(
 
 @kernel
 def _move_one(walk: RandomWalk, arrays: WalkArrays, rng: RandomState, trial: Floats) -> None:
-    for i in range(trial.size):
-        trial[i] = arrays.x[i]
+    copy(trial, arrays.x)
     i = walk.iteration % trial.size
     width = arrays.lone_steps[i] * arrays.factor[i, i * walk.is_dense]
     trial[i] += BEST_STEP * width * normal(rng)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 
 from minippl.inference.kernels.accept import acceptance
+from minippl.inference.kernels.arrays import add_multiple, dot
 from minippl.inference.kernels.dynamics import (
     allot_dynamics,
     facts_of,
@@ -34,7 +35,6 @@ from minippl.jit.dialect import (
     density,
     entry,
     evaluate,
-    inlined,
     kernel,
 )
 
@@ -43,28 +43,14 @@ _GAUSSIAN, _FOURIER = int(Basis.GAUSSIAN), int(Basis.FOURIER)
 hamiltonian_at = record_at(PlainHamiltonian)
 
 
-@inlined
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total
-
-
-@inlined
-def _add(total: Floats, scale: float, term: Floats) -> None:
-    for i in range(total.size):
-        total[i] += scale * term[i]
-
-
 @kernel
 def _add_waves(surrogate: Coefficients, u: Floats, gradient: Floats) -> float:
     projection, centres, weights = surrogate.projection, surrogate.centres, surrogate.weights
     value = 0.0
     for j in range(weights.size):
-        phase = _dot(projection[j], u) + centres[0, j]
+        phase = dot(projection[j], u) + centres[0, j]
         value += weights[j] * math.cos(phase)
-        _add(gradient, -weights[j] * math.sin(phase), projection[j])
+        add_multiple(gradient, -weights[j] * math.sin(phase), projection[j])
     return value
 
 
@@ -75,7 +61,7 @@ def _add_radial(surrogate: Coefficients, u: Floats, gradient: Floats, work: Floa
     for j in range(size):
         work[j] = 0.0
     for k in range(len(projection)):
-        along, row = _dot(projection[k], u), centres[k]
+        along, row = dot(projection[k], u), centres[k]
         for j in range(size):
             work[j] += (along - row[j]) * (along - row[j])
     # Each squared distance gives way to twice the derivative with respect to it.
@@ -90,10 +76,10 @@ def _add_radial(surrogate: Coefficients, u: Floats, gradient: Floats, work: Floa
             work[j] = weights[j] / math.sqrt(square)
             value += work[j] * square
     for k in range(len(projection)):
-        along, row, pull = _dot(projection[k], u), centres[k], 0.0
+        along, row, pull = dot(projection[k], u), centres[k], 0.0
         for j in range(size):
             pull += work[j] * (along - row[j])
-        _add(gradient, pull, projection[k])
+        add_multiple(gradient, pull, projection[k])
     return value
 
 
@@ -113,15 +99,15 @@ def _evaluate(surrogate: Coefficients, x: Floats, gradient: Floats, work: Floats
 
     value = link[0]
     for i in range(dim):
-        curved = _dot(hessian[i], u)
+        curved = dot(hessian[i], u)
         gradient[i] = linear[i] + curved
         value += u[i] * (linear[i] + 0.5 * curved)
     for j in range(len(bends)):
         along, across, quartic = bends[j, :dim], bends[j, dim : 2 * dim], bends[j, 2 * dim]
-        s, t = _dot(along, u), _dot(across, u)
+        s, t = dot(along, u), dot(across, u)
         value += s * s * (t + quartic * s * s)
-        _add(gradient, s * s, across)
-        _add(gradient, 2.0 * s * (t + 2.0 * quartic * s * s), along)
+        add_multiple(gradient, s * s, across)
+        add_multiple(gradient, 2.0 * s * (t + 2.0 * quartic * s * s), along)
     if surrogate.basis == _FOURIER:
         value += _add_waves(surrogate, u, gradient)
     else:

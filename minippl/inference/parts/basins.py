@@ -134,6 +134,11 @@ class BasinSearch:
         self._runs.append(_Success(mode, _region(ascent, mode.fit.scale)))
 
     @property
+    def runs(self) -> int:
+        """The number of starts explored."""
+        return len(self._runs)
+
+    @property
     def is_finished(self) -> bool:
         """Whether more runs are unlikely to find anything that matters."""
         if len(self._runs) < _ENOUGH_FAILURES:
@@ -156,7 +161,7 @@ class BasinSearch:
         """
         if not self._modes:
             return []
-        heaviest = max(place.log_mass for place in (*self._modes, *self._failures))
+        heaviest = max([self._heaviest().log_mass, *(run.log_mass for run in self._failures)])
         failures = self._failures_that_count()
         leading: dict[_Basin, Region] = {}
         others: list[Region | None] = []

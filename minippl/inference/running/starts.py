@@ -27,12 +27,14 @@ _TRIES_IN_BOX = 10
 _MOST_TRIES = 200
 #: The draws from the prior that are looked at for each try, where calls are cheap.
 _SCREENED = 30
-# No data give a log density this low, except through an exponential or a scale that is far off.
+# A log density this low may come of an exponential, or of a scale that is far off.
 _ABSURD = -1e6
 _SHRINKAGE, _MOST_SHRINKS = 0.2, 8
 # The search may take about as many calls as a fit does, and this share of `max_evals`.
 _SEARCH_CALLS, _SEARCH_SHARE = 40_000, 0.25
-_MOST_RUNS = 600
+_MOST_RUNS = 1000
+# After this many calls with no finite density, the chains are left to find one or to say why not.
+_FRUITLESS_CALLS = 200
 # The sizes of the box that its runs start in, by turns; None is the prior. Even the shortest search
 # has as many runs from the box itself as a fit has chains, so it sees what they would have seen.
 _SEARCH_ROTA = (1.0, None, 1.0, None, 1.0, None, 1.0, 0.2, 1.0, None, 2.0, None, None, None)
@@ -78,7 +80,7 @@ class StartPlan(NamedTuple):
     rival_modes: int = 0
 
 
-def inits_by_chain(init: Any, chains: int, target: Target) -> tuple[Init, ...]:
+def inits_by_chain(init: object, chains: int, target: Target) -> tuple[Init, ...]:
     """The user's start values for each chain, once the target has accepted them."""
     if init is None:
         return (None,) * chains
@@ -107,6 +109,8 @@ def plan_starts(chain: WatchedChain, needs: str, inits: Sequence[Init]) -> Start
     basins = BasinSearch(box.half_width, rng)
     for x, in_box in itertools.islice(_search_starts(target, box, draws, rng), _MOST_RUNS):
         if basins.is_finished or basins.calls + basins.MAX_COST + _MOST_SHRINKS >= budget:
+            break
+        if not basins.runs and basins.calls > _FRUITLESS_CALLS:
             break
         chain.stop.check()
         function, began = chain.function("logp_and_grad"), time.perf_counter()
