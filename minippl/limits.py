@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import math
 import os
@@ -23,6 +24,12 @@ def memory_limit() -> float:
         with suppress(OSError, ValueError), open(path) as file:
             limits.append(int(file.read()))
     return min(limits)
+
+
+def release_free_memory() -> None:
+    """Hand back what has been freed. GNU's allocator keeps it if anything above is still in use."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def check_memory(

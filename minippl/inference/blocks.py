@@ -7,6 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from minippl.inference.protocol import Block
+from minippl.limits import release_free_memory
+
+#: Copying a chain of this many bytes frees enough memory to be worth handing back.
+_LARGE_CHAIN = 1 << 25
 
 
 def joined(blocks: Sequence[Block]) -> Block:
@@ -43,10 +47,14 @@ def stacked(chains: Sequence[Sequence[Block]], length: int) -> Block:
         result[key] = np.empty((len(chains), length, *example.shape[1:]), example.dtype)
         missing = np.nan if example.dtype.kind == "f" else 0
         for row, blocks in zip(result[key], chains):
+            if row.nbytes > _LARGE_CHAIN:
+                release_free_memory()
             for block in blocks:
                 count = min(len(block["x"]), len(row))
                 row[:count] = block[key][:count] if key in block else missing
                 if key in block and count == len(block["x"]):
                     block[key] = row[:count]
                 row = row[count:]
+    if length and result["x"][0].nbytes > _LARGE_CHAIN:
+        release_free_memory()
     return result

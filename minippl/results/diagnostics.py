@@ -22,6 +22,8 @@ from minippl.results import kernels
 FEWEST_DRAWS = 4
 # Working on about this many values at a time keeps them in the processor's cache.
 _BATCH_VALUES = 1 << 15
+#: No more values than this are copied at once.
+_PIECE_VALUES = 1 << 22
 
 
 class Convergence(NamedTuple):
@@ -116,7 +118,9 @@ def _batches(parts: Sequence[np.ndarray]) -> Iterator[Batch]:
     if not size * total:
         return
     values, filled = np.empty((min(total, _BATCH_VALUES // size + 1), size)), 0
-    for part in parts:
+    # A part may be a view, which is made contiguous a piece at a time.
+    width = _PIECE_VALUES // size + 1
+    for part in (x[..., at : at + width] for x in parts for at in range(0, x.shape[2], width)):
         columns, first = np.ascontiguousarray(part, float).reshape(size, part.shape[2]), 0
         while first < columns.shape[1]:
             rows = values[filled : filled + columns.shape[1] - first]
