@@ -145,7 +145,7 @@ def test_the_budget_is_counted_in_operations():
 
 @too_short
 def test_finished_draws_are_not_risked_on_an_extension_that_memory_cannot_hold(monkeypatch):
-    monkeypatch.setattr(sampling, "memory_limit", lambda: 1e6)
+    monkeypatch.setattr(sampling, "memory_limit", lambda: 500_000)  # the first run takes 320,000
     fit = run()
     assert fit.complete and fit.n_evals == 4 * 1001 and "memory" in fit.notes[0]
 

@@ -56,7 +56,7 @@ _FACTS = {
     "call_seconds": "call_seconds",
 }
 #: What an older file means by leaving a fact out.
-_FACTS_SINCE_FORMAT_2: dict[str, object] = {
+_FACTS_SINCE_FORMAT_2: dict[str, Any] = {
     "state_version": 1,
     "extension": None,
     "warmup_events": {},

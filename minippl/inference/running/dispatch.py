@@ -179,14 +179,14 @@ def _packed(job: Job) -> bytes:
 
     class Tracking(cloudpickle.Pickler):
         last: object = None
-        function: types.FunctionType | None = None
+        function_name = ""
 
         def reducer_override(self, value: object) -> object:
             self.last = value
             if isinstance(value, types.FunctionType):
                 file = value.__code__.co_filename
                 if "cloudpickle" not in file and is_user_file(file):
-                    self.function = value
+                    self.function_name = value.__qualname__
             return super().reducer_override(value)
 
     buffer = io.BytesIO()
@@ -194,9 +194,7 @@ def _packed(job: Job) -> bytes:
     try:
         pickler.dump(job)
     except Exception as error:
-        holder = (
-            f", which {pickler.function.__qualname__} seems to use," if pickler.function else ""
-        )
+        holder = f", which {pickler.function_name} seems to use," if pickler.function_name else ""
         raise ModelError(
             f"The model cannot be sent to other processes: the object {pickler.last!r:.100}"
             f"{holder} cannot be pickled ({error}). Create it on each worker instead, in a "
