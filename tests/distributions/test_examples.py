@@ -32,8 +32,10 @@ def assert_recovers(fit, truth):
 def test_an_example_recovers_its_truth(name):
     module, data = example(name)
     with warnings.catch_warnings():
-        # In so short a run a chain may mix too slowly for the strict default limits.
-        warnings.simplefilter("ignore", mp.InferenceWarning)
+        # In so short a run a chain may mix too slowly for the strict default limits. The
+        # divergences are counted below.
+        warnings.simplefilter("error", mp.InferenceWarning)
+        warnings.filterwarnings("ignore", ".*(R-hat|effective|ESS|diverg)", mp.InferenceWarning)
         fit = module["model"](**data).fit(seed=1, chains=2, draws=500, progress=False)
     assert fit.stats["diverging"].mean() < 0.01
     assert_recovers(fit, module["TRUTH"])

@@ -143,7 +143,7 @@ def with_peak(proposal: Proposal, points: np.ndarray, log_likelihood: np.ndarray
     if not (mean_height > 0 and variances.min() > 0):
         return proposal
     variances = np.minimum(variances / mean_height, 1.0)  # no wider than the prior
-    upper = np.linalg.qr((axes * np.sqrt(variances)).T, mode="r")
+    upper = np.linalg.qr((axes * np.sqrt(variances)).T).R
     shares = _PEAK_SHARE * _PEAK_WIDTH_SHARES
     return Proposal(
         proposal.seams,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from typing import Any, get_type_hints
 
@@ -177,7 +178,7 @@ def from_state(state: State) -> Run:
     return read(Run, "")
 
 
-_fields = functools.cache(get_type_hints)
+_fields: Callable[[type], dict[str, type]] = functools.cache(get_type_hints)
 
 
 @functools.cache

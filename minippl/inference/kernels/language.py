@@ -1,3 +1,0 @@
-"""The former name of `minippl.jit.dialect`."""
-
-from minippl.jit.dialect import *  # noqa: F403
