@@ -9,7 +9,7 @@ from scipy import special, stats
 from transport_cases import CASES, EFFECTS, ERRORS
 
 import minippl as mp
-from minippl.inference.transport.choice import Frame
+from minippl.inference.transport.choice import Choice, Frame
 from minippl.inference.transport.stage import restored
 from minippl.testing.driver import RunningChain
 
@@ -162,14 +162,23 @@ def test_a_state_from_another_layout_warms_up_again_where_it_was():
     assert restored(run.warm_up().state)[0].signature == run.chain.target.transport().signature()
 
 
-def test_a_badly_fitted_map_is_slow_but_right():
+def test_a_badly_fitted_map_is_slow_but_right(monkeypatch):
     model = COUNTS()
     reference = model.fit(draws=10_000, **QUIET)["tau"]
     target = model.target()
     transport, fit = target.transport(), target.transport().fit
+    monkeypatch.setattr(Choice, "repays", lambda *_: True)
     transport.fit = lambda points, rng: fit(points + 1.0, rng)
-    slow = model.fit(draws=20_000, seed=2, progress=False)
+    slow = model.fit(draws=40_000, seed=2, progress=False)
+    assert slow.stats["transported"].all()
     assert_mean(slow["tau"], reference.mean(), 0.003)
+
+
+def test_a_map_that_makes_matters_worse_is_dropped():
+    target = COUNTS().target()
+    transport, fit = target.transport(), target.transport().fit
+    transport.fit = lambda points, rng: fit(points + 3.0, rng)
+    assert not RunningChain("nuts", target, np.zeros(17)).warm_up().advance(1)["transported"]
 
 
 @mp.model

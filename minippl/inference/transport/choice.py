@@ -28,12 +28,18 @@ _FEWEST_WITHOUT_HIERARCHY = 33
 _IDEAL_STEPS, _IDEAL_DRAWS = 12.0, 1.5
 #: A hierarchy's own coordinates must be this many times cheaper to be kept, again for the neck.
 _HANDICAP = 1.5
+#: A map that is in use already is kept until it seems this many times worse.
+_TRUST = 3.0
 #: What could be won from an effort below this does not repay another trial.
 _GOOD_EFFORT = 120.0
 #: A short run overstates an effective sample size, badly so from about this size down.
 _DOUBTFUL_ESS = 6.0
 #: The most coordinates, inside the block and outside it, whose mixing a trial watches.
 _MOST_WATCHED = 24
+
+
+#: Points, and the gradient at each.
+Sample = tuple[np.ndarray, np.ndarray]
 
 
 class Frame(IntEnum):
@@ -78,7 +84,7 @@ class Choice:
 
     def _order(self) -> list[Frame]:
         if self._is_hierarchical and self.step_work(Frame.JOINT) <= _CHEAP:
-            return [Frame.JOINT, Frame.OWN]
+            return [Frame.JOINT]
         if self._is_hierarchical and not self.adopts_untried():
             has_rougher = self.transport(Frame.JOINT).rougher() is not None
             return [Frame.OWN, *[Frame.ROUGH] * has_rougher, Frame.JOINT]
@@ -109,6 +115,21 @@ class Choice:
         sizes = np.where(np.ptp(points, axis=0) > 0, ess_bulk(points[None]), 1.0)
         size = float(np.clip(np.nan_to_num(sizes).min(), 1, len(points)))
         return gradients * self._weight(frame) * (size + _DOUBTFUL_ESS) / size**2
+
+    def repays(self, mapped: Sample, own: Sample) -> bool:
+        """Whether the joint map is worth its work, given the same points in both coordinates.
+
+        The variances of a coordinate and of its gradient multiply to 1 for an independent normal.
+        Their product is what the Fisher divergence sums, and roughly the steps that it takes to
+        cross the coordinate's range: for all of them together, or for the slowest scale.
+        """
+        others = self.transport(Frame.JOINT).others
+        products = [
+            np.maximum(x.var(axis=0) * slopes.var(axis=0), 1) for x, slopes in (mapped, own)
+        ]
+        overall = products[1].mean() / products[0].mean()
+        slowest = products[1][others].max(initial=1) / products[0][others].max(initial=1)
+        return not _TRUST * max(overall, slowest) < self.step_work(Frame.JOINT)
 
     def _weight(self, frame: int) -> float:
         return _HANDICAP if frame == Frame.OWN and self._is_hierarchical else self.step_work(frame)

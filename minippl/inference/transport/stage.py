@@ -14,12 +14,11 @@ _OWN, _RIVAL = "transport.", "rival."
 
 class Purpose(IntEnum):
     #: To collect points from which the map is fitted again.
-    FIRST_FIT = 0
-    SECOND_FIT = 1
+    FIT = 0
     #: To measure what an effective draw costs in these coordinates.
-    TRIAL = 2
+    TRIAL = 1
     #: To give the draws.
-    FINAL = 3
+    FINAL = 2
 
 
 @dataclass
@@ -41,8 +40,9 @@ class Stage:
     #: The iterations of the chain before this stage began, and since.
     earlier: int
     iterations: int = 0
-    #: The gradients of the whole stage, those since it was last looked at, and those of `points`.
-    gradients: int = 0
+    #: How often the map has been fitted to a stage's points.
+    refits: int = 0
+    #: The gradients since a trial was last looked at, and those that its `points` took.
     recent_gradients: int = 0
     trial_gradients: int = 0
     #: Calls that were made to begin the stage, and that no iteration has reported yet.

@@ -28,11 +28,12 @@ _FEWEST_FOR_TRIALS, _UNTRIED_FIT_SHARE, _FEWEST_TO_FIT = 500, 0.15, 10
 _UNHURRIED = 1000
 #: A trial is looked at this often, and its trajectories are judged from this iteration on.
 _LOOK_EVERY, _EARLIEST_LOOK = 25, 75
-#: The model's coordinates are given up once their trial has taken this many times a rival's work.
-_PATIENCE = 1.5
+#: The map is fitted again, up to this often, while a refit moves the points by more than this in
+#: mean square. That happens when the chain was still on its way to the posterior.
+_MOST_REFITS, _SETTLED_SHIFT = 6, 1.0
 _FUNCTION = "transported"
 #: The most calls that the beginning of a stage adds to an iteration.
-CALLS_TO_BEGIN = centre.MOST_CALLS + 3
+CALLS_TO_BEGIN = max(centre.MOST_CALLS, 2 * _FIT_POINTS) + 3
 
 # A state may have been copied since its density was bound, or another stage may have begun.
 _parameters_of: weakref.WeakKeyDictionary[BoundFunction, np.ndarray] = weakref.WeakKeyDictionary()
@@ -99,7 +100,6 @@ class Warmup:
     def _record(self, stage: Stage, block: Block) -> None:
         x, gradients = block["x"], int(block["n_evals"].sum())
         stage.x, stage.iterations = x[-1].copy(), stage.iterations + len(x)
-        stage.gradients += gradients
         stage.recent_gradients += gradients
         if stage.purpose == Purpose.TRIAL:
             drawn = ~block["tune"]
@@ -119,11 +119,29 @@ class Warmup:
             return (self._after_trial if is_over else self._during_trial)(stage, rival, done)
         if stage.purpose == Purpose.FINAL or stage.iterations < stage.warmup:
             return stage, rival
-        purpose = Purpose(stage.purpose + 1)
-        if purpose == Purpose.TRIAL and not self._has_trials:
-            purpose = Purpose.FINAL
-        parameters = self._choice.transport(stage.frame).fit(stage.points, self._chain.rng)
-        return self._begin(purpose, stage.frame, parameters, stage.x, done), rival
+        return self._after_fit(stage, rival, done), rival
+
+    def _after_fit(self, stage: Stage, rival: Stage | None, done: int) -> Stage:
+        transport, points = self._choice.transport(stage.frame), stage.points
+        parameters = transport.fit(points, self._chain.rng)
+        before, after = (transport.inverse(own, points) for own in (stage.parameters, parameters))
+        has_moved = np.mean(np.square(after - before)) > _SETTLED_SHIFT
+        may_repeat = self._is_unhurried and stage.refits < _MOST_REFITS
+        if not stage.refits or (has_moved and may_repeat):
+            following = self._begin(Purpose.FIT, stage.frame, parameters, stage.x, done)
+            return dataclasses.replace(following, refits=stage.refits + 1)
+        if rival is not None:
+            return self._begin(Purpose.TRIAL, stage.frame, parameters, stage.x, done)
+        following = self._begin(Purpose.FINAL, stage.frame, parameters, stage.x, done)
+        if self._choice.first() == Frame.JOINT and following.frame == Frame.JOINT:
+            # The map was adopted on trust. The same points can now be scored in both coordinates.
+            mapped = self._density(following).batch(after)[:, 1:]
+            own = self._chain.function(self._engine.needs).batch(points)[:, 1:]
+            if not self._choice.repays((after, mapped), (points, own)):
+                following = self._begin(Purpose.FINAL, Frame.OWN, np.empty(0), stage.x, done)
+                following.unreported += 1
+            following.unreported += 2 * len(points)
+        return following
 
     def _during_trial(self, stage: Stage, rival: Stage | None, done: int) -> Pair:
         """Give up coordinates as soon as they cannot win."""
@@ -133,12 +151,10 @@ class Warmup:
         steps, stage.recent_gradients = stage.recent_gradients / _LOOK_EVERY, 0
         least = choice.least_effort(stage.frame, steps) * (stage.iterations >= _EARLIEST_LOOK)
         if rival is None:
-            if stage.frame == Frame.OWN and choice.could_beat(Frame.JOINT, least):
+            if choice.could_beat(Frame.JOINT, least):
                 return self._enter(Frame.JOINT, stage.x, done, None), None
             return stage, None
-        allowance = _PATIENCE * rival.gradients * choice.step_work(rival.frame)
-        is_slow = stage.frame == Frame.OWN and stage.gradients > allowance
-        if is_slow or least > self._effort(rival):
+        if least > self._effort(rival):
             return self._move_on(stage.frame, rival, done)
         return stage, rival
 
@@ -166,7 +182,7 @@ class Warmup:
         transport, density = self._choice.transport(frame), self._chain.function(self._engine.needs)
         x, parameters, calls = centre.centred(transport, density, x, self._chain.rng)
         if transport.learns() and self._fit_length >= _FEWEST_TO_FIT:
-            purpose = Purpose.FIRST_FIT
+            purpose = Purpose.FIT
         else:
             purpose = Purpose.FINAL if rival is None else Purpose.TRIAL
         stage = self._begin(purpose, frame, parameters, x, done)

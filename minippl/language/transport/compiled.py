@@ -95,7 +95,7 @@ class CompiledMap:
         if self._programs:
             return
         inputs, probe, restated = self._density.inputs, self._probe, self._restated
-        signatures = {
+        signatures: dict[str, tuple[list[Node], list[Node], Node | None]] = {
             "factors": (self._given, [self._factors], None),
             "pull_back": ([*self._given, self._seed], self._cotangents, None),
         }
