@@ -26,6 +26,16 @@ def host() -> Host:
     return Host(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
+def vector_registers() -> tuple[int, int]:
+    """How many vector registers there are, and how many doubles each holds."""
+    triple, _, features = host()
+    if "+avx512f" in features.split(","):
+        return 32, 8
+    if "+avx" in features.split(","):
+        return 16, 4
+    return 16 if triple.startswith("x86") else 32, 2
+
+
 @functools.cache
 def host_target() -> llvm.Target:
     """LLVM's back end for this machine, ready to emit code."""

@@ -6,7 +6,7 @@ from oracles import check_backends
 from scipy.special import expit, gammaln, log_expit
 
 import minippl as mp
-from minippl.backends.native import block
+from minippl.backends.native import block, chunks, crew
 
 LENGTHS = [1, 2, 3, 4, 5, 8, 9, 13, 16, 17, 37]
 UNARY = [
@@ -81,7 +81,7 @@ def rearranged(rng, x, y):
     return choices[rng.integers(len(choices))]()
 
 
-def random_program(seed):
+def random_program(seed, lengths=LENGTHS):
     def program(*inputs):
         rng, pool = np.random.default_rng(seed), list(inputs)
         for _ in range(14):
@@ -98,7 +98,7 @@ def random_program(seed):
         return pool[-1] + sum(np.mean(x) for x in pool[-5:-1])
 
     rng = np.random.default_rng(seed + 10_000)
-    return program, [rng.normal(size=rng.choice(LENGTHS, ndim)) for ndim in (0, 1, 2)]
+    return program, [rng.normal(size=rng.choice(lengths, ndim)) for ndim in (0, 1, 2)]
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -112,6 +112,15 @@ def test_on_the_tape(seed, monkeypatch):
     monkeypatch.setattr(block, "_MOST_NODES_COMPILED", 10)
     program, inputs = random_program(seed)
     check_backends(program, *inputs, differences=False)
+
+
+@pytest.mark.parametrize("seed", range(80, 110))
+def test_in_chunks(seed, monkeypatch):
+    monkeypatch.setattr(crew, "CHUNK_WORK", 1)
+    monkeypatch.setattr(chunks, "_ELEMENTS_PER_SLAB_ELEMENT", 0)
+    program, inputs = random_program(seed, [2, 3, 9, 37, 45, 70])
+    with crew.helpers(seed % 2):
+        check_backends(program, *inputs, differences=False)
 
 
 def test_the_check_catches_a_slightly_wrong_derivative(monkeypatch):

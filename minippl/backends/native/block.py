@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from minippl.backends.native import matrices
+from minippl.backends.native import matrices, products
+from minippl.backends.native.chunks import ChunkedNest
 from minippl.backends.native.ir import Function
-from minippl.backends.native.memory import WORK, Memory, Ref
-from minippl.backends.native.nest import Nest, accumulator
+from minippl.backends.native.memory import CALLBACK_PLACE, WORK, Memory, Ref
+from minippl.backends.native.nest import accumulator
 from minippl.backends.native.recipes import lacking
 from minippl.backends.native.schedule import Fusion, WorkOrder
 from minippl.backends.native.tape import Tape
@@ -81,7 +82,7 @@ class Block:
                 raise lacking(node.op)
         for step in WorkOrder(order, outputs, given, self.small):
             if isinstance(step, Fusion):
-                Nest(step, self.values).write()
+                ChunkedNest(step, self.values).write()
             elif isinstance(step.op, ew.Elementwise):
                 self._elementwise(step, step.op)
             else:
@@ -237,7 +238,7 @@ class Block:
         arguments = [values.copy_of(arg).offset for arg in node.args]
         values.refs.update({x: values.new_buffer(x.shape) for x in self.items[node]})
         results = {x: values.refs[x].offset for x in self.items[node]}
-        callback = code.let(f"load ptr, ptr {WORK}")
+        callback = code.let(f"load ptr, ptr {code.element(WORK, CALLBACK_PLACE)}")
         status = code.let(f"call i32 {callback}(i32 {len(self.unit.calls)}, ptr %x)")
         self.unit.calls.append(CallSite(node, arguments, results))
         with code.only_if(code.let(f"icmp ne i32 {status}, 0")):
@@ -292,7 +293,7 @@ _WRITERS: dict[Op, Callable[[Block, Node], None]] = {
     LOOP: Block._loop,
     ode.ODE: Block._ode,
     call: Block._call,
-    linalg.matmul: _on_values(matrices.matmul),
+    linalg.matmul: _on_values(products.matmul),
     linalg.cholesky: _on_values(matrices.cholesky),
     linalg.solve_lower: _on_values(matrices.solve_lower),
     linalg.solve: _by_key(matrices.solve),

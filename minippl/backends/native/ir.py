@@ -47,6 +47,7 @@ class Function:
         self._lines: list[str] = []
         self._sections: list[list[str]] = [self._lines]
         self._count = 0
+        self._entry = self.mark()
 
     def finish(self) -> None:
         body = "\n".join(line for section in self._sections for line in section)
@@ -75,6 +76,11 @@ class Function:
         self._lines, after = mark, self._lines
         yield
         self._lines = after
+
+    def local(self) -> str:
+        """The address of eight bytes on the stack."""
+        with self.at(self._entry):
+            return self.let("alloca i64")
 
     def begin(self, label: str) -> None:
         self.do(f"{label}:")
@@ -262,8 +268,13 @@ class Lanes:
     def load(self, pointer: str) -> str:
         return self.code.let(f"load {self.real}, ptr {pointer}, align 8")
 
-    def store(self, value: Operand, pointer: str) -> None:
-        self.code.do(f"store {self.real} {self.number(value)}, ptr {pointer}, align 8")
+    def store(self, value: Operand, pointer: str, mask: str | None = None) -> None:
+        """With a `mask`, the memory of the other lanes is not touched."""
+        if mask is None:
+            self.code.do(f"store {self.real} {self.number(value)}, ptr {pointer}, align 8")
+            return
+        name, stored = f"llvm.masked.store.{self._suffix}.p0", (self.real, self.number(value))
+        self.code.call("void", name, stored, ("ptr", pointer), ("i32", 8), (self.truth_type, mask))
 
     def lane(self, vector: str, k: int, kind: str = "double") -> str:
         if self.width == 1:

@@ -1,4 +1,4 @@
-"""Matrix operations: loops of our own for small matrices, SciPy's BLAS and LAPACK for the rest.
+"""Factorisations: loops of our own for small matrices, SciPy's BLAS and LAPACK for the rest.
 
 Those libraries read our C-ordered matrices as their transposes.
 """
@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from minippl.backends.native.ir import NAN, Function, Index, Lanes, Scope, literal
-from minippl.backends.native.memory import WORK, Ref
+from minippl.backends.native.memory import Ref
 from minippl.backends.native.values import Values
 from minippl.graph.node import Node
 
@@ -17,16 +17,16 @@ from minippl.graph.node import Node
 _LARGEST_OWN = 32
 
 
-def _fortran(values: Values, name: str, *args: str | int | float | Ref) -> None:
+def fortran(code: Function, name: str, *args: str | int | float | Ref) -> None:
     """Call a routine whose arguments are all pointers, so that even letters go in memory."""
-    code, pointers = values.code, []
+    pointers = []
     for arg in args:
         if isinstance(arg, Ref):
             pointers.append(arg.address(code))
             continue
-        pointers.append(code.element(WORK, values.memory.slot()))
+        pointers.append(code.local())
         if isinstance(arg, float):
-            values.scalar.store(arg, pointers[-1])
+            Lanes(code, 1).store(arg, pointers[-1])
         else:
             stored = f"i8 {ord(arg)}" if isinstance(arg, str) else f"i32 {arg}"
             code.do(f"store {stored}, ptr {pointers[-1]}")
@@ -34,12 +34,12 @@ def _fortran(values: Values, name: str, *args: str | int | float | Ref) -> None:
     code.call("void", name, *[("ptr", pointer) for pointer in pointers])
 
 
-def _entry(code: Function, matrix: Ref, i: Index, j: Index) -> str:
+def entry(code: Function, matrix: Ref, i: Index, j: Index) -> str:
     return code.element(matrix.pointer, code.offset((matrix.offset, 1), *zip((i, j), matrix.steps)))
 
 
 @contextmanager
-def _span(
+def span(
     code: Function, start: Index, stop: Index, carried: Sequence[tuple[str, str]] = ()
 ) -> Iterator[Scope]:
     """A loop that may run no times."""
@@ -61,30 +61,17 @@ def _failed(values: Values, info: Ref) -> str:
     return code.let(f"icmp ne i32 {code.let(f'load i32, ptr {info.address(code)}')}, 0")
 
 
-def matmul(values: Values, node: Node) -> Ref:
-    (n, k), m, operands = node.args[0].shape, node.shape[1], []
-    for x in reversed(node.args):
-        if values.ref(x).steps == (1, x.shape[0]):
-            operands.append(("T", values.ref(x), x.shape[0]))
-        else:
-            operands.append(("N", values.contiguous(x), x.shape[1]))
-    (turn_b, *b), (turn_a, *a) = operands
-    result = values.new_buffer(node.shape)
-    _fortran(values, "blas.dgemm", turn_b, turn_a, m, n, k, 1.0, *b, *a, 0.0, result, m)  # type: ignore[arg-type]
-    return result
-
-
 def cholesky(values: Values, node: Node) -> Ref:
     code, s, n = values.code, values.scalar, node.shape[0]
     lower = values.copy_of(node.args[0])
     if n > _LARGEST_OWN:
         info = values.new_buffer(())
-        _fortran(values, "lapack.dpotrf", "U", n, lower, n, info)
+        fortran(values.code, "lapack.dpotrf", "U", n, lower, n, info)
         failed = _failed(values, info)
     else:
         failed = _factorise(values, lower, n)
-    with code.loop(0, n) as row, _span(code, code.offset((row.index, 1), (1, 1)), n) as column:
-        s.store(0.0, _entry(code, lower, row.index, column.index))
+    with code.loop(0, n) as row, span(code, code.offset((row.index, 1), (1, 1)), n) as column:
+        s.store(0.0, entry(code, lower, row.index, column.index))
     _spoil_if(values, failed, lower, node.size)
     return lower
 
@@ -94,19 +81,19 @@ def _factorise(values: Values, lower: Ref, n: int) -> str:
     code, s = values.code, values.scalar
 
     def remainder(i: Index, j: Index) -> str:
-        with _span(code, 0, j, [("double", s.load(_entry(code, lower, i, j)))]) as k:
-            left, right = (s.load(_entry(code, lower, row, k.index)) for row in (i, j))
+        with span(code, 0, j, [("double", s.load(entry(code, lower, i, j)))]) as k:
+            left, right = (s.load(entry(code, lower, row, k.index)) for row in (i, j))
             k.values = [s.fma(s.negative(left), right, k.values[0])]
         return k.values[0]
 
     with code.loop(0, n) as column:
         j = column.index
         pivot = s.intrinsic("sqrt", remainder(j, j))
-        s.store(pivot, _entry(code, lower, j, j))
+        s.store(pivot, entry(code, lower, j, j))
         inverse = s.divide(1.0, pivot)
-        with _span(code, code.offset((j, 1), (1, 1)), n) as row:
-            entry = s.multiply(remainder(row.index, j), inverse)
-            s.store(entry, _entry(code, lower, row.index, j))
+        with span(code, code.offset((j, 1), (1, 1)), n) as row:
+            below = s.multiply(remainder(row.index, j), inverse)
+            s.store(below, entry(code, lower, row.index, j))
     # A pivot that is not positive makes all later ones NaN.
     return s.compare("ule", pivot, 0.0)
 
@@ -116,7 +103,7 @@ def solve_lower(values: Values, node: Node) -> Ref:
     if n > _LARGEST_OWN:
         lower, result = values.contiguous(node.args[0]), values.copy_of(node.args[1])
         turn = "T" if transposed else "N"
-        _fortran(values, "blas.dtrsm", "R", "U", turn, "N", m, n, 1.0, lower, n, result, m)
+        fortran(values.code, "blas.dtrsm", "R", "U", turn, "N", m, n, 1.0, lower, n, result, m)
         return result
 
     # Whole vectors of columns at a time, in rows that are padded so that no store overlaps.
@@ -126,16 +113,16 @@ def solve_lower(values: Values, node: Node) -> Ref:
     result = values.new_buffer((n, width))
     with code.loop(*((n - 1, -1, -1) if transposed else (0, n, 1))) as row:
         i = row.index
-        inverse = v.splat(s.divide(1.0, s.load(_entry(code, lower, i, i))))
+        inverse = v.splat(s.divide(1.0, s.load(entry(code, lower, i, i))))
         with code.loop(0, width, v.width) as column:
-            first = [(v.real, v.load(_entry(code, given, i, column.index)))]
+            first = [(v.real, v.load(entry(code, given, i, column.index)))]
             start, stop = (code.offset((i, 1), (1, 1)), n) if transposed else (0, i)
-            with _span(code, start, stop, first) as k:
+            with span(code, start, stop, first) as k:
                 pair = (k.index, i) if transposed else (i, k.index)
-                factor = v.splat(s.negative(s.load(_entry(code, lower, *pair))))
-                known = v.load(_entry(code, result, k.index, column.index))
+                factor = v.splat(s.negative(s.load(entry(code, lower, *pair))))
+                known = v.load(entry(code, result, k.index, column.index))
                 k.values = [v.fma(factor, known, k.values[0])]
-            v.store(v.multiply(k.values[0], inverse), _entry(code, result, i, column.index))
+            v.store(v.multiply(k.values[0], inverse), entry(code, result, i, column.index))
     return result
 
 
@@ -145,7 +132,7 @@ def eigh(values: Values, node: Node) -> dict[str, Ref | list[str]]:
     reals, integers = 1 + 6 * n + 2 * n**2, 3 + 5 * n
     work, indices, info = (values.new_buffer((size,)) for size in (reals, integers, 1))
     scratch = work, reals, indices, integers
-    _fortran(values, "lapack.dsyevd", "V", "U", n, vectors, n, eigenvalues, *scratch, info)
+    fortran(values.code, "lapack.dsyevd", "V", "U", n, vectors, n, eigenvalues, *scratch, info)
     failed = _failed(values, info)
     _spoil_if(values, failed, eigenvalues, n)
     _spoil_if(values, failed, vectors, n**2)
@@ -162,13 +149,13 @@ def solve(values: Values, node: Node) -> dict[str, Ref | list[str]]:
     )
     given = values.ref(b)
     values.copy_array(given._replace(steps=given.steps[::-1]), (m, n), columns.address(code))
-    _fortran(values, "lapack.dgetrf", n, n, factors, n, pivots, info)
+    fortran(values.code, "lapack.dgetrf", n, n, factors, n, pivots, info)
     singular = _failed(values, info)
-    _fortran(values, "lapack.dgetrs", "T", n, m, factors, n, pivots, columns, n, info)
+    fortran(values.code, "lapack.dgetrs", "T", n, m, factors, n, pivots, columns, n, info)
     _spoil_if(values, singular, columns, b.size)
 
     with code.loop(0, n, 1, [("double", literal(1.0)), ("double", literal(0.0))]) as loop:
-        diagonal = s.load(_entry(code, factors, loop.index, loop.index))
+        diagonal = s.load(entry(code, factors, loop.index, loop.index))
         pivot = code.let(f"load i32, ptr {code.element(pivots.address(code), loop.index, 'i32')}")
         own = code.let(f"trunc i64 {code.offset((loop.index, 1), (1, 1))} to i32")
         signed = s.select(code.let(f"icmp eq i32 {pivot}, {own}"), diagonal, s.negative(diagonal))

@@ -13,6 +13,8 @@ from minippl.backends.native.ir import Function
 #: vector of a loop may run over the end.
 WIDEST = 8
 DATA, WORK = "%data", "%work"
+#: The first line of a workspace holds two addresses: of the Python callback, and of `crew.BOARD`.
+CALLBACK_PLACE, BOARD_PLACE = 0, 1
 
 
 class Ref(NamedTuple):
@@ -41,7 +43,6 @@ class Memory:
     """Hands out places in the two buffers. Numbers never enter the code, so it can be reused."""
 
     def __init__(self) -> None:
-        # The first line of the workspace is its header: the address of the Python callback.
         self.work_size = WIDEST
         #: What some places in a new workspace must hold.
         self.presets: dict[int, float] = {}

@@ -48,7 +48,7 @@ class Nest:
 
     def __init__(self, fusion: Fusion, values: Values):
         self.fusion, self.values, self.code = fusion, values, values.code
-        self.shape = fusion.domain.shape
+        self.shape, self.scalar = fusion.domain.shape, values.scalar
         self.inside = set(fusion.nodes)
         self.mask: str | None = None
         self.scalars: dict[Node, str] = {}
@@ -56,6 +56,11 @@ class Nest:
         self.tables: dict[Node, Ref] = {}
         self.places: dict[Node | Sink, Access] = {}
         self.writes: dict[Node | Sink, Access] = {}
+        #: Where each sum is kept, unless it is one number that goes straight to its users.
+        self.sums: dict[Node, Ref] = {}
+        #: The start and the stop along each axis of which only a part is to be done.
+        self.spans: dict[int, tuple[Index, Index]] = {}
+        self.may_overrun = True
 
     def write(self) -> None:
         self._find_accesses()
@@ -65,6 +70,9 @@ class Nest:
         for access in accesses:
             if access.array is not None:
                 self._lay_out(access)
+        self._run()
+
+    def _run(self) -> None:
         self.splats = {node: self.v.splat(value) for node, value in self.scalars.items()}
         # Sums into one number stay in registers throughout.
         self.whole = [
@@ -122,6 +130,8 @@ class Nest:
             node, source = sink.node, sink.operands[0]
             self._read(source, source.shape)
             ref = accumulator(values, node)
+            if ref.pointer:
+                self.sums[node] = ref
             if node.op is not SCATTER:
                 offset, steps = 0, contiguous_steps(kept_shape(source.shape, node.attrs))
             elif node.attrs[sink.part] is not None:
@@ -199,7 +209,8 @@ class Nest:
     def _loops(self, outer: list[int], totals: list[str]) -> list[str]:
         v, code = self.v, self.code
         if outer:
-            with code.loop(0, self.shape[outer[0]], 1, [(v.real, x) for x in totals]) as loop:
+            span = self.spans.get(outer[0], (0, self.shape[outer[0]]))
+            with code.loop(*span, 1, [(v.real, x) for x in totals]) as loop:
                 self.indices[outer[0]] = loop.index
                 loop.values = self._loops(outer[1:], loop.values)
             self.indices[outer[0]] = 0
@@ -210,7 +221,8 @@ class Nest:
         if n <= v.width:
             totals = self._body(totals)
         else:
-            with code.loop(0, n, v.width, [(v.real, x) for x in totals]) as loop:
+            span = self.spans.get(self.axis, (0, n))
+            with code.loop(*span, v.width, [(v.real, x) for x in totals]) as loop:
                 self.indices[self.axis] = loop.index
                 loop.values = self._body(loop.values)
             self.indices[self.axis], totals = 0, loop.values
@@ -242,7 +254,7 @@ class Nest:
         return found
 
     def _load(self, access: Access) -> str:
-        scalar, step = self.values.scalar, access.steps[self.axis]
+        scalar, step = self.scalar, access.steps[self.axis]
         if not step:
             with self.code.at(self.row_start):
                 return self.v.splat(scalar.load(self._row(access)))
@@ -275,19 +287,26 @@ class Nest:
 
     def _masked(self, value: str, neutral: float) -> str:
         """`value`, with `neutral` in the lanes that are beyond the end."""
+        mask = self._lanes_within()
+        return self.v.select(mask, value, neutral) if mask else value
+
+    def _lanes_within(self) -> str | None:
         v, n, first = self.v, self.shape[self.axis], self.indices[self.axis]
         if not n % v.width:
-            return value
+            return None
         if self.mask is None and isinstance(first, int):
             self.mask = f"<{', '.join(f'i1 {int(k < n)}' for k in range(v.width))}>"
         elif self.mask is None:
             left = v.splat(self.code.let(f"sub i64 {n}, {first}"), "i64")
             counted = ", ".join(f"i64 {k}" for k in range(v.width))
             self.mask = self.code.let(f"icmp sgt {v.integer} {left}, <{counted}>")
-        return v.select(self.mask, value, neutral)
+        return self.mask
+
+    def _store_vector(self, value: str, address: str) -> None:
+        self.v.store(value, address, None if self.may_overrun else self._lanes_within())
 
     def _body(self, totals: list[str]) -> list[str]:
-        v, scalar = self.v, self.values.scalar
+        v, scalar = self.v, self.scalar
         self.computed: dict[Node | tuple[Node, Shape], str] = {}
         self.mask = None
         for node in self.fusion.nodes:
@@ -315,11 +334,11 @@ class Nest:
 
     def _store(self, value: str, access: Access) -> None:
         if access.steps[self.axis] == 1:
-            self.v.store(value, self._address(access))
+            self._store_vector(value, self._address(access))
             return
         # Backwards, so that the true last element overwrites the lanes that repeat its address.
         for k, address in reversed(list(enumerate(self._lane_addresses(access)))):
-            self.values.scalar.store(self.v.lane(value, k), address)
+            self.scalar.store(self.v.lane(value, k), address)
 
     def _fold_in(self, sink: Sink, so_far: str) -> str:
         source, (combine, neutral) = sink.operands[0], _combination(sink)
@@ -351,14 +370,14 @@ class Nest:
         ]
 
     def _add_to_memory(self, sink: Sink) -> None:
-        v, scalar, (combine, neutral) = self.v, self.values.scalar, _combination(sink)
+        v, scalar, (combine, neutral) = self.v, self.scalar, _combination(sink)
         value = self._masked(self._operand(sink.operands[0], sink.operands[0].shape), neutral)
         if sink not in self.writes:
-            table = self.values.refs[sink.node]
+            table = self.sums[sink.node]
             addresses = self._elements(sink, sink.operands[1], table, sink.node.size)
         elif self.writes[sink].steps[self.axis] == 1:
             address = self._address(self.writes[sink])
-            v.store(getattr(v, combine)(v.load(address), value), address)
+            self._store_vector(getattr(v, combine)(v.load(address), value), address)
             return
         else:
             addresses = self._lane_addresses(self.writes[sink])
@@ -366,14 +385,14 @@ class Nest:
             scalar.store(getattr(scalar, combine)(scalar.load(address), v.lane(value, k)), address)
 
     def _deliver(self, sinks: Sequence[Sink], totals: list[str]) -> None:
-        v, scalar, remaining = self.v, self.values.scalar, iter(totals)
+        v, scalar, remaining = self.v, self.scalar, iter(totals)
         for sink in sinks:
             vector, combine = next(remaining), _combination(sink)[0]
             if sink.node.op is total_log1p:
                 logs = lower(v, ew.log1p, [vector])
                 vector = v.fma(next(remaining), math.log(2), logs)
             value = v.fold(vector, combine)
-            if sink.node.size == 1 and sink.node.op is not SCATTER:
+            if sink.node not in self.sums:
                 self.values.cells[sink.node] = [value]
             else:
                 address = self._row(self.writes[sink])

@@ -10,9 +10,17 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from minippl.backends.native.block import Block, Given, Unit
+from minippl.backends.native.crew import BOARD
 from minippl.backends.native.ir import Function, Module
 from minippl.backends.native.jit import MachineCode, compile_module
-from minippl.backends.native.memory import WIDEST, WORK, Ref, aligned_zeros
+from minippl.backends.native.memory import (
+    BOARD_PLACE,
+    CALLBACK_PLACE,
+    WIDEST,
+    WORK,
+    Ref,
+    aligned_zeros,
+)
 from minippl.graph.calls import CallContext
 from minippl.graph.external import call_through_gate
 from minippl.graph.gradient import gradient
@@ -93,6 +101,7 @@ class NativeProgram:
     def new_workspace(self) -> np.ndarray:
         workspace = aligned_zeros(self._work_size)
         workspace[list(self._presets)] = list(self._presets.values())
+        workspace.view(np.uintp)[BOARD_PLACE] = BOARD.ctypes.data
         return workspace
 
     def bind(self, context: CallContext | None = None) -> BoundFunction:
@@ -149,7 +158,8 @@ class NativeFunction(BoundFunction):
                 for node, arguments, results in program.calls
             ]
             self._callback = _CALLBACK(self._call_python)
-            self._memory.view(np.uintp)[0] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+            address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+            self._memory.view(np.uintp)[CALLBACK_PLACE] = address
 
     @property
     def events(self) -> Counter[str]:

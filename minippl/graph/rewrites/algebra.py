@@ -8,31 +8,10 @@ import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg
-from minippl.graph.indexing import GATHER, VIEW, gather, reshape, slice_of, stack, view
+from minippl.graph.indexing import GATHER, VIEW, gather, view
 from minippl.graph.node import ONE, OPS, ZERO, Node, Op, constant
 from minippl.graph.reductions import total
-from minippl.graph.rewrites import links, sums
-
-_WIDEST_UNROLLED_PRODUCT = 32
-_SMALLEST_FOR_BLAS = 16
-
-
-def _matmul(node: Node) -> Node:
-    """A thin product becomes elementwise work, which can share a loop with its neighbours."""
-    a, b = node.args
-    (n, k), m = a.shape, b.shape[1]
-    if min(n, k, m) >= _SMALLEST_FOR_BLAS:
-        return node
-    matrix, vector = (a, b) if m == 1 else (b, a)
-    if min(n, m) == 1 and matrix.value is not None:
-        rows, vector = matrix.value if m == 1 else matrix.value.T, reshape(vector, (k,))
-        short, long = sorted(rows.shape)
-        if short <= _WIDEST_UNROLLED_PRODUCT and (long >= 4 * short or short <= 4):
-            if k == short:
-                terms = (constant(column) * slice_of(vector, j) for j, column in enumerate(rows.T))
-                return reshape(sum(terms, ZERO), node.shape)
-            return reshape(stack([total(constant(row) * vector) for row in rows]), node.shape)
-    return total(reshape(a, (n, k, 1)) * b, [1])
+from minippl.graph.rewrites import links, products, sums
 
 
 def _square(node: Node) -> Node:
@@ -141,8 +120,8 @@ SIMPLIFYING: dict[Op, Callable[[Node], Node]] = {
     total: sums.simplify,
 }
 LOWERING: dict[Op, Callable[[Node], Node]] = {
-    linalg.matmul: _matmul,
-    total: sums.lower,
+    linalg.matmul: products.lower,
+    total: lambda node: products.from_sum(node) or sums.lower(node),
     ew.softplus: _softplus,
     ew.expit: _expit,
     ew.logaddexp: _logaddexp,

@@ -1,0 +1,209 @@
+"""Threads that help with large loops.
+
+A large loop is always cut into the same chunks, whose results are always combined in the same
+order, so no value depends on how many threads there are. The loop's own thread posts it on a board
+and takes chunks from the front. Helpers, if there are any, take chunks from the back. Nobody waits
+for a helper that has not begun a chunk, so helpers may come, go and sleep at any time.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from minippl.backends.native.ir import Function, Lanes, Module
+from minippl.backends.native.jit import MachineCode, compile_module
+from minippl.backends.native.memory import BOARD_PLACE, DATA, WIDEST, WORK, Memory, aligned_zeros
+from minippl.jit.host import host
+
+#: The arithmetic of the smallest chunk, a few microseconds, and the most chunks of one loop.
+CHUNK_WORK, _MOST_CHUNKS = 250_000, 32
+_FEWEST_CHUNKS = 4
+
+# The board has a line of 64-bit words for each loop that is running. The low half of `_CHUNKS` is
+# the first chunk that nobody has taken, and the high half is one past the last.
+_TAKEN, _CHUNKS, _UNFINISHED, _TASK, _DATA, _WORK = range(6)
+_LINES, _WORDS = 64, 16
+_HALF = 32
+#: How often a helper looks at the board in vain before it sleeps: for about a millisecond.
+_PATIENCE = 20_000
+_SHORTEST_SLEEP, _LONGEST_SLEEP = 0.0005, 0.02
+
+BOARD = aligned_zeros(_LINES * _WORDS)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: BOARD.fill(0))
+
+
+def chunk_count(work: float, most: float = _MOST_CHUNKS) -> int:
+    """Into how many chunks to cut this much arithmetic: 1, or a power of two up to `most`."""
+    count = int(min(work / CHUNK_WORK, most, _MOST_CHUNKS))
+    return 1 << count.bit_length() - 1 if count >= _FEWEST_CHUNKS else 1
+
+
+class Task:
+    """The function that does one chunk of a loop. Write it in `code`, and then call `run`."""
+
+    chunk = "%chunk"
+
+    def __init__(self, caller: Function, memory: Memory):
+        self._caller, self._memory = caller, memory
+        name = f"{caller.name}.task.{caller.fresh()}"
+        arguments = f"ptr noalias {DATA}, ptr {WORK}, i64 {self.chunk}"
+        self.code = Function(caller.module, name, f"internal void @{name}({arguments}) nounwind")
+        self._start = self.code.mark()
+        self._captured = {DATA: DATA, WORK: WORK}
+
+    def capture(self, value: str, kind: str = "ptr") -> str:
+        """One of the caller's values, as the task can read it."""
+        if value.startswith("%") and value not in self._captured:
+            place = self._memory.slot()
+            self._caller.do(f"store {kind} {value}, ptr {self._caller.element(WORK, place)}")
+            with self.code.at(self._start):
+                address = self.code.element(WORK, place)
+                self._captured[value] = self.code.let(f"load {kind}, ptr {address}")
+        return self._captured.get(value, value)
+
+    def span(self, length: int, end: int) -> tuple[str, str]:
+        """The start and the stop of this chunk, if each but the last has this length."""
+        start = self.code.let(f"mul nsw i64 {self.chunk}, {length}")
+        stop = self.code.let(f"add nsw i64 {start}, {length}")
+        return start, self.code.call("i64", "llvm.smin.i64", ("i64", stop), ("i64", end))
+
+    def run(self, count: int) -> None:
+        """End the task's code, and have the caller see that this many chunks get done."""
+        self.code.do("ret void")
+        self.code.finish()
+        if "crew.share" not in self.code.module.definitions:
+            _write_share(self.code.module)
+        pointers = [("ptr", x) for x in (f"@{self.code.name}", DATA, WORK)]
+        self._caller.call("void", "crew.share", *pointers, ("i64", count))
+
+
+def add_slabs(code: Function, first: int, size: int, count: int) -> None:
+    """Add up the chunks' own sums, which lie side by side in the workspace, into the first."""
+    v = Lanes(code, WIDEST)
+    with code.loop(size, count * size, size) as other, code.loop(0, size, WIDEST) as loop:
+        here = code.element(WORK, code.offset((first, 1), (loop.index, 1)))
+        v.store(v.add(v.load(here), v.load(code.element(here, other.index))), here)
+
+
+def _word(code: Function, line: str, word: int) -> str:
+    return code.element(line, word, "i64")
+
+
+def _swapped(code: Function, address: str, old: str | int, new: str | int) -> str:
+    """Whether the word was still `old`, and so has become `new`."""
+    pair = code.let(f"cmpxchg ptr {address}, i64 {old}, i64 {new} acq_rel acquire")
+    return code.let(f"extractvalue {{i64, i1}} {pair}, 1")
+
+
+def _read(code: Function, address: str) -> str:
+    return code.let(f"load atomic i64, ptr {address} acquire, align 8")
+
+
+def _write(code: Function, address: str, value: str | int) -> None:
+    code.do(f"store atomic i64 {value}, ptr {address} release, align 8")
+
+
+def _pause(code: Function) -> None:
+    if host().triple.startswith("x86"):
+        code.call("void", "llvm.x86.sse2.pause")
+
+
+def _take_chunk(code: Function, line: str, from_front: bool) -> str:
+    """Try to do one chunk of the loop on this line. Returns whether any was left."""
+    chunks = _read(code, _word(code, line, _CHUNKS))
+    front = code.let(f"and i64 {chunks}, {2**_HALF - 1}")
+    back = code.let(f"lshr i64 {chunks}, {_HALF}")
+    any_left = code.let(f"icmp slt i64 {front}, {back}")
+    with code.only_if(any_left):
+        rest = code.let(f"add i64 {chunks}, {1 if from_front else -(2**_HALF)}")
+        with code.only_if(_swapped(code, _word(code, line, _CHUNKS), chunks, rest)):
+            # Only now is it certain that the line will go on describing the same loop.
+            task, data, work = (
+                code.let(f"load ptr, ptr {_word(code, line, k)}") for k in (_TASK, _DATA, _WORK)
+            )
+            chunk = front if from_front else code.let(f"sub i64 {back}, 1")
+            code.do(f"call void {task}(ptr {data}, ptr {work}, i64 {chunk})")
+            code.let(f"atomicrmw sub ptr {_word(code, line, _UNFINISHED)}, i64 1 acq_rel")
+    return any_left
+
+
+def _write_share(module: Module) -> None:
+    arguments = f"ptr %task, ptr {DATA}, ptr {WORK}, i64 %count"
+    code = Function(module, "crew.share", f"internal void @crew.share({arguments}) nounwind")
+    board = code.let(f"load ptr, ptr {code.element(WORK, BOARD_PLACE)}")
+    with code.loop(0, 0) as search:
+        number = code.let(f"urem i64 {search.index}, {_LINES}")
+        line = code.element(board, code.offset((number, _WORDS)), "i64")
+        search.again = code.let(f"xor i1 {_swapped(code, _word(code, line, _TAKEN), 0, 1)}, 1")
+    for word, pointer in (_TASK, "%task"), (_DATA, DATA), (_WORK, WORK):
+        code.do(f"store ptr {pointer}, ptr {_word(code, line, word)}")
+    _write(code, _word(code, line, _UNFINISHED), "%count")
+    _write(code, _word(code, line, _CHUNKS), code.let(f"shl i64 %count, {_HALF}"))
+    with code.loop(0, 0) as working:
+        working.again = _take_chunk(code, line, from_front=True)
+    with code.loop(0, 0) as waiting:
+        _pause(code)
+        unfinished = _read(code, _word(code, line, _UNFINISHED))
+        waiting.again = code.let(f"icmp ne i64 {unfinished}, 0")
+    _write(code, _word(code, line, _TAKEN), 0)
+    code.do("ret void")
+    code.finish()
+
+
+@functools.cache
+def _helper_code() -> MachineCode:
+    """``serve(board, lines, dismissed)`` helps until it is idle, and says if it found any work."""
+    module = Module()
+    code = Function(module, "serve", "i64 @serve(ptr %board, i64 %lines, ptr %dismissed) nounwind")
+    with code.loop(0, 0, 1, [("i64", "0")]) as looking:
+        with code.loop(0, "%lines", 1, [("i64", looking.values[0])]) as each:
+            line = code.element("%board", code.offset((each.index, _WORDS)), "i64")
+            found = _take_chunk(code, line, from_front=False)
+            now = code.offset((looking.index, 1), (1, 1))
+            each.values = [code.let(f"select i1 {found}, i64 {now}, i64 {each.values[0]}")]
+        (last_busy,) = looking.values = each.values
+        _pause(code)
+        idle = code.let(f"sub i64 {looking.index}, {last_busy}")
+        patient = code.let(f"icmp slt i64 {idle}, {_PATIENCE}")
+        wanted = code.let(f"icmp eq i64 {_read(code, '%dismissed')}, 0")
+        looking.again = code.let(f"and i1 {patient}, {wanted}")
+    code.do(f"ret i64 {last_busy}")
+    code.finish()
+    return compile_module(module)
+
+
+@contextmanager
+def helpers(count: int, loops: int = 1) -> Iterator[None]:
+    """Keep this many threads at hand, for this many others that may run large loops at once."""
+    if count <= 0:
+        yield
+        return
+    prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
+    serve = prototype(_helper_code().address("serve"))
+    dismissed, ended = ctypes.c_int64(0), threading.Event()
+    arguments = BOARD.ctypes.data, min(max(loops, 1), _LINES), ctypes.addressof(dismissed)
+
+    def help_out() -> None:
+        sleep = _SHORTEST_SLEEP
+        while not dismissed.value:
+            sleep = _SHORTEST_SLEEP if serve(*arguments) else min(2 * sleep, _LONGEST_SLEEP)
+            ended.wait(sleep)
+
+    threads = []
+    try:
+        for _ in range(min(count, loops * (_MOST_CHUNKS - 1))):
+            thread = threading.Thread(target=help_out, name="minippl-helper", daemon=True)
+            thread.start()
+            threads.append(thread)
+        yield
+    finally:
+        dismissed.value = 1
+        ended.set()
+        for thread in threads:
+            thread.join()
