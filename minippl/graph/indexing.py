@@ -202,6 +202,14 @@ def _through(x: Node, positions: np.ndarray) -> np.ndarray:
     return found
 
 
+def positions_in_source(node: Node, positions: np.ndarray) -> np.ndarray:
+    """Where some elements of a view, or of a gather at known positions, come from."""
+    if node.op is VIEW:
+        return _through(node, positions)
+    table, known = node.args
+    return whole_positions(known.value.flat[positions.ravel()], table.size).reshape(positions.shape)
+
+
 def _as_stride(positions: np.ndarray) -> Stride | None:
     first = int(positions.flat[0])
     steps = tuple(

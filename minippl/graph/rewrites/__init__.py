@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from minippl.graph.elementwise import Elementwise
-from minippl.graph.indexing import broadcast_to
+from minippl.graph.indexing import SCATTER, broadcast_to
 from minippl.graph.node import OPS, Node, Op, everything, placeholder, substitute, transform
-from minippl.graph.rewrites import algebra, rounding
+from minippl.graph.rewrites import algebra, picks, pieces, repeats, rounding
 
 __all__ = ["lowered", "simplified"]
 
@@ -16,7 +16,8 @@ def simplified(outputs: Sequence[Node]) -> list[Node]:
     """The pass before differentiation."""
     if any(node.op in rounding.RULES for node in everything(outputs)):
         outputs = transform(outputs, rounding.RULES)
-    return transform(outputs, algebra.SIMPLIFYING)
+    outputs = picks.only_what_is_picked(repeats.once_for_each_row(outputs))
+    return transform(outputs, {**algebra.SIMPLIFYING, SCATTER: pieces.GrowingLists()})
 
 
 def lowered(outputs: Sequence[Node]) -> list[Node]:

@@ -11,7 +11,7 @@ from minippl.graph import linalg
 from minippl.graph.indexing import GATHER, VIEW, gather, view
 from minippl.graph.node import ONE, OPS, ZERO, Node, Op, constant
 from minippl.graph.reductions import total
-from minippl.graph.rewrites import links, products, sums
+from minippl.graph.rewrites import constants, links, pieces, products, sums
 
 
 def _square(node: Node) -> Node:
@@ -82,8 +82,22 @@ def _view(node: Node) -> Node:
     """``table[index][:, k]`` as one look-up."""
     (x,) = node.args
     if x.op is not GATHER or x.args[1].value is None or node.size >= x.size:
-        return node
+        return pieces.taken_out(node) or node
     return gather(x.args[0], view(x.args[1], node.shape, node.attrs))
+
+
+def _gather(node: Node) -> Node:
+    """``table[first][second]`` as one look-up."""
+    x, positions = node.args
+    if x.op is not GATHER or x.args[1].value is None or positions.value is None:
+        return node
+    return gather(x.args[0], gather(x.args[1], positions))
+
+
+def _quotient(node: Node) -> Node:
+    if (folded := constants.arithmetic(node)) is not node:
+        return folded
+    return _on_the_table(links.logistic(node) or node)
 
 
 def _softplus(node: Node) -> Node:
@@ -109,7 +123,10 @@ def _unwrap(node: Node) -> Node:
 
 SIMPLIFYING: dict[Op, Callable[[Node], Node]] = {
     **dict.fromkeys((ew.exp, ew.sqrt, ew.expit, ew.softplus, ew.power), _on_the_table),
-    ew.divide: lambda node: _on_the_table(links.logistic(node) or node),
+    ew.divide: _quotient,
+    **dict.fromkeys((ew.add, ew.subtract, ew.multiply), constants.arithmetic),
+    linalg.matmul: constants.product,
+    GATHER: _gather,
     OPS["log_outcome"]: links.log_outcome,
     ew.NAMED: _unwrap,
     VIEW: _view,

@@ -1,0 +1,73 @@
+"""Data that are all zeros or all ones, as a switch that turns a term on or off is.
+
+A product with zero is never dropped, since it is NaN where the other factor is not finite. It
+shrinks to the one number that says so.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from minippl.graph import elementwise as ew
+from minippl.graph import linalg
+from minippl.graph.indexing import VIEW, broadcast_to, is_reshape, reshape, view
+from minippl.graph.node import ONE, ZERO, Node
+from minippl.graph.reductions import total
+
+
+def _as_number(x: Node) -> Node:
+    """One number in place of an array that is known to hold it throughout, or else the array."""
+    if x.op is VIEW and not any(x.attrs.steps):
+        return view(x.args[0], (), x.attrs._replace(steps=()))
+    if x.value is None or not x.shape:
+        return x
+    first = x.value.flat[0]
+    if first not in (0, 1) or first != x.value.flat[-1] or np.any(x.value != first):
+        return x
+    return ONE if first else ZERO
+
+
+def _vanishes(x: Node) -> bool:
+    """Whether each element is 0 or NaN."""
+    while is_reshape(x):
+        x = x.args[0]
+    return _as_number(x) is ZERO or (x.op is ew.multiply and ZERO in x.args)
+
+
+def _is_finite_data(x: Node) -> bool:
+    return x.value is not None and bool(np.isfinite(x.value).all())
+
+
+def _by_data(x: Node) -> Node | None:
+    """The latent operand, if `x` is the product of a matrix of finite data and a vector."""
+    while is_reshape(x):
+        x = x.args[0]
+    if x.op is linalg.matmul:
+        for data, vector, width in (*x.args, x.shape[1]), (*x.args[::-1], x.shape[0]):
+            if width == 1 and _is_finite_data(data):
+                return vector
+    return None
+
+
+def arithmetic(node: Node) -> Node:
+    """For an elementwise operation."""
+    if not node.shape:
+        return node
+    args = [_as_number(x) for x in node.args]
+    if node.op is ew.multiply and ZERO in args and (vector := _by_data(args[args[0] is ZERO])):
+        return broadcast_to(total(vector * ZERO), node.shape)
+    if tuple(args) == node.args:
+        return node
+    return broadcast_to(node.op.rebuild(node, args), node.shape)
+
+
+def product(node: Node) -> Node:
+    """For a matrix product, of which each element reads a whole row and a whole column."""
+    a, b = node.args
+    if not (_vanishes(a) or _vanishes(b)):
+        return node
+    if _is_finite_data(a):
+        return broadcast_to(total(b * ZERO, [0]), node.shape)
+    if _is_finite_data(b):
+        return broadcast_to(reshape(total(a * ZERO, [1]), (a.shape[0], 1)), node.shape)
+    return node

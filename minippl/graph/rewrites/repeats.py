@@ -1,0 +1,187 @@
+"""Work on rows that repeat, as those of ``table[index]`` do, is done once for each distinct row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from minippl.graph import elementwise as ew
+from minippl.graph.indexing import (
+    GATHER,
+    SCATTER,
+    VIEW,
+    Stride,
+    broadcast_to,
+    flatten_all,
+    is_reshape,
+    parts_of,
+    positions_in,
+    reshape,
+    select,
+    view,
+)
+from minippl.graph.node import ZERO, Node, constant, topological
+from minippl.graph.reductions import Reduction, largest, total
+from minippl.graph.rewrites.rows import FEWEST_ROWS, group
+
+# Spreading the result takes a look-up for each element, so most of the rows must be saved.
+_LEAST_SAVING = 3
+
+
+class Repeated(NamedTuple):
+    """The array ``np.take(core, kinds, axis)``, in which every row of `core` is used.
+
+    `axis` counts from the end, as broadcasting does.
+    """
+
+    core: Node
+    kinds: np.ndarray
+    axis: int
+
+    def rows(self, wanted: np.ndarray) -> Node:
+        return select(self.core, np.take(positions_in(self.core), wanted, self.axis))
+
+
+def once_for_each_row(outputs: Sequence[Node]) -> Sequence[Node]:
+    """`outputs`, with elementwise work and reductions moved in front of the look-ups of rows."""
+    order = topological(outputs)
+    if not any(map(_may_repeat_rows, order)):
+        return outputs
+    new: dict[Node, Node] = {}
+    forms: dict[Node, Repeated] = {}
+
+    def whole(node: Node) -> Node:
+        if node not in new:
+            form = forms[node]
+            single = form.core.shape[form.axis] == 1
+            new[node] = broadcast_to(form.core, node.shape) if single else form.rows(form.kinds)
+        return new[node]
+
+    for node in order:
+        found: Repeated | Node | None = None
+        if not forms.keys().isdisjoint(node.args):
+            found = _passed_on(node, [forms.get(x) or whole(x) for x in node.args])
+        if isinstance(found, Repeated):
+            forms[node] = found
+            continue
+        if found is None:
+            args = tuple(map(whole, node.args))
+            found = node if args == node.args else node.op.rebuild(node, args)
+        new[node] = found
+        if form := _looked_up(found) if _may_repeat_rows(found) else _mostly_zero(found):
+            forms[node] = form
+    return [whole(node) for node in outputs]
+
+
+def _may_repeat_rows(node: Node) -> bool:
+    if not node.op.picks or node.ndim < 2 or max(node.shape) < FEWEST_ROWS:
+        return False
+    if node.op is VIEW:
+        return any(n >= FEWEST_ROWS and not step for n, step in zip(node.shape, node.attrs.steps))
+    return node.args[1].value is not None and node.size > max(node.shape)
+
+
+def _looked_up(node: Node) -> Repeated | None:
+    table = node.args[0]
+    for axis in sorted(range(-node.ndim, 0), key=lambda axis: -node.shape[axis]):
+        length, shape = node.shape[axis], list(node.shape)
+        if length < FEWEST_ROWS:
+            break
+        if node.op is VIEW and not node.attrs.steps[axis]:
+            shape[axis] = 1
+            return Repeated(view(table, tuple(shape), node.attrs), np.zeros(length, np.intp), axis)
+        if node.op is GATHER:
+            rows = np.moveaxis(node.args[1].value, axis, 0)
+            firsts = rows[(slice(None), *[0] * (node.ndim - 1))].astype(np.intp)
+            found = group([firsts], length // _LEAST_SAVING)
+            if found and np.array_equal(rows, rows[found[0]][found[1]]):
+                positions = np.moveaxis(rows[found[0]], 0, axis).astype(np.intp)
+                return Repeated(select(table, positions), found[1], axis)
+    return None
+
+
+def _mostly_zero(node: Node) -> Repeated | None:
+    """A vector of zeros with a sum at one place."""
+    if node.op is not SCATTER or node.ndim != 1 or node.size < FEWEST_ROWS or len(node.args) > 1:
+        return None
+    ((values, place),) = parts_of(node)
+    if not isinstance(place, Stride) or any(place.steps):
+        return None
+    kinds = (np.arange(node.size) == place.offset).astype(np.intp)
+    return Repeated(flatten_all([ZERO, total(values)]), kinds, -1)
+
+
+def _passed_on(node: Node, args: Sequence[Repeated | Node]) -> Repeated | Node | None:
+    """`node` in terms of the distinct rows of its arguments, if it can be."""
+    if isinstance(node.op, ew.Elementwise):
+        return _elementwise(node, args)
+    form = args[0]
+    if not isinstance(form, Repeated):
+        return None
+    if node.op is total or node.op is largest:
+        assert isinstance(node.op, Reduction)
+        return _reduced(node.op, node.attrs, form)
+    if is_reshape(node):
+        return _reshaped(node, form)
+    if node.op is GATHER and (positions := GATHER.picked_positions(node)) is not None:
+        index = list(np.unravel_index(positions, node.args[0].shape))
+        index[form.axis] = form.kinds[index[form.axis]]
+        return select(form.core, np.asarray(np.ravel_multi_index(index, form.core.shape)))
+    return None
+
+
+def _elementwise(node: Node, args: Sequence[Repeated | Node]) -> Repeated | None:
+    forms = [x for x in args if isinstance(x, Repeated)]
+    axis, kinds = forms[0].axis, forms[0].kinds
+    plain = {x: _one_row(x, axis) for x in args if isinstance(x, Node)}
+    if any(form.axis != axis for form in forms) or None in plain.values():
+        return None
+    examples = None
+    if any(form.kinds is not kinds for form in forms):
+        if not (found := group([form.kinds for form in forms], len(kinds) // _LEAST_SAVING)):
+            return None
+        examples, kinds = found
+    cores = [
+        plain[x]
+        if isinstance(x, Node)
+        else x.core
+        if examples is None
+        else x.rows(x.kinds[examples])
+        for x in args
+    ]
+    assert isinstance(node.op, ew.Elementwise)
+    return Repeated(node.op(*cores), kinds, axis)
+
+
+def _one_row(node: Node, axis: int) -> Node | None:
+    """`node` with length 1 along an axis, if it is known to be the same all along it."""
+    if node.ndim < -axis or node.shape[axis] == 1:
+        return node
+    if node.value is None:
+        return None
+    first = np.take(node.value, [0], axis)
+    return constant(first) if np.all(node.value == first) else None
+
+
+def _reduced(op: Reduction, axes: Sequence[int], form: Repeated) -> Repeated | Node:
+    core, own = form.core, form.core.ndim + form.axis
+    if own not in axes:
+        return Repeated(op(core, axes), form.kinds, form.axis + sum(axis > own for axis in axes))
+    if op is largest:
+        return largest(core, axes)
+    counts = np.bincount(form.kinds).reshape(-1, *[1] * (-form.axis - 1))
+    return total(core * counts, axes)
+
+
+def _reshaped(node: Node, form: Repeated) -> Repeated | None:
+    """For a new shape that leaves the rows whole, as `keepdims` does."""
+    old = node.args[0].shape
+    for axis in range(-node.ndim, 0):
+        same_rest = np.prod(node.shape[axis:]) == np.prod(old[form.axis :])
+        if same_rest and node.shape[axis] == len(form.kinds):
+            shape = list(node.shape)
+            shape[axis] = form.core.shape[form.axis]
+            return Repeated(reshape(form.core, tuple(shape)), form.kinds, axis)
+    return None
