@@ -14,6 +14,7 @@ _EXPORTS = {
     "target": "Target",
     "graph": "logsumexp odeint scan softmax solve_triangular take",
     "language.primitives": "deterministic factor observe sample",
+    "language.memory": "index remember standardize",
     "language.model": "Model model",
     "language.blackbox": "blackbox",
     "language.calibration": "calibrate",
@@ -37,6 +38,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from minippl.language.blackbox import blackbox
     from minippl.language.calibration import calibrate
     from minippl.language.comparing import bayes_factor, compare
+    from minippl.language.memory import index, remember, standardize
     from minippl.language.model import Model, model
     from minippl.language.primitives import deterministic, factor, observe, sample
     from minippl.results.evidence import Evidence

@@ -21,13 +21,12 @@ from minippl.graph.elementwise import equal, logical_and, truth
 from minippl.graph.node import ONE, Shape, constant, substitute
 from minippl.language import points
 from minippl.language.bind import Partial
-from minippl.language.blackbox import private_copy
 from minippl.language.density import JointOptions
 from minippl.language.fingerprint import fingerprint
 from minippl.language.model_target import FUNCTIONS, ModelTarget, TracedTarget
 from minippl.language.paths import Batch, Paths
 from minippl.language.programs import make_program
-from minippl.language.recorder import Chooser, Evaluate, record
+from minippl.language.recorder import Chooser, Evaluate
 from minippl.language.trace import Latent, Scale, Stochastic, Trace
 from minippl.results.record import Fingerprint
 from minippl.target import BoundFunction, PythonFunction, Target
@@ -46,17 +45,19 @@ def _outline(trace: Trace) -> list[tuple[str, Shape, int | None]]:
 
 
 class BranchingPaths(Paths):
-    """The function with a copy of its data, to be traced at any point."""
+    """`run` traces the function, with a copy of its data, at any point."""
 
     sums_out = False
 
-    def __init__(self, run: functools.partial[object], first: Trace):
+    def __init__(self, run: Callable[[Chooser], Trace], first: Trace):
         super().__init__(first)
-        args, kwargs = private_copy((run.args, run.keywords))
-        self._run = functools.partial(run.func, *args, **kwargs)
+        self._run = run
+
+    def after(self, change: Callable[[Trace], Trace]) -> BranchingPaths:
+        return BranchingPaths(lambda choose: change(self._run(choose)), change(self.first))
 
     def _trace(self, choose: Chooser) -> Trace:
-        trace = record(self._run, self.first.name, choose)
+        trace = self._run(choose)
         if _outline(trace) != _outline(self.first):
             names = {x[0] for x in set(_outline(trace)) ^ set(_outline(self.first))}
             raise ModelError(

@@ -35,7 +35,7 @@ class Dimensions:
             dims = (dims,)
         if isinstance(dims, Mapping):
             for name, labels in dims.items():
-                self._label(name, labels)
+                self.label(name, labels)
         elif not (isinstance(dims, tuple | list) and all(name in self.coords for name in dims)):
             raise ModelError(
                 "dims must give the labels of each axis, as in dims={'school': names}, not "
@@ -47,7 +47,8 @@ class Dimensions:
             raise ModelError("A variable and a dimension cannot share a name. Rename one of them.")
         self.dims[variable] = tuple(dims)
 
-    def _label(self, name: str, given: Iterable[object]) -> None:
+    def label(self, name: str, given: Iterable[object]) -> None:
+        """Declare a dimension, or check that it has these labels already."""
         if not isinstance(name, str) or not name or name in RESERVED or name in self._variables:
             raise ModelError(
                 f"A dimension cannot be called {name!r}. It needs a string that is not 'chain', "
@@ -104,7 +105,7 @@ def _read_labels(name: str, given: Iterable[object]) -> np.ndarray:
     if repeated := [label for label, count in counts.items() if count > 1]:
         raise ModelError(
             f"The labels of {name!r} must differ, but {repeated[0]!r} is repeated. For groups, "
-            "use codes, labels = pandas.factorize(column)."
+            f"use codes = mp.index({name!r}, column)."
         )
     if gaps := [text for text in _GAPS_AS_TEXT if text in counts]:
         warn(

@@ -7,21 +7,21 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, quote_line, warn
 from minippl.graph.context import is_tracing
-from minippl.graph.node import full, substitute
 from minippl.language import points, structure
 from minippl.language.density import Joint
 from minippl.language.model_target import TracedTarget
 from minippl.language.passes.data import with_data
 from minippl.language.paths import Paths
 from minippl.language.programs import Program, Seed, check_backend, make_program
-from minippl.language.recorder import Evaluate, record
+from minippl.language.recorder import Learned
+from minippl.language.source import Source, may_run_for_a_fit, remembers_the_same
 from minippl.language.trace import Observed, Site, Stochastic, Trace
 from minippl.results.text import aligned, html_table
 from minippl.target import Target
@@ -63,28 +63,24 @@ def model(function: Callable[..., Any]) -> Callable[..., Model]:
     return bind
 
 
-def _somewhere(site: Stochastic, evaluate: Evaluate) -> np.ndarray:
-    """Any value in the support, for the first run of a model that branches."""
-    own, value, _ = site.free
-    return evaluate(substitute([value], {own: full(own.shape, 0.25)})[0])
-
-
 def _traced(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Model:
     name = getattr(function, "__name__", "model")
-    run = functools.partial(function, *args, **kwargs)
-    trace = record(run, name, _somewhere)
-    if not trace.sites:
-        raise ModelError(f"{name} has no mp.sample, mp.observe or mp.factor statement.")
-    if not trace.branches:
-        return Model(trace)
-    from minippl.language.branching import BranchingPaths
-
-    warn(
-        f"A Python branch depends on a latent value, at {quote_line(*trace.branches[0].place)}\n"
-        "Each way through the model is traced afresh and starts on the autograd back end, which "
-        "is far slower. Write np.where(condition, a, b), np.maximum or np.minimum instead."
-    )
-    return Model(trace, BranchingPaths(run, trace))
+    source, learned = Source(name, functools.partial(function, *args, **kwargs)), Learned()
+    try:
+        paths = source.paths(learned)
+    except Exception as error:
+        if may_run_for_a_fit(error, learned):
+            return _ForAFit(source.with_own_data(), error)
+        raise
+    if branches := paths.first.branches:
+        warn(
+            f"A Python branch depends on a latent value, at {quote_line(*branches[0].place)}\n"
+            "Each way through the model is traced afresh and starts on the autograd back end, "
+            "which is far slower. Write np.where(condition, a, b), np.maximum or np.minimum "
+            "instead."
+        )
+    # Other models seldom run again, so they are spared a second copy of their data.
+    return Model(paths, source.with_own_data() if paths.first.remembers else source)
 
 
 class Model:
@@ -93,13 +89,24 @@ class Model:
     Its data are copied: later changes to your arrays do not reach it.
     """
 
-    def __init__(self, trace: Trace, paths: Paths | None = None):
-        self.name, self._trace, self._paths = trace.name, trace, paths or Paths(trace)
+    def __init__(self, paths: Paths, source: Source | None = None):
+        self.name, self._trace, self._paths = paths.first.name, paths.first, paths
+        self._source = source
         self._targets: dict[str, TracedTarget] = {}
         self._densities: dict[tuple[Trace, frozenset[str]], tuple[Joint, Program]] = {}
 
     def _with_data(self, data: Mapping[str, np.ndarray]) -> Model:
-        return Model(with_data(self._trace, data))
+        return Model(Paths(with_data(self._trace, data)))
+
+    def remembering(self, fitted: Description) -> Model:
+        """This model with the remembered values and labels of the fit that `fitted` describes.
+
+        A fit's own methods ask for it, whenever they are given a model.
+        """
+        if self._source is None or remembers_the_same(self._trace, fitted):
+            return self
+        self._source.check_unchanged(self._trace)
+        return _run_for(self._source, fitted)
 
     def _target(self, backend: str) -> TracedTarget:
         check_backend(backend)
@@ -243,9 +250,15 @@ class Model:
         joint, program = self._densities[trace, missing]
         return float(program.bind()(points.flatten(joint, values))[0])
 
-    def prior_predictive(self, draws: int = 1000, seed: Seed = None) -> dict[str, np.ndarray]:
-        """Draws of every variable from the prior, data included, each of shape ``(draws, ...)``."""
-        return self.predictor.from_prior(draws, seed)
+    def prior_predictive(
+        self, draws: int = 1000, seed: Seed = None, *, do: Values | None = None
+    ) -> dict[str, np.ndarray]:
+        """Draws of every variable from the prior, data included, each of shape ``(draws, ...)``.
+
+        `do` sets variables by intervention, as in `Fit.predict`.
+        """
+        predictor = self.predictor if do is None else self.predictor.intervened(do)
+        return predictor.from_prior(draws, seed)
 
     @cached_property
     def graph(self) -> nx.DiGraph:
@@ -262,7 +275,7 @@ class Model:
         """What a fit uses to predict."""
         from minippl.language.predictions import ModelPredictor
 
-        return ModelPredictor(self._paths, self.description)
+        return ModelPredictor(self._paths, self.description, self._source)
 
     def _table(self) -> list[tuple[str, str, str, str]]:
         rows = [("variable", "shape", "is", "depends on")]
@@ -280,7 +293,36 @@ class Model:
         return html_table(self._table(), f"Model {self.name}")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_densities": {}}
+        state = {name: value for name, value in vars(self).items() if name != "predictor"}
+        # A function may hold what cannot be pickled, so it goes along only where it is needed.
+        source = self._source if self._trace.remembers else None
+        return state | {"_densities": {}, "_source": source}
+
+
+def _run_for(source: Source, fitted: Description) -> Model:
+    source = source.remembering(fitted)
+    return Model(source.paths(), source)
+
+
+class _ForAFit(Model):
+    """A model whose data are too few to run on, until a fit gives it what it remembers.
+
+    Any other use raises the error that its function did.
+    """
+
+    def __init__(self, source: Source, error: Exception):
+        self.name, self._waiting, self._error = source.name, source, error
+
+    def remembering(self, fitted: Description) -> Model:
+        return _run_for(self._waiting, fitted)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in ("_trace", "_paths", "_targets", "_densities"):
+            raise self._error
+        raise AttributeError(name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
 
 def _what_it_is(site: Site) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,10 @@ class Paths:
 
     def __init__(self, first: Trace):
         self.first = first
+
+    def after(self, change: Callable[[Trace], Trace]) -> Paths:
+        """The same ways, each through a pass."""
+        return Paths(change(self.first))
 
     def at_values(self, values: Mapping[str, ArrayLike]) -> Trace:
         """The trace that holds at these values of the latents."""

@@ -54,11 +54,12 @@ def pointwise_terms(trace: Trace, summed: Sequence[Summed]) -> dict[str, Node]:
 
 def _where_valid(term: Node, site: Scored) -> Node:
     """-inf for each observation that is outside its support or has an invalid parameter."""
-    fitting = [_for_each_element(condition, term) for condition in site.conditions]
+    fitting = [for_each_element(condition, term) for condition in site.conditions]
     return ew.where(functools.reduce(ew.logical_and, fitting, ONE), term, -math.inf)
 
 
-def _for_each_element(condition: Node, term: Node) -> Node:
+def for_each_element(condition: Node, term: Node) -> Node:
+    """A site's condition, in a shape that broadcasts to that of its terms."""
     if condition.ndim > term.ndim:  # a mixture's parameters have an axis of components
         broken = total(ew.logical_not(condition), range(term.ndim, condition.ndim))
         condition = ew.equal(broken, 0)

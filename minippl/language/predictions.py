@@ -2,37 +2,64 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from minippl.distributions.parameters import whole_number
-from minippl.errors import ModelError, warn
+from minippl.errors import InferenceWarning, ModelError, unknown, warn
 from minippl.graph import labels as labelling
 from minippl.graph.node import Node, topological
 from minippl.language.bind import Binding, Partial, bind, factors_on_new_elements
 from minippl.language.density import Joint
 from minippl.language.diagnosis import why_no_evidence
 from minippl.language.model_target import unnormalised_sites
-from minippl.language.paths import Paths
+from minippl.language.passes.tempering import tempered
+from minippl.language.paths import Batch, Paths
 from minippl.language.points import typed
 from minippl.language.pointwise import pointwise_terms, row_latents
 from minippl.language.programs import Seed
+from minippl.language.rows import has_labels, warn_if_all_are_new, warn_of_other_rows
 from minippl.language.simulation import Simulation
-from minippl.language.trace import Deterministic, Observed, Scored, Stochastic, Summed, Trace
+from minippl.language.source import Source
+from minippl.language.trace import (
+    Deterministic,
+    Factor,
+    Observed,
+    Scored,
+    Stochastic,
+    Summed,
+    Trace,
+)
+from minippl.limits import check_memory
 from minippl.results.description import Description, Draws
 
 Arrays = dict[str, np.ndarray]
 
 _MOST_PRIOR_NUMBERS, _PRIOR_NUMBERS_AT_ONCE = 5e7, 2e6
+#: Runs are made in pieces of about this many numbers, which bounds the memory beside the result.
+_NUMBERS_AT_ONCE = 10_000_000
 
 
 class ModelPredictor:
     """A model as `results.description.Predictor` describes it."""
 
-    def __init__(self, paths: Paths, description: Description):
+    def __init__(self, paths: Paths, description: Description, source: Source | None = None):
         self._paths, self._trace, self._description = paths, paths.first, description
+        self._source = source
+
+    def intervened(self, do: Mapping[str, ArrayLike]) -> ModelPredictor:
+        if self._source is None:
+            raise ModelError(
+                "do= runs the model's function again, and this copy of the model has left it "
+                "behind. Call the function with its data again, and pass that model."
+            )
+        return ModelPredictor(self._source.intervened(self._trace, do), self._description)
 
     def _run(
         self,
@@ -44,22 +71,34 @@ class ModelPredictor:
     ) -> Arrays:
         """`compute` for `count` runs. A site that some do not reach is `absent` in those."""
         found: Arrays = {}
-        for trace, rows, known in self._paths.batches(given, count, rng):
-            simulation = Simulation(trace, len(rows), rng, self._paths.backend_for(len(rows)))
-            for name, values in compute(simulation, known).items():
-                if len(rows) == count:
-                    found[name] = values
-                    continue
-                whole = found.setdefault(name, np.full((count, *values.shape[1:]), absent))
-                if whole.shape[1:] != values.shape[1:]:
-                    raise ModelError(f"The shape of {name!r} differs from one branch to another.")
-                whole[rows] = values
+        for batch in self._paths.batches(given, count, rng):
+            for trace, rows, known in _in_pieces(batch):
+                simulation = Simulation(trace, len(rows), rng, self._paths.backend_for(len(rows)))
+                for name, values in compute(simulation, known).items():
+                    if len(rows) == count:
+                        found[name] = values
+                        continue
+                    if name not in found:
+                        shape = (count, *values.shape[1:])
+                        what = f"{count:,} draws of {name!r}"
+                        check_memory(8 * math.prod(shape), what, "Use fewer draws.")
+                        found[name] = np.full(shape, absent)
+                    if found[name].shape[1:] != values.shape[1:]:
+                        raise ModelError(
+                            f"The shape of {name!r} differs from one branch to another."
+                        )
+                    found[name][rows] = values
         return found
 
     def _simulate(
-        self, given: Mapping[str, Partial], count: int, rng: np.random.Generator
+        self,
+        given: Mapping[str, Partial],
+        count: int,
+        rng: np.random.Generator,
+        names: Collection[str] | None = None,
     ) -> Arrays:
-        found, sites = self._run(_all_variables, given, count, rng, np.nan), self._trace.sites
+        found = self._run(functools.partial(_variables, names), given, count, rng, np.nan)
+        sites = self._trace.sites
         return {name: typed(sites[name], x) if name in sites else x for name, x in found.items()}
 
     def why_improper(self) -> str | None:
@@ -94,15 +133,28 @@ class ModelPredictor:
             kept, margins = np.concatenate([kept, u])[margins > peak], margins[margins > peak]
         return {name: Partial(x) for name, x in prior.prior_transform(kept[:count], rng).items()}
 
-    def predict(self, draws: Draws, fitted: Description, seed: Seed) -> Arrays:
+    def predict(
+        self, draws: Draws, fitted: Description, seed: Seed, names: Collection[str] | None = None
+    ) -> Arrays:
+        variables = [name for name, x in self._trace.sites.items() if not isinstance(x, Factor)]
+        for name in names or ():
+            if name not in variables:
+                raise unknown("variable", name, variables)
         binding = bind(self._trace, draws, fitted)
+        self._warn_of_traps(binding, fitted)
         for factor, site in factors_on_new_elements(self._trace, binding):
             warn(
                 f"The new elements of {site.name!r} were drawn without regard to the factor "
                 f"{factor.name!r}."
             )
         rng = np.random.default_rng(seed)
-        return binding.by_chain(self._simulate(binding.given, binding.count, rng))
+        return binding.by_chain(self._simulate(binding.given, binding.count, rng, names))
+
+    def _warn_of_traps(self, binding: Binding, fitted: Description) -> None:
+        if fitted is not self._description:
+            known = [name for name in binding.given if not binding.knows_nothing_of(name)]
+            warn_of_other_rows(self._trace, fitted, known)
+            warn_if_all_are_new(self._trace, fitted)
 
     def count_terms(self) -> int:
         return sum(site.log_density.size for site in self._trace.likelihood)
@@ -110,11 +162,35 @@ class ModelPredictor:
     def pointwise_log_likelihood(self, draws: Draws, fitted: Description | None = None) -> Arrays:
         """By default, the draws are from this very model."""
         binding, summed = self._bound_for_scoring(draws, fitted or self._description)
+        self._warn_of_traps(binding, fitted or self._description)
+        return self._score(lambda trace: pointwise_terms(trace, summed), binding)
+
+    def pointwise_log_prior(self, draws: Draws, fitted: Description) -> Arrays:
+        def terms(trace: Trace) -> dict[str, Node]:
+            return {site.name: site.log_density for site in trace.scored if site.in_prior}
+
+        return self._score(terms, bind(self._trace, draws, fitted))
+
+    def refit(self, powers: Draws, options: Mapping[str, Any]) -> tuple[Draws, list[str]]:
+        from minippl.inference.running.api import run_fit
+        from minippl.inference.running.arguments import split_keywords
+        from minippl.inference.running.settings import CHAIN_SETTINGS, RUN_SETTINGS
+
+        keywords, of_engine = split_keywords(options, {"method", *CHAIN_SETTINGS, *RUN_SETTINGS})
+        paths = self._paths.after(lambda trace: tempered(trace, powers))
+        target = paths.target(of_engine.pop("backend", "native"))
+        with warnings.catch_warnings(action="ignore", category=InferenceWarning):
+            fit = run_fit(target, self._description, options=of_engine, **keywords)
+        if fit.interrupted:
+            raise KeyboardInterrupt
+        return fit.draws, fit.warnings
+
+    def _score(self, terms_of: Callable[[Trace], dict[str, Node]], binding: Binding) -> Arrays:
+        terms_of = functools.cache(terms_of)
 
         def score(simulation: Simulation, given: Mapping[str, Partial]) -> Arrays:
-            trace = simulation.trace
-            terms = pointwise_terms(trace, summed)
-            simulation.draw(_needed(trace, terms.values()), given)
+            terms = terms_of(simulation.trace)
+            simulation.draw(_needed(simulation.trace, terms.values()), given)
             return simulation.evaluate(terms)
 
         # The seed is fixed, so that the same data always get the same score.
@@ -135,18 +211,33 @@ class ModelPredictor:
         renewed = [
             name
             for name, sites in by_row.items()
-            if name in draws and not all(_has_labels(name, x) for x in (fitted, self._description))
+            if name in draws and not all(has_labels(name, x) for x in (fitted, self._description))
             if _count_fitted_rows(sites, fitted) <= math.prod(draws[name].shape[2:])
         ]
         binding = bind(trace, draws, fitted, renewed)
         return binding, [x for x in summed if x.name in by_row and binding.knows_nothing_of(x.name)]
 
 
-def _all_variables(simulation: Simulation, given: Mapping[str, Partial]) -> Arrays:
+def _in_pieces(batch: Batch) -> Iterator[Batch]:
+    size = sum(site.value.size for site in batch.trace.sites.values())
+    step = max(_NUMBERS_AT_ONCE // max(size, 1), 1)
+    for start in range(0, max(len(batch.rows), 1), step):
+        part = slice(start, start + step)
+        given = {name: x._replace(values=x.values[part]) for name, x in batch.given.items()}
+        yield Batch(batch.trace, batch.rows[part], given)
+
+
+def _variables(
+    names: Collection[str] | None, simulation: Simulation, given: Mapping[str, Partial]
+) -> Arrays:
+    """The variables of these names, or all. Nothing is drawn that they do not need."""
     trace = simulation.trace
-    found = simulation.draw(trace.of(Stochastic), given)
-    found |= simulation.evaluate({site.name: site.value for site in trace.of(Deterministic)})
-    return {name: found[name] for name in trace.sites if name in found}
+    wanted = [site for site in trace.sites.values() if names is None or site.name in names]
+    sources = [node for site in wanted for node in site.sources()]
+    drawn = {*wanted, *_needed(trace, sources)}
+    found = simulation.draw([site for site in trace.of(Stochastic) if site in drawn], given)
+    found |= simulation.evaluate({x.name: x.value for x in wanted if isinstance(x, Deterministic)})
+    return {site.name: found[site.name] for site in wanted if site.name in found}
 
 
 def _needed(trace: Trace, terms: Iterable[Node]) -> list[Stochastic]:
@@ -157,12 +248,6 @@ def _needed(trace: Trace, terms: Iterable[Node]) -> list[Stochastic]:
             needed.append(site)
             used.update(topological(site.parameters(), used))
     return needed[::-1]
-
-
-def _has_labels(name: str, model: Description) -> bool:
-    """Whether a variable has labels that do more than count its elements."""
-    axes = [model.coords[dim] for dim in model.dims.get(name, ())]
-    return any(x.dtype.kind != "i" or np.any(x != np.arange(len(x))) for x in axes)
 
 
 def _have_same_data(first: Description, second: Description) -> bool:

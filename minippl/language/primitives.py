@@ -28,6 +28,7 @@ from minippl.graph.traced import (
 )
 from minippl.language.data_checks import may_need_jacobian, refuse_missing_observations
 from minippl.language.dims import RESERVED, Dims
+from minippl.language.intervention import open_to_intervention
 from minippl.language.recorder import Recorder, active_recorder
 from minippl.language.trace import Deterministic, Factor, Latent, Observed, Place
 from minippl.limits import check_memory
@@ -66,6 +67,7 @@ def _check_distribution(dist: Distribution) -> None:
     dist.validate()
 
 
+@open_to_intervention
 def sample(
     name: str,
     dist: Distribution,
@@ -94,6 +96,7 @@ def sample(
     return Traced(site.value, labels)
 
 
+@open_to_intervention
 def observe(name: str, dist: Distribution, data: Value, dims: Dims | None = None) -> Value:
     """Add the likelihood of `data` under `dist`, and return the data.
 
@@ -141,6 +144,7 @@ def _as_factor(site: Observed) -> Factor:
     )
 
 
+@open_to_intervention
 def deterministic(name: str, value: Value, dims: Dims | None = None) -> Value:
     """Record a derived value, so that fits and predictions have it, and return it."""
     with _statement("deterministic", name, dims) as (recorder, place):

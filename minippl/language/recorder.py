@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, user_frame
 from minippl.graph.codes import RowPick, SuspectPick
@@ -17,6 +20,7 @@ from minippl.language.mistakes import explain
 from minippl.language.passes.black_boxes import with_black_boxes_placed
 from minippl.language.trace import Branch, Latent, Scored, Site, Stochastic, Trace
 from minippl.limits import check_memory
+from minippl.results.description import Description
 
 Evaluate = Callable[[Node], np.ndarray]
 #: Gives a latent its value, when a Python branch needs one. It may evaluate earlier expressions.
@@ -25,10 +29,30 @@ Chooser = Callable[[Stochastic, Evaluate], np.ndarray]
 _MOST_BRANCHES = 100_000
 
 
+class Setting(NamedTuple):
+    """What a run of a model's function takes from outside its arguments."""
+
+    #: The fit whose remembered values and labels it uses.
+    fitted: Description | None = None
+    #: The variables that are set by intervention.
+    do: Mapping[str, ArrayLike] = {}
+
+
+@dataclass
+class Learned:
+    """Whether a run has so far taken values, or labels, from its data that a fit would replace."""
+
+    values: bool = False
+    labels: bool = False
+
+
 class Recorder:
     """Collects the parts of a `Trace`, during one run."""
 
-    def __init__(self, choose: Chooser):
+    def __init__(self, choose: Chooser, setting: Setting, learned: Learned):
+        self.setting, self.learned = setting, learned
+        self.remembered: dict[str, object] = {}
+        self.indexed: dict[str, np.ndarray] = {}
         self.sites: dict[str, Site] = {}
         self.dimensions = Dimensions(self.sites)
         self.branches: list[Branch] = []
@@ -44,6 +68,7 @@ class Recorder:
     def finished(self, name: str) -> Trace:
         dims, coords = self.dimensions.dims, self.dimensions.coords
         trace = Trace(name, self.sites, dims, coords, tuple(self.branches), self.gate)
+        trace = replace(trace, remembered=self.remembered, indexed=self.indexed)
         return with_black_boxes_placed(trace, self.accepted) if self.accepted else trace
 
     def add(self, site: Site) -> None:
@@ -114,9 +139,15 @@ def active_recorder(caller: str) -> Recorder:
     return tracing.recorder
 
 
-def record(function: Callable[[], object], name: str, choose: Chooser) -> Trace:
+def record(
+    function: Callable[[], object],
+    name: str,
+    choose: Chooser,
+    setting: Setting,
+    learned: Learned | None = None,
+) -> Trace:
     """Run `function`, which has all of its arguments."""
-    recorder = Recorder(choose)
+    recorder = Recorder(choose, setting, learned or Learned())
     tracing = Tracing(recorder.decide, recorder, suspect_picks=recorder.suspect_picks)
     try:
         with tracing_as(tracing), building():

@@ -11,6 +11,7 @@ from minippl.graph.data import label_array
 from minippl.graph.node import Node, topological
 from minippl.language.centring import non_centred_line
 from minippl.language.points import typed
+from minippl.language.rows import tied_to_rows
 from minippl.language.trace import Factor, Latent, Observed, Stochastic, Trace
 from minippl.results.description import Description
 
@@ -59,6 +60,8 @@ def describe(trace: Trace) -> Description:
         observed={site.name: _read_only(site) for site in trace.of(Observed) if site.has_data},
         periodic={site.name: ends for site in trace.latents if (ends := _ends_of_angle(site))},
         centred=_centred(trace),
+        remembered=dict(trace.remembered),
+        tied_to_rows=tied_to_rows(trace),
     )
 
 

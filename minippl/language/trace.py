@@ -247,6 +247,10 @@ class Trace:
     #: For each call of a black box that the density needs, whether it accepted its arguments.
     accepted: tuple[Node, ...] = ()
     has_black_boxes: bool = False
+    #: What `remember` and `standardize` gave, by name.
+    remembered: Mapping[str, object] = field(default_factory=dict)
+    #: For each dimension that `index` declared, the positions of the labels that the data use.
+    indexed: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def of(self, kind: type[Kind]) -> list[Kind]:
         return [site for site in self.sites.values() if isinstance(site, kind)]
@@ -273,6 +277,11 @@ class Trace:
     def variables(self) -> list[Latent | Deterministic]:
         """The sites of which a fit may have draws."""
         return [site for site in self.sites.values() if isinstance(site, Latent | Deterministic)]
+
+    @property
+    def remembers(self) -> bool:
+        """Whether the function learns something from its data that a fit keeps."""
+        return bool(self.remembered or self.indexed)
 
     def with_sites(self, sites: Iterable[Site]) -> Trace:
         return replace(self, sites={site.name: site for site in sites})

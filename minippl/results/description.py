@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Draws = Mapping[str, np.ndarray]
 Seed: TypeAlias = "int | np.random.Generator | np.random.SeedSequence | None"
@@ -29,6 +30,13 @@ class Description:
     periodic: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     #: For each centred hierarchical variable: its scale's variables, and the line to write instead.
     centred: Mapping[str, tuple[tuple[str, ...], str]] = field(default_factory=dict)
+    #: What `remember` and `standardize` learned from the data, by name.
+    remembered: Mapping[str, Any] = field(default_factory=dict)
+    #: For each unlabelled latent with an element for each row: their `observe`, and a checksum.
+    tied_to_rows: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Description()) | state)  # version 0.1.0 had fewer fields
 
 
 class Predictor(Protocol):
@@ -37,11 +45,25 @@ class Predictor(Protocol):
     A `Model` offers one as its attribute `predictor`.
     """
 
-    def predict(self, draws: Draws, fitted: Description, seed: Seed) -> dict[str, np.ndarray]:
+    def predict(
+        self, draws: Draws, fitted: Description, seed: Seed, names: Collection[str] | None = None
+    ) -> dict[str, np.ndarray]:
         """Predictive draws and deterministics, given draws from the model `fitted` describes."""
 
     def pointwise_log_likelihood(self, draws: Draws, fitted: Description) -> dict[str, np.ndarray]:
         """The log likelihood of each observation at each draw."""
+
+    def pointwise_log_prior(self, draws: Draws, fitted: Description) -> dict[str, np.ndarray]:
+        """The log density of each independent part of the prior at each draw."""
+
+    def from_prior(self, draws: int, seed: Seed) -> dict[str, np.ndarray]:
+        """Draws of every variable from the prior, along axis 0."""
+
+    def intervened(self, do: Mapping[str, ArrayLike]) -> Predictor:
+        """The same for the model in which these variables are set to these values."""
+
+    def refit(self, powers: Draws, options: Mapping[str, Any]) -> tuple[Draws, list[str]]:
+        """The draws and warnings of a fit in which each term of these sites has its power."""
 
     def count_terms(self) -> int:
         """How many terms the log likelihood has at one draw."""
@@ -57,3 +79,6 @@ class BoundModel(Protocol):
     @property
     def predictor(self) -> Predictor:
         """Its predictions and log likelihoods."""
+
+    def remembering(self, fitted: Description) -> BoundModel:
+        """The same model with the values and labels that a fit remembers."""

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from minippl.errors import ModelError
-from minippl.results import files, netcdf
+from minippl.results import files, netcdf, plain
 from minippl.results.contents import EvidenceContents, FitContents, Ragged
 from minippl.results.description import Description, Draws
 from minippl.results.groups import SAMPLE_DIMS, Group, attributes, fit_groups, labelled
@@ -123,6 +123,8 @@ def _pack_fit(fit: FitContents, groups: dict[str, Group]) -> dict[str, Any]:
         "coords": {dim: _pack_labels(labels) for dim, labels in description.coords.items()},
         "periodic": {name: [*map(float, ends)] for name, ends in description.periodic.items()},
         "centred": dict(description.centred),
+        "remembered": plain.pack(description.remembered),
+        "tied_to_rows": dict(description.tied_to_rows),
     }
     if fit.unconstrained is not None:
         groups["unconstrained"] = labelled({"x": fit.unconstrained}, Description(), SAMPLE_DIMS)
@@ -147,6 +149,8 @@ def _unpack_fit(facts: Mapping[str, Any], arrays: Arrays) -> Fields:
         observed=arrays.get("observed_data", {}),
         periodic={name: tuple(ends) for name, ends in facts["periodic"].items()},
         centred={name: (tuple(scales), line) for name, (scales, line) in facts["centred"].items()},
+        remembered=plain.unpack(facts.get("remembered")) or {},
+        tied_to_rows={name: tuple(x) for name, x in facts.get("tied_to_rows", {}).items()},
     )
     return dict(
         draws=arrays["posterior"],

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,7 +15,7 @@ from minippl.errors import ModelError, warn
 from minippl.results import diagnostics, elements, groups
 from minippl.results.contents import EvidenceContents, FitContents
 from minippl.results.contents import Ragged as Ragged
-from minippl.results.description import BoundModel, Predictor, Seed
+from minippl.results.description import BoundModel, Draws, Predictor, Seed
 from minippl.results.display import describe_evidence, describe_fit
 from minippl.results.summary import summarise
 
@@ -78,9 +79,36 @@ class Fit(FitContents):
         mean = diagnostics.per_element(values, lambda batch: batch.moments().mean)
         return Expectation(mean, diagnostics.per_element(values, error))
 
-    def predict(self, model: BoundModel | None = None, seed: Seed = None) -> dict[str, np.ndarray]:
-        """Predictive draws and deterministics, for `model` (new data) or for the fitted one."""
-        return self._predictor(model, "predict").predict(self.draws, self.description, seed)
+    def predict(
+        self,
+        model: BoundModel | None = None,
+        seed: Seed = None,
+        *,
+        draws: int | None = None,
+        do: Mapping[str, ArrayLike] | None = None,
+        names: str | Iterable[str] | None = None,
+    ) -> dict[str, np.ndarray]:
+        """Predictive draws and deterministics, for `model` (new data) or for the fitted one.
+
+        With `draws`, that many in all are spread evenly over the fit, and come as one chain.
+        `names` limits the variables. `do` sets variables by intervention: what depends on them
+        follows, and the draws of the other latents stay as they were fitted.
+        """
+        predictor = self._predictor(model, "predict")
+        if do is not None:
+            predictor = predictor.intervened(do)
+        wanted = None if names is None else [names] if isinstance(names, str) else list(names)
+        return predictor.predict(self._some_draws(draws), self.description, seed, wanted)
+
+    def _some_draws(self, count: int | None) -> Draws:
+        if count is None:
+            return self.draws
+        if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
+            raise ModelError(f"draws must be a whole number, at least 1, not {count!r}.")
+        if not (total := math.prod(self.shape)):
+            raise ModelError("This fit has no draws to predict from.")
+        picks = np.unravel_index(np.arange(count) * total // count, self.shape)
+        return {name: values[picks][None] for name, values in self.draws.items()}
 
     def log_likelihood(self, model: BoundModel | None = None) -> dict[str, np.ndarray]:
         """The log likelihood of each observation at each draw."""
@@ -144,15 +172,19 @@ class Fit(FitContents):
             return {}
 
     def _predictor(self, model: BoundModel | None, method: str) -> Predictor:
-        if model is None and self.predictor is None:
+        if model is not None:
+            return self._remembering(model, method).predictor
+        if self.predictor is None:
             raise ModelError(f"This fit no longer has its model. Call fit.{method}(model).")
-        predictor = self.predictor if model is None else getattr(model, "predictor", None)
-        if predictor is None:
+        return self.predictor
+
+    def _remembering(self, model: BoundModel, method: str) -> BoundModel:
+        if not hasattr(model, "remembering"):
             raise ModelError(
                 f"fit.{method} needs a model bound to its data, such as my_model(x, y), "
                 f"not {model!r}."
             )
-        return predictor
+        return model.remembering(self.description)
 
     def __repr__(self) -> str:
         return describe_fit(self).as_text()
