@@ -9,6 +9,7 @@ from scipy import special, stats
 from transport_cases import CASES, EFFECTS, ERRORS
 
 import minippl as mp
+from minippl.inference.running import sampling_job
 from minippl.inference.transport.choice import Choice, Frame
 from minippl.inference.transport.stage import restored
 from minippl.testing.driver import RunningChain
@@ -148,9 +149,16 @@ def test_a_checkpoint_and_other_processes_give_the_same_draws(tmp_path):
         assert np.array_equal(COUNTS().fit(warmup=500, **other, **settings)["a"], plain["a"])
 
 
-def test_a_budget_holds():
-    with pytest.warns(mp.InferenceWarning, match="incomplete"):
-        fit = COUNTS().fit(max_evals=40_000, draws=100_000, **QUIET)
+def test_a_budget_holds_even_when_blocks_overspend_it(monkeypatch):
+    def spent():
+        with pytest.warns(mp.InferenceWarning, match="incomplete"):
+            return COUNTS().fit(max_evals=40_000, draws=100_000, **QUIET)
+
+    fit = spent()
+    monkeypatch.setattr(sampling_job, "_BUDGET_MARGIN", 0.01)
+    reckless = spent()
+    assert reckless.n_evals == fit.n_evals
+    assert np.array_equal(reckless["tau"], fit["tau"])
     assert 39_000 < fit.n_evals <= 40_000
     assert fit.stats["transported"].all()
 

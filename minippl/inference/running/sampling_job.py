@@ -40,6 +40,8 @@ _SLOW_SHARE = 0.25
 _SMALL_STATE = 1 << 20
 #: A target that costs less has no solver to fail, and a copy would show in the time of its fit.
 _CHEAPEST_WITH_EVENTS = 2000
+#: A block under a budget is expected to take no more than one part in this many of what is left.
+_BUDGET_MARGIN = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,8 +107,7 @@ class SamplingJob(Job):
         harmless = not self.target.expensive  # what a black box rejects is always worth a warning
         start_events = chain.take_events() if harmless else {}
         entered = time.perf_counter()
-        n = self._next_block_size(chain, state)
-        block, warming = self._iterate(chain, state, n, is_first)
+        block, warming = self._iterate_within_budget(chain, state, is_first)
         seconds = time.perf_counter() - entered
         if self.target.expensive:
             self._add_values(chain, state, block)
@@ -121,7 +122,7 @@ class SamplingJob(Job):
         state.warmup_seconds += entered - began + seconds * in_warmup
         state.sampling_seconds += seconds * (1 - in_warmup)
         state.call_seconds = seconds / max(calls, 1)
-        self._resize_blocks(chain, state, seconds / n)
+        self._resize_blocks(chain, state, seconds / made)
 
     def _begin(self, chain: WatchedChain, state: ChainState) -> int:
         """Find a start point, and start the engine there. It returns the calls that this took."""
@@ -148,6 +149,32 @@ class SamplingJob(Job):
         start = find_start(chain, self.engine.needs, init, self.starts, state.index)
         state.warnings = list(start.warnings)
         return start._replace(calls=start.calls + calls)
+
+    def _iterate_within_budget(
+        self, chain: WatchedChain, state: ChainState, is_first: bool
+    ) -> tuple[Block, int]:
+        """A budget must allow for the longest iterations, which are a thousand times the usual.
+
+        That would leave blocks of one. A compiled model's calls have no effect but their result, so
+        it makes a block of the usual cost, which is taken back in the rare case that it overspends.
+        """
+        n = self._next_block_size(state)
+        if self.budget is None:
+            return self._iterate(chain, state, n, is_first)
+        left = int(chain.allowance - chain.calls)
+        safe = max(1, min(n, left // max(1, self.engine.max_cost(chain))))
+        made = state.warmup_iterations + state.iterations
+        likely = min(n, int(left * made / (_BUDGET_MARGIN * max(1, state.n_evals))))
+        is_compiled = self.target.cost > 0 and not self.target.expensive
+        if is_compiled and likely > safe and not is_first and not self._is_slow(chain, state):
+            before, was_watching, chain.watching = Snapshot.of(state), chain.watching, False
+            block, warming = self._iterate(chain, state, likely, is_first)
+            if block["n_evals"].sum() <= left:
+                return block, warming
+            before.restore(state)
+            chain.take_events()
+            chain.watching = was_watching
+        return self._iterate(chain, state, safe, is_first)
 
     def _iterate(
         self, chain: WatchedChain, state: ChainState, n: int, is_first: bool
@@ -229,16 +256,13 @@ class SamplingJob(Job):
         if self.reached_goal(state):
             state.warmup_blocks.clear()
 
-    def _next_block_size(self, chain: WatchedChain, state: ChainState) -> int:
+    def _next_block_size(self, state: ChainState) -> int:
         """Never more than the chain needs, so that a longer run passes through the same state."""
         left = self.goal(state).iterations - state.iterations
         # An engine may end a default warm-up at any moment.
         if not self.warmup_is_default and not state.iterations:
             left += max(0, self.warmup - state.warmup_iterations)
-        n = min(state.block_size, left, _MOST_BLOCK_BYTES // (8 * self.target.dim))
-        if self.budget is not None:
-            n = min(n, int(chain.allowance - chain.calls) // max(1, self.engine.max_cost(chain)))
-        return max(1, n)
+        return max(1, min(state.block_size, left, _MOST_BLOCK_BYTES // (8 * self.target.dim)))
 
     def _resize_blocks(self, chain: WatchedChain, state: ChainState, seconds_each: float) -> None:
         safe = min(self._safe_block_size(chain, state), _SAFE_BLOCK_GROWTH * state.block_size)
