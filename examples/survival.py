@@ -14,7 +14,7 @@ def model(covariates, time, died):
     effects = mp.sample("effects", mp.Normal(0, 1), shape=covariates.shape[1])
     mp.deterministic("hazard_ratio", np.exp(-shape * effects))
     lifetime = mp.Weibull(np.exp(intercept + covariates @ effects), shape)
-    mp.observe("time", mp.Censored(lifetime, high=np.where(died, np.inf, time)), time)
+    mp.observe("time", lifetime, mp.between(time, np.where(died, time, np.inf)))
 
 
 def simulate(rng, patients=300):

@@ -15,6 +15,7 @@ _EXPORTS = {
     "graph": "logsumexp odeint scan softmax solve_triangular take",
     "language.primitives": "deterministic factor observe sample",
     "language.memory": "index remember standardize",
+    "language.observations": "between",
     "language.model": "Model model",
     "language.blackbox": "blackbox",
     "language.calibration": "calibrate",
@@ -40,6 +41,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from minippl.language.comparing import bayes_factor, compare
     from minippl.language.memory import index, remember, standardize
     from minippl.language.model import Model, model
+    from minippl.language.observations import between
     from minippl.language.primitives import deterministic, factor, observe, sample
     from minippl.results.evidence import Evidence
     from minippl.results.fit import Fit

@@ -144,7 +144,7 @@ class Distribution(Parameterised):
 
     def logp(self, x: Value) -> Value:
         """The log density, with every constant, at a point of the support."""
-        if self._defines("log_prob"):
+        if self.defines("log_prob"):
             return self.log_prob(x)
         raise ModelError(f"{self.family} must define logp(self, x), its log density.")
 
@@ -208,7 +208,7 @@ class Distribution(Parameterised):
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         """Random values of this whole shape, to which the parameters broadcast."""
-        if not (self.has_cdf or self._defines("icdf")):
+        if not (self.has_cdf or self.defines("icdf")):
             raise ModelError(f"To be drawn from, {self.family} must define draw(self, rng, shape).")
         return self.icdf(rng.random(shape))
 
@@ -247,19 +247,40 @@ class Distribution(Parameterised):
 
     def is_plain_family(self) -> bool:
         """Whether it holds nothing but parameters that have one number for each element."""
-        return self._holds_only_parameters() and not any(x.event_dim for x in self.params.values())
+        return self.holds_only_parameters() and not any(x.event_dim for x in self.params.values())
 
     def standardised(self) -> Standardised | None:
         """Itself as a shifted and stretched standard form, or None if it has none."""
         return None
 
-    def _defines(self, name: str) -> bool:
+    def marginal_logp(self, x: Value, seen: np.ndarray) -> Value:
+        """For each vector in `x`, the log density of its elements that the mask `seen` marks."""
+        raise ModelError(
+            f"A value of {self.family} can be missing as a whole, but not in part. In a family of "
+            "your own, define marginal_logp(self, x, seen)."
+        )
+
+    def completed(self, x: Value, seen: np.ndarray, u: Value) -> Value:
+        """`x` with its other elements made from the uniform numbers `u`, given those `seen`."""
+        raise ModelError(
+            f"The gaps in a value of {self.family} cannot be drawn directly. In a family of your "
+            "own, define completed(self, x, seen, u)."
+        )
+
+    def draw_gaps(
+        self, rng: np.random.Generator, x: np.ndarray, seen: np.ndarray, shape: Shape
+    ) -> np.ndarray:
+        """Random values of this whole shape, given that they equal `x` where it was `seen`."""
+        return self.completed(x, seen, np.where(seen, 0.5, rng.random(shape)))
+
+    def defines(self, name: str) -> bool:
+        """Whether the family has a method of its own in place of the default."""
         return getattr(type(self), name) is not getattr(Distribution, name)
 
     @property
     def has_cdf(self) -> bool:
         """Whether `cdf`, `log_cdf`, `log_sf` and `icdf` exist."""
-        return any(map(self._defines, _LIMITS)) or self.enumerate_support() is not None
+        return any(map(self.defines, _LIMITS)) or self.enumerate_support() is not None
 
     def cdf(self, x: Operand) -> Value:
         """The probability of a value up to and including `x`."""
@@ -267,14 +288,14 @@ class Distribution(Parameterised):
 
     def log_cdf(self, x: Operand) -> Value:
         """The log of `cdf`, accurate in both tails."""
-        if self._defines("cdf"):
+        if self.defines("cdf"):
             with np.errstate(divide="ignore"):
                 return np.log(self.cdf(x))
-        return log1mexp(self.log_sf(x)) if self._defines("log_sf") else self._summed(x, False)
+        return log1mexp(self.log_sf(x)) if self.defines("log_sf") else self._summed(x, False)
 
     def log_sf(self, x: Operand) -> Value:
         """The log of the probability of a value above `x`, accurate in both tails."""
-        has_lower = self._defines("cdf") or self._defines("log_cdf")
+        has_lower = self.defines("cdf") or self.defines("log_cdf")
         return log1mexp(self.log_cdf(x)) if has_lower else self._summed(x, True)
 
     def _summed(self, value: Operand, upper: bool) -> Value:
@@ -303,7 +324,7 @@ class Distribution(Parameterised):
 
     def quantile(self, log_below: Value, log_above: Value) -> Value:
         """`icdf` from the logs of both tails, which keep the digits that ``1 - u`` would lose."""
-        if self._defines("icdf"):
+        if self.defines("icdf"):
             return self.icdf(np.exp(log_below))
         if not self.has_cdf:
             raise self.no_cdf()
@@ -315,7 +336,7 @@ class Distribution(Parameterised):
 
     def from_unit(self, u: Value, shape: Shape) -> tuple[Value, Value]:
         """A value made from uniform numbers, and the log weight that gives it this distribution."""
-        if self.has_cdf or self._defines("icdf"):
+        if self.has_cdf or self.defines("icdf"):
             return self.icdf(u), 0.0
         return inversion.weighted(self, u, shape)
 

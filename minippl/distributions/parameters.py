@@ -115,7 +115,7 @@ class Parameterised:
 
     def parts(self) -> list[Parameterised]:
         """The distributions and transforms that this one is made of."""
-        held = [x if isinstance(x, list | tuple) else [x] for x in _contents(self).values()]
+        held = [x if isinstance(x, list | tuple) else [x] for x in contents(self).values()]
         return [part for group in held for part in group if isinstance(part, Parameterised)]
 
     def labels(self) -> Labels | None:
@@ -207,26 +207,26 @@ class Parameterised:
                 return type(value)(convert(part, event_dim) for part in value)
             if isinstance(value, Constraint):
                 value = copy.copy(value)
-                for name, held in _contents(value).items():
+                for name, held in contents(value).items():
                     setattr(value, name, convert(held, 0))
             return value
 
         new = copy.copy(self)
-        for name, value in _contents(self).items():
+        for name, value in contents(self).items():
             vars(new)[name] = convert(value, self.params.get(name, Constraint).event_dim)
         return new
 
     def traced_parameters(self) -> list[Traced]:
         """The values in it, and in its parts, that depend on a latent variable."""
-        return list(_traced_in(list(_contents(self).values())))
+        return list(_traced_in(list(contents(self).values())))
 
     def is_latent(self) -> bool:
         """Whether a parameter depends on a latent variable."""
         return bool(self.traced_parameters())
 
-    def _holds_only_parameters(self) -> bool:
+    def holds_only_parameters(self) -> bool:
         """Whether `params` lists all that it holds, so that `replace` can change all of it."""
-        return _contents(self).keys() == self.params.keys()
+        return contents(self).keys() == self.params.keys()
 
     def __repr__(self) -> str:
         listed = [repr(part) for part in self.parts()]
@@ -234,7 +234,7 @@ class Parameterised:
         return f"{self.family}({', '.join(listed)})"
 
 
-def _contents(holder: Parameterised | Constraint) -> dict[str, object]:
+def contents(holder: Parameterised | Constraint) -> dict[str, object]:
     """Its parameters and parts, and whatever else the constructor of a user's family has kept."""
     return {name: value for name, value in vars(holder).items() if name not in _BOOKKEEPING}
 
@@ -245,7 +245,7 @@ def _traced_in(value: object) -> Iterator[Traced]:
     elif isinstance(value, Parameterised):
         yield from value.traced_parameters()
     elif isinstance(value, Constraint):
-        yield from _traced_in(list(_contents(value).values()))
+        yield from _traced_in(list(contents(value).values()))
     elif type(value) is list or type(value) is tuple:
         for part in value:
             yield from _traced_in(part)
@@ -255,15 +255,18 @@ def _without_last(shape: Shape, count: int) -> Shape:
     return shape[: max(len(shape) - count, 0)]
 
 
-def check(label: str, value: Value, allowed: Constraint) -> None:
-    """Raise `ModelError`, naming the first element at fault, unless `value` is allowed."""
+def check(label: str, value: Value, allowed: Constraint, among: np.ndarray | None = None) -> None:
+    """Raise `ModelError`, naming the first element at fault, unless `value` is allowed.
+
+    With the mask `among`, only the values that it marks count.
+    """
     shape = np.shape(value)
     if len(shape) < allowed.event_dim or (allowed.square and shape[-1] != shape[-2]):
         raise ModelError(f"{label} must be {allowed.describe()}, but has the shape {shape}.")
     if is_traced(value):
         return
     with np.errstate(all="ignore"):
-        inside = allowed.contains(value)
+        inside = allowed.contains(value) if among is None else allowed.contains(value) | ~among
     if is_traced(inside) or np.all(inside):
         return
     position = tuple(int(i) for i in np.argwhere(~np.asarray(inside))[0])

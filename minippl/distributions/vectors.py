@@ -10,14 +10,15 @@ from minippl.distributions.arrays import (
     Shape,
     Value,
     cholesky,
+    gram,
     log_diagonal,
-    pad_last,
     solve_lower,
     sum_over,
     transposed,
     with_axes,
 )
 from minippl.distributions.base import Distribution
+from minippl.distributions.conditioning import NormalGaps, StudentGaps, student_steps
 from minippl.distributions.constraints import (
     Constraint,
     Elements,
@@ -30,7 +31,6 @@ from minippl.distributions.constraints import (
     real_vector,
 )
 from minippl.distributions.parameters import as_shape, whole_number
-from minippl.distributions.real_line import StudentT
 from minippl.errors import ModelError
 from minippl.graph import is_traced
 from minippl.graph import special as sp
@@ -87,6 +87,16 @@ class AroundLoc(Distribution):
             return self.scale_tril
         return cholesky(getattr(self, self.one_of[0]))
 
+    def given_seen(self, x: Value, seen: np.ndarray) -> NormalGaps:
+        """What follows from the elements of `x` that were seen."""
+        raise NotImplementedError
+
+    def marginal_logp(self, x: Value, seen: np.ndarray) -> Value:
+        return self.given_seen(x, seen).marginal_logp()
+
+    def completed(self, x: Value, seen: np.ndarray, u: Value) -> Value:
+        return self.given_seen(x, seen).completed(u)
+
 
 class MultivariateNormal(AroundLoc, FromStandardNormal):
     """The normal by its covariance, its precision or the Cholesky factor of its covariance."""
@@ -114,6 +124,12 @@ class MultivariateNormal(AroundLoc, FromStandardNormal):
             return self.loc + _apply(self.factor(), z)
         return self.loc + _apply(cholesky(np.linalg.inv(self.precision_matrix)), z)
 
+    def given_seen(self, x: Value, seen: np.ndarray) -> NormalGaps:
+        if self.precision_matrix is not None:
+            return NormalGaps(self.loc, np.linalg.inv(self.precision_matrix), x, seen)
+        covariance = self.covariance_matrix if self.scale_tril is None else gram(self.scale_tril)
+        return NormalGaps(self.loc, covariance, x, seen)
+
 
 class MultivariateStudentT(AroundLoc):
     """Student's t by its scale matrix or that matrix's Cholesky factor."""
@@ -138,12 +154,11 @@ class MultivariateStudentT(AroundLoc):
         return self.loc + _apply(self.factor(), stretch * rng.standard_normal(shape))
 
     def from_unit(self, u: Value, shape: Shape) -> tuple[Value, Value]:
-        # Given those before it, each element is Student's t with one more degree of freedom.
-        df = with_axes(self.df) + np.arange(shape[-1])
-        t = StudentT(df).icdf(u) / np.sqrt(df)
-        log_growth = pad_last(np.cumsum(np.log1p(t[..., :-1] ** 2), axis=-1), before=0.0)
-        z = t * np.exp(log_growth / 2) * np.sqrt(with_axes(self.df))
-        return self.loc + _apply(self.factor(), z), 0.0
+        return self.loc + _apply(self.factor(), student_steps(u, self.df)), 0.0
+
+    def given_seen(self, x: Value, seen: np.ndarray) -> NormalGaps:
+        scale = gram(self.scale_tril) if self.scale_matrix is None else self.scale_matrix
+        return StudentGaps(self.df, self.loc, scale, x, seen)
 
 
 class ZeroSumNormal(FromStandardNormal):
@@ -250,3 +265,9 @@ class CAR(AroundLoc, FromStandardNormal):
             1 - with_axes(self.correlation) * spectrum
         )
         return self.loc + _apply(modes, z / np.sqrt(precision)) / np.sqrt(degrees)
+
+    def given_seen(self, x: Value, seen: np.ndarray) -> NormalGaps:
+        links = self.adj_matrix
+        shape = np.diag(links.sum(axis=1)) - with_axes(self.correlation, 2) * links
+        covariance = np.linalg.inv(with_axes(self.conditional_precision, 2) * shape)
+        return NormalGaps(self.loc, covariance, x, seen)

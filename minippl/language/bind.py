@@ -13,7 +13,7 @@ from minippl.errors import ModelError, warn
 from minippl.graph import labels as labelling
 from minippl.graph.node import topological
 from minippl.language.structure import parameter_labels
-from minippl.language.trace import Factor, Latent, Trace
+from minippl.language.trace import Factor, Imputed, Latent, Trace
 from minippl.results.description import Description, Draws
 
 
@@ -54,6 +54,8 @@ class Binding:
 
 def bind(trace: Trace, draws: Draws, fitted: Description, renewed: Collection[str] = ()) -> Binding:
     """Match latents by name and their elements by label. Those in `renewed` get no draws."""
+    of_other_data = [x.name for x in trace.of(Imputed) if not _has_fitted_data(x, trace, fitted)]
+    renewed = [*renewed, *of_other_data]
     shared = [site for site in trace.latents if site.name in draws]
     if trace.latents and fitted.latents and not shared:
         raise ModelError(
@@ -67,9 +69,19 @@ def bind(trace: Trace, draws: Draws, fitted: Description, renewed: Collection[st
             rows = values.reshape(binding.count, *values.shape[2:])
             binding.given[site.name] = _matched(site, trace, rows, fitted)
     _refuse_new_elements_of_prior_factors(trace, binding)
-    if absent := [x.name for x in trace.latents if x.name not in draws and x.value.size]:
+    expected = [x for x in trace.latents if x.value.size and not isinstance(x, Imputed)]
+    if absent := [x.name for x in expected if x.name not in draws]:
         warn(f"The fit has no {absent}. They were drawn from the prior, given the rest.")
     return binding
+
+
+def _has_fitted_data(gaps: Imputed, trace: Trace, fitted: Description) -> bool:
+    """Whether these are the very gaps that were fitted, and not those of other rows."""
+    name = gaps.data_name
+    old, new = fitted.observed.get(name), trace.sites[name].value.value
+    shared = set(trace.dims.get(name, ())) & fitted.coords.keys()
+    same_rows = all(labelling.are_same(fitted.coords[dim], trace.coords[dim]) for dim in shared)
+    return old is not None and same_rows and np.array_equal(old, new, equal_nan=True)
 
 
 def _matched(site: Latent, trace: Trace, values: np.ndarray, fitted: Description) -> Partial:

@@ -52,7 +52,7 @@ def draw_prior(joint: Joint, count: int, rng: np.random.Generator) -> np.ndarray
     """
     points = _Points(joint, count)
     columns = [np.empty((count, 0))]
-    summed = {site.name for site in joint.summed}
+    summed = {site.name for site in (*joint.summed, *joint.deferred)}
     for site in joint.trace.latents if count else ():
         own = site.free.input
         with np.errstate(all="ignore"):

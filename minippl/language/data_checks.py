@@ -22,14 +22,18 @@ def _position(index: Sequence[int]) -> str:
     return str(index[0] if len(index) == 1 else tuple(index))
 
 
+def first_position(faulty: np.ndarray) -> str:
+    """Where a mask first holds, as words to follow a value. A single number needs none."""
+    return f" at position {_position(np.argwhere(faulty)[0].tolist())}" if faulty.ndim else ""
+
+
 def refuse_missing_observations(data: np.ndarray) -> None:
-    places = np.argwhere(np.isnan(data)).tolist()
-    if places:
-        first = f" at position {_position(places[0])}" if data.ndim else ""
-        more = f", and {len(places) - 1} more" if len(places) > 1 else ""
+    if count := np.isnan(data).sum():
+        more = f", and {count - 1} more" if count > 1 else ""
         raise ModelError(
-            f"The data have a missing value (NaN or masked){first}{more}. Nothing is dropped for "
-            "you: with keep = ~np.isnan(y), observe y[keep] under the parameters at [keep]."
+            f"The data have a missing value (NaN or masked){first_position(np.isnan(data))}{more}. "
+            'Give mp.observe missing="impute" to infer the gaps, or missing="drop" to leave them '
+            "out."
         )
 
 
@@ -44,8 +48,8 @@ def refuse_missing_predictors(site: Scored, with_gaps: Sequence[Node], trial: Tr
         first = np.argwhere(np.isnan(used[0].value))[0].tolist()
         raise ModelError(
             f"It is computed from data of shape {used[0].shape} with a missing value (NaN or "
-            f"masked) at position {_position(first)}. Drop those rows, or fill the gaps with "
-            "latents: np.where(np.isnan(x), latent, x)."
+            f"masked) at position {_position(first)}. Drop those rows, or give the predictor a "
+            'model of its own: x = mp.observe("x", mp.Normal(mean, sd), x, missing="impute").'
         )
 
 

@@ -24,6 +24,7 @@ from minippl.graph.node import (
 from minippl.graph.reductions import all_true, total
 from minippl.language.passes.data import without_data
 from minippl.language.passes.enumeration import conditional_draw, sum_out
+from minippl.language.passes.imputation import unused_gaps, without_gaps
 from minippl.language.trace import Factor, Latent, Scale, Site, Summed, Trace
 
 
@@ -41,6 +42,7 @@ class JointOptions(TypedDict, total=False):
     jacobian: bool
     likelihood: bool
     summable: Collection[str] | None
+    nested: bool
 
 
 def _sum(values: Iterable[Node]) -> Node:
@@ -54,8 +56,9 @@ def _all(conditions: Iterable[Node]) -> Node:
 class Joint:
     """The prior, the likelihood, the Jacobian and the validity of a point, in terms of `inputs`.
 
-    `summable` names the latents that may be summed out; by default, all that can be. On the unit
-    cube the priors of the other latents are left out, since uniform inputs already give them.
+    `summable` names the latents that may be summed out, or drawn afterwards if they are gaps in
+    the data; by default, all that can be. `nested` is as in `sum_out`. On the unit cube the priors
+    of the other latents are left out, since uniform inputs already give them.
     """
 
     def __init__(
@@ -66,20 +69,24 @@ class Joint:
         jacobian: bool = True,
         likelihood: bool = True,
         summable: Collection[str] | None = None,
+        nested: bool = True,
     ):
         self.trace, self.scale, self._jacobian = trace, scale, jacobian
         whole = trace if likelihood else without_data(trace)
+        #: The gaps in the data that have no coordinates, since they are drawn afterwards.
+        self.deferred = unused_gaps(whole, summable)
+        whole = without_gaps(whole, self.deferred)
         candidates = [
             site
-            for site in trace.latents
+            for site in whole.latents
             if site.value.size and site.distribution.discrete
             if summable is None or site.name in summable
         ]
         # A latent that stays may make its parents stay, so this can take a few rounds.
         while True:
-            candidates = _behind_no_coordinates(candidates, trace, scale)
+            candidates = _behind_no_coordinates(candidates, whole, scale)
             self._rescaled = _on_scale(whole, scale, candidates)
-            self._reduced = sum_out(self._rescaled, candidates)
+            self._reduced = sum_out(self._rescaled, candidates, nested)
             #: The latents that were summed out, in the order of the sums.
             self.summed = self._reduced.of(Summed)
             if len(self.summed) == len(candidates):
@@ -87,7 +94,7 @@ class Joint:
             by_name = {site.name: site for site in candidates}
             candidates = [by_name[site.name] for site in self.summed]
         #: The latents that have coordinates, and the input of each.
-        self.latents = [site for site in trace.latents if site not in candidates]
+        self.latents = [site for site in whole.latents if site not in candidates]
         self.inputs = [site.on(scale).input for site in self.latents]
 
     def _summands(self, trace: Trace) -> list[Term]:
@@ -166,13 +173,16 @@ class Joint:
         return self.resolve([_sum(site.on(self.scale).log_weight for site in self.latents)])[0]
 
     def drawn(self, sites: Sequence[Site]) -> tuple[list[Node], list[Node]]:
-        """Inputs for uniform numbers that draw the summed latents, and the values of `sites`."""
+        """Inputs for uniform numbers that draw the other latents, and the values of `sites`."""
         uniforms: list[Node] = []
         draws: dict[Node, Node] = {}
         for site in reversed(self.summed):
             uniform, value = conditional_draw(site)
             uniforms.append(uniform)
             (draws[site.value],) = substitute_more([value], draws)
+        for gaps in self.deferred:
+            uniforms.append(gaps.unit.input)
+            (draws[gaps.value],) = substitute_more([gaps.unit.value], draws)
         return uniforms, self.resolve(substitute_more([site.value for site in sites], draws))
 
 

@@ -52,7 +52,7 @@ def why_not_finite(joint: Joint, x: np.ndarray) -> str | None:
     summed = {own.value: own for own in joint.summed}
     suspects = []
     for site in joint.trace.scored:
-        if not site.value.size:
+        if not site.value.size or site in joint.deferred:
             continue
         if summed and not summed.keys().isdisjoint(topological(site.expressions())):
             suspects.append(repr(site.name))
@@ -76,7 +76,9 @@ def _fault(site: Scored, point: PointValues) -> str | None:
             for requirement in dist.requirements():
                 check(*requirement)
             subject = "the data" if isinstance(site, Observed) else "the value"
-            check(f"under {dist.family}, {subject}", point(site.value), dist.support)
+            value, event_axes = point(site.value), tuple(range(-len(dist.event_shape), 0))
+            known = ~np.isnan(value).any(axis=event_axes) if isinstance(site, Observed) else None
+            check(f"under {dist.family}, {subject}", value, dist.support, known)
         except ModelError as error:
             return str(error)
     elif not all(point(condition).all() for condition in site.conditions):

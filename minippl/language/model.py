@@ -126,6 +126,8 @@ class Model:
 
         needs, start = find_engine(method).needs, time.perf_counter()
         target = self._target(backend)
+        if needs == "logp_and_grad":
+            target = target.for_gradient()
         if target.has(needs):
             target.prepare(needs)
         unobserved = self._trace.unobserved

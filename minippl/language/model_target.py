@@ -36,6 +36,10 @@ class TracedTarget(Target):
     def prepare(self, name: str) -> None:
         """Compile all that a run with the function of this name is sure to need."""
 
+    def for_gradient(self) -> TracedTarget:
+        """Itself, or a target with more summed out, if it takes that to have a gradient."""
+        return self
+
     def without_jacobian(self) -> Target:
         return self.varied(jacobian=False)
 
@@ -76,7 +80,8 @@ class ModelTarget(TracedTarget):
     @cached_property
     def _prior(self) -> Target:
         # Without the likelihood more latents might be summed out, which would drop coordinates.
-        summed = [site.name for site in self.joint("free").summed]
+        joint = self.joint("free")
+        summed = [site.name for site in (*joint.summed, *joint.deferred)]
         return self.varied(likelihood=False, summable=summed)
 
     def without_likelihood(self) -> Target:
@@ -221,6 +226,15 @@ class ModelTarget(TracedTarget):
 
     def varied(self, **options: Unpack[JointOptions]) -> ModelTarget:
         return ModelTarget(self.trace, self.backend, **(self.options | options))
+
+    @cached_property
+    def _for_gradient(self) -> ModelTarget:
+        if self.options.get("nested", True) or self.has("logp_and_grad"):
+            return self
+        return self.varied(nested=True)
+
+    def for_gradient(self) -> ModelTarget:
+        return self._for_gradient
 
     def prior_normaliser(self) -> Target | None:
         needed = self.options.get("likelihood", True) and unnormalised_sites(self.trace)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from minippl.language.bind import Partial
 from minippl.language.model_target import ModelTarget, TracedTarget
-from minippl.language.trace import Trace
+from minippl.language.trace import Observed, Trace
 
 
 class Batch(NamedTuple):
@@ -52,4 +52,7 @@ class Paths:
         return "native"
 
     def target(self, backend: str = "native") -> TracedTarget:
-        return ModelTarget(self.first, backend)
+        # Release 0.1.0 gave coordinates to nested discrete latents, and stored runs have them.
+        # Only gradient engines, which refused those models, and models with gaps may differ.
+        has_gaps = any(site.limits for site in self.first.of(Observed))
+        return ModelTarget(self.first, backend, nested=has_gaps)

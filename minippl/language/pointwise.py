@@ -15,10 +15,17 @@ import numpy as np
 
 from minippl.errors import warn
 from minippl.graph import elementwise as ew
-from minippl.graph.indexing import positions_in, reshape, select
+from minippl.graph.indexing import flatten_all, positions_in, reshape, select
 from minippl.graph.node import ONE, ZERO, Node, dependents, full, topological
 from minippl.graph.reductions import all_true, logsumexp, total
-from minippl.language.passes.enumeration import added_by_owner, in_each_state, owners_in, unsummed
+from minippl.language.passes.enumeration import (
+    added_by_owner,
+    in_each_state,
+    owners_in,
+    unowned,
+    unsummed,
+)
+from minippl.language.passes.imputation import unused_gaps, without_gaps
 from minippl.language.trace import Latent, Scored, Summed, Trace
 
 #: In a larger web of discrete latents, such as a long chain, the work would grow as the square of
@@ -31,7 +38,8 @@ def pointwise_terms(trace: Trace, summed: Sequence[Summed]) -> dict[str, Node]:
     terms = {site.name: _where_valid(site.log_density, site) for site in trace.likelihood}
     if not summed:
         return terms
-    parents = {site: _parents(site.expressions(), summed) for site in trace.scored}
+    informative = without_gaps(trace, unused_gaps(trace)).scored
+    parents = {site: _parents(site.expressions(), summed) for site in informative}
     for site in trace.likelihood:
         if not parents[site]:
             continue
@@ -103,15 +111,19 @@ def _left_out(term: Node, context: list[Node], summed: Sequence[Summed]) -> Node
         if owners is None:
             return None
         joint_states = math.prod(counts.get(x, 1) for x in topological(list(owners)))
-        rest = sum((added_by_owner(x, owners[x], z) for x in inside), full(z.shape, 0))
+        rest = sum((added_by_owner(x, owners[x], z, True) for x in inside), full(z.shape, 0))
+        context += filter(None, (unowned(x, owners[x], z, latent.states[0]) for x in inside))
         if message not in touched:
             context.append(_summed_over(rest, latent, joint_states))
             continue
-        owner = np.maximum(owners[message], 0)
-        without = without + select(_siblings(message, owner, z), places)
+        # An element that depends on none is summed alone, as if it had an owner that did nothing.
+        alone = owners[message] < 0
+        owner = np.where(alone, z.size - 1 + np.cumsum(alone).reshape(alone.shape), owners[message])
+        rest = flatten_all([rest, full((int(alone.sum()),), 0)])
+        without = without + select(_siblings(message, owner, rest), places)
         places = np.asarray(owner.ravel()[places])
         without = _summed_over(select(rest, places) + without, latent, joint_states)
-        message = _summed_over(rest + added_by_owner(message, owner, z), latent, joint_states)
+        message = _summed_over(rest + added_by_owner(message, owner, rest), latent, joint_states)
     with_all = select(message, places)
     return reshape(
         ew.where(ew.equal(with_all, -math.inf), -math.inf, with_all - without), term.shape

@@ -255,7 +255,8 @@ def _have_same_data(first: Description, second: Description) -> bool:
         return False
     shared = first.coords.keys() & second.coords.keys()
     return all(labelling.are_same(first.coords[dim], second.coords[dim]) for dim in shared) and all(
-        np.array_equal(data, second.observed[name]) for name, data in first.observed.items()
+        np.array_equal(data, second.observed[name], equal_nan=True)
+        for name, data in first.observed.items()
     )
 
 

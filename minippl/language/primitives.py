@@ -7,12 +7,13 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Literal, get_args
 
 import numpy as np
 
 from minippl.distributions.arrays import Value
 from minippl.distributions.base import Distribution
-from minippl.distributions.parameters import as_shape, check
+from minippl.distributions.parameters import as_shape
 from minippl.errors import ModelError, user_frame, warn
 from minippl.graph import elementwise as ew
 from minippl.graph.data import merge_labels, unwrap
@@ -26,12 +27,15 @@ from minippl.graph.traced import (
     labels_on,
     with_labels,
 )
+from minippl.language import observations
 from minippl.language.data_checks import may_need_jacobian, refuse_missing_observations
 from minippl.language.dims import RESERVED, Dims
 from minippl.language.intervention import open_to_intervention
 from minippl.language.recorder import Recorder, active_recorder
-from minippl.language.trace import Deterministic, Factor, Latent, Observed, Place
+from minippl.language.trace import Deterministic, Factor, Latent, Limits, Observed, Place
 from minippl.limits import check_memory
+
+Missing = Literal["refuse", "impute", "drop"]
 
 
 @contextmanager
@@ -97,14 +101,30 @@ def sample(
 
 
 @open_to_intervention
-def observe(name: str, dist: Distribution, data: Value, dims: Dims | None = None) -> Value:
+def observe(
+    name: str,
+    dist: Distribution,
+    data: Value,
+    dims: Dims | None = None,
+    *,
+    missing: Missing = "refuse",
+) -> Value:
     """Add the likelihood of `data` under `dist`, and return the data.
 
-    The distribution's shape must broadcast to that of the data, never the other way. Missing
-    values are refused. With ``data=None`` the site serves prediction only.
+    The distribution's shape must broadcast to that of the data, never the other way. With
+    ``data=None`` the site serves prediction only. Censored data are ``mp.between(low, high)``.
+
+    `missing` says what to do with gaps. ``"drop"`` leaves them out of the likelihood. ``"impute"``
+    also makes them the latent ``"<name>_missing"``, and returns the data with it put in.
     """
     with _statement("observe", name, dims) as (recorder, place):
         _check_distribution(dist)
+        if not isinstance(missing, str) or missing not in get_args(Missing):
+            raise ModelError(f'missing must be "refuse", "impute" or "drop", not {missing!r}.')
+        limits = None
+        if isinstance(data, observations.Between):
+            limits = Limits(data.low, data.high)
+            data = with_labels(np.where(data.low == data.high, data.low, np.nan), data.labels)
         if data is None:
             shape = dist.shape if dims is None else recorder.dimensions.shape_of(name)
             value = placeholder(shape, name)
@@ -122,13 +142,36 @@ def observe(name: str, dist: Distribution, data: Value, dims: Dims | None = None
             return Traced(value, labels)
         if value.value is None:
             recorder.add(_as_factor(Observed.of(name, value, place, dist)))
+            return _handed_back(data, given)
+        limits = limits or Limits(value.value, value.value)
+        if missing == "refuse":
+            refuse_missing_observations(limits.low)
+        # Within a Python branch, data outside the support rule out that branch alone.
+        if not recorder.branches:
+            observations.check_support(dist, limits)
+        is_complete = not np.isnan(value.value).any()
+        if is_complete:
+            site = Observed.of(name, value, place, dist)
         else:
-            refuse_missing_observations(value.value)
-            # Within a Python branch, data outside the support rule out that branch alone.
-            if not recorder.branches:
-                check(f"Under {dist.family}, the data", value.value, dist.support)
-            recorder.add(Observed.of(name, value, place, dist))
-    return _handed_back(data, given)
+            site = observations.incomplete_site(name, place, dist, limits)
+        recorder.add(site)
+        if missing == "impute":
+            data = _imputed(recorder, site)
+    if is_traced(data):
+        return Traced(data.node, labels)
+    if missing == "impute" and dist.discrete and np.all(data == np.floor(data)):
+        return with_labels(data.astype(int), labels)  # it can index, with gaps or without
+    return _handed_back(data, given) if is_complete else with_labels(data.copy(), labels)
+
+
+def _imputed(recorder: Recorder, site: Observed) -> Value:
+    """Declare the gaps of `site` as a latent, and return its data with them put in."""
+    gaps, completed = observations.imputed_site(site)
+    if gaps.name in recorder.sites or gaps.name in recorder.dimensions.coords:
+        raise ModelError(f"Its gaps need the name {gaps.name!r}, which is taken. Rename one.")
+    _ = gaps.free  # now, so that any error has the user's line
+    recorder.add(gaps)
+    return completed
 
 
 def _as_factor(site: Observed) -> Factor:

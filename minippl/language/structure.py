@@ -12,7 +12,7 @@ from minippl.graph.node import Node, topological
 from minippl.language.centring import non_centred_line
 from minippl.language.points import typed
 from minippl.language.rows import tied_to_rows
-from minippl.language.trace import Factor, Latent, Observed, Stochastic, Trace
+from minippl.language.trace import Factor, Imputed, Latent, Observed, Stochastic, Trace
 from minippl.results.description import Description
 
 if TYPE_CHECKING:
@@ -82,6 +82,8 @@ def _centred(trace: Trace) -> dict[str, tuple[tuple[str, ...], str]]:
     found = {}
     for site in trace.latents:
         standard = site.distribution.standardised() if site.parameters() else None
+        if isinstance(site, Imputed):  # the user did not write it, and so cannot rewrite it
+            continue
         if standard is not None and is_traced(standard.scale):
             scales = tuple(_named_sources([standard.scale.node], latents))
             found[site.name] = scales, non_centred_line(site, standard, trace, variables)

@@ -98,6 +98,11 @@ class Stochastic(Scored):
     distribution: Distribution
 
     @classmethod
+    def parameter_conditions(cls, distribution: Distribution) -> tuple[Node, ...]:
+        """What must hold of the parameters that depend on a latent."""
+        return _open_questions(Stochastic._tests(distribution, None))
+
+    @classmethod
     def of(cls, name: str, value: Node, place: Place, distribution: Distribution) -> Self:
         """The site with its density, and the conditions that can only be checked at each point."""
         batch = value.shape[: value.ndim - len(distribution.event_shape)]
@@ -107,14 +112,13 @@ class Stochastic(Scored):
         with np.errstate(all="ignore"):
             log_density = broadcast_to(as_node(distribution.logp(point)), batch)
             tests = cls._tests(distribution, point)
-        conditions = tuple(as_node(x) for x in tests if is_traced(x) or not np.all(x))
         return cls(
             name,
             value,
             place,
             distribution=distribution,
             log_density=log_density,
-            conditions=conditions,
+            conditions=_open_questions(tests),
         )
 
     @classmethod
@@ -169,6 +173,21 @@ class Stochastic(Scored):
         return [*super().expressions(), *self.parameters()]
 
 
+def _open_questions(tests: Iterable[Value]) -> tuple[Node, ...]:
+    return tuple(as_node(x) for x in tests if is_traced(x) or not np.all(x))
+
+
+class Limits(NamedTuple):
+    """The least and the greatest that each element of some data can be. Both are NaN in a gap."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def censored(self) -> np.ndarray:
+        return self.low < self.high
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observed(Stochastic):
     """Data under a distribution. `value` is a constant, or an input if no data were given."""
@@ -177,6 +196,17 @@ class Observed(Stochastic):
 
     #: False for ``data=None``. The site then adds nothing to the density, and serves prediction.
     has_data: bool = True
+    #: If some of the data are missing or censored, what is known. `value` has NaN for those.
+    limits: Limits | None = None
+
+    @property
+    def kept(self) -> np.ndarray | None:
+        """Which observations have a term, if some are missing. The terms are then a vector."""
+        if self.limits is None:
+            return None
+        event_axes = tuple(range(-len(self.distribution.event_shape), 0))
+        present = ~np.isnan(self.limits.low).all(axis=event_axes)
+        return None if present.all() else present
 
     @classmethod
     def _tests(cls, distribution: Distribution, point: Value) -> list[Value]:
@@ -208,6 +238,18 @@ class Latent(Stochastic):
             return ()
         with np.errstate(all="ignore"):
             return (as_node(self.distribution.support.contains(Traced(self.value))),)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Imputed(Latent):
+    """The gaps in the data of an `observe`, given the rest of those data."""
+
+    #: Added to the name of the `observe`, it gives the name of the gaps.
+    SUFFIX: ClassVar[str] = "_missing"
+
+    @property
+    def data_name(self) -> str:
+        return self.name.removesuffix(self.SUFFIX)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from minippl.errors import ModelError
-from minippl.graph.node import constant, dependents, topological
+from minippl.graph.node import dependents, topological
+from minippl.language.observations import observed_again
 from minippl.language.trace import Factor, Observed, Trace
 
 
@@ -24,8 +25,7 @@ def with_data(trace: Trace, data: Mapping[str, np.ndarray]) -> Trace:
     _check_replaceable(trace)
     sites = dict(trace.sites)
     for site in trace.of(Observed):
-        value = constant(np.array(data[site.name], dtype=float))
-        sites[site.name] = Observed.of(site.name, value, site.place, site.distribution)
+        sites[site.name] = observed_again(site, np.array(data[site.name], dtype=float))
     # What is derived from data that were not given has no place in a fit.
     order = topological([site.value for site in trace.sites.values()])
     absent = dependents(order, [site.value for site in trace.unobserved])

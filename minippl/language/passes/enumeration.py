@@ -7,7 +7,7 @@ two of its elements.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,11 +38,12 @@ _MOST_UNROLLED_STATES = 64
 _MOST_UNROLLED_SCALAR_STATES = 4
 
 
-def sum_out(trace: Trace, candidates: Sequence[Latent]) -> Trace:
+def sum_out(trace: Trace, candidates: Sequence[Latent], nested: bool = True) -> Trace:
     """The model with those of `candidates` summed out that allow it, arrays first.
 
     Each becomes a `Summed` site at the end of the trace, and takes over from the other sites the
-    terms and the conditions that depend on it.
+    terms and the conditions that depend on it. If that leaves some, and `nested` is set, the inner
+    ones go first: the sites of a species before the species itself.
     """
     listed = {site: site.distribution.enumerate_support() for site in candidates}
     states = {site: own for site, own in listed.items() if own is not None}
@@ -50,15 +51,28 @@ def sum_out(trace: Trace, candidates: Sequence[Latent]) -> Trace:
     # The states that are summed over are those of all elements together.
     checked = {x.name: replace(x, conditions=(*x.conditions, *x.in_support())) for x in states}
     trace = trace.with_sites({**trace.sites, **checked}.values())
-    for site in sorted(states, key=lambda site: site.value.size == 1):
-        trace = _without(trace, site, states[site], counts) or trace
-    return trace
+
+    def in_order(order: Sequence[Latent], sparing: bool) -> Trace:
+        reduced = trace
+        for site in order:
+            reduced = _without(reduced, site, states[site], counts, sparing) or reduced
+        return reduced
+
+    plain = in_order(sorted(states, key=lambda site: site.value.size == 1), False)
+    if not nested or len(plain.of(Summed)) == len(states):
+        return plain
+    inner_first = in_order(sorted(reversed(states), key=lambda site: -site.value.size), True)
+    return max(plain, inner_first, key=lambda reduced: len(reduced.of(Summed)))
 
 
 def _without(
-    trace: Trace, latent: Latent, states: np.ndarray, counts: Mapping[Node, int]
+    trace: Trace, latent: Latent, states: np.ndarray, counts: Mapping[Node, int], sparing: bool
 ) -> Trace | None:
-    """The model with one latent summed out, or None if that cannot be done."""
+    """The model with one latent summed out, or None if that cannot be done.
+
+    With `sparing`, the elements of a term that do not depend on the latent stay where they are, so
+    that they are not tied together for the sums that follow.
+    """
     nodes = [x for site in trace.scored for x in (site.log_density, *site.conditions)]
     touched = dependents(topological(nodes), [latent.value])
     # Its own site goes as a whole, even if its density is the same in every state.
@@ -66,7 +80,8 @@ def _without(
     absorbed = [site for site in trace.scored if site.log_density in touched or site is own]
     terms = [unsummed(site.log_density) for site in absorbed]
     conditions = [x for site in trace.scored for x in site.conditions if x in touched]
-    conditions += [x for x in own.conditions if x not in touched]
+    of_parameters = tuple(x for x in own.conditions if x not in touched)
+    conditions += () if sparing else of_parameters
 
     needed = topological([*terms, *conditions])
     joint_states = math.prod(counts.get(node, 1) for node in needed)
@@ -77,21 +92,30 @@ def _without(
     if owners is None:
         return None
 
-    def by_owner(pairs: Sequence[tuple[Node, Node]]) -> Node:
-        start = ZERO if pairs else full(latent.shape, 0)
-        return sum((added_by_owner(x, owners[like], latent.value) for x, like in pairs), start)
+    def by_owner(nodes: Sequence[Node], part: Callable[[Node], Node]) -> Node:
+        shares = [
+            added_by_owner(part(x), owners[x], latent.value, sparing and x in touched)
+            for x in nodes
+        ]
+        return sum(shares, ZERO if nodes else full(latent.shape, 0))
 
-    broken = by_owner([(ew.logical_not(x), x) for x in conditions])
-    per_element = ew.where(ew.equal(broken, 0), by_owner([(x, x) for x in terms]), -math.inf)
+    def spared(node: Node) -> list[Node]:
+        found = unowned(node, owners[node], latent.value, states[0]) if sparing else None
+        return [found] if found else []
+
+    broken = by_owner(conditions, ew.logical_not)
+    per_element = ew.where(ew.equal(broken, 0), by_owner(terms, lambda x: x), -math.inf)
     log_weights = in_each_state(per_element, latent.value, states, joint_states)
 
     sites = dict(trace.sites)
     constrained = [site for site in trace.scored if not touched.isdisjoint(site.conditions)]
     for site in dict.fromkeys(absorbed + constrained):
+        term = site.log_density
+        left = [y for x in site.conditions for y in (spared(x) if x in touched else [x])]
         sites[site.name] = replace(
             site,
-            log_density=ZERO if site.log_density in touched else site.log_density,
-            conditions=tuple(x for x in site.conditions if x not in touched),
+            log_density=sum(spared(unsummed(term)), ZERO) if term in touched else term,
+            conditions=tuple(left),
         )
     del sites[latent.name]
     summed = Summed(
@@ -99,6 +123,7 @@ def _without(
         latent.value,
         latent.place,
         log_density=logsumexp(log_weights, [0]),
+        conditions=of_parameters if sparing else (),
         in_prior=all(site.in_prior for site in absorbed + constrained),
         states=states,
         log_weights=log_weights,
@@ -134,8 +159,18 @@ def unsummed(term: Node) -> Node:
     return term.args[0] if term.op is total else term
 
 
-def added_by_owner(x: Node, owners: np.ndarray, latent: Node) -> Node:
+def unowned(x: Node, owners: np.ndarray, latent: Node, state: float) -> Node | None:
+    """The elements of `x` that depend on no element of `latent`, if there are any."""
+    if (owners >= 0).all():
+        return None
+    (fixed,) = substitute([x], {latent: full(latent.shape, state)})
+    return select(fixed, np.flatnonzero(owners < 0))
+
+
+def added_by_owner(x: Node, owners: np.ndarray, latent: Node, sparing: bool = False) -> Node:
     """For each element of `latent`, the sum of the elements of `x` that it owns."""
+    if sparing and (owners < 0).any():
+        x, owners = select(x, np.flatnonzero(owners >= 0)), owners[owners >= 0]
     # An element that depends on none is the same in every state, so any owner will do.
     return scatter(latent.shape, [place_at(x, np.maximum(owners, 0))])
 
