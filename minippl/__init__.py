@@ -12,7 +12,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "errors": "InferenceWarning ModelError",
     "target": "Target",
-    "graph": "logsumexp odeint scan softmax solve_triangular take",
+    "graph": "expm logsumexp odeint scan softmax solve_triangular take",
     "language.primitives": "deterministic factor observe sample",
     "language.memory": "index remember standardize",
     "language.observations": "between",
@@ -33,7 +33,7 @@ _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.s
 if TYPE_CHECKING:  # the same names, for editors and type checkers
     from minippl.distributions import *
     from minippl.errors import InferenceWarning, ModelError
-    from minippl.graph import logsumexp, odeint, scan, softmax, solve_triangular, take
+    from minippl.graph import expm, logsumexp, odeint, scan, softmax, solve_triangular, take
     from minippl.inference.protocol import Chain, Estimate, Integrator, Sampler
     from minippl.inference.registry import engines, register_engine
     from minippl.language.blackbox import blackbox

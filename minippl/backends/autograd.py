@@ -20,7 +20,7 @@ from autograd.extend import defvjp_argnums, primitive
 from autograd.tracer import getval, isbox
 
 from minippl.errors import ModelError
-from minippl.graph import eigen, linalg, ode
+from minippl.graph import eigen, exponential, linalg, ode
 from minippl.graph import elementwise as ew
 from minippl.graph.calls import CallContext
 from minippl.graph.external import call, call_through_gate
@@ -295,6 +295,7 @@ _RULES: dict[Op, Rule] = {
     LOOP: LOOP.evaluate_items,
     call: _call,
     ode.ODE: _by_own_vjp,
+    exponential.EXPM: _by_own_vjp,
     eigen.EIGH: _by_own_vjp,
 }
 

@@ -14,12 +14,11 @@ from minippl.graph import elementwise as ew
 from minippl.graph import linalg, loops
 from minippl.graph.context import inside_loop
 from minippl.graph.data import merge_labels, refuse_reordered
-from minippl.graph.indexing import broadcast_to, reshape
+from minippl.graph.exponential import EXPM
 from minippl.graph.interpreter import evaluate
 from minippl.graph.node import INPUT, Node, constant, placeholder, topological
 from minippl.graph.numpy_calls import arranging, products, reducing
 from minippl.graph.numpy_calls.table import Axis
-from minippl.graph.ode import solve_ode
 from minippl.graph.traced import Tensor, Traced, as_node, as_value, is_traced, is_truth, labels_on
 from minippl.graph.trees import DifferentTrees, leaves, leaves_like, with_leaves
 
@@ -177,50 +176,10 @@ def _checked_step(result: object, init: object, carries: Sequence[Node]) -> tupl
     return carried, result[1]
 
 
-def odeint(
-    f: Callable[..., Any],
-    y0: Tensor,
-    times: Tensor,
-    args: Sequence[Any] = (),
-    *,
-    rtol: float = 1e-6,
-    atol: float | None = None,
-    max_steps: int = 10_000,
-) -> Any:
-    """Solve ``dy/dt = f(t, y, *args)``: one row for each of `times`, the first of which is `y0`.
+def expm(a: Tensor) -> Tensor:
+    """The exponential of a square matrix, or of each in a stack, as `scipy.linalg.expm` has it.
 
-    An adaptive Dormand-Prince 5(4) method keeps each step's error, in the state and in its
-    derivatives, under ``atol + rtol * |y|``. By default `atol` is 1e-16 of the largest size that
-    each element has had, so that units do not matter. The solver stops at each jump that `f` makes
-    in time, as by ``t > start`` or ``t % 24``, and such times may be latent.
-
-    A solve that blows up, or needs more than `max_steps` steps between two times, gives NaN from
-    there on, which engines reject and count. It is not meant for stiff systems.
+    ``expm(rates * t) @ y0`` solves the linear system ``dy/dt = rates @ y``, stiff or not.
     """
-    first, grid = as_node(y0, "mp.odeint's y0"), as_node(times, "mp.odeint's times")
-    if grid.ndim != 1 or not grid.size:
-        raise ModelError(f"mp.odeint's times must be a vector, not of shape {grid.shape}.")
-    if grid.value is not None:
-        gaps = np.diff(grid.value)
-        if not (np.isfinite(grid.value).all() and ((gaps >= 0).all() or (gaps <= 0).all())):
-            raise ModelError("mp.odeint's times must be finite and in order. Sort them first.")
-    if not (rtol > 0 and (atol is None or atol > 0)):
-        raise ModelError(f"mp.odeint's rtol and atol must be positive, not {rtol} and {atol}.")
-    if not max_steps >= 1:
-        raise ModelError(f"mp.odeint's max_steps must be at least 1, not {max_steps}.")
-    extra = args if isinstance(args, tuple | list) else (args,)
-
-    def field(t: Node, y: Node) -> Node:
-        with inside_loop():
-            slope = as_node(f(Traced(t), Traced(reshape(y, first.shape)), *extra), "dy/dt")
-        if slope.size != first.size or (first.size > 1 and slope.shape != first.shape):
-            raise ModelError(
-                f"mp.odeint's y0 has shape {first.shape}, but f returns {slope.shape}."
-            )
-        return broadcast_to(reshape(slope, y.shape), y.shape)
-
-    states = solve_ode(field, reshape(first, (first.size,)), grid, rtol, atol, max_steps)
-    (solution,) = settled([reshape(states, grid.shape + first.shape)])
-    if not is_traced(solution) and np.isnan(solution).any():
-        raise ModelError("mp.odeint failed: the solution blows up, or needs a larger max_steps.")
-    return solution
+    matrices = products.square_matrices(a, "mp.expm")
+    return _like_input(Traced(linalg.over_batches(lambda x: [EXPM(x)], matrices)[0]), a)

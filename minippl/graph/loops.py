@@ -12,6 +12,7 @@ from minippl.graph.gradient import pull_back
 from minippl.graph.indexing import SCATTER, Part, broadcast_to, scatter
 from minippl.graph.node import (
     ITEM,
+    ONE,
     ZERO,
     Evaluator,
     Key,
@@ -44,7 +45,7 @@ class Body:
     rows: tuple[Node, ...]
     captures: tuple[Node, ...]
     updates: tuple[Node, ...]
-    #: The number of steps, or None to go on until the first carry is zero.
+    #: The number of steps, or None to go on for as long as the first carry is not zero.
     length: int | None
     backwards: bool = False
     #: For a loop with no length, a guess at the number of steps, which only `cost` uses.
@@ -104,15 +105,13 @@ class Loop(Op):
         bindings = dict(zip(body.inputs, values))
         carried = values[:count]
         records: list[list[np.ndarray]] = []
-        while len(records) != body.length:
+        while carried[0] if body.length is None else len(records) < body.length:
             step = -1 - len(records) if body.backwards else len(records)
             bindings.update(zip(body.carries, carried))
             bindings.update((row, array[step]) for row, array in zip(body.rows, values[count:]))
             results = run.run([*body.updates, *recorded], bindings)
             carried = results[:count]
             records.append(results[count:])
-            if body.length is None and not carried[0]:
-                break
         columns = zip(*(records[::-1] if body.backwards else records))
         histories = {key: run.stack(list(rows)) for key, rows in zip(recorded, columns)}
         return dict([*enumerate(carried), *histories.items()])
@@ -247,10 +246,14 @@ def repeat(
     step: Callable[[list[Node]], tuple[Node, Sequence[Node]]],
     firsts: Sequence[Node],
     usual_length: float = 1,
+    only_if: Node = ONE,
 ) -> list[Node]:
-    """Run ``step(carries) -> (go on, carries)`` at least once. No derivative passes through."""
+    """Run ``step(carries) -> (go on, carries)`` until it says to stop, and `only_if` that holds.
+
+    No derivative passes through.
+    """
     going, carries = placeholder(()), [placeholder(x.shape) for x in firsts]
     go_on, updates = step(carries)
-    starts = dict(zip([going, *carries], [full((), 1), *firsts]))
+    starts = dict(zip([going, *carries], [only_if, *firsts]))
     finals, _ = make_scan(starts, {}, [go_on, *updates], [], None, usual_length=usual_length)
     return [ew.stop_gradient(final) for final in finals[1:]]

@@ -14,31 +14,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
-from minippl.graph.dormand_prince import (
-    NOT_FINITE,
-    TOO_MANY_STEPS,
-    Field,
-    Solution,
-    Tolerance,
-    advance,
-)
+from minippl.graph.composite import Composite, Expansion
+from minippl.graph.dormand_prince import Field
 from minippl.graph.external import contract
 from minippl.graph.gradient import pull_back, with_nudges
-from minippl.graph.indexing import broadcast_to, flatten_all, reshape, slice_of, stack, unflatten
-from minippl.graph.loops import close, random_since, repeat, scan
+from minippl.graph.indexing import (
+    broadcast_to,
+    flatten_all,
+    reshape,
+    slice_of,
+    stack,
+    transpose,
+    unflatten,
+)
+from minippl.graph.loops import close, repeat, scan
 from minippl.graph.node import (
     ZERO,
-    Evaluator,
     Key,
     Node,
     NoDerivative,
-    Op,
     Share,
     apply,
     constant,
-    cost,
     full,
     item,
     placeholder,
@@ -46,10 +44,22 @@ from minippl.graph.node import (
     topological,
 )
 from minippl.graph.reductions import all_true, largest, total
-from minippl.graph.switches import Bracket, Switches, find_switches
+from minippl.graph.stepping import (
+    NOT_FINITE,
+    TOO_MANY_STEPS,
+    Method,
+    Problem,
+    Solution,
+    Tolerance,
+    advance,
+    first_patience,
+)
+from minippl.graph.switches import Bracket, Switches, calls_python, find_switches
 from minippl.graph.thresholds import Thresholds, find_thresholds
 
 _LARGEST_UNROLLED_JACOBIAN = 6
+# The stiff method inverts a dense matrix, so for more elements than these it must be asked for.
+_LARGEST_STIFF = 1000
 # The first step, as a fraction of the mean interval between times.
 _FIRST_STEP = 0.01
 # Only for `cost`: the steps of a typical solve, beyond one or two for each time.
@@ -74,15 +84,25 @@ _NEGLIGIBLE = 1e-290
 
 _FAILURES = {
     TOO_MANY_STEPS: (
-        "solves of mp.odeint ran out of steps, as stiff systems do, and gave NaN, which cuts "
-        "those points from the posterior. Raise max_steps, or keep the fastest rates in check with "
-        "a tighter prior"
+        "solves of mp.odeint ran out of steps and gave NaN, which cuts those points from the "
+        "posterior. Raise max_steps, try method='stiff', or keep the fastest rates in check with a "
+        "tighter prior"
     ),
     NOT_FINITE: (
         "solves of mp.odeint blew up or met a slope that is not finite, and gave NaN, which cuts "
         "those points from the posterior. Check that dy/dt is defined wherever the state can go"
     ),
 }
+
+
+class Settings(NamedTuple):
+    """The options of a solve."""
+
+    rtol: float
+    #: None follows the size of each element.
+    atol: float | None
+    max_steps: int
+    method: Method
 
 
 @dataclass(frozen=True)
@@ -93,43 +113,24 @@ class System:
     state: Node
     parameters: tuple[Node, ...]
     slope: Node
-    rtol: float
-    #: None follows the size of each element.
-    atol: float | None
-    max_steps: int
+    settings: Settings
+
+    def identity(self) -> list[object]:
+        """What a fingerprint knows it by. The method changes a solution only within tolerance."""
+        return [self.time, self.state, self.parameters, self.slope, *self.settings[:3]]
 
 
-class Solver(NamedTuple):
-    """A graph with `inputs` for an ODE's arguments and `outputs` for the items that are read."""
-
-    inputs: list[Node]
-    outputs: list[Node]
-    #: Under the words for each way to fail, 1 if the solve did, and otherwise 0.
-    events: dict[str, Node]
-
-
-class Ode(Op):
+class Ode(Composite):
     """Its arguments are the times, the first state and the parameters.
 
     The item ``"states"`` has a row per time; item `k` is their Jacobian in argument `k`.
     """
 
-    has_items = True
-
     def inner(self, attrs: System) -> Sequence[Node]:
         return (attrs.slope,)
 
-    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
-        return cost(expand(node, items).outputs)
-
-    def evaluate_items(
-        self, node: Node, items: Sequence[Node], values: Sequence[np.ndarray], run: Evaluator
-    ) -> dict[Key, np.ndarray]:
-        inputs, outputs, events = run.remembered(expand, node, tuple(items))
-        results = run.run([*outputs, *events.values()], dict(zip(inputs, values)))
-        happened = [phrase for phrase, flag in zip(events, results[len(outputs) :]) if flag]
-        run.context.events.update(happened)
-        return {wanted.attrs: result for wanted, result in zip(items, results)}
+    def expand(self, node: Node, items: Sequence[Node]) -> Expansion:
+        return _solver(node, items)
 
     def vjp_items(
         self, node: Node, g: Mapping[Key, Node], needed: Sequence[bool]
@@ -147,18 +148,13 @@ ODE = Ode("ode")
 
 
 def solve_ode(
-    field: Field, first: Node, times: Node, rtol: float, atol: float | None, max_steps: int
+    field: Field, first: Node, times: Node, settings: Settings, latent_times: bool
 ) -> Node:
     """The state vector at each of `times`. After a failure, every row is NaN."""
     time, state = placeholder((), "an ODE's time"), placeholder(first.shape, "an ODE's state")
     slope = field(time, state)
-    if random_since(time, topological([slope])):
-        raise ModelError(
-            "An mp.odeint function cannot call a noisy black box: the solver needs the same slope "
-            "whenever it asks. Make the call outside, or take fixed steps with mp.scan."
-        )
     (closed,), captured = close([slope], [time, state])
-    system = System(time, state, tuple(captured.values()), closed, rtol, atol, max_steps)
+    system = System(time, state, tuple(captured.values()), closed, settings)
 
     def slope_at(t: Node, y: Node) -> Node:
         return substitute([slope], {time: t, state: y})[0]
@@ -166,18 +162,17 @@ def solve_ode(
     # A time has a derivative only through `moved`, whose value is zero.
     fixed = ew.stop_gradient(times)
     moved = times - fixed
-    if times.value is None:
+    if latent_times:
         first = first - slope_at(slice_of(fixed, 0), first) * slice_of(moved, 0)
     node = apply(ODE, (fixed, first, *captured), system, ())
     states = item(node, "states", times.shape + first.shape)
-    if times.value is not None:
+    if not latent_times:
         return states
     _, (slopes,) = scan(lambda _, row: ([], [slope_at(*row)]), [], [fixed, states])
     return states + ew.stop_gradient(slopes) * reshape(moved, (times.size, 1))
 
 
-def expand(node: Node, items: Sequence[Node]) -> Solver:
-    """The graph that computes these `items` of an ODE."""
+def _solver(node: Node, items: Sequence[Node]) -> Expansion:
     system: System = node.attrs
     times, first = (placeholder(arg.shape) for arg in node.args[:2])
     inputs = [times, first, *system.parameters]
@@ -187,14 +182,15 @@ def expand(node: Node, items: Sequence[Node]) -> Solver:
 
     ends = np.cumsum([0, *map(math.prod, extended.shapes)]).tolist()
     columns = {
-        key: slice_of(rows, (slice(None), slice(start, stop)))
-        for key, start, stop in zip(["states", *wanted], ends, ends[1:])
+        key: reshape(slice_of(rows, (slice(None), slice(start, stop))), (times.size, *shape))
+        for key, shape, start, stop in zip(["states", *wanted], extended.shapes, ends, ends[1:])
     }
+    columns |= {key: transpose(columns[key], (0, 2, 1)) for key in wanted}
     # A NaN that was passed in is no fault of the solver's.
     scalars = [x if x.size == 1 else total(x) for x in inputs]
     sound = all_true(ew.logical_not(ew.isnan(flatten_all(scalars))))
     events = {phrase: sound & ew.equal(failure, code) for code, phrase in _FAILURES.items()}
-    return Solver(inputs, [reshape(columns[x.attrs], x.shape) for x in items], events)
+    return Expansion(inputs, [reshape(columns[x.attrs], x.shape) for x in items], events)
 
 
 class _Interval(NamedTuple):
@@ -211,20 +207,32 @@ _Smooth = Callable[[_Clock, Solution, Node], Solution]
 
 
 class _Extended:
-    """One vector of the state and its derivatives in `wanted`: the first state, or parameters."""
+    """One vector of the state and its derivatives in `wanted`: the first state, or parameters.
+
+    Each element of those has a row of derivatives, which is as long as the state.
+    """
 
     def __init__(self, system: System, first: Node, wanted: list[Node]):
         self.system, self.first, self.wanted = system, first, wanted
         n = first.size
-        self.shapes = [(n,), *[(n, x.size) for x in wanted]]
+        self.shapes = [(n,), *[(x.size, n) for x in wanted]]
         self._slopes = _with_sensitivities(system, [None if x is first else x for x in wanted])
+        self._method = system.settings.method
+        if self._method == "auto" and (n > _LARGEST_STIFF or calls_python(system.slope)):
+            self._method = "dopri5"
+
+    def jacobian(self, t: Node, flat: Node) -> Node:
+        """The derivative of the slope in the state. It only guides the solver, so may be rough."""
+        system, y = self.system, slice_of(flat, slice(self.first.size))
+        by_state = self._slopes[1] if self.wanted else _with_sensitivities(system, [None])[1]
+        return ew.finite_part(substitute([by_state], {system.time: t, system.state: y})[0])
 
     def field(self, t: Node, flat: Node) -> Node:
         system, n = self.system, self.first.size
         y, *sensitivities = unflatten(flat, self.shapes)
         dy, by_state, *direct = substitute(self._slopes, {system.time: t, system.state: y})
         changes = [
-            total(reshape(by_state, (n, n, 1)) * s, [1]) + own
+            total(reshape(s, (s.size // n, 1, n)) * by_state, [2]) + transpose(own)
             for s, own in zip(sensitivities, direct)
         ]
         return flatten_all([dy, *changes])
@@ -236,7 +244,7 @@ class _Extended:
         thresholds = None
         if self.wanted:
             thresholds = find_thresholds(system.slope, system.time, system.state)
-        starts = [constant(np.eye(n, x.size) * (x is self.first)) for x in self.wanted]
+        starts = [constant(np.eye(x.size, n) * (x is self.first)) for x in self.wanted]
         flat, start = flatten_all([self.first, *starts]), slice_of(times, 0)
         span = slice_of(times, -1) - start
         margin = _TIME_RESOLUTION * largest(ew.absolute(times))
@@ -251,9 +259,13 @@ class _Extended:
                 def field(t: Node, flat: Node) -> Node:
                     return self.field(clock(t), flat)
 
+                def jacobian(t: Node, flat: Node) -> Node:
+                    return self.jacobian(clock(t), flat)
+
                 correction = thresholds and functools.partial(self._crossing, thresholds, clock)
-                steps = system.max_steps, usual_steps
-                return advance(field, begin, stop, tolerance, *steps, correction)
+                options = self._method, system.settings.max_steps, usual_steps
+                problem = Problem(field, jacobian, n, tolerance, correction, *options)
+                return advance(problem, begin, stop)
 
             if switches is None:
                 now = smooth(lambda t: t, now, end)
@@ -265,20 +277,20 @@ class _Extended:
 
         step_size = _FIRST_STEP * ew.absolute(span) / times.size
         slope = self.field(start, flat) if switches is None else full(flat.shape, 0)
-        first = Solution(start, flat, slope, step_size, ew.absolute(flat), ZERO)
+        first = Solution(start, flat, slope, step_size, ew.absolute(flat), ZERO, first_patience(n))
         finals, (rows,) = scan(interval, [*first, start], [times])
         return rows, Solution(*finals[:-1]).failure
 
     def _tolerance(self, start: Node, interval: Node, margin: Node) -> Tolerance:
-        rtol, atol, n = self.system.rtol, self.system.atol, self.first.size
+        (rtol, atol, max_steps, _), n = self.system.settings, self.first.size
         if atol is not None:
             return lambda size, *_: atol + rtol * size
-        suspect_steps = min(_SUSPECT_STEPS, self.system.max_steps // 2)
+        suspect_steps = min(_SUSPECT_STEPS, max_steps // 2)
         shares = [_SENSITIVITY_SHARE / ew.maximum(ew.absolute(x), 1) for x in self.wanted]
 
         def tolerance(size: Node, peak: Node, step: Node, steps: Node) -> Node:
-            state = reshape(slice_of(size, slice(n)), (n, 1))
-            slack = [state * reshape(share, (share.size,)) for share in shares]
+            state = slice_of(size, slice(n))
+            slack = [state * reshape(share, (share.size, 1)) for share in shares]
             relative = rtol * (size + flatten_all([full((n,), 0), *slack]) if slack else size)
             suspect = ew.equal(start, 0) & (steps > suspect_steps)
             surging = (size > _SURGE * peak) & (step < _EARLY_STEP * interval)
@@ -320,7 +332,7 @@ class _Extended:
             now = now._replace(slope=self.field(clock(now.time), now.state))
             now = smooth(clock, now, ew.where(more, direction * flip.before, end))
             state = now.state + self._jump(switches, direction, flip, (high, beyond), now.state)
-            endless = more & (count >= self.system.max_steps)
+            endless = more & (count >= self.system.settings.max_steps)
             now = now._replace(
                 state=ew.where(endless, math.nan, state),
                 step_size=ew.where(endless, 0, now.step_size),
@@ -358,10 +370,10 @@ class _Extended:
             substitute([system.slope], {system.time: direction * side, system.state: y})[0]
             for side in sides
         )
-        change = reshape(old - new, (n, 1))
+        change = old - new
         delays = dict(zip(moving, switches.delays(direction, flip, moving)))
         jumps = [
-            ew.absorbing_multiply(reshape(delays[x], (x.size,)), change) if x in delays else ZERO
+            ew.absorbing_multiply(reshape(delays[x], (x.size, 1)), change) if x in delays else ZERO
             for x in self.wanted
         ]
         return flatten_all(list(map(broadcast_to, [ZERO, *jumps], self.shapes)))

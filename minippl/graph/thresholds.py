@@ -38,7 +38,7 @@ class Thresholds(NamedTuple):
     ) -> list[Node]:
         """What a step between two points, each a time and a state, adds to each sensitivity.
 
-        `sensitivities` has the derivatives of the state, under what they are derivatives in.
+        `sensitivities` has rows of derivatives of the state, under what they are derivatives in.
         """
         (first, *old_steps), (last, *new_steps) = (
             self._at([self.level, *self.steps], point) for point in (old, new)
@@ -60,12 +60,12 @@ class Thresholds(NamedTuple):
         slopes = pull_back([(self.level, seed)], [*fixed, *sensitivities], sparse=True)
         weights = ew.where(causes, ew.sign(last - first), 0)
         by_time, by_state, *direct = substitute(slopes, {**fixed, seed: weights})
-        rate, n = by_time + total(by_state * before), self.state.size
+        rate = by_time + total(by_state * before)
         found = []
         for own, sensitivity in zip(direct, sensitivities.values()):
-            moved = reshape(own, (own.size,)) + total(reshape(by_state, (n, 1)) * sensitivity, [0])
+            moved = reshape(own, (own.size,)) + total(by_state * sensitivity, [1])
             delay = ew.finite_part(-moved / rate)
-            found.append(ew.absorbing_multiply(delay, reshape(before - after, (n, 1))))
+            found.append(ew.absorbing_multiply(reshape(delay, (own.size, 1)), before - after))
         return found
 
 

@@ -214,7 +214,7 @@ def _solver_errors(trace: Trace) -> dict[Node, float]:
     errors: dict[Node, float] = {}
     for node in everything(trace.expressions()):
         sources = [*node.args, *(node.op.inner(node.attrs) or ())]
-        own = node.attrs.rtol if isinstance(node.attrs, System) else 0.0
+        own = node.attrs.settings.rtol if isinstance(node.attrs, System) else 0.0
         errors[node] = max([own, *[errors.get(source, 0.0) for source in sources]])
     return errors
 

@@ -18,6 +18,7 @@ _OUR_VERSIONS = {
     "logsumexp": "mp.logsumexp",
     "softmax": "mp.softmax",
     "log_softmax": "x - mp.logsumexp(x)",
+    "expm": "mp.expm",
     "solve_triangular": "mp.solve_triangular",
     "cho_solve": "mp.solve_triangular, twice",
     "cho_factor": "np.linalg.cholesky",

@@ -9,7 +9,7 @@ import minippl as mp
 from minippl.backends.autograd import AutogradProgram
 from minippl.backends.native import block
 from minippl.backends.native.program import NativeProgram
-from minippl.graph import Traced, eigen, linalg, loops, node, ode
+from minippl.graph import Traced, eigen, exponential, linalg, loops, node, ode
 from minippl.graph import elementwise as ew
 from minippl.graph.dependence import highest_marks, is_uniform_along
 from minippl.graph.external import call
@@ -53,6 +53,7 @@ STRUCTURAL = {
     linalg.solve: lambda x: np.linalg.solve(square(x), x[4:6]),
     eigen.EIGH: lambda x: np.vstack(np.linalg.eigh(square(x))),
     loops.LOOP: lambda x: mp.scan(lambda c, row: (np.sin(c + row), c), x[0], x)[1],
+    exponential.EXPM: lambda x: mp.expm(x[:9].reshape(3, 3)),
     ode.ODE: lambda x: mp.odeint(lambda t, y: -x[0] * y, x[1:3], [0, 0.1], rtol=1e-9),
     call: lambda x: Traced(call(Cube(), node.ONE, [x.node], x.shape)[0]),
 }

@@ -252,6 +252,7 @@ def test_failed_solves_are_counted_by_their_cause(backend):
             [0, 1, 2],
             rtol=1e-2,
             max_steps=300,
+            method="dopri5",
         )
         mp.factor("y", -states[-1])
 

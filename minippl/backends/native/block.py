@@ -19,8 +19,9 @@ from minippl.backends.native.recipes import lacking
 from minippl.backends.native.schedule import Fusion, WorkOrder
 from minippl.backends.native.tape import Tape
 from minippl.backends.native.values import Cell, Values, flat_positions
-from minippl.graph import eigen, linalg, ode
+from minippl.graph import eigen, exponential, linalg, ode
 from minippl.graph import elementwise as ew
+from minippl.graph.composite import Composite
 from minippl.graph.external import call
 from minippl.graph.indexing import (
     GATHER,
@@ -33,7 +34,18 @@ from minippl.graph.indexing import (
 )
 from minippl.graph.interpreter import stray_input
 from minippl.graph.loops import LOOP, Body
-from minippl.graph.node import CONSTANT, INPUT, ITEM, ZERO, Node, Op, Shape, items_read, topological
+from minippl.graph.node import (
+    CONSTANT,
+    INPUT,
+    ITEM,
+    ONE,
+    ZERO,
+    Node,
+    Op,
+    Shape,
+    items_read,
+    topological,
+)
 from minippl.graph.reductions import largest, total, total_log1p
 from minippl.graph.rewrites import lowered
 
@@ -200,9 +212,10 @@ class Block:
             }
 
         length = body.length or 0
-        with code.loop(
-            *((length - 1, -1, -1) if body.backwards else (0, length, 1)), firsts
-        ) as loop:
+        span = (length - 1, -1, -1) if body.backwards else (0, length, 1)
+        may_skip = body.length is None and node.args[0] is not ONE
+        wanted_at_all = values.scalar.truth(firsts[0][1]) if may_skip else None
+        with code.loop_if(wanted_at_all, *span, firsts) as loop:
             for row, (pointer, offset, steps) in arrays.items():
                 start = code.element(pointer, code.offset((loop.index, steps[0])))
                 given[row] = Ref(start, offset, steps[1:])
@@ -222,8 +235,9 @@ class Block:
         for x in self.items[node]:
             self.enter(x, histories[x] if x in histories else finals[body.carries[x.attrs]])
 
-    def _ode(self, node: Node) -> None:
-        inputs, outputs, events = ode.expand(node, self.items[node])
+    def _composite(self, node: Node) -> None:
+        assert isinstance(node.op, Composite)
+        inputs, outputs, events = node.op.expand(node, self.items[node])
         results = lowered([*outputs, *events.values()])
         given = {x: self.leave(arg) for x, arg in zip(inputs, node.args)}
         solver = Block(self.unit, results, given, False)
@@ -291,7 +305,7 @@ _WRITERS: dict[Op, Callable[[Block, Node], None]] = {
     GATHER: Block._gather,
     SCATTER: Block._scatter,
     LOOP: Block._loop,
-    ode.ODE: Block._ode,
+    **dict.fromkeys((ode.ODE, exponential.EXPM), Block._composite),
     call: Block._call,
     linalg.matmul: _on_values(products.matmul),
     linalg.cholesky: _on_values(matrices.cholesky),

@@ -132,6 +132,26 @@ class Function:
             for (kind, first), value in zip(carried, branch.values)
         ]
 
+    @contextmanager
+    def loop_if(
+        self,
+        condition: str | None,
+        start: Index,
+        stop: Index,
+        step: int = 1,
+        carried: Sequence[tuple[str, str]] = (),
+    ) -> Iterator[Scope]:
+        """A `loop` that does not run at all unless `condition`, if there is one, holds."""
+        if condition is None:
+            with self.loop(start, stop, step, carried) as loop:
+                yield loop
+            return
+        with self.only_if(condition, carried) as branch:
+            with self.loop(start, stop, step, carried) as loop:
+                yield loop
+            branch.values = loop.values
+        loop.values = branch.values
+
     def offset(self, *terms: tuple[Index, int]) -> Index:
         """The sum of each index times its step."""
         known = sum(index * step for index, step in terms if isinstance(index, int))

@@ -5,8 +5,8 @@ Those libraries read our C-ordered matrices as their transposes.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 from minippl.backends.native.ir import NAN, Function, Index, Lanes, Scope, literal
 from minippl.backends.native.memory import Ref
@@ -38,16 +38,11 @@ def entry(code: Function, matrix: Ref, i: Index, j: Index) -> str:
     return code.element(matrix.pointer, code.offset((matrix.offset, 1), *zip((i, j), matrix.steps)))
 
 
-@contextmanager
 def span(
     code: Function, start: Index, stop: Index, carried: Sequence[tuple[str, str]] = ()
-) -> Iterator[Scope]:
+) -> AbstractContextManager[Scope]:
     """A loop that may run no times."""
-    with code.only_if(code.let(f"icmp slt i64 {start}, {stop}"), carried) as branch:
-        with code.loop(start, stop, 1, carried) as loop:
-            yield loop
-        branch.values = loop.values
-    loop.values = branch.values
+    return code.loop_if(code.let(f"icmp slt i64 {start}, {stop}"), start, stop, 1, carried)
 
 
 def _spoil_if(values: Values, failed: str, result: Ref, size: int) -> None:
