@@ -24,9 +24,12 @@ from minippl.inference.kernels.nested_layout import (
     Level,
     LivePoints,
     Output,
+    RowsUsed,
     Rules,
+    Tallies,
     Walks,
 )
+from minippl.inference.kernels.pointers import record_at
 from minippl.inference.kernels.random import below, uniform
 from minippl.inference.kernels.slices import cell_of, shrink, start_slice, step_along, wrapped
 from minippl.jit.dialect import (
@@ -48,6 +51,8 @@ _LOG_ZERO = -1e20
 #: How many times longer.
 _EXTRA_PATIENCE = 100
 
+tallies_at, rows_used_at = record_at(Tallies), record_at(RowsUsed)
+
 
 @entry
 def evaluate_all(density: Density, points: Matrix, out: Floats) -> None:
@@ -61,21 +66,23 @@ def explore(
     density: Density,
     rng: RandomState,
     rules: Rules,
+    words: Floats,
     live: LivePoints,
     bound: Bound,
-    use: BoundUse,
     batch: Batch,
     walks: Walks,
     output: Output,
     work: Matrix,
 ) -> int:
     """Go on until there is a reason to return, and return it. `work` has two rows."""
-    level, calls, size, tries = live.level, batch.calls, len(batch.values), 0
+    tallies, used = tallies_at(words), rows_used_at(output.used)
+    level, use, calls = tallies.level, tallies.bound_use, tallies.calls
+    size, tries = len(batch.values), 0
     while True:
         while calls.proposed < size:
             x = batch.candidates[calls.proposed]
             if bound.slices:
-                _propose_step(rng, live, bound, walks, calls.proposed, x, work)
+                _propose_step(rng, level, live, bound, walks, calls.proposed, x, work)
                 calls.proposed += 1
                 continue
             if _is_stale(level, use):
@@ -101,13 +108,13 @@ def explore(
                 calls.nan += 1
                 value = -math.inf
             if bound.slices:
-                is_new = _continue_walk(live, bound, walks, b, x, value, work)
+                is_new = _continue_walk(tallies, live, bound, walks, b, x, value, work)
             else:
                 is_new = _admitted(value, level)
             if is_new:
-                _hold(rng, rules.n_live, live, use, output, x, value)
-                _close_level_if_due(rules, live, use, output)
-                _open_level_if_due(rules.n_live, live, calls.total)
+                _hold(rng, rules.n_live, tallies, live, output, x, value)
+                _close_level_if_due(rules, tallies, live, output)
+                _open_level_if_due(rules.n_live, level, live, calls.total)
         use.cost += size
         calls.proposed = calls.valued = 0
 
@@ -118,7 +125,7 @@ def explore(
             return FINISHED
         if _is_stale(level, use):
             return STALE
-        if max(output.used.dead, output.used.ranks) + len(live.values) + size > len(output.dead):
+        if max(used.dead, used.ranks) + len(live.values) + size > len(output.dead):
             return PAUSED
 
 
@@ -164,15 +171,15 @@ def _propose_in_bound(rng: RandomState, bound: Bound, x: Floats, work: Floats) -
 def _hold(
     rng: RandomState,
     n_live: int,
+    tallies: Tallies,
     live: LivePoints,
-    use: BoundUse,
     output: Output,
     x: Floats,
     value: float,
 ) -> None:
     """Add a point to those held, or only count it if there are ties enough to stand for it."""
-    level, values, slots, used = live.level, live.values, live.slots, output.used
-    held = level.held
+    level, use, used = tallies.level, tallies.bound_use, rows_used_at(output.used)
+    values, slots, held = live.values, live.slots, level.held
     place = _count_above(values, held, value)
     use.accepted += 1
     if value == level.threshold:
@@ -199,9 +206,9 @@ def _hold(
 
 
 @inlined
-def _close_level_if_due(rules: Rules, live: LivePoints, use: BoundUse, output: Output) -> None:
+def _close_level_if_due(rules: Rules, tallies: Tallies, live: LivePoints, output: Output) -> None:
     """Let the tied points die, if enough lie above them."""
-    level, used, dim = live.level, output.used, live.points.shape[1]
+    level, used, dim = tallies.level, rows_used_at(output.used), live.points.shape[1]
     above, ties = level.held - level.held_tied, level.ties
     if not level.is_open or above < (rules.fewest if ties >= rules.patience else rules.n_live):
         return
@@ -213,7 +220,7 @@ def _close_level_if_due(rules: Rules, live: LivePoints, use: BoundUse, output: O
         row = output.levels[used.levels]
         row[0], row[1], row[2] = level.threshold, ties, above
         used.levels += 1
-        use.turnover += ties - 1
+        tallies.bound_use.turnover += ties - 1
     if log_mass > -math.inf:
         gap = abs(log_mass - level.log_z)
         level.log_z = max(log_mass, level.log_z) + math.log1p(math.exp(-gap))
@@ -229,9 +236,8 @@ def _close_level_if_due(rules: Rules, live: LivePoints, use: BoundUse, output: O
 
 
 @inlined
-def _open_level_if_due(n_live: int, live: LivePoints, calls: int) -> None:
+def _open_level_if_due(n_live: int, level: Level, live: LivePoints, calls: int) -> None:
     """Raise the threshold to the lowest point, if enough are held."""
-    level = live.level
     if not level.is_open and level.held >= n_live:
         level.threshold = live.values[level.held - 1]
         level.ties = level.held - _count_above(live.values, level.held, level.threshold)
@@ -241,14 +247,21 @@ def _open_level_if_due(n_live: int, live: LivePoints, calls: int) -> None:
 
 @inlined
 def _propose_step(
-    rng: RandomState, live: LivePoints, bound: Bound, walks: Walks, b: int, x: Floats, work: Matrix
+    rng: RandomState,
+    level: Level,
+    live: LivePoints,
+    bound: Bound,
+    walks: Walks,
+    b: int,
+    x: Floats,
+    work: Matrix,
 ) -> None:
     """The next point that walk `b` tries. A walk that has ended starts again at a live point."""
-    if walks.remaining[b] == 0 or not _admitted(walks.values[b], live.level):
-        place = below(rng, live.level.held)
+    if walks.remaining[b] == 0 or not _admitted(walks.values[b], level):
+        place = below(rng, level.held)
         for i in range(len(x)):
             walks.origins[b, i] = walks.points[b, i] = live.points[live.slots[place], i]
-        walks.values[b], walks.first_rank[b] = live.values[place], (place + 0.5) / live.level.held
+        walks.values[b], walks.first_rank[b] = live.values[place], (place + 0.5) / level.held
         walks.remaining[b], walks.axis[b] = bound.slices, below(rng, len(x))
         walks.cell[b] = NO_CELL
         walks.low[b] = walks.high[b] = 0.0
@@ -259,13 +272,20 @@ def _propose_step(
 
 @inlined
 def _continue_walk(
-    live: LivePoints, bound: Bound, walks: Walks, b: int, x: Floats, value: float, work: Matrix
+    tallies: Tallies,
+    live: LivePoints,
+    bound: Bound,
+    walks: Walks,
+    b: int,
+    x: Floats,
+    value: float,
+    work: Matrix,
 ) -> bool:
     """Move walk `b` to `x` or shrink its interval, and say whether the walk has ended at `x`.
 
     A walker that is still above a threshold that has risen is uniform above it, so it walks on.
     """
-    level, totals = live.level, walks.totals
+    level, totals = tallies.level, tallies.walk_totals
     if not _admitted(walks.values[b], level):
         walks.remaining[b] = 0
         return False

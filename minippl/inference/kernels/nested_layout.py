@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
+from minippl.inference.kernels.records import Record
 from minippl.jit.kinds import Floats, Ints, Matrices, Matrix
 
 # Why `explore` returned.
@@ -34,23 +33,22 @@ class Rules(NamedTuple):
     last_call: int
 
 
-@dataclass
-class Level:
+class Level(Record):
     """The likelihood threshold, and the draws at and above it."""
 
-    threshold: float = -math.inf
+    threshold: float
     #: Of the prior at or above the threshold.
-    log_volume: float = 0.0
+    log_volume: float
     #: Of the dead points.
-    log_z: float = -math.inf
+    log_z: float
     #: Live points above the threshold or at it, and those at it.
-    held: int = 0
-    held_tied: int = 0
+    held: int
+    held_tied: int
     #: Draws at the threshold, held or not.
-    ties: int = 0
+    ties: int
     #: Whether a draw at the threshold counts, and the total of calls when it began to.
-    is_open: bool = True
-    opened_at: int = 0
+    is_open: bool
+    opened_at: int
 
 
 class LivePoints(NamedTuple):
@@ -59,7 +57,6 @@ class LivePoints(NamedTuple):
     points: Matrix
     values: Floats
     slots: Ints
-    level: Level
 
 
 class Bound(NamedTuple):
@@ -77,28 +74,26 @@ class Bound(NamedTuple):
     slices: int
 
 
-@dataclass
-class BoundUse:
+class BoundUse(Record):
     """What has been done since the bound was built, and when it is to be built again."""
 
-    accepted: int = 0
+    accepted: int
     #: Points added above the threshold, and ties removed.
-    turnover: int = 0
-    turnover_limit: int = 0
+    turnover: int
+    turnover_limit: int
     #: In calls of the likelihood.
-    cost: float = 0.0
-    cost_limit: float = 0.0
+    cost: float
+    cost_limit: float
 
 
-@dataclass
-class Calls:
+class Calls(Record):
     """The calls of the likelihood, in all and for the current batch."""
 
-    total: int = 0
-    nan: int = 0
+    total: int
+    nan: int
     #: Candidates in the batch, and those whose likelihood is known.
-    proposed: int = 0
-    valued: int = 0
+    proposed: int
+    valued: int
 
 
 class Batch(NamedTuple):
@@ -106,18 +101,16 @@ class Batch(NamedTuple):
 
     candidates: Matrix
     values: Floats
-    calls: Calls
 
 
-@dataclass
-class WalkTotals:
+class WalkTotals(Record):
     """Sums over the walks that have finished."""
 
-    count: int = 0
+    count: int
     #: Of the product of the standardised first and last ranks.
-    rank_product: float = 0.0
+    rank_product: float
     #: Of how many coordinates stayed correlated with their start.
-    slow_coordinates: float = 0.0
+    slow_coordinates: float
 
 
 class Walks(NamedTuple):
@@ -140,16 +133,14 @@ class Walks(NamedTuple):
     step: Floats
     #: For each coordinate, the squared displacements of the walks since the bound was built.
     displacement: Floats
-    totals: WalkTotals
 
 
-@dataclass
-class RowsUsed:
+class RowsUsed(Record):
     """How much of each array of `Output` has been written."""
 
-    dead: int = 0
-    levels: int = 0
-    ranks: int = 0
+    dead: int
+    levels: int
+    ranks: int
 
 
 class Output(NamedTuple):
@@ -161,4 +152,14 @@ class Output(NamedTuple):
     levels: Matrix
     #: Of each new point among the live ones, from 0 to 1.
     ranks: Floats
-    used: RowsUsed
+    #: The words of a `RowsUsed`.
+    used: Floats
+
+
+class Tallies(Record):
+    """All the single numbers of a run that `explore` changes."""
+
+    level: Level
+    bound_use: BoundUse
+    calls: Calls
+    walk_totals: WalkTotals

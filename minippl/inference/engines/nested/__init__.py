@@ -109,7 +109,7 @@ def _values(chain: Chain, run: Run, points: np.ndarray, last_call: int) -> np.nd
 
 def _progress(state: State) -> float:
     run = from_state(state)
-    level, calls = run.live.level, run.calls.total
+    level, calls = run.level, run.calls.total
     if run.stage >= Stage.IMPORTANCE:
         return calls / (calls + run.importance.draws_left * (1 + run.importance.trials_left))
     if level.log_z == -math.inf:

@@ -68,7 +68,7 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
     # No estimate is better than the rounding of its own sum.
     error = max(result.error, 1e-14 * (1 + abs(result.log_z)))
     # A walk stays in the mode where it began, so the modes' populations drift at random.
-    drift = 2 * run.walks.totals.count / n_live**2 if result.estimator == "shrinkage" else 0.0
+    drift = 2 * run.walk_totals.count / n_live**2 if result.estimator == "shrinkage" else 0.0
     modes = _modes(weighted[2], weighted[1], result.log_z, error, drift)
     if len(modes.log_z) > max(1, n_live // _FEWEST_PER_MODE):
         warnings.append(wording.too_many_modes(len(modes.log_z), n_live))
@@ -95,7 +95,7 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
 
 def _all_points(run: Run, records: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The dead and live points, their log likelihoods, and the levels at which they die."""
-    level, (points, values) = run.live.level, run.held_points()
+    level, (points, values) = run.level, run.held_points()
     ties = level.ties
     if not len(values):
         # Stopped within its first batch, the run has only some draws from the prior to show.
@@ -111,7 +111,7 @@ def _all_points(run: Run, records: Block) -> tuple[np.ndarray, np.ndarray, np.nd
 
 def _rank_correlation(run: Run, n_points: int) -> float:
     """Between the ranks at which slice walks began and ended, less its noise."""
-    totals = run.walks.totals
+    totals = run.walk_totals
     excess = totals.rank_product - 2 * math.sqrt(totals.count)
     return float(np.clip(excess / max(n_points, totals.count), 0, 0.95))
 
@@ -120,7 +120,7 @@ def _from_volumes(run: Run, points: np.ndarray, shrinkage: Shrinkage) -> _Result
     correlation = _rank_correlation(run, len(points))
     # What the walks fail to forget drifts through the population like a gene, and each such
     # coordinate adds about as much variance as the volumes do.
-    drift = 1 + run.walks.totals.slow_coordinates / len(points)
+    drift = 1 + run.walk_totals.slow_coordinates / len(points)
     independence = (1 - correlation) / (1 + correlation) / drift
     error, modes = shrinkage.log_z_err / math.sqrt(independence), np.zeros(len(points), np.int64)
     weights = shrinkage.weights
@@ -156,7 +156,7 @@ def _with_importance(
 
 
 def _facts(chain: Chain, run: Run, values: np.ndarray, shrinkage: Shrinkage) -> dict[str, object]:
-    n_live, walks = settings_of(chain).n_live, run.walks.totals.count
+    n_live, walks = settings_of(chain).n_live, run.walk_totals.count
     sampler = "slice" if walks else "ellipsoids"
     if walks and chain.options.sampler == "auto" and len(values) - walks - n_live > n_live / 10:
         sampler = "ellipsoids and slice"
@@ -164,7 +164,7 @@ def _facts(chain: Chain, run: Run, values: np.ndarray, shrinkage: Shrinkage) -> 
     return {
         "sampler": sampler,
         "n_live": n_live,
-        "iterations": max(len(values) - run.live.level.held, 0),
+        "iterations": max(len(values) - run.level.held, 0),
         "information": shrinkage.information,
         "trace_log_volume": shrinkage.log_volumes[shown],
         "trace_log_likelihood": values[shown],
@@ -188,7 +188,7 @@ def _modes(
 def _review_exploration(run: Run, p_value: float, n_points: int) -> list[str]:
     warnings = []
     if p_value < _FALSE_ALARM:
-        warnings.append(wording.uneven_ranks(p_value, by_slices=run.walks.totals.count > 0))
+        warnings.append(wording.uneven_ranks(p_value, by_slices=run.walk_totals.count > 0))
     if (correlation := _rank_correlation(run, n_points)) > _MOST_RANK_CORRELATION:
         warnings.append(wording.short_walks(correlation))
     if run.calls.nan:

@@ -25,7 +25,6 @@ from minippl.inference.kernels.nested_layout import (
     NO_CELL,
     STALE,
     Bound,
-    BoundUse,
     Output,
     RowsUsed,
     Rules,
@@ -55,11 +54,15 @@ def explore(chain: Chain, run: Run, last_call: int) -> tuple[int, Block]:
         calls_density=chain.remote is None,  # the result is the same either way
         last_call=last_call,
     )
-    rows, used = 2 * (room + settings.batch_size), RowsUsed()
-    output = Output(np.empty((rows, dim + 2)), np.empty((rows, 3)), np.empty(rows), used)
-    parts = run.live, run.bound, run.bound_use, run.batch, run.walks
+    rows, used = 2 * (room + settings.batch_size), RowsUsed.create({})
+    output = Output(np.empty((rows, dim + 2)), np.empty((rows, 3)), np.empty(rows), used.pack())
+    words, arrays = run.tallies.pack(), (run.live, run.bound, run.batch, run.walks)
     density, work = chain.function("log_likelihood"), np.empty((2, dim))
-    status = load("nested").explore(density, run.rng, rules, *parts, output, work)
+    try:
+        status = load("nested").explore(density, run.rng, rules, words, *arrays, output, work)
+    finally:  # Ctrl-C must not leave the numbers behind the arrays
+        run.tallies.unpack(words)
+    used.unpack(output.used)
     if status == STALE:
         _rebuild(chain, run, settings)
     elif status == INFINITE:
@@ -95,7 +98,7 @@ def _rebuild(chain: Chain, run: Run, settings: Settings) -> None:
         _note_slow_coordinates(run, points)
     seams = find_seams(points, chain.target.periodic)
     points = turn(points, seams)
-    ellipsoids = bounding_ellipsoids(points, run.live.level.log_volume, options.enlarge)
+    ellipsoids = bounding_ellipsoids(points, run.level.log_volume, options.enlarge)
     if run.search.is_pursued:
         run.search.is_pursued = encloses(*ellipsoids[:2], turn(run.search.hidden_peak[None], seams))
 
@@ -111,9 +114,10 @@ def _rebuild(chain: Chain, run: Run, settings: Settings) -> None:
         run.walks.remaining[:] = 0
     run.walks.cell[:] = NO_CELL
     run.bound = Bound(centres, factors, shares, log_volume, seams, settings.slices * slicing)
-    turnover = max(len(points) // 2, 1)
-    cost_limit = affordable * turnover if options.sampler == "auto" else math.inf
-    run.bound_use = BoundUse(turnover_limit=turnover, cost_limit=cost_limit)
+    use = run.bound_use
+    use.accepted, use.turnover, use.cost = 0, 0, 0.0
+    use.turnover_limit = max(len(points) // 2, 1)
+    use.cost_limit = affordable * use.turnover_limit if options.sampler == "auto" else math.inf
     run.calls.proposed = 0
 
 
@@ -121,7 +125,7 @@ def _prefers_slices(run: Run, log_volumes: np.ndarray, affordable: float, try_co
     """Whether a new point from ellipsoids of these volumes would cost too many calls."""
     use = run.bound_use
     if run.bound.slices:
-        log_tries = min(np.logaddexp.reduce(log_volumes), 0) - run.live.level.log_volume
+        log_tries = min(np.logaddexp.reduce(log_volumes), 0) - run.level.log_volume
         return bool(log_tries > math.log(affordable / _RETURN_MARGIN / (1 + try_cost)))
     # After a plateau the cost so far says nothing about the region that is left.
     left_plateau = use.turnover > use.accepted or not use.turnover_limit
@@ -133,5 +137,5 @@ def _note_slow_coordinates(run: Run, points: np.ndarray) -> None:
     walks, count = run.walks, run.bound_use.accepted
     correlations = 1 - walks.displacement / (2 * count * points.var(0) + 1e-300)
     slow = (correlations > 5 / math.sqrt(count)) & (run.bound.seams < 0)
-    walks.totals.slow_coordinates += count * min(np.square(correlations[slow]).sum(), _MOST_SLOW)
+    run.walk_totals.slow_coordinates += count * min(np.square(correlations[slow]).sum(), _MOST_SLOW)
     walks.displacement[:] = 0

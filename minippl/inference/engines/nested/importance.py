@@ -47,7 +47,7 @@ def remember(chain: Chain, run: Run, dead: np.ndarray) -> None:
 
 def begin(chain: Chain, run: Run) -> None:
     """Add the points still held to the dead, and plan the first round."""
-    level, (points, values) = run.live.level, run.held_points()
+    level, (points, values) = run.level, run.held_points()
     # The tied points that are held stand for all that were drawn.
     is_tied = np.arange(len(values)) < level.held_tied
     stands_for = np.where(is_tied, level.ties / max(level.held_tied, 1), 1)
@@ -78,7 +78,7 @@ def take_values(chain: Chain, run: Run, values: np.ndarray) -> Block:
     rows, stage.queue = np.split(stage.queue, [len(values)])
     stage.draws_left -= len(values)
     points, log_ratios = rows[:, :-2], values - rows[:, -2]
-    is_underserved = log_ratios > run.live.level.log_z + math.log(_UNDERSERVED_RATIO)
+    is_underserved = log_ratios > run.level.log_z + math.log(_UNDERSERVED_RATIO)
     stage.highest = values[is_underserved].max(initial=stage.highest)
     if not stage.trials_left:
         return {"fresh": np.column_stack([points, log_ratios, rows[:, -1]])}

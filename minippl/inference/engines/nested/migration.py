@@ -8,24 +8,18 @@ import numpy as np
 
 from minippl.inference.engines.nested.proposal import Proposal
 from minippl.inference.engines.nested.state import Stage, new_run, to_state
-from minippl.inference.kernels.nested_layout import (
-    Batch,
-    Bound,
-    BoundUse,
-    Calls,
-    Level,
-    LivePoints,
-    Walks,
-    WalkTotals,
-)
+from minippl.inference.kernels.nested_layout import Batch, Bound, LivePoints, Walks
 from minippl.inference.protocol import Chain, State
 
+#: Today's name for the number at each position, or "-" for one that is no longer stored.
 _COUNTS = (
-    "n_evals n_nan n_live fewest patience slices held held_tied ties level_open level_start "
-    "proposed valued accepted progress quota walks new_dead new_levels new_ranks"
+    "calls.total calls.nan n_live - - slices level.held level.held_tied level.ties level.is_open "
+    "level.opened_at calls.proposed calls.valued bound_use.accepted bound_use.turnover "
+    "bound_use.turnover_limit walk_totals.count - - -"
 ).split()
 _REALS = (
-    "threshold log_volume log_z log_tolerance work work_limit try_cost log_bound memory stuck"
+    "level.threshold level.log_volume level.log_z - bound_use.cost bound_use.cost_limit - "
+    "log_bound walk_totals.rank_product walk_totals.slow_coordinates"
 ).split()
 
 
@@ -36,24 +30,12 @@ def migrate(_chain: Chain, old: State, version: int) -> State | None:
     count = dict(zip(_COUNTS, old["counts"].tolist()))
     real = dict(zip(_REALS, old["reals"].tolist()))
     run = new_run(old["live"].shape[1], count["n_live"], len(old["results"]), old["rng"])
-    level = Level(
-        threshold=real["threshold"],
-        log_volume=real["log_volume"],
-        log_z=real["log_z"],
-        held=count["held"],
-        held_tied=count["held_tied"],
-        ties=count["ties"],
-        is_open=bool(count["level_open"]),
-        opened_at=count["level_start"],
-    )
-    run.live = LivePoints(old["live"], old["values"], old["slots"], level)
+    known = count | real
+    run.numbers = {key: np.array(known[key], own.dtype) for key, own in run.numbers.items()}
+    run.live = LivePoints(old["live"], old["values"], old["slots"])
     ellipsoids = old["centres"], old["factors"], old["shares"]
     run.bound = Bound(*ellipsoids, real["log_bound"], old["seams"], count["slices"])
-    run.bound_use = BoundUse(
-        count["accepted"], count["progress"], count["quota"], real["work"], real["work_limit"]
-    )
-    calls = Calls(count["n_evals"], count["n_nan"], count["proposed"], count["valued"])
-    run.batch = Batch(old["candidates"], old["results"], calls)
+    run.batch = Batch(old["candidates"], old["results"])
     low, high, step, values, first_rank, remaining, axis, cell = old["walks"].T.copy()
     run.walks = Walks(
         origins=old["origins"],
@@ -68,7 +50,6 @@ def migrate(_chain: Chain, old: State, version: int) -> State | None:
         high=high,
         step=step,
         displacement=old["moved"],
-        totals=WalkTotals(count["walks"], real["memory"], real["stuck"]),
     )
     stage = run.importance
     stage.dead, stage.tried, stage.n_dead = old["climbed"], old["tried"], int(old["n_dead"])

@@ -55,7 +55,7 @@ def begin_search(chain: Chain, run: Run) -> bool:
         return False
     points, values = (array[::-1] for array in run.held_points())
     turned = turn(points, find_seams(points, chain.target.periodic))
-    centres, factors, _ = bounding_ellipsoids(turned, run.live.level.log_volume, 1.0)
+    centres, factors, _ = bounding_ellipsoids(turned, run.level.log_volume, 1.0)
     cluster = squared_distances(turned, centres, factors).argmin(0)
     firsts = np.sort(np.unique(cluster, return_index=True)[1])
     chosen = firsts[: settings_of(chain).ascents][::-1]  # the best goes last, and is probed
@@ -208,7 +208,7 @@ def _steepens(closeness: np.ndarray, heights: np.ndarray, first_slope: float) ->
 
 def _pursue(chain: Chain, run: Run, position: np.ndarray, height: float, top: float) -> None:
     """Send the exploration on to this height, unless a peak of height `top` could not matter."""
-    search, level = run.search, run.live.level
+    search, level = run.search, run.level
     could_matter = top + level.log_volume - level.log_z >= settings_of(chain).log_tolerance
     if could_matter and height > search.hidden_height:
         search.hidden_peak = _in_cube(chain, run, position[None])[0]

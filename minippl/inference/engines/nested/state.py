@@ -20,9 +20,11 @@ from minippl.inference.kernels.nested_layout import (
     Calls,
     Level,
     LivePoints,
+    Tallies,
     Walks,
     WalkTotals,
 )
+from minippl.inference.kernels.records import flat_fields
 from minippl.inference.protocol import State
 
 
@@ -95,17 +97,34 @@ class Run:
     stage: Stage
     #: The kernels' random generator.
     rng: np.ndarray
+    #: The entries that `tallies` reads and writes.
+    numbers: State
     live: LivePoints
     bound: Bound
-    bound_use: BoundUse
     batch: Batch
     walks: Walks
     search: PeakSearch
     importance: Importance
 
     @property
+    def tallies(self) -> Tallies:
+        return Tallies(self.numbers)
+
+    @property
     def calls(self) -> Calls:
-        return self.batch.calls
+        return self.tallies.calls
+
+    @property
+    def level(self) -> Level:
+        return self.tallies.level
+
+    @property
+    def bound_use(self) -> BoundUse:
+        return self.tallies.bound_use
+
+    @property
+    def walk_totals(self) -> WalkTotals:
+        return self.tallies.walk_totals
 
     @property
     def has_ended(self) -> bool:
@@ -114,11 +133,11 @@ class Run:
 
     @property
     def has_reached_hidden_peak(self) -> bool:
-        return -math.inf < self.search.hidden_height <= self.live.level.threshold
+        return -math.inf < self.search.hidden_height <= self.level.threshold
 
     def held_points(self) -> tuple[np.ndarray, np.ndarray]:
         """The points not yet dead and their log likelihoods, lowest first."""
-        live, held = self.live, self.live.level.held
+        live, held = self.live, self.level.held
         return live.points[live.slots[:held][::-1]], live.values[:held][::-1]
 
 
@@ -131,18 +150,20 @@ def new_run(dim: int, n_live: int, size: int, rng: np.ndarray) -> Run:
         **{name: np.zeros(size) for name in ("values", "first_rank", "low", "high", "step")},
         **{name: np.zeros(size, np.int64) for name in ("remaining", "axis", "cell")},
         displacement=np.zeros(dim),
-        totals=WalkTotals(),
     )
     slots = np.arange(room, dtype=np.int64)
     no_ascent = Ascent(nothing, 0.0, nothing, no_points, nothing, np.zeros((0, dim + 1)))
     no_proposal = Proposal(no_seams, no_points, no_factors, nothing, np.zeros(0, np.int64))
+    numbers: State = {}
+    level = Tallies.create(numbers).level
+    level.threshold, level.log_z, level.is_open = -math.inf, -math.inf, True
     return Run(
         stage=Stage.EXPLORING,
         rng=rng,
-        live=LivePoints(np.zeros((room, dim)), np.full(room, -np.inf), slots, Level()),
+        numbers=numbers,
+        live=LivePoints(np.zeros((room, dim)), np.full(room, -np.inf), slots),
         bound=Bound(no_points, no_factors, nothing, 0.0, no_seams, 0),
-        bound_use=BoundUse(),
-        batch=Batch(np.zeros((size, dim)), np.zeros(size), Calls()),
+        batch=Batch(np.zeros((size, dim)), np.zeros(size)),
         walks=walks,
         search=PeakSearch(np.zeros((0, dim + 1)), no_factors, no_ascent, np.zeros(dim)),
         importance=Importance(
@@ -152,12 +173,14 @@ def new_run(dim: int, n_live: int, size: int, rng: np.ndarray) -> Run:
 
 
 def to_state(run: Run) -> State:
-    """Each field of a run, however deep, under a name such as ``"live.level.threshold"``."""
+    """Each field of a run, however deep, under a name such as ``"search.ascent.step"``."""
     state: State = {}
 
     def store(record: object, prefix: str) -> None:
         for name, kind in _fields(type(record)).items():
-            if _is_record(kind):
+            if name == "numbers":
+                state.update(getattr(record, name))
+            elif _has_fields(kind):
                 store(getattr(record, name), f"{prefix}{name}.")
             else:
                 state[prefix + name] = np.asarray(getattr(record, name))
@@ -170,7 +193,9 @@ def from_state(state: State) -> Run:
     """The run that `to_state` stored. It shares the state's arrays."""
 
     def read(kind: Any, name: str) -> Any:
-        if _is_record(kind):
+        if name == "numbers":
+            return {key: state[key] for key in flat_fields(Tallies)}
+        if _has_fields(kind):
             prefix = f"{name}." if name else ""
             return kind(**{key: read(own, prefix + key) for key, own in _fields(kind).items()})
         return state[name] if kind is np.ndarray else kind(state[name].item())
@@ -182,5 +207,5 @@ _fields: Callable[[type], dict[str, type]] = functools.cache(get_type_hints)
 
 
 @functools.cache
-def _is_record(kind: type) -> bool:
+def _has_fields(kind: type) -> bool:
     return is_dataclass(kind) or issubclass(kind, tuple)
