@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from minippl.jit.kinds import Kind, Signature, array_of, struct_dtype, word_codes
+from minippl.jit.kinds import Kind, Signature, array_of, word_codes
 from minippl.target import BoundFunction
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p, ctypes.c_void_p)
 
 
 class _Leaf(NamedTuple):
-    """An argument, or a field of one however deep, that is not itself a record."""
+    """An argument, or a field of one however deep, that is not itself a named tuple."""
 
     #: The argument's place, and the way from it to the field.
     position: int
     path: tuple[str, ...]
     label: str
-    #: "int", "float", "bool", "density", "array" or "struct".
+    #: "int", "float", "bool", "density" or "array".
     form: str
     dtype: np.dtype | None = None
     ndim: int = 0
@@ -33,8 +33,6 @@ def _leaves(kind: Kind, position: int, names: tuple[str, ...]) -> Iterator[_Leaf
     if isinstance(kind, dict):
         for name, field in kind.items():
             yield from _leaves(field, position, (*names, name))
-    elif isinstance(kind, list):
-        yield _Leaf(*place, "struct", struct_dtype(kind))
     elif array := array_of(kind):
         yield _Leaf(*place, "array", np.dtype(array[0]), array[1])
     else:
@@ -48,8 +46,6 @@ class _Packed(NamedTuple):
     #: All that the words point into.
     values: list[object]
     densities: list[BoundFunction]
-    #: Each struct, and the copy of it that the kernel works on.
-    structs: list[tuple[object, np.ndarray]]
 
 
 class _Packer:
@@ -68,7 +64,7 @@ class _Packer:
         if len(arguments) != self._count:
             raise TypeError(f"{self._name} takes {self._count} arguments, not {len(arguments)}.")
         words: list[float] = []
-        values, densities, structs = [], [], []
+        values, densities = [], []
         for position, path, label, form, dtype, ndim in self._leaves:
             value = arguments[position]
             for name in path:
@@ -86,16 +82,11 @@ class _Packer:
             elif form == "density":
                 words += value.address, value.data or 0, value.workspace or 0
                 densities.append(value)
-            elif form == "struct":
-                assert dtype is not None and dtype.names
-                copy = np.array(tuple(getattr(value, name) for name in dtype.names), dtype)
-                words.append(copy.ctypes.data)
-                structs.append((value, copy))
             elif form == "float":
                 words.append(value)
             else:
                 words.append(int(bool(value) if form == "bool" else value))
-        return _Packed(self._pack(*words), values, densities, structs)
+        return _Packed(self._pack(*words), values, densities)
 
 
 def _first_failed(densities: list[BoundFunction]) -> BoundFunction | None:
@@ -113,13 +104,7 @@ class Entry:
 
     def __call__(self, *arguments: Any) -> Any:
         packed, result = self._packer(arguments), self._result()
-        try:
-            status = self._call(packed.words, ctypes.byref(result))
-        finally:  # Ctrl-C must not leave the structs behind the arrays
-            for original, copy in packed.structs:
-                for name, value in zip(copy.dtype.names or (), copy.item()):
-                    setattr(original, name, value)
-        if status:
+        if self._call(packed.words, ctypes.byref(result)):
             if failed := _first_failed(packed.densities):
                 failed.raise_failure()
             raise RuntimeError(f"The kernel {self._name} failed without giving a reason.")
@@ -136,8 +121,6 @@ class UnboundDensity:
     def bind(self, in_size: int, out_size: int, *arguments: Any) -> BoundFunction:
         """The function of `x` and `out`. Arrays are not copied, so it sees changes in place."""
         packed = self._packer(arguments)
-        if packed.structs:
-            raise TypeError("A density cannot take a struct. Keep its numbers in an array.")
         return _BoundDensity(self._address, in_size, out_size, packed, self._code)
 
 

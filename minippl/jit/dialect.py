@@ -32,7 +32,7 @@ from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 from llvmlite import ir
-from numba import from_dtype, njit, types
+from numba import njit, types
 from numba.extending import intrinsic
 
 from minippl.jit.kinds import (
@@ -49,9 +49,8 @@ from minippl.jit.kinds import (
     Signature,
     array_of,
     hints_of,
-    is_record,
+    is_named_tuple,
     kind_of,
-    struct_dtype,
 )
 
 __all__ = [
@@ -189,11 +188,9 @@ def exports(source: ModuleType) -> Iterator[Export]:
 
 
 def _numba_type(hint: Any) -> types.Type:
-    if is_record(hint):
+    if is_named_tuple(hint):
         return types.BaseTuple.from_types(list(map(_numba_type, hints_of(hint).values())), hint)
     kind = kind_of(hint)
-    if isinstance(kind, list):
-        return from_dtype(struct_dtype(kind))
     assert isinstance(kind, str)
     if array := array_of(kind):
         return types.Array(getattr(types, array[0]), array[1], "C")

@@ -16,7 +16,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from minippl.jit.dialect import DOUBLES, Export, exports
-from minippl.jit.kinds import Signature, array_of, hints_of, kind_of, struct_dtype, word_codes
+from minippl.jit.kinds import Signature, array_of, hints_of, kind_of, word_codes
 
 # The words of an array that hold its address and the start of its shape.
 _ADDRESS, _SHAPE = 4, 5
@@ -88,9 +88,6 @@ def _read(hint: Any, at: int, scope: dict[str, Any]) -> str:
         scope[name] = hint
         fields, _ = _read_all(list(hints_of(hint).values()), at, scope)
         return f"{name}({fields})"
-    if isinstance(kind, list):
-        scope[name] = struct_dtype(kind)
-        return f"carray(pointer(ints[{at}]), 1, {name})[0]"
     if array := array_of(kind):
         dtype, ndim = array
         shape = "".join(f"ints[{at + _SHAPE + axis}], " for axis in range(ndim))

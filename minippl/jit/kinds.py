@@ -1,14 +1,12 @@
 """The types that Python can pass to a kernel. Importing them does not import numba.
 
-Besides these there are `int`, `float`, `bool`, and records: any `NamedTuple` whose fields have
-such types. A record is passed field by field, by name, and its numbers cannot be changed. Numbers
-that an entry is to change go in a struct: a dataclass of `int`, `float` and `bool` fields, which
-gets their new values when the entry returns.
+Besides these there are `int`, `float`, `bool`, and any `NamedTuple` whose fields have such types.
+That is passed field by field, by name. A kernel can write to arrays only, so numbers that it is to
+change go in a `Record` of `minippl.inference.kernels.records`.
 """
 
 from __future__ import annotations
 
-from dataclasses import is_dataclass
 from typing import Annotated, Any, NamedTuple, TypeAlias, get_args, get_type_hints
 
 import numpy as np
@@ -27,8 +25,8 @@ RandomState = Annotated[np.ndarray, "uint64:1"]
 #: The `x` and `out` of a density: doubles that can be indexed, but have no length.
 Pointer = Annotated[Any, "pointer"]
 
-#: A type as plain data: its name, a record's kinds by field, or a struct's "field:kind" in order.
-Kind: TypeAlias = "str | dict[str, Kind] | list[str]"
+#: A type as plain data: its name, or a named tuple's kinds by field.
+Kind: TypeAlias = "str | dict[str, Kind]"
 
 
 class Signature(NamedTuple):
@@ -40,22 +38,20 @@ class Signature(NamedTuple):
     result: str
 
 
-def is_record(hint: object) -> bool:
+def is_named_tuple(hint: object) -> bool:
     """Whether an annotation is a `NamedTuple`."""
     return isinstance(hint, type) and issubclass(hint, tuple)
 
 
 def hints_of(annotated: object) -> dict[str, Any]:
-    """The annotations of a function or a record."""
+    """The annotations of a function or a named tuple."""
     return get_type_hints(annotated, include_extras=True)
 
 
 def kind_of(hint: Any) -> Kind:
     """An annotation as plain data."""
-    if is_record(hint):
+    if is_named_tuple(hint):
         return {name: kind_of(field) for name, field in hints_of(hint).items()}
-    if is_dataclass(hint):
-        return [f"{name}:{field.__name__}" for name, field in hints_of(hint).items()]
     return get_args(hint)[-1] if get_args(hint) else hint.__name__
 
 
@@ -65,19 +61,10 @@ def array_of(kind: str) -> tuple[str, int] | None:
     return (dtype, int(ndim)) if ndim else None
 
 
-def struct_dtype(kind: list[str]) -> np.dtype:
-    """The layout of a struct in memory."""
-    formats = {"int": np.int64, "float": np.float64, "bool": np.bool_}
-    fields = [field.split(":") for field in kind]
-    return np.dtype([(name, formats[own]) for name, own in fields], align=True)
-
-
 def word_codes(kind: Kind) -> str:
     """A code of the `struct` module for each of the eight-byte words that carry a value."""
     if isinstance(kind, dict):
         return "".join(map(word_codes, kind.values()))
-    if isinstance(kind, list):
-        return "q"  # its address
     if array := array_of(kind):
         # numba's layout: two owners, size, item size, address, shape and strides.
         return "q" * (5 + 2 * array[1])

@@ -13,7 +13,6 @@ from minippl.target import PythonFunction
 
 SOURCE = """
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from minippl.jit.dialect import (
@@ -31,28 +30,6 @@ class Batch(NamedTuple):
     span: Span
     weight: float
     negate: bool
-
-
-@dataclass
-class Tally:
-    seen: bool
-    calls: int
-    total: float
-
-
-class Counted(NamedTuple):
-    model: Density
-    tally: Tally
-
-
-@entry
-def count(counted: Counted, points: Matrix, out: Floats) -> None:
-    tally = counted.tally
-    for i in range(len(points)):
-        evaluate(counted.model, points[i], out)
-        tally.seen = True
-        tally.calls += 1
-        tally.total += out[0]
 
 
 @kernel
@@ -124,18 +101,10 @@ def swapped(toy, model):
     return toy.shuffled.bind(2, 1, model, np.array([1, 0], np.int32), np.empty(2))
 
 
-def test_records_are_passed_by_name(toy):
+def test_named_tuples_are_passed_by_name(toy):
     points = [[9.0, 9.0], [1.0, 2.0], [3.0, 4.0]]
     assert toy.total(linear(), batch_of(points, 1), np.empty(1)) == 32
     assert toy.total(linear(), batch_of(points, 2, negate=True), np.empty(1)) == -21.5
-
-
-def test_a_struct_gets_its_new_values_even_after_a_failure(toy):
-    tally = SimpleNamespace(seen=False, calls=1, total=0.5)
-    counted = SimpleNamespace(model=PythonFunction(lambda x: [3, 4][int(x[0])], 1, 1), tally=tally)
-    with pytest.raises(IndexError):
-        toy.count(counted, np.arange(4.0)[:, None], np.empty(1))
-    assert vars(tally) == {"seen": True, "calls": 3, "total": 7.5}
 
 
 def test_infinities_and_nan_keep_their_meaning(toy):
