@@ -4,8 +4,8 @@ python benchmarks/reliability.py [--quick] [--seeds N] [TARGET ...]
 
 Each target has a variable x whose distribution is known exactly. A fit that gave no warning is
 wrong if the mean, the sd or the 5% quantile of x is over 4 Monte Carlo errors out. Textbook NUTS
-has leapfrog steps that are never halved, a diagonal metric, 1,000 iterations of warm-up and 1,000
-draws, in the model's own coordinates.
+is this library's with its additions off: leapfrog steps that are never halved, a diagonal metric,
+1,000 iterations of warm-up and 1,000 draws, in the model's own coordinates.
 """
 
 import argparse
@@ -165,6 +165,7 @@ def targets():
         "correlated": like(correlated, stats.norm()),
         "shoulder": shoulder(0.1, 0.1),
         "faint-shoulder": shoulder(0.03, 0.2),
+        "shoulder-among-10": shoulder(0.1, 0.1, others=10),
         "shoulder-among-50": shoulder(0.1, 0.2, others=50),
         "outlier": outlier(),
         "student": like(student_vector, stats.t(5), moments=1),

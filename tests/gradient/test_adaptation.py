@@ -11,7 +11,7 @@ from minippl.inference.kernels.layout import Hamiltonian
 from minippl.results.diagnostics import ess_bulk
 from minippl.testing import RunningChain
 
-pytestmark = pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
+pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
 
 
 @mp.model
@@ -91,7 +91,7 @@ def test_warm_up_is_short_for_a_gaussian_and_as_long_as_asked():
 def test_two_thousand_scales_over_twelve_decades():
     sd = np.logspace(-6, 6, 2000)
     fit = mp.model(lambda: mp.sample("x", mp.Normal(1000.0, sd)))().fit(
-        init={"x": 0.0}, draws=250, seed=1, progress=False
+        init={"x": 0.0}, transport=False, draws=1000, seed=1, progress=False
     )
     z = (fit["x"] - 1000) / sd
     assert np.abs(z.mean(axis=(0, 1))).max() < 0.2
@@ -143,9 +143,10 @@ def test_a_flat_density_between_walls(method):
 
 
 def test_a_cut_short_tree_is_reported():
-    fit = whitened_by(rotated([1.0, 1e6])).fit(
-        mass_matrix="identity", max_tree_depth=3, draws=100, seed=5, progress=False
-    )
+    with pytest.warns(mp.InferenceWarning):
+        fit = whitened_by(rotated([1.0, 1e6])).fit(
+            mass_matrix="identity", max_tree_depth=3, draws=100, seed=5, progress=False
+        )
     assert fit.stats["n_steps"].max() == 7
     assert any("max_tree_depth=3" in message for message in fit.warnings)
 

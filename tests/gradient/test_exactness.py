@@ -1,5 +1,7 @@
 """Each engine leaves its target invariant, by the shared harness and by long native runs."""
 
+import warnings
+
 import numpy as np
 import pytest
 from checks import assert_mean, assert_moments
@@ -7,9 +9,16 @@ from scipy import special, stats
 
 import minippl as mp
 from minippl.inference.function_target import FunctionTarget
-from minippl.testing import SKEWED, RunningChain, check_engine, check_invariance, check_protocol
+from minippl.testing import (
+    BOUNDED,
+    SKEWED,
+    RunningChain,
+    check_engine,
+    check_invariance,
+    check_protocol,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
+pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
 
 SHAPES = np.array([0.3, 1.0, 4.0])
 
@@ -39,10 +48,31 @@ def test_variants_are_invariant_too(method, options):
 
 
 @pytest.mark.parametrize(
+    ("problem", "max_halvings"),
+    [(SKEWED, 1), (SKEWED, 10), (BOUNDED, 10)],
+    ids=["once", "often", "walls"],
+)
+def test_steps_that_are_far_too_long_are_halved_without_bias(problem, max_halvings):
+    options = {"mass_matrix": "identity", "step_size": 1.5, "max_halvings": max_halvings}
+    check_invariance("nuts", problem, starts=1000, widenings=[1.0], warmup=0, **options)
+
+
+def test_a_chain_tuned_on_a_much_wider_target_is_still_exact():
+    check_invariance("nuts", widenings=[4.0])
+
+
+def test_a_limit_on_halved_steps_ends_trees_without_bias():
+    options = {"mass_matrix": "identity", "step_size": 2.0, "max_halvings": 10, "max_tree_depth": 2}
+    check_protocol("nuts", **options)
+    check_invariance("nuts", widenings=[1.0], warmup=0, **options)
+
+
+@pytest.mark.parametrize(
     "options",
     [
         {},
-        {"target_accept": 0.4},  # steps so long that many paths are tried again
+        {"target_accept": 0.4},
+        {"mass_matrix": "identity", "step_size": 2.5, "max_halvings": 10},  # most steps are halved
         {"integrator": "leapfrog", "target_accept": 0.6},
         {"integrator": "leapfrog", "max_tree_depth": 2},
         {"mass_matrix": "identity", "step_size": 0.2},  # deep trees
@@ -50,6 +80,7 @@ def test_variants_are_invariant_too(method, options):
     ids=str,
 )
 def test_nuts_is_exact_in_long_runs(gammas, options):
+    warnings.filterwarnings("ignore", ".*cut short by max_tree_depth=2")
     x = np.log(gammas.fit(draws=100_000, seed=1, progress=False, **options)["x"])
     for i, shape in enumerate(SHAPES):
         exact = special.digamma(shape), special.polygamma(1, shape)

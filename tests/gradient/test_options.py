@@ -14,6 +14,8 @@ from minippl.testing import CORRELATED, RunningChain
         ("nuts", {"target_accept": 1.0}, "target_accept must be a number between 0 and 1"),
         ("nuts", {"target_accept": "high"}, "target_accept must be a number"),
         ("nuts", {"max_tree_depth": 0}, "max_tree_depth must be a whole number from 1 to 30"),
+        ("nuts", {"max_halvings": -1}, "max_halvings must be a whole number from 0 to 20"),
+        ("nuts", {"transport": "yes"}, "transport must be 'auto' or False, not 'yes'"),
         ("nuts", {"step_size": float("nan")}, "step_size must be a number above 0"),
         ("nuts", {"mass_matrix": "diag"}, "Did you mean 'diagonal'"),
         ("nuts", {"mass_matrix": np.ones(3)}, r"shape \(3,\), but the model has 2"),
@@ -57,6 +59,19 @@ def test_the_precision_as_mass_matrix_makes_half_a_period_a_reflection():
 def test_the_acceptance_rate_comes_near_its_goal(method, options, goal):
     block = draws_of(method, target_accept=goal, warmup=2000, **options)
     assert abs(block["acceptance_rate"].mean() - goal) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("nuts", {"max_tree_depth": 3, "max_halvings": 2}),
+        ("hmc", {"n_steps": 3, "record_trajectories": True}),
+        ("hessian-hmc", {"directions": 1}),
+    ],
+)
+def test_a_count_may_be_written_as_a_float(method, options):
+    floats = {name: value if value is True else float(value) for name, value in options.items()}
+    assert np.array_equal(draws_of(method, 20, **floats)["x"], draws_of(method, 20, **options)["x"])
 
 
 def test_a_fixed_step_is_kept():

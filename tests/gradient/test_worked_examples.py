@@ -1,5 +1,7 @@
 """Small problems whose answers are known, the classic ones of the HMC literature among them."""
 
+import warnings
+
 import numpy as np
 import pytest
 from checks import assert_mean, assert_moments
@@ -10,7 +12,7 @@ from minippl.inference.function_target import FunctionTarget
 from minippl.inference.running.api import run_fit
 from minippl.testing import RunningChain
 
-pytestmark = pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
+pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
 
 METHODS = ["nuts", "hmc", "hessian-hmc", "rwmh"]
 OSCILLATOR = FunctionTarget(1, lambda x: -0.5 * x @ x, np.negative)
@@ -82,15 +84,30 @@ def test_the_funnel_is_right_when_not_centred():
         assert not fit.warnings
 
 
-def test_the_centred_funnel_is_never_silently_wrong():
-    model = funnel(True)
-    for method in METHODS:
-        for seed in range(3):
-            fit = model.fit(method=method, seed=seed, progress=False)
-            assert fit.warnings or abs(fit["v"].std() - 3) < 0.3
+@pytest.mark.parametrize("seed", range(3))
+def test_the_centred_funnel_is_right_as_written(seed):
+    fit = funnel(True).fit(seed=seed, progress=False)
+    assert_moments(fit["v"], 0, 9, precision=0.03)
+    assert not fit.warnings
+
+
+def test_halved_steps_go_down_the_funnels_neck_in_its_own_coordinates():
+    # Four standard deviations down, even thousands of steps to a leaf are too few.
+    warnings.filterwarnings("ignore", ".* draws ended in a divergence")
+    fit = funnel(True).fit(transport=False, draws=40_000, seed=1, progress=False)
+    assert fit.stats["diverging"].mean() < stats.norm.cdf(-3.5)
+    assert_mean(fit["v"] < -6, stats.norm.cdf(-2), max_error=0.008)
+
+
+@pytest.mark.parametrize("method", ["hmc", "hessian-hmc", "rwmh"])
+def test_the_other_engines_say_that_they_have_not_mixed_in_the_centred_funnel(method):
+    with pytest.warns(mp.InferenceWarning):
+        fit = funnel(True).fit(method=method, draws=2000, seed=1, progress=False)
+    assert any("R-hat" in message and " v " in message for message in fit.warnings)
 
 
 def test_hmc_comes_in_from_600_within_30_draws():
+    warnings.filterwarnings("ignore", "The chains have not converged|The effective sample size")
     fit = single(mp.Normal(0, 1)).fit(
         method="hmc", init={"x": 600.0}, warmup=0, draws=30, path_length=1, seed=5, progress=False
     )
@@ -125,7 +142,10 @@ def test_only_leapfrog_retraces_its_path(integrator):
 
 @pytest.mark.parametrize("integrator", ["modified-euler", "euler"])
 def test_the_euler_integrators_disown_their_draws(integrator):
-    fit = run_fit(OSCILLATOR, method="hmc", draws=20, options={"integrator": integrator}, warmup=20)
+    with pytest.warns(mp.InferenceWarning):
+        fit = run_fit(
+            OSCILLATOR, method="hmc", draws=20, options={"integrator": integrator}, warmup=20
+        )
     assert any("do not follow the posterior" in message for message in fit.warnings)
 
 
@@ -144,7 +164,8 @@ def test_rwmh_is_exact_under_noise_that_depends_on_the_point():
 
 
 def test_rwmh_warns_when_noise_makes_it_stick():
-    fit = run_fit(noisy_normal(lambda x: 4.0), method="rwmh", draws=500, seed=7, progress=False)
+    with pytest.warns(mp.InferenceWarning):
+        fit = run_fit(noisy_normal(lambda x: 4.0), method="rwmh", draws=500, seed=7, progress=False)
     assert any("stick" in message for message in fit.warnings)
 
 

@@ -50,7 +50,7 @@ class Options(StepOptions):
 
 def _directions(chain: Chain) -> int:
     dim = chain.target.dim
-    return min(dim, chain.options.directions or (dim if dim <= _SMALL else _DIRECTIONS))
+    return min(dim, int(chain.options.directions or 0) or (dim if dim <= _SMALL else _DIRECTIONS))
 
 
 def _tree_iterations(chain: Chain) -> int:

@@ -88,7 +88,7 @@ def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
 
 def _advance(chain: Chain, state: State, n: int) -> Block:
     options = chain.options
-    places = 1 + (options.n_steps or _RECORDED_STEPS) if options.record_trajectories else 0
+    places = 1 + int(options.n_steps or _RECORDED_STEPS) if options.record_trajectories else 0
     return advance_paths(chain, state, n, places)
 
 
@@ -110,7 +110,7 @@ ENGINE = Sampler(
     needs="logp_and_grad",
     options=Options,
     lengths=_lengths,
-    max_cost=lambda chain: (chain.options.n_steps or chain.options.max_steps) + SEARCH_CALLS,
+    max_cost=lambda chain: int(chain.options.n_steps or chain.options.max_steps) + SEARCH_CALLS,
     review=_review,
     relocate=relocate,
     compiled=True,

@@ -17,13 +17,13 @@ from minippl.inference.hamiltonian.options import (
 )
 from minippl.inference.hamiltonian.state import STATE_VERSION, allow_warps, relocate, start
 from minippl.inference.kernels.layout import FINE_STEPS_PER_STEP, SEARCH_CALLS, Hamiltonian
-from minippl.inference.options import check_count
+from minippl.inference.options import check_count, whole_number
 from minippl.inference.protocol import Chain, Sampler, State
 from minippl.inference.transport import with_transport
 from minippl.target import Target
 
 _INTEGRATORS = ("auto", "leapfrog")
-_DEEPEST_TREE, _MOST_HALVINGS, _DEFAULT_HALVINGS = 30, 20, 10
+_DEEPEST_TREE, _MOST_HALVINGS, _DEFAULT_HALVINGS = 30, 20, 12
 _DRAWS = 1000
 # In more dimensions than this, jumps would try each coordinate too seldom to be worth their calls.
 _JUMPING_DIM = 4
@@ -38,7 +38,7 @@ class Options(MassOptions):
     #: ``"auto"`` follows the Gaussian part of the posterior exactly, and ends a tree early
     #: wherever the posterior looks Gaussian. ``"leapfrog"`` does neither.
     integrator: str = "auto"
-    #: How often a step may be halved where the curvature demands it. The default is 10, or 0 if
+    #: How often a step may be halved where the curvature demands it. The default is 12, or 0 if
     #: `step_size` is fixed.
     max_halvings: int | None = None
     #: ``"auto"`` samples hierarchies in coordinates where they are standard normal, if that pays.
@@ -48,8 +48,8 @@ class Options(MassOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("max_tree_depth", self.max_tree_depth, _DEEPEST_TREE)
-        if self.max_halvings not in (None, 0):
-            check_count("max_halvings", self.max_halvings, _MOST_HALVINGS)
+        if self.max_halvings is not None:
+            whole_number("max_halvings", self.max_halvings, 0, _MOST_HALVINGS)
         if self.integrator not in _INTEGRATORS:
             raise unknown("integrator", self.integrator, _INTEGRATORS)
         if self.transport not in ("auto", True, False):
@@ -62,7 +62,7 @@ def _lengths(_target: Target, _options: Options, budget: int | None) -> tuple[in
 
 def _halvings(options: Options) -> int:
     if options.max_halvings is not None:
-        return options.max_halvings
+        return int(options.max_halvings)
     return _DEFAULT_HALVINGS if options.step_size is None else 0
 
 
@@ -75,18 +75,18 @@ def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
         sampler.schedule.may_rotate = True
         allow_warps(sampler, chain)
         if x.size <= _JUMPING_DIM and not chain.target.expensive:
-            sampler.jump.share = 1 / x.size
+            sampler.jump_share = 1 / x.size
 
     refinement = sampler.refinement
     refinement.max_halvings, refinement.tolerance = _halvings(options), refinement.most_tolerance
     refinement.usual_range = refinement.tolerance / refinement.tolerance_ratio
-    # A metric that is being learned must first describe the posterior.
+    # While a chain climbs, its energy errors are large with any step.
     refinement.enabled = refinement.max_halvings > 0 and not sampler.schedule.learns_metric
     return state
 
 
 def _max_cost(chain: Chain) -> int:
-    steps = 2**chain.options.max_tree_depth
+    steps = 2 ** int(chain.options.max_tree_depth)
     if not _halvings(chain.options):
         return steps + SEARCH_CALLS
     # The tree, the way to its last subtree, that subtree and its last leaf may each reach the limit

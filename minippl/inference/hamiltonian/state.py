@@ -177,6 +177,5 @@ def _prepare_learning(sampler: Hamiltonian, chain: Chain, kind: str) -> None:
 
     keeps_all = fisher.keeps_all = kind == "dense" or (kind == "auto" and dim <= _SMALL)
     fisher.step_cost = _step_cost(chain) / (_AXIS_COST_PER_DIM * dim)
-    fisher.misfit = 1.0
     schedule.min_axes = dim if keeps_all else _FEWEST_AXES
     schedule.epoch_end = schedule.shortest_epoch

@@ -31,8 +31,6 @@ from minippl.jit.dialect import RandomState, kernel
 _HELD_OUT = 3
 # The scales that can be squared, and the stretches that leave digits to the kinetic energy.
 _LARGEST_SCALE, _LARGEST_LOG_STRETCH = 1e150, math.log(1e6)
-# Beyond this, a larger sd(position) × sd(gradient) says no more about the tails.
-_LARGEST_TAIL_PRODUCT = 8.0
 # Added to both covariances, relative to the smallest, so that unexplored directions keep length 1.
 _RIDGE = 1e-5
 # Shares of a pivot, and of a squared length, that are only rounding error.
@@ -64,7 +62,7 @@ def fit_metric(
     standard deviations, or change of a log variance.
     """
     change, least_variance = _fit_scales(fisher, metric, window)
-    metric.rank, fisher.misfit = 0, 1.0
+    metric.rank = 0
     if size:
         _standardise(fisher, metric, window)
         size = _find_subspace(fisher, metric, window.rows, size, rng)
@@ -85,22 +83,12 @@ def _fit_scales(fisher: Fisher, metric: Metric, window: Window) -> tuple[float, 
         # A move that changes the log density by about 1 is safe too, unless there are walls.
         safe = 1.0 / math.sqrt(mean_gradient * mean_gradient + gradient_variance)
         longest = max(fisher.reach * spread, min(fisher.free_reach * spread, safe))
-        fitted = min(_length(fisher, spread, math.sqrt(gradient_variance), fisher.misfit), longest)
+        fitted = min(math.sqrt(spread / math.sqrt(gradient_variance)), longest)
         if 1.0 / _LARGEST_SCALE < fitted < _LARGEST_SCALE:
             shift = abs(scalars(window.newer.means)[i] - scalars(window.older.means)[i]) / spread
             change = max(change, shift, 2.0 * abs(math.log(fitted / scales[i])))
             scales[i], least = fitted, min(least, (spread / fitted) ** 2)
     return change, least
-
-
-@kernel
-def _length(fisher: Fisher, spread: float, slope: float, misfit: float) -> float:
-    """The unit of length, from the standard deviations of position and gradient along an axis."""
-    product = min(max(spread * slope, 1.0), _LARGEST_TAIL_PRODUCT)
-    power = fisher.tail_power if fisher.keeps_all else fisher.sparse_tail_power
-    # The draws of a Gaussian can be too wide by chance, but their gradients fit them all the same.
-    power *= min(misfit / fisher.tail_misfit, 1.0)
-    return math.sqrt(spread / slope) * product**power
 
 
 @kernel
@@ -210,12 +198,13 @@ def _keep_axes(fisher: Fisher, metric: Metric, draws: int, size: int) -> None:
     An axis that is only noise gets a length near 1 and is dropped, which chooses the rank.
     """
     n, m, r = metric.n, groups(size), groups(2 * draws)
-    axes, logs, fisher.misfit = fisher.squares, scalars(fisher.log_stretches), 0.0
+    axes, logs, worst_misfit = fisher.squares, scalars(fisher.log_stretches), 0.0
     for j in range(size):
         clear(fisher.row_values, r)
         combine(fisher.row_values, fisher.coordinates, size, axes + j * m, r)
-        logs[j] = _held_out_log_stretch(fisher, draws)
-    least = min(_FINEST_STRETCH + 0.5 * fisher.misfit, _COARSEST_STRETCH)
+        logs[j], misfit = _held_out_log_stretch(fisher, draws)
+        worst_misfit = max(worst_misfit, misfit)
+    least = min(_FINEST_STRETCH + 0.5 * worst_misfit, _COARSEST_STRETCH)
     if not fisher.keeps_all:
         least = _least_worth_keeping(fisher, size)
     for j in range(size):
@@ -230,22 +219,24 @@ def _keep_axes(fisher: Fisher, metric: Metric, draws: int, size: int) -> None:
 
 
 @kernel
-def _held_out_log_stretch(fisher: Fisher, draws: int) -> float:
-    """The log length along one axis, shrunk toward 0 as far as noise could explain it."""
+def _held_out_log_stretch(fisher: Fisher, draws: int) -> tuple[float, float]:
+    """The log length along one axis, shrunk toward 0 as far as noise could explain it.
+
+    Also its misfit: 1 - correlation² of position and gradient, which is 0 for a Gaussian.
+    """
     values = scalars(fisher.row_values)
     xx = xg = gg = count = 0.0
     for j in range(1, draws, _HELD_OUT):
         x, g = values[2 * j], values[2 * j + 1]
         xx, xg, gg, count = xx + x * x, xg + x * g, gg + g * g, count + 1.0
     misfit = max(1.0 - xg * xg / (xx * gg), 0.0) if xx * gg > 0.0 else 1.0
-    fisher.misfit = max(fisher.misfit, misfit)
     spread, slope = math.sqrt(xx / count), math.sqrt(gg / count)
-    estimate = math.log(min(_length(fisher, spread, slope, misfit), fisher.reach * spread))
+    estimate = math.log(min(math.sqrt(spread / slope), fisher.reach * spread))
     # The estimate's variance is misfit / (4 count), so two standard errors count for nothing.
     shrunk = estimate - misfit / (count * estimate)
     if not shrunk / estimate > 0.0:
-        return 0.0
-    return min(max(shrunk, -_LARGEST_LOG_STRETCH), _LARGEST_LOG_STRETCH)
+        return 0.0, misfit
+    return min(max(shrunk, -_LARGEST_LOG_STRETCH), _LARGEST_LOG_STRETCH), misfit
 
 
 @kernel

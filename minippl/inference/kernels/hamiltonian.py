@@ -118,9 +118,9 @@ def _iterate(chain: Hamiltonian, rng: RandomState) -> None:
     last.energy_error = 0.0
     if not chain.has_step:
         find_first_step(chain, rng)
-    if chain.dynamics.rotates and chain.jump.share > 0.0 and accepts(rng, chain.jump.share):
+    if chain.dynamics.rotates and chain.jump_share > 0.0 and accepts(rng, chain.jump_share):
         try_jump(chain, rng)
     if chain.builds_trees:
-        grow_tree(chain, rng, depth_limit(chain), chain.schedule.phase == LEARNING)
+        grow_tree(chain, rng, depth_limit(chain))
     else:
         follow_path(chain, rng)

@@ -17,14 +17,17 @@ from minippl.inference.kernels.pointers import scalars
 from minippl.inference.kernels.random import below, normal, uniform
 from minippl.jit.dialect import RandomState, kernel
 
+# The standard deviation of a jump is log-uniform between these, in units of the coordinate's own.
+_NARROWEST, _WIDEST = 3.0, 10.0
+
 
 @kernel
 def try_jump(chain: Hamiltonian, rng: RandomState) -> None:
     """Propose a jump, and move `chain.current` if it is accepted."""
-    jump, dynamics, metric = chain.jump, chain.dynamics, chain.dynamics.metric
+    dynamics, metric = chain.dynamics, chain.dynamics.metric
     start, end = chain.current, chain.proposal
     i = below(rng, metric.dim)
-    width = jump.narrowest * (jump.widest / jump.narrowest) ** uniform(rng)
+    width = _NARROWEST * (_WIDEST / _NARROWEST) ** uniform(rng)
     # An impulse on one coordinate moves the others as far as they are correlated with it.
     clear(end, metric.n)
     scalars(end)[i] = width * normal(rng) * math.sqrt(scalars(metric.precisions)[i])

@@ -4,8 +4,6 @@ Engines import this, so it needs no numba. `records` says how to read a declarat
 `benchmarks/ablation.py` measures what each constant buys.
 """
 
-import math
-
 from minippl.inference.kernels.records import Arena, Array, Record, Scratch, Vector
 from minippl.jit.kinds import Density
 
@@ -23,7 +21,7 @@ SEARCH_CALLS = 20
 #: The most draws of a coordinate that its warp is fitted to.
 WARP_DRAWS = 64
 #: A tree ends when its halved steps come to this many times the steps that its depth allows.
-FINE_STEPS_PER_STEP = 2
+FINE_STEPS_PER_STEP = 4
 
 
 class DualAveraging(Record):
@@ -88,7 +86,9 @@ class Warp(Record):
 
     #: A coordinate is warped if it has this misfit, and the warp leaves less than this share of it.
     least_misfit: float = 0.02
-    most_left: float = 0.8
+    most_left: float = 0.5
+    #: Nor may var(position) × var(gradient) then pass this, as it does on a ridge.
+    most_narrowness: float = 3.0
     #: The fewest draws to fit it to.
     least_draws: int = 30
 
@@ -199,12 +199,15 @@ class Tree(Record):
     #: errors in means cancel, and much more would slow the mixing of spreads.
     stride: float = 1.8
     #: The stride varies by this fraction, so that no orbit repeats.
-    jitter: float = 0.15
+    jitter: float = 0.1
     #: If a stride takes more steps than this, the tree has a leaf at every step.
     max_stride_steps: int = 64
-    #: Early in warm-up, this share of a large gain in density is set against the energy error.
+    #: While the chain climbs, this share of a gain in density that no draw from the posterior could
+    #: make is set against the energy error. A distant start is then left in long strides.
     climb_credit: float = 0.5
 
+    #: The log density beyond which that credit begins.
+    plausible_logp: Scratch[float]
     #: Whether this tree stops early, which it cannot if its leaves are less than a stride apart.
     may_end_early: Scratch[bool]
     #: Of the newest subtree: its steps, halved ones included, and its candidate's energy error.
@@ -218,17 +221,6 @@ class Tree(Record):
     edges: Vector
     firsts: Vector
     lasts: Vector
-
-
-class Jump(Record):
-    """A wide move along one coordinate."""
-
-    #: The chance of trying one before a tree.
-    share: float
-
-    #: Its standard deviation is log-uniform between these, in units of the coordinate's own.
-    narrowest: float = 3.0
-    widest: float = 10.0
 
 
 class Path(Record):
@@ -278,17 +270,7 @@ class Fisher(Record):
     keeps_all: bool
     #: The cost of a step with a diagonal metric, where each axis costs 1.
     step_cost: float
-    #: 1 - correlation² of position and gradient, along the least Gaussian axis.
-    misfit: float
 
-    #: A length is multiplied by sd(position) × sd(gradient) to this power. That product is 1 for a
-    #: Gaussian; beyond it lie long tails, which a longer unit reaches sooner. At 1/2 the length
-    #: would be the standard deviation, as in the textbook.
-    tail_power: float = 0.2
-    #: The misfit from which that power applies in full.
-    tail_misfit: float = 0.1
-    #: The power where only some axes are kept, so that correlations inflate the product too.
-    sparse_tail_power: float = 0.0
     #: An axis is kept for its cost if it is predicted to save this factor, since it is not exact.
     least_saving: float = 1.2
 
@@ -347,23 +329,17 @@ class Schedule(Record):
     iterations_per_depth: int = 25
     #: The share of the time spent on steps that may go into the search for axes.
     search_share: float = 0.2
-    #: Bounds on the change from one epoch to the next, for a usable metric and for a final one.
-    usable_change: float = 2.0
+    #: Learning goes on for this many iterations after the climb, and until the change from one
+    #: epoch to the next is below this.
+    learning: int = 170
     final_change: float = 1.2
-    #: The least iterations of learning after the climb: for a Gaussian, and for a misfit of
-    #: `full_misfit` or more.
-    gaussian_learning: int = 100
-    full_learning: int = 200
-    full_misfit: float = 0.1
     #: The iterations in which only the step is tuned.
-    tuning: int = 60
+    tuning: int = 40
     #: Trees stop early if this share of an epoch's draws looked Gaussian.
     gaussian_share: float = 0.5
-    #: The gains of dual averaging: the usual one while the step may be far off, then a quieter one.
+    #: The gains of dual averaging: the usual one on the climb, and then a quieter one.
     fast_gain: float = 20.0
     slow_gain: float = 3.0
-    #: The longest rotation. One by π would take an infinite kick.
-    max_angle: float = 0.78 * math.pi
 
 
 class Hamiltonian(Record):
@@ -376,13 +352,14 @@ class Hamiltonian(Record):
     is_warped: bool
     #: Whether an iteration builds a tree, or else follows a path.
     builds_trees: bool
+    #: The chance of trying a jump before a tree.
+    jump_share: float
     #: Whether the step size has been given or searched for.
     has_step: bool
 
     dynamics: Dynamics
     refinement: Refinement
     tree: Tree
-    jump: Jump
     path: Path
     step_size: DualAveraging
     window: Window

@@ -252,11 +252,8 @@ def _record_type(record: type[Record]) -> _Primitive:
 
     @lower_setattr_generic(pointer)
     def put(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
-        given, wanted = signature.args[1], kinds[name]
-        if isinstance(given, types.Float) and wanted != types.float64:
-            raise TypeError(f"{record.__name__}.{name} cannot hold a float.")
-        value = context.cast(builder, values[1], given, wanted)
-        context.pack_value(builder, wanted, value, locate(context, builder, values[0], name))
+        value = context.cast(builder, values[1], signature.args[1], kinds[name])
+        context.pack_value(builder, kinds[name], value, locate(context, builder, values[0], name))
 
     return pointer
 

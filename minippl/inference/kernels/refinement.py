@@ -53,7 +53,7 @@ def _refine(
     while outcome == _TOO_COARSE:
         refinement.halvings += 1
         if refinement.steps << refinement.halvings > refinement.max_steps:
-            return TOO_LONG
+            return TOO_LONG if refinement.energy_range <= DIVERGENCE else DIVERGED
         set_step(dynamics, refinement.step / (1 << refinement.halvings))
         outcome = _attempt(refinement, dynamics, start, end, sign, refinement.halvings)
     if outcome == DIVERGED:
@@ -83,7 +83,7 @@ def _attempt(
     is_long = refinement.step > refinement.tail_angle * (1 << halvings)
     avoids_outliers = may_halve and is_long and refinement.watches_tails
     if avoids_outliers and facts_of(dynamics, start).has_outlier:
-        refinement.energy_range = math.inf
+        refinement.energy_range = DIVERGENCE  # unknown, and so neither good nor divergent
         return _TOO_COARSE
 
     # Only halved steps are compared for a jump, so whole ones may stop as soon as they have failed.

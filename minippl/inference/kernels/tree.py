@@ -17,7 +17,13 @@ from minippl.inference.kernels.dynamics import (
     set_step,
     take_points,
 )
-from minippl.inference.kernels.layout import FINE_STEPS_PER_STEP, Dynamics, Hamiltonian, Tree
+from minippl.inference.kernels.layout import (
+    FINE_STEPS_PER_STEP,
+    LEARNING,
+    Dynamics,
+    Hamiltonian,
+    Tree,
+)
 from minippl.inference.kernels.pointers import total, zeros
 from minippl.inference.kernels.random import random_bits, uniform
 from minippl.inference.kernels.records import Arena, Vector
@@ -40,12 +46,8 @@ def allot_tree(tree: Tree, dynamics: Dynamics, arena: Arena) -> None:
 
 
 @kernel
-def grow_tree(chain: Hamiltonian, rng: RandomState, max_depth: int, climbing: bool) -> None:
-    """Move `chain.current`, and describe the move in `chain.last`.
-
-    While `climbing`, which is for warm-up only, a gain in density that no draw from the posterior
-    could make excuses an energy error. A distant start is then left in long strides.
-    """
+def grow_tree(chain: Hamiltonian, rng: RandomState, max_depth: int) -> None:
+    """Move `chain.current`, and describe the move in `chain.last`."""
     tree, dynamics, last = chain.tree, chain.dynamics, chain.last
     max_steps = (1 << max_depth) - 1
     _space_leaves(chain, rng, max_steps)
@@ -53,16 +55,17 @@ def grow_tree(chain: Hamiltonian, rng: RandomState, max_depth: int, climbing: bo
     new = tree.edges + dynamics.point_size
     keep_point(dynamics, near, chain.current)
     last.energy = refresh_momentum(dynamics, near, rng)
-    plausible_logp = math.inf
-    if climbing:
-        plausible_logp = facts_of(dynamics, near).logp + dynamics.metric.dim + _LOGP_MARGIN
+
+    tree.plausible_logp = math.inf
+    if chain.schedule.phase == LEARNING:
+        tree.plausible_logp = facts_of(dynamics, near).logp + dynamics.metric.dim + _LOGP_MARGIN
 
     directions, sign = random_bits(rng), 1.0
     depth, tree_weight, fine_steps = 0, 1.0, 0
     while True:
         if (directions >> depth) & 1:
             near, far, sign = far, near, -sign
-        weight = _grow_subtree(chain, rng, near, new, 1 << depth, sign, plausible_logp)
+        weight = _grow_subtree(chain, rng, near, new, 1 << depth, sign)
         if weight == 0.0:
             break
         if weight > tree_weight * uniform(rng):
@@ -111,13 +114,7 @@ def _max_fine_steps(tree: Tree) -> int:
 
 @kernel
 def _grow_subtree(
-    chain: Hamiltonian,
-    rng: RandomState,
-    start: Vector,
-    end: Vector,
-    leaves: int,
-    sign: float,
-    plausible_logp: float,
+    chain: Hamiltonian, rng: RandomState, start: Vector, end: Vector, leaves: int, sign: float
 ) -> float:
     """Add this many leaves beyond `start`, the last at `end`, and draw a candidate among them.
 
@@ -136,7 +133,7 @@ def _grow_subtree(
         point = tree.lasts + (ends - 1) * size if ends else tree.firsts + pending * size
         if leaf == leaves - 1:
             point = end
-        error = _grow_leaf(chain, start, point, sign, plausible_logp, fine_limit)
+        error = _grow_leaf(chain, start, point, sign, fine_limit)
         if error == math.inf:
             return 0.0
         if leaf == 0:  # the way to the first leaf is no part of the subtree
@@ -162,12 +159,7 @@ def _grow_subtree(
 
 @inlined
 def _grow_leaf(
-    chain: Hamiltonian,
-    start: Vector,
-    end: Vector,
-    sign: float,
-    plausible_logp: float,
-    fine_limit: int,
+    chain: Hamiltonian, start: Vector, end: Vector, sign: float, fine_limit: int
 ) -> float:
     """Step to the next leaf. Returns its energy error, or infinity if it cannot be reached."""
     tree, dynamics, refinement, last = chain.tree, chain.dynamics, chain.refinement, chain.last
@@ -180,8 +172,8 @@ def _grow_leaf(
         return math.inf
     facts = facts_of(dynamics, end)
     error = facts.energy - last.energy
-    if facts.logp > plausible_logp:
-        error -= tree.climb_credit * (facts.logp - plausible_logp)
+    if facts.logp > tree.plausible_logp:
+        error -= tree.climb_credit * (facts.logp - tree.plausible_logp)
     last.diverged, last.saturated = is_divergent(error), tree.fine_steps > fine_limit
     if last.diverged or last.saturated:
         return math.inf

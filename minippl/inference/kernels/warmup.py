@@ -108,12 +108,9 @@ def adapt(chain: Hamiltonian, rng: RandomState) -> None:
 def _longest_step(chain: Hamiltonian) -> float:
     """Beyond this a longer step changes nothing, so tuning could not bring it back."""
     tree, path = chain.tree, chain.path
-    longest = chain.schedule.max_angle if chain.dynamics.rotates else _LONGEST_STEP
-    if chain.builds_trees and chain.dynamics.rotates:
-        return min(longest, tree.stride * (1.0 + tree.jitter))
-    if chain.builds_trees or path.has_fixed_steps:
-        return longest
-    return min(longest, path.length * (1.0 + path.jitter))
+    if chain.builds_trees:
+        return tree.stride * (1.0 + tree.jitter) if chain.dynamics.rotates else _LONGEST_STEP
+    return _LONGEST_STEP if path.has_fixed_steps else path.length * (1.0 + path.jitter)
 
 
 @kernel
@@ -152,7 +149,7 @@ def _end_epoch(chain: Hamiltonian, rng: RandomState) -> bool:
     chain.fisher.free_reach = 0.0 if schedule.epoch_divergences else _FREE_REACH
     change = fit_metric(chain.fisher, metric, window, size, rng)
     extend(metric, chain.current + chain.dynamics.gradient_at)
-    _choose_moves(chain, not climbed and change < schedule.usable_change)
+    _choose_moves(chain, not climbed)
 
     age, needed = schedule.iteration - schedule.climbed_at, _iterations_needed(chain, size)
     length = max(schedule.shortest_epoch, int(schedule.epoch_growth * schedule.iteration))
@@ -197,28 +194,26 @@ def _search_size(chain: Hamiltonian) -> int:
 
 @kernel
 def _iterations_needed(chain: Hamiltonian, size: int) -> int:
-    """The less Gaussian the posterior, the more draws it takes to know it."""
+    """The least length of learning after the climb."""
     schedule, metric = chain.schedule, chain.dynamics.metric
-    share = min(chain.fisher.misfit / schedule.full_misfit, 1.0)
-    most = schedule.full_learning
-    if 2 * metric.rank > size:  # more draws will find more axes
-        most = max(most, _ITERATIONS_PER_AXIS * metric.max_rank)
-    return int(schedule.gaussian_learning + share * (most - schedule.gaussian_learning))
+    if metric.rank and 2 * metric.rank > size:  # more draws will find more axes
+        return max(schedule.learning, _ITERATIONS_PER_AXIS * metric.max_rank)
+    return schedule.learning
 
 
 @kernel
-def _choose_moves(chain: Hamiltonian, is_usable: bool) -> None:
-    """Once the metric describes the posterior, rotate by it and halve the steps that need it."""
+def _choose_moves(chain: Hamiltonian, has_arrived: bool) -> None:
+    """Once the chain has stopped climbing, rotate by the metric and halve steps as needed."""
     schedule, dynamics = chain.schedule, chain.dynamics
-    chain.refinement.enabled = is_usable and chain.refinement.max_halvings > 0
+    chain.refinement.enabled = has_arrived and chain.refinement.max_halvings > 0
     if schedule.may_rotate:
-        dynamics.rotates = is_usable
+        dynamics.rotates = has_arrived
         enough = schedule.gaussian_share * schedule.epoch_iterations
-        chain.tree.stops_early = is_usable and schedule.epoch_gaussian >= enough
+        chain.tree.stops_early = has_arrived and schedule.epoch_gaussian >= enough
         mark_outlier(chain.dynamics, chain.current)
-    if not is_usable:
+    if not has_arrived:
         schedule.trees = 0
-    _retune(chain, schedule.slow_gain if is_usable else schedule.fast_gain)
+    _retune(chain, schedule.slow_gain if has_arrived else schedule.fast_gain)
 
 
 @kernel

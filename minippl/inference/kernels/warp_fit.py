@@ -67,7 +67,7 @@ def _fit_coordinate(warp: Warp, draws: Pointer, rows: int, i: int, width: int) -
         return False
 
     strength, skew, centre = _FIRST_STRENGTH, lean, 0.0
-    best, step = _misfit(z, force, count, strength, skew, centre), 1.0
+    best, step = _score(z, force, count, strength, skew, centre)[0], 1.0
     for _ in range(_ROUNDS):
         for parameter in range(3):
             for sign in (step, -step):
@@ -75,12 +75,14 @@ def _fit_coordinate(warp: Warp, draws: Pointer, rows: int, i: int, width: int) -
                 stronger = min(stronger, _MOST_STRENGTH)
                 skewer = min(max(skew + sign * _SKEW_STEP * (parameter == 1), -1.0), 1.0)
                 moved = centre + sign * _CENTRE_STEP * (parameter == 2)
-                tried = _misfit(z, force, count, stronger, skewer, moved)
+                tried = _score(z, force, count, stronger, skewer, moved)[0]
                 if tried < best:
                     best, strength, skew, centre = tried, stronger, skewer, moved
                     break
         step *= _SHRINKAGE
-    if not best < warp.most_left * misfit:
+    # Chance can lower a misfit near 1, but cannot hide how narrow a ridge is.
+    narrowness = _score(z, force, count, strength, skew, centre)[1]
+    if not (best < warp.most_left * misfit and narrowness < warp.most_narrowness):
         return False
     scalars(warp.strengths)[i], scalars(warp.skews)[i] = strength / spread, skew
     scalars(warp.centres)[i] = mean + spread * centre
@@ -127,10 +129,10 @@ def _screen(z: Pointer, force: Pointer, count: int) -> tuple[float, float, float
 
 
 @kernel
-def _misfit(
+def _score(
     z: Pointer, force: Pointer, count: int, strength: float, skew: float, centre: float
-) -> float:
-    """Of the coordinate under this warp."""
+) -> tuple[float, float]:
+    """The misfit under this warp, and var(position) × var(gradient), which is 1 at best."""
     w_sum = g_sum = ww = wg = gg = 0.0
     for j in range(count):
         w = inverse_shape(strength * (z[j] - centre), skew, _SEARCH_TOLERANCE)
@@ -138,4 +140,5 @@ def _misfit(
         g = slope * force[j] + strength * bend
         w_sum, g_sum, ww, wg, gg = w_sum + w, g_sum + g, ww + w * w, wg + w * g, gg + g * g
     covariance = min(wg - w_sum * g_sum / count, 0.0)
-    return 1.0 - covariance**2 / ((ww - w_sum * w_sum / count) * (gg - g_sum * g_sum / count))
+    product = (ww - w_sum * w_sum / count) * (gg - g_sum * g_sum / count)
+    return 1.0 - covariance**2 / product, product / (count * strength) ** 2
