@@ -6,7 +6,7 @@ from oracles import check_backends
 from scipy.special import expit, gammaln, log_expit
 
 import minippl as mp
-from minippl.backends.native import block, chunks, crew
+from minippl.backends.native import block, chunks, threads
 
 LENGTHS = [1, 2, 3, 4, 5, 8, 9, 13, 16, 17, 37]
 UNARY = [
@@ -110,16 +110,18 @@ def test_compiled(seed):
 @pytest.mark.parametrize("seed", range(60, 80))
 def test_on_the_tape(seed, monkeypatch):
     monkeypatch.setattr(block, "_MOST_NODES_COMPILED", 10)
+    monkeypatch.setattr(block, "_LONGEST_ROUTINE", 2 + seed % 5)
+    monkeypatch.setattr(block, "_LONGEST_STRETCH", 30)
     program, inputs = random_program(seed)
     check_backends(program, *inputs, differences=False)
 
 
 @pytest.mark.parametrize("seed", range(80, 110))
 def test_in_chunks(seed, monkeypatch):
-    monkeypatch.setattr(crew, "CHUNK_WORK", 1)
+    monkeypatch.setattr(threads, "CHUNK_WORK", 1)
     monkeypatch.setattr(chunks, "_ELEMENTS_PER_SLAB_ELEMENT", 0)
     program, inputs = random_program(seed, [2, 3, 9, 37, 45, 70])
-    with crew.helpers(seed % 2):
+    with threads.helpers(seed % 2):
         check_backends(program, *inputs, differences=False)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,9 +14,10 @@ from minippl.backends.native import matrices, products
 from minippl.backends.native.chunks import ChunkedNest
 from minippl.backends.native.ir import Function
 from minippl.backends.native.memory import CALLBACK_PLACE, WORK, Memory, Ref
-from minippl.backends.native.nest import accumulator
+from minippl.backends.native.nest import Nest, accumulator
 from minippl.backends.native.recipes import lacking
-from minippl.backends.native.schedule import Fusion, WorkOrder
+from minippl.backends.native.routines import Routine
+from minippl.backends.native.schedule import Fusion, WorkOrder, in_pieces
 from minippl.backends.native.tape import Tape
 from minippl.backends.native.values import Cell, Values, flat_positions
 from minippl.graph import eigen, exponential, linalg, ode
@@ -56,6 +57,13 @@ Given = list[str] | Ref
 # hold up every step; on a tape, any vector loop would have to be compiled.
 _SMALL, _SMALL_IN_A_LOOP, _SMALL_ON_A_TAPE = 4, 9, 64
 _MOST_NODES_COMPILED = 1500
+# On a tape: the instructions in one function, and the nodes in one loop nest.
+_LONGEST_STRETCH, _LONGEST_ROUTINE = 400, 64
+
+
+def is_long(order: Sequence[Node]) -> bool:
+    """Whether these nodes are too many to be compiled one by one."""
+    return len(order) > _MOST_NODES_COMPILED
 
 
 class CallSite(NamedTuple):
@@ -70,7 +78,6 @@ class CallSite(NamedTuple):
 class Unit:
     """What the blocks of one function share."""
 
-    code: Function
     memory: Memory = field(default_factory=Memory)
     calls: list[CallSite] = field(default_factory=list)
 
@@ -79,33 +86,60 @@ class Block:
     """Writes the code that computes `outputs`, which can then be read from `values`."""
 
     def __init__(
-        self, unit: Unit, outputs: Sequence[Node], given: Mapping[Node, Given], in_loop: bool
+        self,
+        unit: Unit,
+        code: Function,
+        outputs: Sequence[Node],
+        given: Mapping[Node, Given],
+        in_loop: bool,
+        on_tape: bool = False,
     ):
-        self.unit, self.code = unit, unit.code
+        self.unit = unit
         order = topological(outputs, given)
-        on_tape = len(order) > _MOST_NODES_COMPILED
+        on_tape = on_tape or is_long(order)
         self.small = _SMALL_ON_A_TAPE if on_tape else _SMALL_IN_A_LOOP if in_loop else _SMALL
-        self.values = Tape(self.code, unit.memory) if on_tape else Values(self.code, unit.memory)
+        self.values = Tape(code, unit.memory) if on_tape else Values(code, unit.memory)
         self.items = items_read(order)
         for node, value in given.items():
             self.enter(node, value)
         for node in order:
             if node.op not in _WRITERS and not isinstance(node.op, ew.Elementwise):
                 raise lacking(node.op)
-        for step in WorkOrder(order, outputs, given, self.small):
-            if isinstance(step, Fusion):
-                ChunkedNest(step, self.values).write()
-            elif isinstance(step.op, ew.Elementwise):
-                self._elementwise(step, step.op)
-            else:
-                _WRITERS[step.op](self, step)
+        steps = iter(WorkOrder(order, outputs, given, self.small))
+        if isinstance(self.values, Tape):
+            self._write_in_stretches(steps, self.values)
+        else:
+            for step in steps:
+                self._write(step, ChunkedNest)
         self.values.settle()
 
-    def enter(self, node: Node, value: Given) -> None:
-        if isinstance(value, Ref):
-            self.values.refs[node] = value
+    @property
+    def code(self) -> Function:
+        return self.values.code
+
+    def _write(self, step: Node | Fusion, nest: type[Nest]) -> None:
+        if isinstance(step, Fusion):
+            nest(step, self.values).write()
+        elif isinstance(step.op, ew.Elementwise):
+            self._elementwise(step, step.op)
         else:
-            self.values.cells[node] = list(value)
+            _WRITERS[step.op](self, step)
+
+    def _write_in_stretches(self, steps: Iterator[Node | Fusion], tape: Tape) -> None:
+        steps = (
+            piece
+            for step in steps
+            for piece in (in_pieces(step, _LONGEST_ROUTINE) if isinstance(step, Fusion) else [step])
+        )
+        step = next(steps, None)
+        while step is not None:
+            with tape.stretch():
+                while step is not None and tape.code.length < _LONGEST_STRETCH:
+                    self._write(step, Routine)
+                    step = next(steps, None)
+
+    def enter(self, node: Node, value: Given) -> None:
+        self.values.define(node, value)
 
     def leave(self, node: Node) -> Given:
         """The value of `node`, in the form in which another block takes it."""
@@ -150,7 +184,7 @@ class Block:
             values.cells[node] = [values.cell(source, k) for k in known]
         else:
             addresses = self._addresses(values.contiguous(source), source.size, positions)
-            values.cells[node] = [values.scalar.load(address) for address in addresses]
+            values.define(node, [values.scalar.load(address) for address in addresses])
 
     def _combine(self, op: ew.Elementwise, cells: Sequence[Cell]) -> Cell:
         if not cells:
@@ -220,7 +254,9 @@ class Block:
                 start = code.element(pointer, code.offset((loop.index, steps[0])))
                 given[row] = Ref(start, offset, steps[1:])
             wanted = [*body.updates, *[history.attrs for history in histories]]
-            step = Block(self.unit, wanted, {**given, **by_carry(loop.values)}, True).values
+            step = Block(
+                self.unit, self.code, wanted, {**given, **by_carry(loop.values)}, True
+            ).values
             for history, ref in histories.items():
                 here = code.offset((loop.index, history.attrs.size))
                 step.write(history.attrs, code.element(ref.address(code), here))
@@ -240,7 +276,7 @@ class Block:
         inputs, outputs, events = node.op.expand(node, self.items[node])
         results = lowered([*outputs, *events.values()])
         given = {x: self.leave(arg) for x, arg in zip(inputs, node.args)}
-        solver = Block(self.unit, results, given, False)
+        solver = Block(self.unit, self.code, results, given, False)
         for wanted, result in zip(self.items[node], results):
             self.enter(wanted, solver.leave(result))
         for phrase, happened in zip(events, results[len(outputs) :]):
@@ -255,9 +291,7 @@ class Block:
         callback = code.let(f"load ptr, ptr {code.element(WORK, CALLBACK_PLACE)}")
         status = code.let(f"call i32 {callback}(i32 {len(self.unit.calls)}, ptr %x)")
         self.unit.calls.append(CallSite(node, arguments, results))
-        with code.only_if(code.let(f"icmp ne i32 {status}, 0")):
-            code.do("ret i32 1")
-            code.begin(code.fresh())
+        code.fail_if(status)
 
     def _stray(self, node: Node) -> None:
         raise stray_input(node)

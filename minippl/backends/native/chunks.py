@@ -9,10 +9,10 @@ from __future__ import annotations
 import math
 from collections import Counter
 
-from minippl.backends.native.crew import Task, add_slabs, chunk_count
 from minippl.backends.native.ir import Lanes
 from minippl.backends.native.memory import WIDEST, WORK, Ref, padded
 from minippl.backends.native.nest import Access, Nest
+from minippl.backends.native.threads import Task, add_slabs, chunk_count
 from minippl.graph.indexing import GATHER, SCATTER
 from minippl.graph.node import Node, Shape
 from minippl.graph.reductions import largest
@@ -37,7 +37,10 @@ class ChunkedNest(Nest):
         if count > 1 and not any(node.op is largest for node in shared):
             self._run_in_chunks(axis, count, shared, slab)
         else:
-            super()._run()
+            self._run_whole()
+
+    def _run_whole(self) -> None:
+        super()._run()
 
     def _work(self) -> float:
         nodes, sinks = self.fusion.nodes, self.fusion.sinks
@@ -59,6 +62,7 @@ class ChunkedNest(Nest):
         return list(dict.fromkeys(shared))
 
     def _run_in_chunks(self, axis: int, count: int, shared: list[Node], slab: int) -> None:
+        self.values.settle()
         caller, task = self.code, Task(self.code, self.values.memory)
         length = padded(math.ceil(self.shape[axis] / count))
         count = math.ceil(self.shape[axis] / length)
@@ -66,6 +70,8 @@ class ChunkedNest(Nest):
         for node in shared:
             places[node], end = end, end + padded(node.size) + WIDEST
 
+        scalars = {x: self.values.operand(cell) for x, cell in self.scalars.items()}
+        scalars = {x: task.capture(value, "double") for x, value in scalars.items()}
         self._move_into(task)
         self.spans[axis] = task.span(length, self.shape[axis])
         # The end of one row is next to the start of another, which may be another thread's.
@@ -80,7 +86,7 @@ class ChunkedNest(Nest):
                     write = self.writes[sink]
                     within = write.offset - self.values.refs.get(sink.node, Ref("", 0, ())).offset
                     self.writes[sink] = Access(own, places[sink.node] + within, write.steps)
-        super()._run()
+        self._write_loops(scalars)
         task.run(count)
 
         if shared:
@@ -89,19 +95,16 @@ class ChunkedNest(Nest):
             self._hand_over(Lanes(caller, WIDEST), node, slabs + place)
 
     def _move_into(self, task: Task) -> None:
-        self.code, self.scalar = task.code, Lanes(task.code, 1)
-        self.v = Lanes(task.code, self.v.width)
+        self.write_into(task.code)
         for access in (*self.reads.values(), *self.writes.values()):
             access.pointer = task.capture(access.pointer)
         for node, table in self.tables.items():
             self.tables[node] = table._replace(pointer=task.capture(table.pointer))
-        for node, value in self.scalars.items():
-            self.scalars[node] = task.capture(value, "double")
 
     def _hand_over(self, v: Lanes, node: Node, place: int) -> None:
         code, values = v.code, self.values
         if node.size == 1 and node.op is not SCATTER:
-            values.cells[node] = [values.scalar.load(code.element(WORK, place))]
+            values.define(node, [values.read(WORK, place)])
             return
         with code.loop(0, node.size, v.width) as loop:
             here = code.element(values.refs[node].address(code), loop.index)

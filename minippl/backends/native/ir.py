@@ -53,6 +53,11 @@ class Function:
         body = "\n".join(line for section in self._sections for line in section)
         self.module.definitions[self.name] = f"define {self._signature} {{\nentry:\n{body}\n}}"
 
+    @property
+    def length(self) -> int:
+        """Roughly, the number of instructions so far."""
+        return self._count
+
     def fresh(self) -> str:
         self._count += 1
         return f"v{self._count}"
@@ -151,6 +156,12 @@ class Function:
                 yield loop
             branch.values = loop.values
         loop.values = branch.values
+
+    def fail_if(self, status: str) -> None:
+        """Return a failure unless this ``i32`` is 0."""
+        with self.only_if(self.let(f"icmp ne i32 {status}, 0")):
+            self.do("ret i32 1")
+            self.begin(self.fresh())
 
     def offset(self, *terms: tuple[Index, int]) -> Index:
         """The sum of each index times its step."""

@@ -13,7 +13,7 @@ from minippl.backends.native.ir import Function
 #: vector of a loop may run over the end.
 WIDEST = 8
 DATA, WORK = "%data", "%work"
-#: The first line of a workspace holds two addresses: of the Python callback, and of `crew.BOARD`.
+#: A workspace begins with two addresses: of the Python callback, and of `threads.BOARD`.
 CALLBACK_PLACE, BOARD_PLACE = 0, 1
 
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from minippl.backends.native.ir import INFINITY, Index, Lanes
+from minippl.backends.native.ir import INFINITY, Function, Index, Lanes
 from minippl.backends.native.memory import DATA, WIDEST, Ref, padded
 from minippl.backends.native.recipes import lower
 from minippl.backends.native.schedule import Fusion, Sink
-from minippl.backends.native.values import Values
+from minippl.backends.native.values import Cell, Values
 from minippl.graph import elementwise as ew
 from minippl.graph.indexing import GATHER, SCATTER, VIEW, contiguous_steps, whole_positions
 from minippl.graph.node import Node, Shape
@@ -25,6 +25,8 @@ from minippl.graph.reductions import kept_shape, largest, total_log1p
 # A product of this many factors of at most 2 cannot overflow.
 _LONGEST_PLAIN_PRODUCT = 1000
 _COST_OF_A_FOLD = 6
+# Going down the columns takes one pass over the rows for each vector.
+_WIDEST_SUMMED_DOWN = 2 * WIDEST
 
 
 @dataclass(eq=False)
@@ -39,7 +41,8 @@ class Access:
     kind: str = "double"
 
 
-def _combination(sink: Sink) -> tuple[str, float]:
+def combination(sink: Sink) -> tuple[str, float]:
+    """The method of `Lanes` that takes a value into a sink, and the value that has no effect."""
     return ("maximum", -INFINITY) if sink.node.op is largest else ("add", 0.0)
 
 
@@ -51,7 +54,7 @@ class Nest:
         self.shape, self.scalar = fusion.domain.shape, values.scalar
         self.inside = set(fusion.nodes)
         self.mask: str | None = None
-        self.scalars: dict[Node, str] = {}
+        self.scalars: dict[Node, Cell] = {}
         self.reads: dict[tuple[Node, Shape], Access] = {}
         self.tables: dict[Node, Ref] = {}
         self.places: dict[Node | Sink, Access] = {}
@@ -73,7 +76,14 @@ class Nest:
         self._run()
 
     def _run(self) -> None:
-        self.splats = {node: self.v.splat(value) for node, value in self.scalars.items()}
+        self._write_loops({node: self.values.operand(x) for node, x in self.scalars.items()})
+
+    def write_into(self, code: Function) -> None:
+        """From now on, write in another function."""
+        self.code, self.scalar, self.v = code, Lanes(code, 1), Lanes(code, self.v.width)
+
+    def _write_loops(self, scalars: dict[Node, str]) -> None:
+        self.splats = {node: self.v.splat(value) for node, value in scalars.items()}
         # Sums into one number stay in registers throughout.
         self.whole = [
             x for x in self.fusion.sinks if x in self.writes and not any(self.writes[x].steps)
@@ -84,9 +94,22 @@ class Nest:
             if x in self.writes and x not in self.whole and not self.writes[x].steps[self.axis]
         ]
         self.indices: list[Index] = [0] * len(self.shape)
-        outer = [axis for axis in range(len(self.shape)) if axis != self.axis]
+        self.inner, self.by_column = self._innermost_sums()
+        self.may_overrun &= self.inner is None
+        outer = [axis for axis in range(len(self.shape)) if axis not in (self.axis, self.inner)]
         totals = self._loops(outer, self._start(self.whole))
         self._deliver(self.whole, totals)
+
+    def _innermost_sums(self) -> tuple[int | None, list[Sink]]:
+        """An axis to go down for each vector, and the sums that then stay in registers."""
+        few_passes = self.shape[self.axis] <= _WIDEST_SUMMED_DOWN
+        for axis in reversed(range(len(self.shape)) if few_passes else ()):
+            if axis == self.axis or any(self.writes[x].steps[axis] for x in self.by_row):
+                continue
+            steps = {x: self.writes[x].steps for x in self.fusion.sinks if x in self.writes}
+            if sums := [x for x, own in steps.items() if own[self.axis] and not own[axis]]:
+                return axis, sums
+        return None, []
 
     def _steps(self, own: Shape, steps: Sequence[int], user: Shape) -> tuple[int, ...]:
         """The steps of an array of shape `own`, broadcast to `user`, along the loop's axes."""
@@ -98,7 +121,7 @@ class Nest:
         if node in self.inside or (node, user) in self.reads or node in self.scalars:
             return
         if node.size == 1 or (node.value is not None and not any(node.value.strides)):
-            self.scalars[node] = self.values.operand(self.values.cell(node))
+            self.scalars[node] = self.values.cell(node)
         elif node.value is not None:
             self.reads[node, user] = self._constant(node.value, user, "double")
         else:
@@ -203,7 +226,7 @@ class Nest:
 
     def _start(self, sinks: Sequence[Sink]) -> list[str]:
         """The first value of each register: one for a sum, and two for a product."""
-        firsts = [[0.0, 0.0] if x.node.op is total_log1p else [_combination(x)[1]] for x in sinks]
+        firsts = [[0.0, 0.0] if x.node.op is total_log1p else [combination(x)[1]] for x in sinks]
         return [self.v.number(first) for own in firsts for first in own]
 
     def _loops(self, outer: list[int], totals: list[str]) -> list[str]:
@@ -219,15 +242,29 @@ class Nest:
         totals = totals + self._start(self.by_row)
         self.row_start = code.mark()
         if n <= v.width:
-            totals = self._body(totals)
+            totals = self._column(totals)
         else:
             span = self.spans.get(self.axis, (0, n))
             with code.loop(*span, v.width, [(v.real, x) for x in totals]) as loop:
                 self.indices[self.axis] = loop.index
-                loop.values = self._body(loop.values)
+                loop.values = self._column(loop.values)
             self.indices[self.axis], totals = 0, loop.values
         self._deliver(self.by_row, totals[count:])
         return totals[:count]
+
+    def _column(self, totals: list[str]) -> list[str]:
+        """All the work on one vector's place along its axis."""
+        if self.inner is None:
+            return self._body(totals)
+        span = self.spans.get(self.inner, (0, self.shape[self.inner]))
+        carried = [(self.v.real, x) for x in totals + self._start(self.by_column)]
+        with self.code.loop(*span, 1, carried) as loop:
+            self.indices[self.inner], self.row_start = loop.index, self.code.mark()
+            loop.values = self._body(loop.values)
+        self.indices[self.inner], self.row_start = 0, self.code.mark()
+        for sink, value in zip(self.by_column, loop.values[len(totals) :]):
+            self._add_to_memory(sink, value)
+        return loop.values[: len(totals)]
 
     def _row(self, access: Access) -> str:
         """The address of the first element along the vector axis."""
@@ -322,14 +359,15 @@ class Nest:
         for node in self.fusion.stored:
             self._store(self.computed[node], self.writes[node])
         old, new = iter(totals), []
-        for sink in self.whole + self.by_row:
+        in_registers = self.whole + self.by_row + self.by_column
+        for sink in in_registers:
             if sink.node.op is total_log1p:
                 new += self._multiply_in(sink.operands[0], next(old), next(old))
             else:
                 new.append(self._fold_in(sink, next(old)))
         for sink in self.fusion.sinks:
-            if sink not in self.whole and sink not in self.by_row:
-                self._add_to_memory(sink)
+            if sink not in in_registers:
+                self._add_to_memory(sink, self._operand(sink.operands[0], sink.operands[0].shape))
         return new
 
     def _store(self, value: str, access: Access) -> None:
@@ -341,7 +379,7 @@ class Nest:
             self.scalar.store(self.v.lane(value, k), address)
 
     def _fold_in(self, sink: Sink, so_far: str) -> str:
-        source, (combine, neutral) = sink.operands[0], _combination(sink)
+        source, (combine, neutral) = sink.operands[0], combination(sink)
         if combine == "add" and source in self.inside and source.op is ew.multiply:
             # Data are filled up with zeros, so only the other factor needs the mask.
             for data, other in source.args, source.args[::-1]:
@@ -369,9 +407,9 @@ class Nest:
             v.add(exponent, v.select(large, 500.0, 0.0)),
         ]
 
-    def _add_to_memory(self, sink: Sink) -> None:
-        v, scalar, (combine, neutral) = self.v, self.scalar, _combination(sink)
-        value = self._masked(self._operand(sink.operands[0], sink.operands[0].shape), neutral)
+    def _add_to_memory(self, sink: Sink, value: str) -> None:
+        v, scalar, (combine, neutral) = self.v, self.scalar, combination(sink)
+        value = self._masked(value, neutral)
         if sink not in self.writes:
             table = self.sums[sink.node]
             addresses = self._elements(sink, sink.operands[1], table, sink.node.size)
@@ -387,13 +425,13 @@ class Nest:
     def _deliver(self, sinks: Sequence[Sink], totals: list[str]) -> None:
         v, scalar, remaining = self.v, self.scalar, iter(totals)
         for sink in sinks:
-            vector, combine = next(remaining), _combination(sink)[0]
+            vector, combine = next(remaining), combination(sink)[0]
             if sink.node.op is total_log1p:
                 logs = lower(v, ew.log1p, [vector])
                 vector = v.fma(next(remaining), math.log(2), logs)
             value = v.fold(vector, combine)
             if sink.node not in self.sums:
-                self.values.cells[sink.node] = [value]
+                self.values.define(sink.node, [value])
             else:
                 address = self._row(self.writes[sink])
                 scalar.store(getattr(scalar, combine)(scalar.load(address), value), address)

@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
-from minippl.backends.native.crew import Task, add_slabs, chunk_count
 from minippl.backends.native.ir import Function, Index, Lanes
 from minippl.backends.native.matrices import entry, fortran
 from minippl.backends.native.memory import DATA, WIDEST, Ref, padded
+from minippl.backends.native.threads import Task, add_slabs, chunk_count
 from minippl.backends.native.values import Values
 from minippl.graph import linalg
 from minippl.graph.indexing import transpose
@@ -252,7 +252,7 @@ def _triangular(values: Values, node: Node) -> Ref | None:
 
 def matmul(values: Values, node: Node) -> Ref:
     a, b = (_Operand(values, x) for x in node.args)
-    sides = Sides(*node.args[0].shape, node.shape[1])
+    sides = Sides(node.shape[0], node.args[0].shape[1], node.shape[1])
     if min(sides) >= _SHORTEST_SIDE_FOR_BLAS and math.prod(sides) >= _LEAST_VOLUME_FOR_BLAS:
         found = _triangular(values, node)
         return found or _multiply(values, _by_blas, sides, a.as_it_lies(), b.as_it_lies())

@@ -9,8 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from minippl.backends.native.block import Block, Given, Unit
-from minippl.backends.native.crew import BOARD
+from minippl.backends.native.block import Block, Given, Unit, is_long
 from minippl.backends.native.ir import Function, Module
 from minippl.backends.native.jit import MachineCode, compile_module
 from minippl.backends.native.memory import (
@@ -18,20 +17,24 @@ from minippl.backends.native.memory import (
     CALLBACK_PLACE,
     WIDEST,
     WORK,
+    Memory,
     Ref,
     aligned_zeros,
 )
+from minippl.backends.native.threads import BOARD
 from minippl.graph.calls import CallContext
 from minippl.graph.external import call_through_gate
 from minippl.graph.gradient import gradient
-from minippl.graph.indexing import contiguous_steps
-from minippl.graph.node import Node, cost
+from minippl.graph.indexing import contiguous_steps, flatten_all
+from minippl.graph.node import Node, cost, topological
 from minippl.graph.rewrites import lowered, simplified
 from minippl.target import BoundFunction, doubles_at
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int32, ctypes.c_void_p)
 _BATCH = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 3)
 _POINTERS = "ptr noalias %data, ptr %work, ptr %x, ptr %out"
+# LLVM's time grows with the square of the number of stores in a row.
+_MOST_OUTPUTS_COMPILED = 200
 
 
 class NativeProgram:
@@ -57,8 +60,11 @@ class NativeProgram:
 
         self.module, self._name = Module(), name
         code = Function(self.module, name, f"i32 @{name}({_POINTERS}) nounwind")
-        unit = Unit(code)
-        values = Block(unit, outputs, self._read(unit, inputs), False).values
+        unit, long = Unit(), len(outputs) > _MOST_OUTPUTS_COMPILED or is_long(topological(outputs))
+        if long:  # one copy in and one out, in place of thousands
+            outputs = [flatten_all(outputs)]
+        given = self._read(code, unit.memory, inputs, copy_all=long)
+        values = Block(unit, code, outputs, given, False, on_tape=long).values
         start = 0
         for output in outputs:
             values.write(output, code.element("%out", start))
@@ -79,16 +85,21 @@ class NativeProgram:
         """
         return round(cost(self._outputs))
 
-    def _read(self, unit: Unit, inputs: Sequence[Node]) -> dict[Node, Given]:
+    def _read(
+        self, code: Function, memory: Memory, inputs: Sequence[Node], copy_all: bool
+    ) -> dict[Node, Given]:
         given: dict[Node, Given] = {}
-        start = 0
+        pointer, start = "%x", 0
+        if copy_all:
+            pointer, start = WORK, memory.buffer(self.in_size)
+            code.copy(code.element(WORK, start), "%x", self.in_size)
         for node in [x for x in inputs if x.size]:
-            given[node] = ref = Ref("%x", start, contiguous_steps(node.shape))
+            given[node] = ref = Ref(pointer, start, contiguous_steps(node.shape))
             start += node.size
-            if node.size > 1 and start + WIDEST > self.in_size:
+            if not copy_all and node.size > 1 and start + WIDEST > self.in_size:
                 # The caller's array has no slack for a vector to run into.
-                given[node] = copy = Ref(WORK, unit.memory.buffer(node.size), ref.steps)
-                unit.code.copy(copy.address(unit.code), ref.address(unit.code), node.size)
+                given[node] = copy = Ref(WORK, memory.buffer(node.size), ref.steps)
+                code.copy(copy.address(code), ref.address(code), node.size)
         return given
 
     def address(self, name: str | None = None) -> int:

@@ -41,6 +41,51 @@ class Fusion:
     sinks: list[Sink]
 
 
+def in_pieces(fusion: Fusion, longest: int) -> list[Fusion]:
+    """The same work in nests of at most `longest` nodes, with unrelated work kept apart."""
+    if len(fusion.nodes) + len(fusion.sinks) <= longest:
+        return [fusion]
+    pieces = [
+        Fusion(fusion.domain, related[start : start + longest], [], [])
+        for related in _related(fusion.nodes)
+        for start in range(0, len(related), longest)
+    ]
+    homes = {node: k for k, piece in enumerate(pieces) for node in piece.nodes}
+    stored = set(fusion.stored)
+    for node, home in homes.items():
+        stored.update(x for x in node.args if homes.get(x, home) != home)
+    for sink in fusion.sinks:
+        home = max([homes[x] for x in sink.operands if x in homes], default=None)
+        if home is None or len(pieces[home].sinks) == longest:
+            home = len(pieces)
+            pieces.append(Fusion(fusion.domain, [], [], []))
+        pieces[home].sinks.append(sink)
+        stored.update(x for x in sink.operands if homes.get(x, home) != home)
+    for piece in pieces:
+        piece.stored = [node for node in piece.nodes if node in stored]
+    return pieces
+
+
+def _related(nodes: Sequence[Node]) -> list[list[Node]]:
+    """The groups of `nodes` that no argument links to another group, each in the given order."""
+    parents = {node: node for node in nodes}
+
+    def root(node: Node) -> Node:
+        while parents[node] is not node:
+            parents[node] = parents[parents[node]]
+            node = parents[node]
+        return node
+
+    for node in nodes:
+        for arg in node.args:
+            if arg in parents:
+                parents[root(node)] = root(arg)
+    groups: dict[Node, list[Node]] = {}
+    for node in nodes:
+        groups.setdefault(root(node), []).append(node)
+    return list(groups.values())
+
+
 def squeezed(shape: Shape) -> Shape:
     return tuple([n for n in shape if n != 1])
 

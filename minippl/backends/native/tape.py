@@ -5,10 +5,13 @@ LLVM would need seconds for it. The interpreter is native too, and costs a few n
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
 import numpy as np
 
 from minippl.backends.native.ir import Function, Lanes
-from minippl.backends.native.memory import DATA, WORK, Memory
+from minippl.backends.native.memory import DATA, WORK, Memory, Ref
 from minippl.backends.native.recipes import lower
 from minippl.backends.native.values import Cell, Values
 from minippl.graph.elementwise import Elementwise, add, stop_gradient
@@ -25,6 +28,7 @@ class Tape(Values):
         super().__init__(code, memory)
         self._name = f"{code.name}.tape.{code.fresh()}"
         self._ops: dict[Elementwise, int] = {}
+        self._interpreted = 0
         self._pending: list[int] = []
         self._places: dict[object, int] = {}
 
@@ -44,11 +48,37 @@ class Tape(Values):
         pending += _UNUSED[len(cells) :]
 
     def _place(self, value: Cell) -> int:
-        assert isinstance(value, str)
-        if value not in self._places:
-            self._places[value] = self.memory.slot()
-            self.scalar.store(value, self.code.element(WORK, self._places[value]))
-        return self._places[value]
+        if isinstance(value, int):
+            return value
+        place = self.memory.slot()
+        self.scalar.store(value, self.code.element(WORK, place))
+        return place
+
+    def define(self, node: Node, value: Sequence[Cell] | Ref) -> None:
+        if not isinstance(value, Ref):
+            self.cells[node] = list(map(self._place, value))
+        elif value.pointer == WORK:
+            self.refs[node] = value
+        else:
+            self.refs[node] = self.new_buffer(node.shape)
+            self.copy_array(value, node.shape, self.refs[node].address(self.code))
+
+    @contextmanager
+    def stretch(self) -> Iterator[None]:
+        """Write in a function of its own, since LLVM's time grows faster than a function's length.
+
+        That is possible because nothing on a tape is kept outside the workspace.
+        """
+        caller, name = self.code, f"{self._name}.{self.code.fresh()}"
+        pointers = [("ptr", pointer) for pointer in (DATA, WORK, "%x")]
+        signature = f"internal i32 @{name}(ptr noalias {DATA}, ptr {WORK}, ptr %x) nounwind"
+        self.code = Function(caller.module, name, signature)
+        self.scalar = Lanes(self.code, 1)
+        yield
+        self.code.do("ret i32 0")
+        self.code.finish()
+        self.code, self.scalar = caller, Lanes(caller, 1)
+        caller.fail_if(caller.call("i32", name, *pointers))
 
     def number(self, node: Node, position: int) -> Cell:
         if (node, position) not in self._places:
@@ -63,22 +93,29 @@ class Tape(Values):
         cells = self.cells.get(node, ())
         if len(cells) <= 8:
             super().write(node, pointer)
-            return
+        else:
+            self.copy_array(self.copy_of(node), node.shape, pointer)
+
+    def copy_of(self, node: Node) -> Ref:
+        if node not in self.cells:
+            return super().copy_of(node)
         # Thousands of stores would be as slow to compile as the code that the tape replaces.
         ref = self.new_buffer(node.shape)
-        for k, cell in enumerate(cells):
+        for k, cell in enumerate(self.cells[node]):
             self._record(stop_gradient, ref.offset + k, [cell])
         self.settle()
-        self.copy_array(ref, node.shape, pointer)
+        return ref
 
     def settle(self) -> None:
         if self._pending:
             words, self._pending = np.array(self._pending, np.int32), []
             start = self.code.element(DATA, self.memory.rows(words, np.int32), "i32")
+            if self._interpreted < len(self._ops):
+                self._interpreted = len(self._ops)
+                self._write_interpreter()
             self.code.call("void", self._name, ("ptr", start), ("i64", words.size), ("ptr", WORK))
-            self._define()
 
-    def _define(self) -> None:
+    def _write_interpreter(self) -> None:
         signature = f"internal void @{self._name}(ptr noalias %tape, i64 %size, ptr %work) noinline"
         code = Function(self.code.module, self._name, signature)
         scalar = Lanes(code, 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -39,6 +40,13 @@ class Values:
 
     def apply(self, op: Elementwise, cells: list[Cell]) -> Cell:
         return lower(self.scalar, op, [self.operand(cell) for cell in cells])
+
+    def define(self, node: Node, value: Sequence[Cell] | Ref) -> None:
+        """Take a value that other code has computed."""
+        if isinstance(value, Ref):
+            self.refs[node] = value
+        else:
+            self.cells[node] = list(value)
 
     def settle(self) -> None:
         """Make sure that every cell holds its value, before other code reads the workspace."""

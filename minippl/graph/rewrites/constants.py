@@ -43,9 +43,11 @@ def _by_data(x: Node) -> Node | None:
     while is_reshape(x):
         x = x.args[0]
     if x.op is linalg.matmul:
-        for data, vector, width in (*x.args, x.shape[1]), (*x.args[::-1], x.shape[0]):
-            if width == 1 and _is_finite_data(data):
-                return vector
+        a, b = x.args
+        if x.shape[1] == 1 and _is_finite_data(a):
+            return b
+        if x.shape[0] == 1 and _is_finite_data(b):
+            return a
     return None
 
 

@@ -77,10 +77,10 @@ class Task:
         """End the task's code, and have the caller see that this many chunks get done."""
         self.code.do("ret void")
         self.code.finish()
-        if "crew.share" not in self.code.module.definitions:
+        if "threads.share" not in self.code.module.definitions:
             _write_share(self.code.module)
         pointers = [("ptr", x) for x in (f"@{self.code.name}", DATA, WORK)]
-        self._caller.call("void", "crew.share", *pointers, ("i64", count))
+        self._caller.call("void", "threads.share", *pointers, ("i64", count))
 
 
 def add_slabs(code: Function, first: int, size: int, count: int) -> None:
@@ -135,7 +135,7 @@ def _take_chunk(code: Function, line: str, from_front: bool) -> str:
 
 def _write_share(module: Module) -> None:
     arguments = f"ptr %task, ptr {DATA}, ptr {WORK}, i64 %count"
-    code = Function(module, "crew.share", f"internal void @crew.share({arguments}) nounwind")
+    code = Function(module, "threads.share", f"internal void @threads.share({arguments}) nounwind")
     board = code.let(f"load ptr, ptr {code.element(WORK, BOARD_PLACE)}")
     with code.loop(0, 0) as search:
         number = code.let(f"urem i64 {search.index}, {_LINES}")
