@@ -181,6 +181,65 @@ def running_sum():
     observe_series(start + scale() * np.cumsum(mp.sample("z", mp.Normal(), shape=STEPS)))
 
 
+@case("start z")
+def running_sum_of_a_start_and_steps():
+    start, z = (
+        mp.sample("start", mp.Normal(), shape=1),
+        mp.sample("z", mp.Normal(), shape=STEPS - 1),
+    )
+    observe_series(np.cumsum(np.concatenate([start, scale() * z])))
+
+
+@case("drift z")
+def running_sum_with_drift_and_equal_times():
+    waits = np.diff(np.round(4 * TIMES), prepend=0)
+    steps = mp.sample("drift", mp.Normal()) * waits
+    steps = steps + scale() * np.sqrt(waits) * mp.sample("z", mp.Normal(), shape=STEPS)
+    observe_series(np.cumsum(steps))
+
+
+@case("z")
+def running_sum_with_local_scales():
+    local = mp.sample("local", mp.HalfCauchy(1), shape=STEPS)
+    observe_series(np.cumsum(scale() * local * mp.sample("z", mp.Normal(), shape=STEPS)))
+
+
+@case("z")
+def running_sum_with_a_wandering_scale():
+    log_scales = 0.2 * np.cumsum(scale() * mp.sample("h", mp.Normal(), shape=STEPS))
+    observe_series(np.cumsum(np.exp(log_scales) * mp.sample("z", mp.Normal(), shape=STEPS)))
+
+
+@case("z")
+def running_sums_with_correlated_steps():
+    steps = mp.sample("z", mp.Normal(), shape=(STEPS // 2, 2)) @ _slopes_factor().T
+    observe_series(np.cumsum(steps, axis=0).ravel())
+
+
+@case("z")
+def scan_over_positions():
+    tau, z = scale(), mp.sample("z", mp.Normal(), shape=STEPS)
+    observe_series(mp.scan(lambda x, t: (0.9 * x + tau * z[t],) * 2, 0.0, np.arange(STEPS))[1])
+
+
+@case("z", exact=False)
+def running_sum_that_returns_to_zero():
+    z = mp.sample("z", mp.Normal(), shape=ROWS)
+    observe_rows(np.cumsum(scale() * (z - z.mean())))
+
+
+@case("z", exact=False)
+def running_sum_whose_scale_can_be_zero():
+    tau = np.maximum(mp.sample("tau", mp.Uniform(-9, 1)), 0)
+    observe_series(np.cumsum(tau * mp.sample("z", mp.Normal(), shape=STEPS)))
+
+
+@case("z")
+def scale_that_is_nan_in_the_branch_not_taken():
+    variance, z = mp.sample("variance", mp.Uniform(-9, 1)), mp.sample("z", mp.Normal(), shape=STEPS)
+    observe_series(np.where(variance > 0, np.sqrt(variance) * z, 0))
+
+
 @case("z")
 def running_sum_twice():
     observe_series(np.cumsum(np.cumsum(scale() * mp.sample("z", mp.Normal(), shape=STEPS))))

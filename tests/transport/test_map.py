@@ -93,6 +93,12 @@ def test_bad_curvatures_and_slopes_still_give_a_change_of_variables(name, kind):
     check_change_of_variables(target, transport, parameters, z)
 
 
+def test_states_that_stay_outside_the_block_keep_their_innovations():
+    target, transport, parameters, z = fitted("running_sum_with_a_wandering_scale")
+    own = [label.startswith("h[") for label in target.labels]
+    assert np.array_equal(transport.forward(parameters, z[None])[0][0, own], z[own])
+
+
 def test_learned_curvature_is_that_of_the_likelihood():
     counts = np.array([400.0, 900, 2500, 10_000])
 

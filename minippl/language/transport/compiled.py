@@ -44,6 +44,12 @@ def _parts(density: Density, block: Sequence[Node]) -> tuple[Node, Node]:
     return sum(map(total, prior), ZERO), sum(map(total, data), ZERO)
 
 
+def _guarded(factors: Node) -> Node:
+    """A branch of `where` that is not taken may be NaN, and its factors must then count as 0."""
+    has_branches = any(ew.is_boolean(node) for node in topological([factors]) if node.args)
+    return ew.finite_part(factors) if has_branches else factors
+
+
 class CompiledMap:
     """`inside` marks the block's coordinates. Machine code is made only by `compile`."""
 
@@ -73,7 +79,7 @@ class CompiledMap:
         self.signature = zlib.crc32(np.concatenate([self.layout.places, *precision.assembly]).data)
         self._probe = quadratic.probe
         self._given = [node for node in density.inputs if node not in block]
-        self._factors = quadratic.factors.vector(precision.factors)
+        self._factors = _guarded(quadratic.factors.vector(precision.factors))
         self._seed = placeholder(self._factors.shape)
         self._cotangents = pull_back([(self._factors, self._seed)], self._given, sparse=True)
         self._programs: dict[str, NativeProgram] = {}

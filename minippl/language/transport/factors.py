@@ -123,6 +123,10 @@ class Factors:
             return self.split(node.args[0], depth).at(source_positions(node))
         if op is SCATTER and has_fixed_positions(node):
             return self._scattered(node, depth)
+        if op is ew.add and node.ndim == 2 and node.shape[0] == node.shape[1]:
+            # This keeps the zeros of a triangular matrix that is its diagonal plus the rest.
+            a, b = (self.split(x, depth).at(spread_positions(x, node.shape)) for x in node.args)
+            return Coefficients(1.0 * np.logical_or(a.data, b.data), self._indices(node))
         if op not in (ew.negative, ew.multiply, ew.divide, ew.where):
             return None
         if op is ew.where and node.args[0].value is None:

@@ -90,6 +90,8 @@ class Reader:
     def __init__(self, variables: Sequence[Node], varies: Varies, factors: Factors):
         self._varies, self._factors = varies, factors
         self._forms: dict[Node, Form] = {}
+        #: Whether no entry has been left out so far.
+        self.is_exact = True
         start = 0
         for node in variables:
             rows = np.arange(node.size)
@@ -131,7 +133,9 @@ class Reader:
         form = self._forms[operand]
         if operand.size > FEW_ROWS or node.size < DENSE_ROW:
             return form
-        return form.where((form.row_lengths() < DENSE_ROW)[form.row] | (form.column == OFFSET))
+        kept = (form.row_lengths() < DENSE_ROW)[form.row] | (form.column == OFFSET)
+        self.is_exact &= bool(kept.all())
+        return form.where(kept)
 
     def _offset(self, node: Node, depth: int = 0) -> Form:
         """An expression of the other latents. Sums are taken apart, so that rows share factors."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg
+from minippl.graph.external import call
 from minippl.graph.indexing import (
     GATHER,
     SCATTER,
@@ -21,6 +22,7 @@ from minippl.graph.indexing import (
     broadcast_to,
     concatenate,
     flatten_all,
+    gather,
     parts_of,
     place_at,
     reshape,
@@ -29,18 +31,21 @@ from minippl.graph.indexing import (
     slice_of,
     unflatten,
 )
+from minippl.graph.interpreter import evaluate
 from minippl.graph.loops import LOOP, Body
 from minippl.graph.node import (
     Node,
     constant,
+    everything,
+    full,
     item,
     items_read,
     placeholder,
     substitute,
     topological,
 )
-from minippl.graph.reductions import total
-from minippl.language.transport.block import Density
+from minippl.graph.reductions import largest, total
+from minippl.language.transport.block import Density, choose_block
 from minippl.language.transport.factors import (
     Factors,
     has_fixed_positions,
@@ -49,6 +54,10 @@ from minippl.language.transport.factors import (
 )
 from minippl.language.transport.forms import Form, Reader
 from minippl.language.transport.linear import TooLarge, degrees_in, elements
+
+#: The most steps in a row that may have no innovation, and the most correlated innovations.
+_LONGEST_PAUSE, _MOST_ROUNDS = 4, 8
+_KINKED = ew.maximum, ew.minimum, ew.absolute, ew.fmod, largest
 
 
 class Restated(NamedTuple):
@@ -59,16 +68,32 @@ class Restated(NamedTuple):
     from_model: list[Node]
     #: What the change has added to the density.
     log_jacobian: Node
+    #: The inputs that now hold states.
+    changed: frozenset[Node]
 
 
 class _Unsuitable(Exception):
-    """The loop is no linear recurrence with one new innovation for each new state."""
+    """The loop is no linear recurrence whose states give back its innovations."""
 
 
 def in_states(density: Density) -> Restated | None:
-    """The density with all its recurrences restated, or None if it has none."""
+    """The density with the recurrences restated whose states then join the block, if any.
+
+    Outside the block, states would be a centred funnel where the innovations were none.
+    """
+    allowed = density.inputs
+    while found := _all_restated(density, allowed):
+        outside = found.changed.difference(choose_block(found.density))
+        if not outside:
+            break
+        allowed = [x for x in allowed if x not in outside]
+    return found
+
+
+def _all_restated(density: Density, allowed: Sequence[Node]) -> Restated | None:
+    """The innovations must be among the `allowed` inputs."""
     inputs = density.inputs
-    found = Restated(density, inputs, inputs, constant(0.0))
+    found = Restated(density, inputs, inputs, constant(0.0), frozenset())
     # Each change rebuilds the loops after it, so they are found again by their place in the order.
     passed = 0
     while True:
@@ -77,14 +102,14 @@ def in_states(density: Density) -> Restated | None:
         if passed == len(loops):
             return None if found.density is density else found
         try:
-            found = _restated(found, loops[passed], items_read(order)[loops[passed]])
+            recurrence = _Recurrence(loops[passed], inputs, allowed)
+            found = _restated(found, recurrence, items_read(order)[loops[passed]])
         except (_Unsuitable, TooLarge):
             passed += 1
 
 
-def _restated(so_far: Restated, loop: Node, items: Sequence[Node]) -> Restated:
+def _restated(so_far: Restated, recurrence: _Recurrence, items: Sequence[Node]) -> Restated:
     inputs = so_far.density.inputs
-    recurrence = _Recurrence(loop, inputs)
     replacements = recurrence.innovations() | {x: recurrence.result(x) for x in items}
     density = so_far.density.mapped(lambda nodes: substitute(nodes, replacements))
     *to_model, earlier = substitute([*so_far.to_model, so_far.log_jacobian], replacements)
@@ -94,52 +119,76 @@ def _restated(so_far: Restated, loop: Node, items: Sequence[Node]) -> Restated:
     )
     log_jacobian = recurrence.log_jacobian()
     density = density._replace(factors=(*density.factors, log_jacobian))
-    return Restated(density, to_model, from_model, earlier + log_jacobian)
+    changed = so_far.changed | recurrence.changed()
+    return Restated(density, to_model, from_model, earlier + log_jacobian, changed)
 
 
 class _Recurrence:
     """A state is one element of the carries. A *driven* one takes its innovation's coordinate."""
 
-    def __init__(self, loop: Node, inputs: Sequence[Node]):
+    def __init__(self, loop: Node, inputs: Sequence[Node], allowed: Sequence[Node]):
         body: Body = loop.attrs
         self._loop, self._body, self._outer = loop, body, dict(zip(body.inputs, loop.args))
         self._steps, self._width = body.length or 0, elements(body.carries)
-        fed = set(topological([self._outer[row] for row in body.rows]))
-        self._sources = [x for x in inputs if x in fed and x.size >= self._steps > 1]
-        if not self._sources or not self._width:
+        used = set(topological(loop.args))
+        fed = [x for x in allowed if x in used and x.size]
+        if not self._width or not 1 < self._steps <= _LONGEST_PAUSE + 2 * elements(fed):
             raise _Unsuitable
-        self._flat = flatten_all(self._sources)
         self._first = flatten_all([self._outer[carry] for carry in body.carries])
-
-        shape = self._steps, self._width
-        before, factors = placeholder(shape), Factors()
+        before, factors = placeholder((self._steps, self._width)), Factors()
         after = self._updates(before)
+        self._sources = _linear_sources([after, self._first], before, fed)
+        self._flat = flatten_all(self._sources)
+
         form = _form(after, [before, *self._sources], factors)
         driving = form.where(form.column >= before.size)
-        driving = driving.where(np.argsort(driving.row))
-        self._rows, self._places = driving.row, driving.column - before.size
-        self._check(_form(self._first, self._sources, factors))
-        self._scales = constant(driving.data) * factors.vector(driving.factor)
+        driving = driving._replace(column=driving.column - before.size)
+        rounds = _paired(driving, _form(self._first, self._sources, factors).column, self._width)
+        self._rows, self._places = np.hstack(rounds)
+        self._scales = self._own_coefficients(driving, factors)
+        if _may_vanish(self._scales, inputs):
+            raise _Unsuitable
+
+        def step(states: Node, innovations: Node) -> Node:
+            given = dict(zip(self._sources, self._with(innovations)))
+            return substitute([after], given | {before: self._shifted(states)})[0]
 
         # A state with no innovation of its own, such as a lag, follows from the driven ones.
-        driven = scatter(shape, [place_at(select(self._flat, self._places), self._rows)])
-        is_driven = np.isin(np.arange(self._width), self._rows % self._width)
-        quiet = dict(zip(self._sources, self._with(constant(np.zeros(len(self._places))))))
-        (undriven,) = substitute([after], quiet)
-        self._states = driven
-        for _ in range(_longest_lag(form.where(form.column < before.size), is_driven)):
-            (following,) = substitute([undriven], {before: self._shifted(self._states)})
-            self._states = ew.where(is_driven, driven, following)
-        (expected,) = substitute([undriven], {before: self._shifted(self._states)})
-        self._innovations = select(self._states - expected, self._rows) / self._scales
+        is_driven = np.isin(np.arange(after.size), self._rows).reshape(after.shape)
+        driven = scatter(after.shape, [place_at(select(self._flat, self._places), self._rows)])
+        self._states, self._innovations = driven, full(self._rows.shape, 0)
+        for _ in range(self._longest_lag(form.where(form.column < before.size), is_driven)):
+            self._states = ew.where(is_driven, driven, step(self._states, self._innovations))
+        for rows, _ in reversed(rounds):
+            unexplained = select(self._states - step(self._states, self._innovations), self._rows)
+            is_due = np.isin(self._rows, rows)
+            self._innovations = ew.where(is_due, unexplained / self._scales, self._innovations)
 
-    def _check(self, first: Form) -> None:
-        driven = np.bincount(self._rows, minlength=self._steps * self._width)
-        driven = driven.reshape(self._steps, self._width)
-        is_regular = driven.max() == 1 and (driven == driven[0]).all()
-        is_fresh = len(np.unique(self._places)) == len(self._places)
-        if not (is_regular and is_fresh) or np.isin(first.column, self._places).any():
-            raise _Unsuitable
+    def _own_coefficients(self, driving: Form, factors: Factors) -> Node:
+        """What multiplies each innovation in the state that it drives."""
+        pair = np.full(self._flat.size, -1)
+        pair[self._places] = np.arange(len(self._places))
+        own = driving.where(np.append(self._rows, -1)[pair[driving.column]] == driving.row)
+        values = constant(own.data) * factors.vector(own.factor)
+        return scatter(self._rows.shape, [place_at(values, pair[own.column])])
+
+    def _longest_lag(self, form: Form, is_driven: np.ndarray) -> int:
+        """The number of steps after which every undriven state is a function of driven ones."""
+        known, first = is_driven, np.ones((1, self._width), bool)
+        for lag in range(self._width + _LONGEST_PAUSE):
+            if known.all():
+                return lag
+            earlier = np.vstack([known[1:], first] if self._body.backwards else [first, known[:-1]])
+            waiting = np.bincount(form.row, ~earlier.ravel()[form.column], known.size) > 0
+            known, old = known | ~waiting.reshape(known.shape), known
+            if np.array_equal(known, old):
+                break
+        raise _Unsuitable
+
+    def changed(self) -> set[Node]:
+        """The inputs in which some state takes an innovation's place."""
+        ends = np.cumsum([x.size for x in self._sources])
+        return {self._sources[k] for k in np.unique(np.searchsorted(ends, self._places, "right"))}
 
     def innovations(self) -> dict[Node, Node]:
         """The old inputs in terms of the new."""
@@ -196,25 +245,73 @@ class _Recurrence:
         return carries
 
 
-def _form(node: Node, variables: Sequence[Node], factors: Factors) -> Form:
-    """The part of `node` that is linear in the variables."""
-    degrees = degrees_in(topological([node]), variables)
-    if degrees.get(node, 0) > 1:
+def _linear_sources(outputs: Sequence[Node], before: Node, fed: Sequence[Node]) -> list[Node]:
+    """Inputs, the largest first, in all of which and in `before` the outputs are affine."""
+    order = topological(outputs)
+
+    def is_affine(sources: list[Node]) -> bool:
+        degrees = degrees_in(order, [before, *sources])
+        return all(degrees.get(node, 0) <= 1 for node in outputs)
+
+    # Inputs of one size are tried together first, since a Python loop may have made thousands.
+    found: list[Node] = []
+    for size in sorted({x.size for x in fed}, reverse=True) if is_affine([]) else ():
+        alike = [x for x in fed if x.size == size]
+        if is_affine(found + alike):
+            found += alike
+            continue
+        for x in alike:
+            if is_affine([*found, x]):
+                found.append(x)
+    if not found:
         raise _Unsuitable
-    return Reader(variables, degrees.__contains__, factors).read(node, with_offset=False)
+    return found
 
 
-def _longest_lag(form: Form, is_driven: np.ndarray) -> int:
-    """The number of steps after which every undriven state is a function of driven ones."""
-    width = len(is_driven)
-    users, used = form.row % width, form.column % width
-    known, lag = is_driven.copy(), 0
-    while not known.all():
-        ready = ~known & ~np.isin(np.arange(width), users[~known[used]])
-        if not ready.any():
-            raise _Unsuitable
-        known, lag = known | ready, lag + 1
-    return lag
+def _form(node: Node, variables: Sequence[Node], factors: Factors) -> Form:
+    """The whole of the part of `node` that is linear in the variables."""
+    reader = Reader(variables, degrees_in(topological([node]), variables).__contains__, factors)
+    form = reader.read(node, with_offset=False)
+    if not reader.is_exact:
+        raise _Unsuitable
+    return form
+
+
+def _paired(driving: Form, taken: np.ndarray, width: int) -> list[np.ndarray]:
+    """States, and an innovation for each that is not `taken`, in rounds.
+
+    An innovation enters no other state but those of earlier rounds, as with a Cholesky factor.
+    """
+    free = driving.where(~np.isin(driving.column, taken))
+    columns, rows = np.divmod(np.unique(free.column * free.size + free.row), free.size)
+    rounds = []
+    for _ in range(min(width, _MOST_ROUNDS)):
+        is_alone = np.bincount(columns)[columns] == 1
+        if not is_alone.any():
+            break
+        states, firsts = np.unique(rows[is_alone], return_index=True)
+        rounds.append(np.array([states, columns[is_alone][firsts]]))
+        is_left = ~np.isin(rows, states)
+        rows, columns = rows[is_left], columns[is_left]
+    if not rounds:
+        raise _Unsuitable
+    return rounds
+
+
+def _may_vanish(scales: Node, inputs: Sequence[Node]) -> bool:
+    """Whether a scale may be 0 over a whole region, where no state could give its innovation.
+
+    An expression with no kink or jump is 0 either everywhere or almost nowhere.
+    """
+    for node in everything([scales]):
+        op = node.op
+        is_step = isinstance(op, ew.Elementwise) and not op.differentiable
+        if is_step or op in _KINKED or op is call:
+            return True
+    rng = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        (values,) = evaluate([scales], {x: rng.uniform(0.1, 0.9, x.shape) for x in inputs})
+    return not np.all(np.isfinite(values) & (values != 0))
 
 
 def _at_every_step(
@@ -229,7 +326,9 @@ def _at_every_step(
         return broadcast_to(fixed.get(node, node), (steps, *node.shape))
 
     for node in topological(outputs, {*stepping, *fixed}):
-        if any(arg in stepping for arg in node.args):
+        if node.op is GATHER and node.args[0] not in stepping and node.args[1] in stepping:
+            stepping[node] = gather(fixed.get(node.args[0], node.args[0]), stepping[node.args[1]])
+        elif any(arg in stepping for arg in node.args):
             stepping[node] = _with_first_axis(node, [spread(arg) for arg in node.args], steps)
         elif node.args:
             fixed[node] = node.op.rebuild(node, [fixed.get(arg, arg) for arg in node.args])
