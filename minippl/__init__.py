@@ -19,12 +19,13 @@ _EXPORTS = {
     "language.model": "Model model",
     "language.blackbox": "blackbox",
     "language.calibration": "calibrate",
-    "language.comparing": "bayes_factor compare",
+    "language.comparing": "bayes_factor compare plot_bayes_factor",
+    "language.folds": "kfold",
     "results.fit": "Fit",
     "results.evidence": "Evidence",
     "results.storage": "load",
-    "results.plots": "plot_comparison plot_corner plot_graph plot_nested_run plot_predictive "
-    "plot_trace plot_trajectories",
+    "results.plots": "plot_band plot_comparison plot_corner plot_forest plot_graph "
+    "plot_nested_run plot_predictive plot_trace plot_trajectories",
     "inference.registry": "engines register_engine",
     "inference.protocol": "Chain Estimate Integrator Sampler",
 }
@@ -38,7 +39,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from minippl.inference.registry import engines, register_engine
     from minippl.language.blackbox import blackbox
     from minippl.language.calibration import calibrate
-    from minippl.language.comparing import bayes_factor, compare
+    from minippl.language.comparing import bayes_factor, compare, plot_bayes_factor
+    from minippl.language.folds import kfold
     from minippl.language.memory import index, remember, standardize
     from minippl.language.model import Model, model
     from minippl.language.observations import between
@@ -46,8 +48,10 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from minippl.results.evidence import Evidence
     from minippl.results.fit import Fit
     from minippl.results.plots import (
+        plot_band,
         plot_comparison,
         plot_corner,
+        plot_forest,
         plot_graph,
         plot_nested_run,
         plot_predictive,

@@ -13,7 +13,7 @@ from minippl.errors import ModelError, warn
 from minippl.graph import labels as labelling
 from minippl.graph.node import topological
 from minippl.language.structure import parameter_labels
-from minippl.language.trace import Factor, Imputed, Latent, Trace
+from minippl.language.trace import Factor, Imputed, Latent, Observed, Trace
 from minippl.results.description import Description, Draws
 
 
@@ -81,6 +81,9 @@ def _has_fitted_data(gaps: Imputed, trace: Trace, fitted: Description) -> bool:
     old, new = fitted.observed.get(name), trace.sites[name].value.value
     shared = set(trace.dims.get(name, ())) & fitted.coords.keys()
     same_rows = all(labelling.are_same(fitted.coords[dim], trace.coords[dim]) for dim in shared)
+    site = trace.sites[name]
+    if isinstance(site, Observed) and site.limits is not None and name in fitted.censored:
+        old, new = fitted.censored[name], np.stack(site.limits)
     return old is not None and same_rows and np.array_equal(old, new, equal_nan=True)
 
 

@@ -106,7 +106,7 @@ def index(name: str, column: Any) -> np.ndarray:
     their labels, such as the home and the away team, go in together as one table.
     """
     recorder = _recorder("index", name)
-    distinct, codes = _distinct(name, column)
+    distinct, codes = distinct_labels(name, column)
     recorder.learned.labels = True
     if name in recorder.dimensions.coords:
         labels = recorder.dimensions.coords[name]
@@ -139,7 +139,7 @@ def _with_fitted(recorder: Recorder, name: str, distinct: np.ndarray) -> np.ndar
     return labelling.as_array([*old, *new]) if len(new) else old
 
 
-def _distinct(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
+def distinct_labels(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
     """The labels that occur, in order, and the position of each entry among them."""
     entries = _entries(name, column)
     flat = entries.ravel()

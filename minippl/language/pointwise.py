@@ -158,12 +158,12 @@ def row_latents(trace: Trace, summed: Sequence[Summed]) -> Mapping[str, list[Sco
             continue
         users = [x for x, nodes in used.items() if site.value in nodes]
         users = [x for x in users if not x.in_prior or x.name in found]
-        if users and all(_has_one_term_each(site.value, x) for x in users):
+        if users and all(has_one_term_each(site.value, x) for x in users):
             found[site.name] = [own for x in users for own in found.get(x.name, [x])]
     return found
 
 
-def _has_one_term_each(latent: Node, site: Scored) -> bool:
+def has_one_term_each(latent: Node, site: Scored) -> bool:
     term = unsummed(site.log_density) if not site.log_density.shape else site.log_density
     owners = owners_in(latent, [term])
     return owners is not None and np.bincount(owners[term].ravel() + 1)[1:].max(initial=0) <= 1

@@ -19,6 +19,7 @@ from minippl.language.bind import Binding, Partial, bind, factors_on_new_element
 from minippl.language.density import Joint
 from minippl.language.diagnosis import why_no_evidence
 from minippl.language.model_target import unnormalised_sites
+from minippl.language.passes.data import uncensored
 from minippl.language.passes.tempering import tempered
 from minippl.language.paths import Batch, Paths
 from minippl.language.points import typed
@@ -30,6 +31,7 @@ from minippl.language.source import Source
 from minippl.language.trace import (
     Deterministic,
     Factor,
+    Imputed,
     Observed,
     Scored,
     Stochastic,
@@ -60,6 +62,9 @@ class ModelPredictor:
                 "behind. Call the function with its data again, and pass that model."
             )
         return ModelPredictor(self._source.intervened(self._trace, do), self._description)
+
+    def uncensored(self) -> ModelPredictor:
+        return ModelPredictor(self._paths.after(uncensored), self._description)
 
     def _run(
         self,
@@ -157,7 +162,11 @@ class ModelPredictor:
             warn_if_all_are_new(self._trace, fitted)
 
     def count_terms(self) -> int:
-        return sum(site.log_density.size for site in self._trace.likelihood)
+        return sum(map(math.prod, self.shapes_of_terms().values()))
+
+    def shapes_of_terms(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each site's pointwise log likelihood at one draw."""
+        return {name: x.shape for name, x in pointwise_terms(self._trace, []).items()}
 
     def pointwise_log_likelihood(self, draws: Draws, fitted: Description | None = None) -> Arrays:
         """By default, the draws are from this very model."""
@@ -167,11 +176,13 @@ class ModelPredictor:
 
     def pointwise_log_prior(self, draws: Draws, fitted: Description) -> Arrays:
         def terms(trace: Trace) -> dict[str, Node]:
-            return {site.name: site.log_density for site in trace.scored if site.in_prior}
+            prior = [x for x in trace.scored if x.in_prior and not isinstance(x, Imputed)]
+            return {site.name: site.log_density for site in prior}
 
         return self._score(terms, bind(self._trace, draws, fitted))
 
     def refit(self, powers: Draws, options: Mapping[str, Any]) -> tuple[Draws, list[str]]:
+        from minippl.inference.registry import find_engine
         from minippl.inference.running.api import run_fit
         from minippl.inference.running.arguments import split_keywords
         from minippl.inference.running.settings import CHAIN_SETTINGS, RUN_SETTINGS
@@ -179,11 +190,20 @@ class ModelPredictor:
         keywords, of_engine = split_keywords(options, {"method", *CHAIN_SETTINGS, *RUN_SETTINGS})
         paths = self._paths.after(lambda trace: tempered(trace, powers))
         target = paths.target(of_engine.pop("backend", "native"))
+        if find_engine(keywords["method"]).needs == "logp_and_grad":
+            target = target.for_gradient()
         with warnings.catch_warnings(action="ignore", category=InferenceWarning):
             fit = run_fit(target, self._description, options=of_engine, **keywords)
         if fit.interrupted:
             raise KeyboardInterrupt
         return fit.draws, fit.warnings
+
+    def calls_black_box(self) -> bool:
+        return self._trace.has_black_boxes
+
+    def can_temper(self) -> bool:
+        # A power would act inside the sum over a discrete latent, and the term is outside it.
+        return not (self._paths.sums_out and Joint(self._trace, "free").summed)
 
     def _score(self, terms_of: Callable[[Trace], dict[str, Node]], binding: Binding) -> Arrays:
         terms_of = functools.cache(terms_of)
@@ -255,8 +275,7 @@ def _have_same_data(first: Description, second: Description) -> bool:
         return False
     shared = first.coords.keys() & second.coords.keys()
     return all(labelling.are_same(first.coords[dim], second.coords[dim]) for dim in shared) and all(
-        np.array_equal(data, second.observed[name], equal_nan=True)
-        for name, data in first.observed.items()
+        first.has_data_of(second, name) for name in first.observed
     )
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -11,9 +13,24 @@ from minippl.errors import warn
 from minippl.graph import is_traced
 from minippl.graph import labels as labelling
 from minippl.graph.node import everything
+from minippl.language.pointwise import has_one_term_each
 from minippl.language.trace import Latent, Observed, Trace
 from minippl.results.description import Description
 from minippl.results.text import listing
+
+#: So few coefficients may be as many as the rows by chance, so their use is looked into.
+_MOST_BY_CHANCE = 10
+_expects_new_labels = ContextVar("minippl_expects_new_labels", default=False)
+
+
+@contextmanager
+def expecting_new_labels() -> Iterator[None]:
+    """For whoever holds groups out on purpose."""
+    token = _expects_new_labels.set(True)
+    try:
+        yield
+    finally:
+        _expects_new_labels.reset(token)
 
 
 def has_labels(name: str, model: Description | Trace) -> bool:
@@ -42,6 +59,7 @@ def tied_to_rows(trace: Trace) -> dict[str, tuple[str, int]]:
         latent.name: (site.name, _checksum(site, site.shape[0]))
         for latent, site in _one_for_each_row(trace)
         if site.shape[0] > 1 and not has_labels(latent.name, trace)
+        if site.shape[0] > _MOST_BY_CHANCE or has_one_term_each(latent.value, site)
         if trace.indexed.keys().isdisjoint(trace.dims.get(latent.name, ()))
     }
 
@@ -74,6 +92,8 @@ def warn_of_other_rows(trace: Trace, fitted: Description, given: list[str]) -> N
 
 def warn_if_all_are_new(trace: Trace, fitted: Description) -> None:
     """Groups of which the fit knows none are more often misnamed than meant."""
+    if _expects_new_labels.get():
+        return
     of_rows = {
         fitted.dims[name][0]
         for name in fitted.latents

@@ -96,7 +96,7 @@ def _somewhere(site: Stochastic, evaluate: Evaluate) -> np.ndarray:
 
 def _numbers_in(trace: Trace) -> set[int]:
     arrays = [node.value for node in everything(trace.expressions()) if node.value is not None]
-    return {zlib.crc32(np.ascontiguousarray(array)) for array in arrays}
+    return {zlib.crc32(np.ascontiguousarray(array).data) for array in arrays}
 
 
 def remembers_the_same(trace: Trace, fitted: Description) -> bool:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from minippl.distributions.limited import Censored
 from minippl.graph import is_traced
 from minippl.graph.data import label_array
 from minippl.graph.node import Node, topological
@@ -61,8 +62,22 @@ def describe(trace: Trace) -> Description:
         periodic={site.name: ends for site in trace.latents if (ends := _ends_of_angle(site))},
         centred=_centred(trace),
         remembered=dict(trace.remembered),
+        censored={x.name: own for x in trace.of(Observed) if (own := _censored(x)) is not None},
         tied_to_rows=tied_to_rows(trace),
     )
+
+
+def _censored(site: Observed) -> np.ndarray | None:
+    """The ends of each value, if some are censored by `between` or at known limits."""
+    dist, data = site.distribution, site.value.value
+    if site.limits is not None:
+        low, high = site.limits
+    elif site.has_data and isinstance(dist, Censored) and not is_traced([dist.low, dist.high]):
+        low = np.where(data <= dist.low, -np.inf, data)
+        high = np.where(data >= dist.high, np.inf, data)
+    else:
+        return None
+    return np.stack([low, high]) if np.any(low < high) else None
 
 
 def _ends_of_angle(site: Latent) -> tuple[float, float] | None:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Kass and Raftery (1995): each word holds from this Bayes factor upward.
-_STRENGTHS = ((150, "very strong"), (20, "strong"), (3, "positive"), (0, "weak"))
+STRENGTHS = ((150, "very strong"), (20, "strong"), (3, "positive"), (0, "weak"))
 
 
 @dataclass(frozen=True, repr=False)
@@ -204,7 +204,7 @@ def _review(evidences: Mapping[str, Evidence]) -> list[str]:
 
 def _strength(log_factor: float) -> str:
     factor = math.exp(min(log_factor, 10))
-    return next(word for start, word in _STRENGTHS if factor >= start)
+    return next(word for start, word in STRENGTHS if factor >= start)
 
 
 def _exp_text(log_value: float) -> str:

@@ -34,6 +34,25 @@ class Description:
     remembered: Mapping[str, Any] = field(default_factory=dict)
     #: For each unlabelled latent with an element for each row: their `observe`, and a checksum.
     tied_to_rows: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+    #: For data of which some are censored, the least and the greatest value of each, on axis 0.
+    censored: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def recorded(self, name: str) -> np.ndarray:
+        """The data of an `observe`, with a censored value at its limit. A gap is NaN."""
+        data = np.asarray(self.observed[name], float)
+        if name not in self.censored:
+            return data
+        low, high = self.censored[name]
+        return np.where(np.isnan(data), np.where(np.isfinite(low), low, high), data)
+
+    def has_data_of(self, other: Description, name: str) -> bool:
+        """Whether both models have an `observe` of this name, with the same data."""
+        if name not in self.observed or name not in other.observed:
+            return False
+        pairs = [(self.observed[name], other.observed[name])]
+        if name in self.censored and name in other.censored:
+            pairs.append((self.censored[name], other.censored[name]))
+        return all(np.array_equal(ours, theirs, equal_nan=True) for ours, theirs in pairs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(Description()) | state)  # version 0.1.0 had fewer fields
@@ -62,8 +81,17 @@ class Predictor(Protocol):
     def intervened(self, do: Mapping[str, ArrayLike]) -> Predictor:
         """The same for the model in which these variables are set to these values."""
 
+    def uncensored(self) -> Predictor:
+        """The same, but predicting the values that a `Censored` distribution would hide."""
+
     def refit(self, powers: Draws, options: Mapping[str, Any]) -> tuple[Draws, list[str]]:
         """The draws and warnings of a fit in which each term of these sites has its power."""
+
+    def calls_black_box(self) -> bool:
+        """Whether its computations may be slow, so that few should be asked for."""
+
+    def can_temper(self) -> bool:
+        """Whether a power between 0 and 1 in `refit` is that power of the pointwise term."""
 
     def count_terms(self) -> int:
         """How many terms the log likelihood has at one draw."""

@@ -11,9 +11,21 @@ import numpy as np
 from minippl.results import elements
 from minippl.results.contents import EvidenceContents, FitContents
 from minippl.results.summary import summarise
-from minippl.results.text import Table, aligned, counted, duration, html_table, with_error, wrapped
+from minippl.results.text import (
+    Table,
+    aligned,
+    counted,
+    duration,
+    html_table,
+    listing,
+    with_error,
+    wrapped,
+)
 
 _MOST_ROWS = 40
+#: A variable with no more elements is shown whole, ahead of longer ones, which may be cut short.
+_FEW_ELEMENTS, _FEWEST_OF_LONG = 6, 2
+_ROUNDING = 1e-14
 _MOST_MODES = 8
 
 
@@ -83,20 +95,28 @@ def _cost(result: FitContents | EvidenceContents) -> str:
 
 
 def _summary_table(fit: FitContents) -> list[str | Table]:
-    """The first few elements of each variable, latent ones first."""
-    latents = elements.latent_names(fit.draws, fit.description)
-    names = [*latents, *(name for name in fit.draws if name not in latents)]
-    sizes = [math.prod(fit[name].shape[2:]) for name in names]
-    if not math.prod(fit.shape) * sum(sizes):
+    """The few main parameters in full, and then the first elements of each long variable."""
+    if not math.prod(fit.shape):
         return []
-    most = _MOST_ROWS
-    while most > 1 and sum(min(size, most) for size in sizes) > _MOST_ROWS:
+    latents = elements.latent_names(fit.draws, fit.description)
+    varying = {name: _varying(fit[name], name in latents) for name in fit.draws}
+    names = sorted(fit.draws, key=lambda x: (len(varying[x]) > _FEW_ELEMENTS, x not in latents))
+    sizes = [len(varying[name]) for name in names]
+    if not sum(sizes):
+        return []
+    room = _MOST_ROWS - sum(size for size in sizes if size <= _FEW_ELEMENTS)
+    long, most = [size for size in sizes if size > _FEW_ELEMENTS], _MOST_ROWS
+    while most > _FEWEST_OF_LONG and sum(min(size, most) for size in long) > room:
         most -= 1
-    labels, columns = [], []
-    for name, size in list(zip(names, sizes))[: 2 * _MOST_ROWS]:
-        shape = fit[name].shape[2:]
-        labels += [elements.label(name, shape, i, fit.description) for i in range(min(size, most))]
-        columns.append(elements.columns(name, fit[name], fit.description)[..., :most])
+    labels: list[str] = []
+    columns = []
+    for name, size in zip(names, sizes):
+        chosen = varying[name][: size if size <= _FEW_ELEMENTS else most]
+        if len(labels) < 2 * _MOST_ROWS:
+            labels += [
+                elements.label(name, fit[name].shape[2:], i, fit.description) for i in chosen
+            ]
+            columns.append(elements.columns(name, fit[name], fit.description)[..., chosen])
     table = summarise(columns, 0.94, fit.sample_size)
     formats = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
     hidden = ("mcse_sd",) if fit.sample_size is None else ("mcse_sd", *formats)
@@ -104,9 +124,21 @@ def _summary_table(fit: FitContents) -> list[str | Table]:
     rows = [["", *shown]]
     for i, label in enumerate(labels):
         rows.append([label, *(_cell(table[k][i], formats.get(k), table["sd"][i]) for k in shown)])
-    left_out = sum(sizes) - len(labels)
-    note = [f"... and {counted(left_out, 'more row')}, which summary() has."] if left_out else []
-    return ["", rows, *note]
+    constants = sum(math.prod(fit[name].shape[2:]) for name in names) - sum(sizes)
+    left_out = {"more row": sum(sizes) - len(labels), "constant": constants}
+    rest = listing(counted(number, noun) for noun, number in left_out.items() if number)
+    return ["", rows, *([f"... and {rest}, which summary() has."] if rest else [])]
+
+
+def _varying(draws: np.ndarray, is_latent: bool) -> np.ndarray:
+    """The positions of the elements that are not constants, such as a matrix's fixed zeros."""
+    flat = draws.reshape(math.prod(draws.shape[:2]), -1) if draws.size else np.zeros((1, 0))
+    low, high = flat.min(axis=0), flat.max(axis=0)
+    with np.errstate(invalid="ignore"):
+        varies = (low != high) & ~(high - low < _ROUNDING * np.abs(low))
+    # A latent that never moved is stuck, and should be seen.
+    shows_all = not varies.any() and (is_latent or len(flat) == 1)
+    return np.flatnonzero(varies | shows_all)
 
 
 def _cell(value: float, style: str | None, sd: float) -> str:

@@ -6,11 +6,14 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, product
+from typing import TypeVar
 
 import numpy as np
 
 from minippl.errors import unknown
 from minippl.results.description import Description, Draws
+
+Item = TypeVar("Item")
 
 
 def label(name: str, shape: tuple[int, ...], position: int, description: Description) -> str:
@@ -34,7 +37,20 @@ def _axis_labels(
     """Along each axis, the user's labels, or else the positions."""
     dims = description.dims.get(name, ())
     given = [description.coords.get(dim) for dim in dims] + [None] * (len(shape) - len(dims))
-    return [range(size) if known is None else known for size, known in zip(shape, given)]
+    return [
+        range(size) if known is None or len(known) != size else _readable(known)
+        for size, known in zip(shape, given)
+    ]
+
+
+def _readable(labels: np.ndarray) -> np.ndarray:
+    """Dates without the time of day, and times without the fractions, that none of them has."""
+    if labels.dtype.kind != "M" or np.datetime_data(labels.dtype)[0] in ("Y", "M"):
+        return labels
+    for unit in ("D", "m", "s", "ms", "us"):
+        if np.all((coarse := labels.astype(f"M8[{unit}]")) == labels):
+            return coarse
+    return labels
 
 
 def _joined(name: str, parts: Sequence[str]) -> str:
@@ -56,9 +72,7 @@ def centre_angles(angles: np.ndarray, low: float, high: float) -> np.ndarray:
     return start + (angles - start) % period
 
 
-def select(
-    variables: Mapping[str, np.ndarray], names: str | Iterable[str] | None
-) -> dict[str, np.ndarray]:
+def select(variables: Mapping[str, Item], names: str | Iterable[str] | None) -> dict[str, Item]:
     """The variables of these names, or all of them."""
     chosen = (
         list(variables) if names is None else [names] if isinstance(names, str) else list(names)

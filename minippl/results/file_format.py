@@ -126,6 +126,8 @@ def _pack_fit(fit: FitContents, groups: dict[str, Group]) -> dict[str, Any]:
         "remembered": plain.pack(description.remembered),
         "tied_to_rows": dict(description.tied_to_rows),
     }
+    if description.censored:
+        groups["censored"] = labelled(description.censored, description, ("end",))
     if fit.unconstrained is not None:
         groups["unconstrained"] = labelled({"x": fit.unconstrained}, Description(), SAMPLE_DIMS)
     for name in _RAGGED:
@@ -149,6 +151,7 @@ def _unpack_fit(facts: Mapping[str, Any], arrays: Arrays) -> Fields:
         observed=arrays.get("observed_data", {}),
         periodic={name: tuple(ends) for name, ends in facts["periodic"].items()},
         centred={name: (tuple(scales), line) for name, (scales, line) in facts["centred"].items()},
+        censored=arrays.get("censored", {}),
         remembered=plain.unpack(facts.get("remembered")) or {},
         tied_to_rows={name: tuple(x) for name, x in facts.get("tied_to_rows", {}).items()},
     )

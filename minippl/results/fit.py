@@ -23,6 +23,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from numpy.typing import ArrayLike
 
+    from minippl.results.scores import Score
+
+_PRIOR_DRAWS = 1000
+
 
 class Bridge(Protocol):
     """Bridge sampling for the model that was fitted."""
@@ -52,12 +56,24 @@ class Fit(FitContents):
     #: Runs bridge sampling on a fit of the same model.
     bridge: Bridge | None = None
 
-    def summary(self, names: str | Iterable[str] | None = None, prob: float = 0.94) -> pd.DataFrame:
-        """A row for each element: moments, the narrowest interval of mass `prob`, diagnostics."""
+    def summary(
+        self,
+        names: str | Iterable[str] | None = None,
+        prob: float = 0.94,
+        *,
+        interval: str = "hdi",
+        median: bool = False,
+    ) -> pd.DataFrame:
+        """A row for each element: moments, an interval of mass `prob`, and diagnostics.
+
+        The `interval` is the narrowest, ``"hdi"``, or that with equal tails, ``"quantile"``.
+        `median` adds a column of medians.
+        """
         import pandas as pd
 
         draws = elements.select(self.draws, names)
-        table = summarise(elements.Elements(draws, self.description).parts, prob, self.sample_size)
+        parts = elements.Elements(draws, self.description).parts
+        table = summarise(parts, prob, self.sample_size, interval, median)
         return pd.DataFrame(table, index=elements.labels(draws, self.description))
 
     def expectation(self, f: Callable[..., ArrayLike]) -> Expectation:
@@ -117,6 +133,47 @@ class Fit(FitContents):
         predictor = self._predictor(model, "log_likelihood")
         return predictor.pointwise_log_likelihood(self.draws, self.description)
 
+    def loo(
+        self,
+        model: BoundModel | None = None,
+        *,
+        names: str | Iterable[str] | None = None,
+        refit: bool | int | None = None,
+        seed: Seed = None,
+        **fit_options: Any,
+    ) -> Score:
+        """How well the model predicts each observation from all the others.
+
+        It reweights these draws, and refits for observations whose Pareto k is too high. `refit`
+        is the most of those: 20 by default, and none for a black box. `names` chooses among
+        several `observe` statements. A loaded fit needs `model`, with the fitted data, to refit.
+        """
+        from minippl.results import loo
+
+        if not math.prod(self.shape):
+            raise ModelError("This fit has no draws to score.")
+        if fit_options.get("checkpoint") is not None:
+            raise ModelError("Refits cannot share one checkpoint.")
+        model = model and self._as_fitted(model, "loo")
+        is_alone = model is None and self.predictor is None and bool(self.pointwise)
+        predictor = None if is_alone else self._predictor(model, "loo")
+        budget, options = loo.refit_budget(refit, predictor), {"method": self.method, **fit_options}
+        rng = np.random.default_rng(self.seed if seed is None else seed)
+        refitter = loo.Refitter(predictor, self.description, options, rng) if predictor else None
+        terms = elements.select(self.log_likelihood(model), names)
+        return loo.leave_one_out(self, terms, refitter, budget)
+
+    def _as_fitted(self, model: BoundModel, method: str) -> BoundModel:
+        """`model`, which must have the fitted data."""
+        model = self._remembering(model, method)
+        for name in self.description.observed:
+            if not self.description.has_data_of(model.description, name):
+                raise ModelError(
+                    f"fit.{method} needs the model with the data that were fitted, and its "
+                    f"{name!r} differs. For other data, use fit.predict or fit.log_likelihood."
+                )
+        return model
+
     def evidence(self, **options: Any) -> Evidence:
         """The model's evidence, by bridge sampling from these draws."""
         if self.bridge is None:
@@ -125,14 +182,41 @@ class Fit(FitContents):
             )
         return self.bridge(self, **options)
 
-    def to_arviz(self, log_likelihood: bool | None = None, model: BoundModel | None = None) -> Any:
+    def to_arviz(
+        self,
+        log_likelihood: bool | None = None,
+        model: BoundModel | None = None,
+        *,
+        prior: bool | int = False,
+        prior_predictive: bool | int = False,
+        posterior_predictive: bool = False,
+        log_prior: bool = False,
+        seed: Seed = None,
+    ) -> Any:
         """ArviZ's container: an ``InferenceData`` for ArviZ 0.x, a ``DataTree`` for 1.x.
 
         The pointwise log likelihood is included unless it would be huge or would call a black
-        box; `log_likelihood` overrides that. A loaded fit needs `model` for it.
+        box; `log_likelihood` overrides that. The other groups come on request. `prior` and
+        `prior_predictive` each give both, and may be a number of draws. A loaded fit needs `model`.
         """
-        pointwise = self._pointwise_to_export(log_likelihood, model)
-        return groups.container(groups.fit_groups(self, pointwise), groups.attributes(self))
+        found = groups.fit_groups(self, self._pointwise_to_export(log_likelihood, model))
+        if prior or prior_predictive or posterior_predictive or log_prior:
+            predictor = self._predictor(model and self._as_fitted(model, "to_arviz"), "to_arviz")
+            rng, described = np.random.default_rng(seed), self.description
+            more: dict[str, Draws] = {}
+            if posterior_predictive:
+                data = list(described.observed)
+                more["posterior_predictive"] = predictor.predict(self.draws, described, rng, data)
+            if log_prior:
+                more["log_prior"] = predictor.pointwise_log_prior(self.draws, described)
+            if count := prior or prior_predictive:
+                drawn = predictor.from_prior(_PRIOR_DRAWS if count is True else count, rng)
+                more["prior"] = {x: drawn[x][None] for x in self.draws if x in drawn}
+                more["prior_predictive"] = {x: drawn[x][None] for x in described.observed}
+            for name, arrays in more.items():
+                if arrays:
+                    found[name] = groups.labelled(arrays, described, groups.SAMPLE_DIMS)
+        return groups.container(found, groups.attributes(self))
 
     def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:
         """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`."""

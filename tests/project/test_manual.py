@@ -1,6 +1,7 @@
 """Every Python example in the README and the manual runs, page by page and in order."""
 
 import re
+import shutil
 import sys
 import types
 from pathlib import Path
@@ -19,6 +20,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
+    shutil.copytree(ROOT / "examples" / "analyses", tmp_path / "examples" / "analyses")
     monkeypatch.chdir(tmp_path)
     # As in a notebook, what a page defines lives in a __main__ that workers cannot import.
     main, text = types.ModuleType("__main__"), page.read_text("utf-8")

@@ -141,7 +141,7 @@ def test_a_large_fit_prints_briefly_and_keeps_its_scalars_in_view():
     draws = {"big": rng.normal(size=(2, 50, 3000)), "tiny": 1e-12 * rng.normal(5, 1, (2, 50))}
     lines = repr(mp.Fit(draws=draws | {"none": np.empty((2, 50, 0))})).splitlines()
     assert len(lines) < 50 and "2,961 more rows" in lines[-1]
-    assert float(lines[-2].split()[1]) == pytest.approx(draws["tiny"].mean(), rel=0.01, abs=0)
+    assert float(lines[3].split()[1]) == pytest.approx(draws["tiny"].mean(), rel=0.01, abs=0)
 
 
 def test_labels_stay_text_in_html():

@@ -18,7 +18,8 @@ from minippl.inference.options import optional_number
 from minippl.inference.parts.fisher import fisher_metric
 from minippl.inference.protocol import Block, Chain, Estimate, Integrator, State
 from minippl.inference.transport.warp import fit_warp, unwarped, warped
-from minippl.results.diagnostics import ess_bulk, ess_mean, rhat
+from minippl.results.bridging import bridge
+from minippl.results.diagnostics import ess_bulk, rhat
 from minippl.target import Target
 
 _WORST_RHAT, _FEWEST_EFFECTIVE = 1.05, 100
@@ -224,7 +225,7 @@ def _finish(chain: Chain, state: State, records: Block) -> Estimate:
     if proposal.max() == -np.inf:
         raise ModelError("No draw from the bridge's normal is possible. Use method='nested'.")
 
-    log_z, chain_error, proposal_error, overlap = _bridge(
+    log_z, chain_error, proposal_error, overlap = bridge(
         posterior.reshape(len(draws), -1), proposal
     )
     warnings = []
@@ -239,46 +240,6 @@ def _finish(chain: Chain, state: State, records: Block) -> Estimate:
     details = {"overlap": overlap, "shared_err": chain_error, "proposals": len(proposal)}
     found = log_z, error, converged, points, weights
     return Estimate(*found, False, tuple(warnings), details, shared_err=chain_error)
-
-
-def _bridge(posterior: np.ndarray, proposal: np.ndarray) -> tuple[float, float, float, float]:
-    """Log Z, its error from each sample, and the effective number of draws in their overlap.
-
-    The arguments are log ratios of target to normal: at the chains' draws, as (chain, draw), and
-    at the normal's own. The errors are Frühwirth-Schnatter's (2004), with autocorrelation.
-    """
-    effective = _effective(posterior)
-    log_odds = math.log(effective / len(proposal))
-
-    def log_terms(log_z: float) -> tuple[np.ndarray, np.ndarray]:
-        """For each draw, the log probability that it came from the other sample."""
-        return (
-            -np.logaddexp(0, posterior - log_z + log_odds),
-            -np.logaddexp(0, log_z - log_odds - proposal),
-        )
-
-    def expected_counts(log_z: float) -> tuple[float, float]:
-        ours, theirs = map(_log_sum, log_terms(log_z))
-        return ours + math.log(effective / posterior.size), theirs
-
-    # The optimal bridge makes the two counts equal. Halving each step keeps poor overlap stable.
-    log_z = float(np.median(posterior))
-    for _ in range(500):
-        ours, theirs = expected_counts(log_z)
-        log_z += (theirs - ours) / (2 if abs(theirs - ours) > 0.1 or ours < 3 else 1)
-        if abs(theirs - ours) < 1e-8:
-            break
-    at_posterior, at_proposal = (np.exp(t - _log_sum(t)) * t.size for t in log_terms(log_z))
-    chain_error = float(at_posterior.std()) / math.sqrt(_effective(at_posterior))
-    return log_z, chain_error, at_proposal.std() / math.sqrt(len(proposal)), math.exp(ours)
-
-
-def _effective(series: np.ndarray) -> float:
-    return float(np.clip(np.nan_to_num(ess_mean(series), nan=series.size), 1, series.size))
-
-
-def _log_sum(logs: np.ndarray) -> float:
-    return float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
 
 
 def _wants_draws(target: Target) -> int:

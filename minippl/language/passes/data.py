@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from minippl.distributions.limited import Censored
 from minippl.errors import ModelError
 from minippl.graph.node import dependents, topological
 from minippl.language.observations import observed_again
@@ -18,6 +19,16 @@ def without_data(trace: Trace) -> Trace:
     dropped = set(trace.likelihood)
     kept = trace.with_sites(site for site in trace.sites.values() if site not in dropped)
     return replace(kept, accepted=())
+
+
+def uncensored(trace: Trace) -> Trace:
+    """For predictions alone: each `observe` under `Censored` draws the value behind the limits."""
+    return trace.with_sites(
+        replace(site, distribution=site.distribution.base_dist.with_shape(site.shape))
+        if isinstance(site, Observed) and isinstance(site.distribution, Censored)
+        else site
+        for site in trace.sites.values()
+    )
 
 
 def with_data(trace: Trace, data: Mapping[str, np.ndarray]) -> Trace:

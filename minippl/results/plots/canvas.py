@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, unknown, warn
 from minippl.results import elements
@@ -15,6 +16,7 @@ from minippl.results.fit import Evidence, Fit
 from minippl.results.text import listing
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Names = str | Iterable[str] | None
@@ -38,6 +40,44 @@ def subplots(
     return pyplot().subplots(
         rows, columns, figsize=size, squeeze=False, layout="constrained", **options
     )
+
+
+def figure_for(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
+    """The user's axes, or new ones in a figure of this size."""
+    if ax is None:
+        figure, ((ax,),) = subplots(1, 1, size)
+        return figure, ax
+    return ax.figure.figure, ax
+
+
+def column_for(what: str, column: ArrayLike, name: str, count: int) -> np.ndarray:
+    """A column that must have an entry for each of the `count` rows of a variable."""
+    values = np.asarray(column)
+    if values.shape != (count,):
+        given = repr(column) if not values.ndim else f"the shape {values.shape}"
+        raise ModelError(
+            f"{what} needs a value for each of the {count} rows of {name!r}, not {given}."
+        )
+    return values
+
+
+def groups_of(by: ArrayLike | None, name: str, count: int) -> dict[str, np.ndarray]:
+    """The rows of each label, in the labels' order. Without labels, all rows under an empty one."""
+    if by is None:
+        return {"": np.arange(count)}
+    import pandas as pd
+
+    values = column_for("by", by, name, count)
+    codes, labels = pd.factorize(by if isinstance(by, pd.Series) else values, sort=True)
+    if (codes < 0).any():
+        raise ModelError(f"by has a missing value at position {np.argmin(codes)}.")
+    return {x: np.flatnonzero(codes == k) for k, x in enumerate(pd.Index(labels).astype(str))}
+
+
+def title_of(column: object) -> str:
+    """The name of a pandas or Polars column, for an axis."""
+    name = getattr(column, "name", None)
+    return "" if name is None else as_text(name)
 
 
 def as_text(label: object) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -11,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from minippl.errors import ModelError
-from minippl.results import elements
-from minippl.results.description import BoundModel, Description, Seed
+from minippl.results.description import Description
 from minippl.results.fit import Fit
 from minippl.results.groups import SAMPLE_DIMS, container, has_data_tree, labelled
 from minippl.results.plots.canvas import GREY, Names, as_text, chosen, fit_of, pyplot, subplots
@@ -21,7 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MPL = "matplotlib"
-_REPLICAS = 50
 
 
 def plot_trace(fit: Fit, names: Names = None) -> Figure:
@@ -42,49 +39,6 @@ def plot_trace(fit: Fit, names: Names = None) -> Figure:
             return _figure(arviz.plot_trace_dist(container(groups), compact=False, **_style(size)))
         axes = arviz.plot_trace(container(groups), compact=False, figsize=size, backend=_MPL)
         return axes[0, 0].figure
-
-
-def plot_predictive(
-    fit: Fit, model: BoundModel | None = None, names: Names = None, seed: Seed = None
-) -> Figure:
-    """The distribution of each observed variable, over those of data drawn from the fit.
-
-    A loaded fit needs `model`.
-    """
-    fit = fit_of(fit)
-    described = fit.description if model is None else getattr(model, "description", fit.description)
-    observed = elements.select(described.observed, names)
-    if not observed:
-        raise ModelError("A predictive check needs observed data, and this model has none.")
-    # A few replicas fill a picture, and predicting from every draw could take all the memory.
-    picks = np.unravel_index(
-        np.linspace(0, math.prod(fit.shape) - 1, _REPLICAS).astype(int), fit.shape
-    )
-    few = {name: values[picks][None] for name, values in fit.draws.items()}
-    predicted = Fit(draws=few, description=fit.description, predictor=fit.predictor).predict(
-        model, seed
-    )
-    data, replicas = {}, {}
-    for name, values in observed.items():
-        seen = np.isfinite(np.ma.filled(np.ma.asarray(values, float), np.nan)).ravel()
-        both = np.vstack([np.ravel(values), predicted[name].reshape(_REPLICAS, -1)])[
-            :, seen
-        ].astype(float)
-        data[as_text(name)], replicas[as_text(name)] = both[0], both[None, 1:]
-    tree = container(
-        {
-            "observed_data": labelled(data, Description(), ()),
-            "posterior_predictive": labelled(replicas, Description(), SAMPLE_DIMS),
-        }
-    )
-    size = 5.5 * min(len(data), 3), 3.6 * math.ceil(len(data) / 3)
-    with _arviz() as arviz:
-        if has_data_tree():
-            return _figure(arviz.plot_ppc_dist(tree, kind="ecdf", col_wrap=3, **_style(size)))
-        axes = arviz.plot_ppc(
-            tree, "cumulative", mean=False, figsize=size, textsize=10, backend=_MPL
-        )
-        return np.ravel(axes)[0].figure
 
 
 def plot_trajectories(fit: Fit, coordinate: int = 0, count: int = 12, chain: int = 0) -> Figure:
