@@ -122,6 +122,10 @@ class Transport(ABC):
     others: np.ndarray
     #: Whether the spread of those variables depends on the others, which no metric can follow.
     hierarchical: bool
+    #: Whether it can do what a dense metric cannot, even with no hierarchy.
+    is_curved = False
+    #: What a fit's note calls the new coordinates.
+    coordinates = "standard normal coordinates"
 
     @abstractmethod
     def cost(self) -> float:
@@ -144,7 +148,7 @@ class Transport(ABC):
 
     @abstractmethod
     def bind(self, parameters: np.ndarray) -> BoundFunction:
-        """The log density and its gradient in the new coordinates. Each call reads the array."""
+        """The log density and its gradient in the new coordinates."""
 
     @abstractmethod
     def forward(self, parameters: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

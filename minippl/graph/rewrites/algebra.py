@@ -52,6 +52,8 @@ def _log(node: Node) -> Node:
         for data, factor in x.args, x.args[::-1]:
             if factor.size < x.size and data.value is not None and (data.value > 0).all():
                 return ew.log(data) + _log(ew.log(factor))
+    if x.op.picks and x.args[0].op is ew.exp:
+        return x.op.rebuild(x, [x.args[0].args[0], *x.args[1:]])
     if x.op is GATHER and x.args[0].size < x.size:
         table = ew.log(x.args[0])
         return gather(_log(table), x.args[1])

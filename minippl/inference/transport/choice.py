@@ -53,7 +53,7 @@ class Frame(IntEnum):
 def is_candidate(target: Target, transport: Transport) -> bool:
     """Whether the transport is worth any thought. This builds nothing."""
     size = target.dim - len(transport.others)
-    return transport.hierarchical or size >= _FEWEST_WITHOUT_HIERARCHY
+    return transport.hierarchical or transport.is_curved or size >= _FEWEST_WITHOUT_HIERARCHY
 
 
 def is_same(transport: Transport, signature: int) -> bool:

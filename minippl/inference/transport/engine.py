@@ -84,4 +84,4 @@ def _notes(chain: Chain, states: Sequence[State]) -> list[str]:
     if len(names) > _MOST_NAMES_SHOWN:
         names[_MOST_NAMES_SHOWN - 1 :] = [f"{len(names) - _MOST_NAMES_SHOWN + 1} more"]
     chains = f" in {count} of {len(states)} chains" if count < len(states) else ""
-    return [f"Transport{chains}: sampled {', '.join(names)} in standard normal coordinates."]
+    return [f"Transport{chains}: sampled {', '.join(names)} in {transport.coordinates}."]

@@ -1,7 +1,8 @@
 """Coordinates in which a model's conditionally normal latents are close to standard normal.
 
 `block` chooses those latents, `quadratic` stands a quadratic in for the density, `precision` and
-`pattern` lay out its sparse matrix, and `mapping` joins them to the kernels.
+`pattern` lay out its sparse matrix, and `mapping` joins them to the kernels. `simplices` has
+another map, for sparse probabilities.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from minippl.language.density import Joint
 from minippl.language.trace import Factor
 from minippl.language.transport.block import Density, Variable, choose_block
 from minippl.language.transport.mapping import SparseTransport
+from minippl.language.transport.simplices import SimplexTransport, sparse_simplices
 from minippl.target import Target, Transport
 
 __all__ = ["find_transport"]
@@ -23,7 +25,14 @@ __all__ = ["find_transport"]
 
 @building()
 def find_transport(target: Target, joint: Joint) -> Transport | None:
-    """The transport of a target with this joint density, if it has a block. Nothing is compiled."""
+    """The transport of a target with this joint density, if it has one. Nothing is compiled."""
+    normal, simplices = _for_normal_latents(target, joint), sparse_simplices(joint)
+    if simplices and not (normal and normal.hierarchical):
+        return SimplexTransport(target, joint, simplices)
+    return normal
+
+
+def _for_normal_latents(target: Target, joint: Joint) -> Transport | None:
     density, restated = _density_of(joint).mapped(_plainly_linear), None
     if any(node.op is LOOP for node in topological(density.terms)):
         from minippl.language.transport.recurrences import in_states
