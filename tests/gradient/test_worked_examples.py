@@ -94,6 +94,7 @@ def test_the_centred_funnel_is_right_as_written(seed):
 def test_halved_steps_go_down_the_funnels_neck_in_its_own_coordinates():
     # Four standard deviations down, even thousands of steps to a leaf are too few.
     warnings.filterwarnings("ignore", ".* draws ended in a divergence")
+    warnings.filterwarnings("ignore", ".* explored the energy slowly")
     fit = funnel(True).fit(transport=False, draws=40_000, seed=1, progress=False)
     assert fit.stats["diverging"].mean() < stats.norm.cdf(-3.5)
     assert_mean(fit["v"] < -6, stats.norm.cdf(-2), max_error=0.008)
