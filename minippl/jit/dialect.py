@@ -21,8 +21,9 @@ marked `density` is one that other kernels can `evaluate`::
 Then ``load("module").tempered.bind(dim, 1, model, power)`` is a `BoundFunction`.
 
 A kernel may index, slice and pass arrays, but not create or return them, and nothing checks its
-indices. Import other kernel modules as ``from package.name import ...``, the form by which the
-cache finds all of a kernel's sources.
+indices. Assigning one array to a slice of another would create one, so copy in a loop. Import other
+kernel modules as ``from package.name import ...``, the form by which the cache finds all of a
+kernel's sources.
 """
 
 from __future__ import annotations
@@ -58,6 +59,7 @@ __all__ = [
     "Floats",
     "IntMatrix",
     "IntMatrix32",
+    "Intrinsic",
     "Ints",
     "Ints32",
     "Matrices",
@@ -74,6 +76,8 @@ __all__ = [
 ]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+#: What an intrinsic returns: its signature and the writer of its code, or None for other types.
+Intrinsic = tuple[object, Callable[..., object]] | None
 
 #: Only options that numba documents. The builder adds faster ones before it imports a source.
 OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}}
@@ -116,7 +120,7 @@ def address_of(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.
 
 
 @intrinsic
-def evaluate(_typing: Any, function: types.Type, x: types.Type, out: types.Type) -> Any:
+def evaluate(_typing: object, function: types.Type, x: types.Type, out: types.Type) -> Intrinsic:
     """``evaluate(density, x, out)``, on contiguous arrays or pointers.
 
     If the density fails, every kernel up to the entry returns at once, and Python raises.
@@ -124,7 +128,9 @@ def evaluate(_typing: Any, function: types.Type, x: types.Type, out: types.Type)
     if any(isinstance(kind, types.Array) and kind.layout != "C" for kind in (x, out)):
         return None
 
-    def generate(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
+    def generate(
+        context: Any, builder: ir.IRBuilder, _signature: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         address, *given = (builder.extract_value(arguments[0], i) for i in range(3))
         pointer = ir.IntType(8).as_pointer()
         given = [builder.inttoptr(word, pointer) for word in given]
@@ -140,11 +146,13 @@ def evaluate(_typing: Any, function: types.Type, x: types.Type, out: types.Type)
 
 
 @intrinsic
-def view(_typing: Any, pointer: types.Type, size: types.Type) -> Any:
+def view(_typing: object, pointer: types.Type, size: types.Type) -> Intrinsic:
     """``view(pointer, size)``: the array of that many elements that starts there."""
     kind = types.Array(pointer.dtype, 1, "C")
 
-    def generate(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
+    def generate(
+        context: Any, builder: ir.IRBuilder, _signature: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         start, count = address_of(context, builder, pointer, arguments[0]), arguments[1]
         array = context.make_array(kind)(context, builder)
         array.data, array.nitems = start, count

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from minippl.jit.dialect import DOUBLES, Export, exports
+from minippl.jit.dialect import DOUBLES, Export, Intrinsic, exports
 from minippl.jit.kinds import Signature, array_of, hints_of, kind_of, word_codes
 
 # The words of an array that hold its address and the start of its shape.
@@ -49,8 +49,10 @@ class PlainCode:
 
 
 @intrinsic
-def _pointer(_typing: Any, address: types.Type) -> Any:
-    def generate(context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
+def _pointer(_typing: object, address: types.Type) -> Intrinsic:
+    def generate(
+        context: Any, builder: ir.IRBuilder, _signature: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
 
     return types.voidptr(address), generate
