@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import math
 
-from minippl.inference.kernels.sparse_layout import Factorisation, Pattern
-from minippl.inference.kernels.sparse_vectors import (
+from minippl.inference.kernels.arrays import (
     at,
     gather_products,
     scale_by,
     scatter_products,
     subtract_products,
 )
+from minippl.inference.kernels.sparse_layout import Factorisation, Pattern
 from minippl.jit.dialect import Pointer, inlined, kernel
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from minippl.inference.kernels.arrays import at
 from minippl.inference.kernels.pointers import total, vector_at, zeros
 from minippl.inference.kernels.sparse_batches import (
     factorise_batch,
@@ -14,7 +15,6 @@ from minippl.inference.kernels.sparse_batches import (
     take_root,
 )
 from minippl.inference.kernels.sparse_layout import Factorisation, Pattern
-from minippl.inference.kernels.sparse_vectors import at
 from minippl.jit.dialect import Floats, Pointer, inlined, kernel
 
 #: A running product of pivots moves to its logarithm before it leaves this range.

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 
+from minippl.inference.kernels.arrays import add_multiple, add_scaled, at, dot, inner
 from minippl.inference.kernels.sparse_batches import shape_of
 from minippl.inference.kernels.sparse_cholesky import (
     factorise,
@@ -19,7 +20,6 @@ from minippl.inference.kernels.sparse_cholesky import (
     solve_transposed,
 )
 from minippl.inference.kernels.sparse_layout import LONG_RUN, Layout, SparseRows, Workspace
-from minippl.inference.kernels.sparse_vectors import add_scaled, at, inner
 from minippl.jit.dialect import (
     Density,
     Floats,
@@ -81,7 +81,7 @@ def inverse(layout: Layout, values: Floats, w: Workspace, x: Matrix, z: Matrix) 
         multiply_transposed(layout.pattern, w.factorisation, w.block)
         for k in range(1, len(w.vectors)):
             stretch = 1.0 / (1.0 + math.sqrt(1.0 + w.overlaps[k, k]))
-            _add(w.block, stretch * _dot(w.vectors[k], w.block), w.vectors[k])
+            add_multiple(w.block, stretch * dot(w.vectors[k], w.block), w.vectors[k])
         for j in range(len(w.block)):
             z[row, layout.places[j]] = w.block[j] - w.vectors[0, j]
 
@@ -112,7 +112,7 @@ def _prepare(layout: Layout, values: Floats, w: Workspace, point: Pointer) -> fl
     log_determinant = factorise(layout.pattern, w.factorisation)
     _exchange_extra_rows(layout, w.factorisation.entries, w.vectors, False)
     for k in range(1, len(w.vectors)):
-        square = w.overlaps[k, k] = _dot(w.vectors[k], w.vectors[k])
+        square = w.overlaps[k, k] = dot(w.vectors[k], w.vectors[k])
         log_determinant += 0.5 * math.log1p(square)
         for later in range(len(w.vectors)):
             if later == 0 or later > k:
@@ -213,8 +213,8 @@ def _shrinkage(square: float) -> float:
 @kernel
 def _shrink(x: Floats, v: Floats, square: float) -> float:
     """Multiply x by the inverse root of ``I + v vᵀ``, and return what ``v·x`` was."""
-    overlap = _dot(v, x)
-    _add(x, -_shrinkage(square) * overlap, v)
+    overlap = dot(v, x)
+    add_multiple(x, -_shrinkage(square) * overlap, v)
     return overlap
 
 
@@ -222,23 +222,13 @@ def _shrink(x: Floats, v: Floats, square: float) -> float:
 def _shrink_reverse(
     x: Floats, of_x: Floats, v: Floats, of_v: Floats, square: float, overlap: float
 ) -> None:
-    shrinkage, root, along = _shrinkage(square), math.sqrt(1.0 + square), _dot(v, of_x)
+    shrinkage, root, along = _shrinkage(square), math.sqrt(1.0 + square), dot(v, of_x)
     slope = -shrinkage * shrinkage * (1.0 + 0.5 / root)
-    _add(x, shrinkage * overlap, v)
-    _add(of_v, -shrinkage * along, x)
-    _add(of_v, -shrinkage * overlap, of_x)
-    _add(of_v, -2.0 * slope * overlap * along, v)
-    _add(of_x, -shrinkage * along, v)
-
-
-@inlined
-def _dot(a: Floats, b: Floats) -> float:
-    return inner(at(a, 0), at(b, 0), len(a))
-
-
-@inlined
-def _add(out: Floats, weight: float, vector: Floats) -> None:
-    add_scaled(at(out, 0), weight, at(vector, 0), len(out))
+    add_multiple(x, shrinkage * overlap, v)
+    add_multiple(of_v, -shrinkage * along, x)
+    add_multiple(of_v, -shrinkage * overlap, of_x)
+    add_multiple(of_v, -2.0 * slope * overlap * along, v)
+    add_multiple(of_x, -shrinkage * along, v)
 
 
 @entry
