@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, unknown
 from minippl.target import BoundFunction, PythonFunction, Target
@@ -25,10 +26,10 @@ class FunctionTarget(Target):
     def __init__(
         self,
         dim: int,
-        logp: Callable[..., Any] | None = None,
-        grad: Callable[[np.ndarray], Any] | None = None,
-        log_likelihood: Callable[..., Any] | None = None,
-        prior_transform: Callable[[np.ndarray], Any] | None = None,
+        logp: Callable[..., float] | None = None,
+        grad: Callable[[np.ndarray], ArrayLike] | None = None,
+        log_likelihood: Callable[..., float] | None = None,
+        prior_transform: Callable[[np.ndarray], ArrayLike] | None = None,
         *,
         expensive: bool = False,
         noisy: bool = False,
@@ -66,10 +67,14 @@ class FunctionTarget(Target):
             return PythonFunction(lambda x: density(x, **noise), self.dim, 1)
         return PythonFunction(lambda u: density(self._from_cube(u), **noise), self.dim, 1)
 
-    def constrain(self, x: Any, rng: np.random.Generator | None = None) -> dict[str, np.ndarray]:
+    def constrain(
+        self, x: ArrayLike, rng: np.random.Generator | None = None
+    ) -> dict[str, np.ndarray]:
         return {"x": np.array(x, dtype=float)}
 
-    def unconstrain(self, values: Mapping[str, Any], fill: np.ndarray | None = None) -> np.ndarray:
+    def unconstrain(
+        self, values: Mapping[str, ArrayLike], fill: np.ndarray | None = None
+    ) -> np.ndarray:
         for name in values:
             if name != "x":
                 raise unknown("variable", name, self.latents)
@@ -81,7 +86,7 @@ class FunctionTarget(Target):
         return np.full(self.dim, value, dtype=float)
 
     def prior_transform(
-        self, u: Any, rng: np.random.Generator | None = None
+        self, u: ArrayLike, rng: np.random.Generator | None = None
     ) -> dict[str, np.ndarray]:
         points = np.array(u, dtype=float)
         for index in np.ndindex(points.shape[:-1]):

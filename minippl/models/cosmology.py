@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import Legendre
+from numpy.typing import ArrayLike
 
 import minippl as mp
 from minippl.models.inputs import Seed, Simulation, check_rows, count, numbers
@@ -27,7 +28,7 @@ def _distance_modulus(z: np.ndarray, omega: Any, w: Any) -> Any:
 
 
 @mp.model
-def supernovae(z: Any, mu: Any, sigma: Any, cosmology: str = "wcdm") -> None:
+def supernovae(z: ArrayLike, mu: ArrayLike, sigma: ArrayLike, cosmology: str = "wcdm") -> None:
     """Distance moduli `mu`, with independent errors `sigma`, at the redshifts `z`.
 
     ``"wcdm"`` frees the matter density omega ~ U(0, 1) and dark energy's w ~ U(-2, 0); ``"lcdm"``

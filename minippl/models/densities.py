@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import minippl as mp
 from minippl.models.inputs import check_rows, count, numbers
@@ -22,7 +23,9 @@ class KnownDensity:
     log_z: float
 
 
-def correlated_gaussian(dim: int = 20, correlation: float = 0.9, sd: Any = None) -> KnownDensity:
+def correlated_gaussian(
+    dim: int = 20, correlation: float = 0.9, sd: ArrayLike | None = None
+) -> KnownDensity:
     """The covariance is sd[i] sd[j] correlation^|i - j|. By default `sd` runs from 0.1 to 10."""
     index = np.arange(count("dim", dim))
     sd = np.logspace(-1, 1, dim) if sd is None else numbers("sd", sd, (0, 1)) * np.ones(dim)
@@ -67,7 +70,9 @@ def banana(dim: int = 8, bend: float = 0.03) -> KnownDensity:
 
 
 def normal_mixture(
-    weights: Any = (0.1, 0.5, 0.4), loc: Any = (-1.0, 0.0, 1.0), scale: Any = (0.3, 0.2, 0.3)
+    weights: ArrayLike = (0.1, 0.5, 0.4),
+    loc: ArrayLike = (-1.0, 0.0, 1.0),
+    scale: ArrayLike = (0.3, 0.2, 0.3),
 ) -> KnownDensity:
     """One variable with the density Σₖ weights[k] Normal(loc[k], scale[k])."""
     check_rows(weights=weights, loc=loc, scale=scale)

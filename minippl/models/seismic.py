@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 import minippl as mp
 from minippl.models.inputs import Seed, Simulation, count, numbers
 
 
-def _trace(log_impedance: Any, times: np.ndarray, interfaces: np.ndarray, frequency: float) -> Any:
+def _trace(
+    log_impedance: np.ndarray, times: np.ndarray, interfaces: np.ndarray, frequency: float
+) -> np.ndarray:
     # (Z₂ - Z₁) / (Z₂ + Z₁) is the tanh of half the step in log Z.
     reflections = np.tanh(np.diff(log_impedance) / 2)
     phase = (np.pi * frequency * (times[:, None] - interfaces)) ** 2
@@ -19,13 +20,13 @@ def _trace(log_impedance: Any, times: np.ndarray, interfaces: np.ndarray, freque
 
 @mp.model
 def seismic_inversion(
-    impedance: Any,
-    interfaces: Any,
-    times: Any,
-    difference: Any,
-    noise: Any,
+    impedance: ArrayLike,
+    interfaces: ArrayLike,
+    times: ArrayLike,
+    difference: ArrayLike,
+    noise: ArrayLike,
     frequency: float = 30.0,
-    bound: Any = 0.2,
+    bound: ArrayLike = 0.2,
 ) -> None:
     """The change in each layer's log impedance, with the prior change ~ U(-bound, bound).
 
