@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from minippl.graph import Traced, is_traced, solve_triangular
 from minippl.graph.elementwise import is_boolean
+from minippl.graph.node import Shape as Shape
 
-Shape = tuple[int, ...]
 #: A shape as a user may give it.
 Lengths: TypeAlias = int | tuple[int, ...] | list[int]
 #: A float64 array or a traced value.

@@ -22,8 +22,8 @@ from minippl.inference.kernels.pointers import before, record_at, scalars, vecto
 from minippl.inference.kernels.records import LANES
 from minippl.inference.kernels.surrogate_layout import (
     Basis,
-    Coefficients,
     PlainHamiltonian,
+    SurrogateTerms,
     Trajectories,
 )
 from minippl.jit.dialect import (
@@ -44,7 +44,7 @@ hamiltonian_at = record_at(PlainHamiltonian)
 
 
 @kernel
-def _add_waves(surrogate: Coefficients, u: Floats, gradient: Floats) -> float:
+def _add_waves(surrogate: SurrogateTerms, u: Floats, gradient: Floats) -> float:
     projection, centres, weights = surrogate.projection, surrogate.centres, surrogate.weights
     value = 0.0
     for j in range(weights.size):
@@ -55,7 +55,7 @@ def _add_waves(surrogate: Coefficients, u: Floats, gradient: Floats) -> float:
 
 
 @kernel
-def _add_radial(surrogate: Coefficients, u: Floats, gradient: Floats, work: Floats) -> float:
+def _add_radial(surrogate: SurrogateTerms, u: Floats, gradient: Floats, work: Floats) -> float:
     projection, centres, weights = surrogate.projection, surrogate.centres, surrogate.weights
     size, value = weights.size, 0.0
     for j in range(size):
@@ -84,7 +84,7 @@ def _add_radial(surrogate: Coefficients, u: Floats, gradient: Floats, work: Floa
 
 
 @kernel
-def _evaluate(surrogate: Coefficients, x: Floats, gradient: Floats, work: Floats) -> float:
+def _evaluate(surrogate: SurrogateTerms, x: Floats, gradient: Floats, work: Floats) -> float:
     squashed, origin, linear = surrogate.squashed, surrogate.origin, surrogate.linear
     hessian, bends, link, dim = surrogate.hessian, surrogate.bends, surrogate.link, x.size
     u, shares, rest = work[:dim], work[dim : 2 * dim], work[2 * dim :]
@@ -124,7 +124,7 @@ def _evaluate(surrogate: Coefficients, x: Floats, gradient: Floats, work: Floats
 
 @entry
 def evaluate_rows(
-    surrogate: Coefficients, work: Floats, points: Matrix, values: Floats, gradients: Matrix
+    surrogate: SurrogateTerms, work: Floats, points: Matrix, values: Floats, gradients: Matrix
 ) -> None:
     """Fill `values` and `gradients`, with one row for each point."""
     for n in range(len(points)):
@@ -133,7 +133,7 @@ def evaluate_rows(
 
 @density
 def whitened(
-    surrogate: Coefficients,
+    surrogate: SurrogateTerms,
     work: Floats,
     start: Floats,
     factor: Matrix,

@@ -19,7 +19,7 @@ class Basis(IntEnum):
     FOURIER = 2
 
 
-class Coefficients(NamedTuple):
+class SurrogateTerms(NamedTuple):
     """g(u) = linear·u + ½ u·hessian·u + Σⱼ weights[j] basisⱼ(projection·u), at u = x - origin."""
 
     #: A member of `Basis`.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from minippl.inference.parts.lbfgs import Ascent, maximise
+from minippl.inference.parts.lbfgs import LbfgsResult, maximise
 from minippl.inference.parts.mass import (
     MAX_WEIGHING_CALLS,
     NormalFit,
@@ -65,7 +65,7 @@ class _Basin:
     plateau: int
     hits: int = 0
 
-    def holds(self, ascent: Ascent) -> bool:
+    def holds(self, ascent: LbfgsResult) -> bool:
         """Whether an ascent has ended here."""
         if not (ascent.converged and abs(ascent.out[0] - self.fit.logp) < _LEVEL):
             return False
@@ -232,14 +232,14 @@ class BasinSearch:
         ]
 
 
-def _is_peak(ascent: Ascent, end: NormalFit, most_mass: float) -> bool:
+def _is_peak(ascent: LbfgsResult, end: NormalFit, most_mass: float) -> bool:
     """Whether an ascent ended on level ground, and left no far greater mass behind it."""
     is_level = np.max(np.abs(ascent.out[1:]) * end.scale) < _STEEPEST
     shortfall = most_mass - end.log_mass
     return bool(ascent.converged and is_level and shortfall < 2 * uncertainty(ascent.x.size))
 
 
-def _region(ascent: Ascent, scale: np.ndarray) -> Region:
+def _region(ascent: LbfgsResult, scale: np.ndarray) -> Region:
     # Each iterate is moved along its line from the mode to where a normal would have dropped by 2,
     # which is two standard deviations. The one that then lies furthest shows the widest direction.
     drops = np.maximum(ascent.out[0] - ascent.path_logp, _LEVEL / 10)

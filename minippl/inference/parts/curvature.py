@@ -19,7 +19,7 @@ _DIFFERENCE = 1e-4
 Function = Callable[[np.ndarray], np.ndarray]
 
 
-class Quadratic(NamedTuple):
+class Curvature(NamedTuple):
     """Curvatures along orthonormal axes, one to a row, and the mean curvature across them."""
 
     axes: np.ndarray
@@ -35,7 +35,7 @@ def most_calls(dim: int, directions: int) -> int:
 
 def fit_quadratic(
     function: Function, draws: np.ndarray, directions: int, rng: np.random.Generator
-) -> Quadratic | None:
+) -> Curvature | None:
     """The curvature at the mode if that describes the draws, and else its average over them.
 
     Coordinates should be scaled to about 1. It is None if no difference could be taken.
@@ -54,7 +54,7 @@ def fit_quadratic(
     # Where the density is flat or convex, only the draws can say how wide it is.
     spread = np.var(draws @ found.axes.T, axis=0)
     least = 0.25 / np.where(spread > 0, spread, 1.0)
-    return Quadratic(found.axes, np.maximum(found.curvatures, least), max(found.elsewhere, 0.1))
+    return Curvature(found.axes, np.maximum(found.curvatures, least), max(found.elsewhere, 0.1))
 
 
 def _find_mode(function: Function, start: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ def _find_mode(function: Function, start: np.ndarray) -> np.ndarray:
 
 def _lanczos(
     function: Function, points: np.ndarray, directions: int, rng: np.random.Generator
-) -> Quadratic | None:
+) -> Curvature | None:
     """The stiffest axes of the Hessian averaged over these points, by Lanczos's method."""
 
     def product(vector: np.ndarray) -> np.ndarray:
@@ -90,7 +90,7 @@ def _lanczos(
         rest = [v @ product(v) for v in (_unit_across(axes, probe) for probe in probes)]
     except _NoDifference:
         return None
-    return Quadratic(axes, curvatures[-directions:], float(np.mean(rest or 1.0)))
+    return Curvature(axes, curvatures[-directions:], float(np.mean(rest or 1.0)))
 
 
 def _unit_across(axes: np.ndarray, vector: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from minippl.target import BoundFunction
 _PATH_ROWS = 20
 
 
-class Ascent(NamedTuple):
+class LbfgsResult(NamedTuple):
     """Where one run of L-BFGS ended, and how it got there."""
 
     x: np.ndarray
@@ -37,7 +37,7 @@ def maximise(
     max_calls: int,
     scale: np.ndarray | None = None,
     memory: int = 10,
-) -> Ascent:
+) -> LbfgsResult:
     """Go uphill from `x`, where `function` gave the finite log density and gradient `out`.
 
     It stops once a few steps in a row each gain no more than `tolerance`. `scale` is a first guess
@@ -52,4 +52,4 @@ def maximise(
         function, x, out, scale, tolerance, max_calls, history, weights, work, path, counts
     )
     calls, rows = counts.tolist()
-    return Ascent(x, out, scale, bool(converged), calls, path[:rows, 1:], path[:rows, 0])
+    return LbfgsResult(x, out, scale, bool(converged), calls, path[:rows, 1:], path[:rows, 0])

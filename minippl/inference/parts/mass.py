@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.inference.kernels import load, random_state
-from minippl.inference.parts.lbfgs import Ascent
+from minippl.inference.parts.lbfgs import LbfgsResult
 from minippl.target import BoundFunction
 
 _CALLS_PER_FIT, _CALLS_PER_PATH = 48, 250
@@ -73,7 +73,7 @@ class Weigher:
         )
         return NormalFit(centre, float(logp), scale, log_mass)
 
-    def fit_along(self, ascent: Ascent) -> list[NormalFit]:
+    def fit_along(self, ascent: LbfgsResult) -> list[NormalFit]:
         """Normals from the end of an ascent backward, until their mass falls."""
         fits = [self.fit(ascent.x, ascent.out[0], ascent.scale)]
         for x, logp in zip(ascent.path[::-1], ascent.path_logp[::-1]):

@@ -64,7 +64,7 @@ _FACTS_SINCE_FORMAT_2: dict[str, Any] = {
 }
 
 #: Plain facts, as JSON holds them, and arrays.
-Entry = tuple[dict[str, Any], Block]
+Stored = tuple[dict[str, Any], Block]
 
 
 class Checkpoint:
@@ -83,7 +83,7 @@ class Checkpoint:
         self.notes: list[str] = []
         self._lock = threading.Lock()
         #: Entries that wait for the next write, so that only looking leaves the file as it was.
-        self._pending: dict[str, Entry] = {}
+        self._pending: dict[str, Stored] = {}
         if not os.path.isdir(os.path.dirname(self.path)):
             raise self._unwritable("its folder does not exist")
         with self._explained():
@@ -179,7 +179,7 @@ class Checkpoint:
         """The place of one job's chains, which are brought to where they were last saved."""
         return Section(self, name, job, states)
 
-    def read(self, key: str) -> Entry | None:
+    def read(self, key: str) -> Stored | None:
         """The entry of this key, if there is one."""
         with self._explained():
             query = "SELECT data FROM entries WHERE key = ? ORDER BY piece"
@@ -189,14 +189,14 @@ class Checkpoint:
         except Exception as error:  # zipfile and NumPy have many ways to reject bad bytes
             raise self._damaged(error) from None
 
-    def require(self, key: str) -> Entry:
+    def require(self, key: str) -> Stored:
         """An entry that must be there."""
         entry = self.read(key)
         if entry is None:
             raise self._damaged(f"the entry {key!r} is missing")
         return entry
 
-    def write(self, entries: Mapping[str, Entry]) -> None:
+    def write(self, entries: Mapping[str, Stored]) -> None:
         """Store all of these entries, or none."""
         packed = {key: _pack(*entry) for key, entry in {**self._pending, **entries}.items()}
         with self._lock, self._db:
@@ -298,7 +298,7 @@ class Section:
             return
         i, prefix = state.index, f"{self._name}/{state.index}"
         new = state.blocks[self._blocks_saved[i] :]
-        entries: dict[str, Entry] = {f"{prefix}/latest": ({}, state.last_values)}
+        entries: dict[str, Stored] = {f"{prefix}/latest": ({}, state.last_values)}
         # Blocks that have other entries, as after an extension, cannot be joined row by row.
         parts = [joined(list(group)) for _, group in itertools.groupby(new, key=set)]
         for number, part in enumerate(parts, self._parts[i]):
@@ -368,7 +368,7 @@ def _pack(facts: Mapping[str, object], arrays: Block) -> memoryview:
     return buffer.getbuffer()
 
 
-def _unpack(data: bytes) -> Entry:
+def _unpack(data: bytes) -> Stored:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = {name: io.BytesIO(archive.read(name)) for name in archive.namelist()}
     facts = json.load(members.pop("facts.json"))

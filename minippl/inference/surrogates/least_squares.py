@@ -14,7 +14,7 @@ _MAX_DENSE_DIM = 50
 _RIDGES = 10.0 ** np.arange(-15, 0)
 
 
-class Scored(NamedTuple):
+class Validated(NamedTuple):
     """A surrogate of the whitened point, and its typical error at a point that was left out."""
 
     surrogate: Surrogate
@@ -87,7 +87,7 @@ class LeastSquares:
         bent._solve(np.hstack([self._design, self._bend_features(w)]))
         return bent
 
-    def with_kernel(self, projection: np.ndarray, centres: np.ndarray) -> Scored:
+    def with_kernel(self, projection: np.ndarray, centres: np.ndarray) -> Validated:
         """The joint fit of polynomial and kernel, with the best ridge on the kernel's weights."""
         centres = centres @ projection.T
         features = np.sqrt(1 + squared_distances(self.z @ projection.T, centres)) * self._weights
@@ -104,7 +104,7 @@ class LeastSquares:
         surrogate = self._polynomial(self._values - features @ weights)._replace(
             projection=projection, centres=centres.T.copy(), weights=weights
         )
-        return Scored(surrogate, errors.min())
+        return Validated(surrogate, errors.min())
 
     def _solve(self, design: np.ndarray) -> None:
         spectrum, axes = np.linalg.eigh(design.T @ design)
@@ -114,7 +114,7 @@ class LeastSquares:
         self._residual = self._unexplained(self._values)
         self._leverage = np.sum(self._span**2, axis=1)
         self.error = self._errors(self._residual[:, None], self._leverage[:, None])[0]
-        self.plain = Scored(self._polynomial(self._values), self.error)
+        self.plain = Validated(self._polynomial(self._values), self.error)
 
     def _unexplained(self, columns: np.ndarray) -> np.ndarray:
         return columns - self._span @ (self._span.T @ columns)

@@ -13,7 +13,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from minippl.inference.surrogates.least_squares import LeastSquares, Scored, quadratic_terms
+from minippl.inference.surrogates.least_squares import LeastSquares, Validated, quadratic_terms
 from minippl.inference.surrogates.surrogate import Surrogate
 from minippl.target import Target
 
@@ -94,7 +94,7 @@ def _with_best_tail(light: LeastSquares, pose: Callable[[float], LeastSquares]) 
     return best if best.error < min(0.5 * light.error, 0.3) else light
 
 
-def _fit_kernel(problem: LeastSquares, centres: np.ndarray, previous: np.ndarray) -> Scored:
+def _fit_kernel(problem: LeastSquares, centres: np.ndarray, previous: np.ndarray) -> Validated:
     """Search for the kernel's metric and width, starting near the previous fit's projection."""
     dim = centres.shape[1]
     metric = previous.T @ previous if previous.size else np.eye(dim) / dim

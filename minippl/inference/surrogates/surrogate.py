@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from minippl.inference.kernels import load
-from minippl.inference.kernels.surrogate_layout import Basis, Coefficients
+from minippl.inference.kernels.surrogate_layout import Basis, SurrogateTerms
 from minippl.target import BoundFunction
 
 
-class Surrogate(Coefficients):
+class Surrogate(SurrogateTerms):
     """A cheap stand-in for a log density."""
 
     __slots__ = ()
@@ -70,9 +70,9 @@ class Surrogate(Coefficients):
         whitened = load("surrogate").whitened
         return whitened.bind(dim, 1 + dim, *self._for_kernels(), *frame, np.empty((2, dim)))
 
-    def _for_kernels(self) -> tuple[Coefficients, np.ndarray]:
+    def _for_kernels(self) -> tuple[SurrogateTerms, np.ndarray]:
         work = np.empty(self.weights.size + 2 * self.origin.size)
-        return Coefficients(self.basis, *map(np.ascontiguousarray, self[1:])), work
+        return SurrogateTerms(self.basis, *map(np.ascontiguousarray, self[1:])), work
 
 
 def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
