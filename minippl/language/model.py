@@ -156,6 +156,7 @@ class Model:
         max_evals: int | None = None,
         *,
         ess: float | None = None,
+        threads: int | None = None,
         checkpoint_every: float = 60.0,
         backend: str = "native",
         **engine_options: Any,
@@ -168,6 +169,8 @@ class Model:
         `init` is a dict of constrained values, or one per chain. With `checkpoint`, a path, the
         same call resumes a run that was cut short. `executor` is ``"processes"``, a
         `concurrent.futures.Executor` or a Dask client. `max_evals` caps the calls of the density.
+        `threads` is the most to use, by default one for each core. Those that no chain needs share
+        a gradient's large loops. The draws do not depend on it.
         ``"nuts"`` chooses coordinates of its own, unless it is given ``transport=False``.
         """
         from minippl.inference.running.api import run_fit
@@ -186,6 +189,7 @@ class Model:
             checkpoint_every=checkpoint_every,
             executor=executor,
             max_evals=max_evals,
+            threads=threads,
             options=engine_options,
         )
 
@@ -199,6 +203,7 @@ class Model:
         max_evals: int | None = None,
         runs: int = 1,
         *,
+        threads: int | None = None,
         checkpoint_every: float = 60.0,
         backend: str = "native",
         **engine_options: Any,
@@ -218,6 +223,7 @@ class Model:
             checkpoint_every=checkpoint_every,
             executor=executor,
             max_evals=max_evals,
+            threads=threads,
             runs=runs,
             options=engine_options,
         )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from oracles import check_backends, run_native
 
-from minippl.backends.native import products, threads
+from minippl.backends.native import products, tasks
 
 SIDES = [1, 2, 3, 7, 8, 10, 17, 33, 50, 131, 600]
 LAYOUTS = [
@@ -26,7 +26,7 @@ def registers(request, monkeypatch):
 @pytest.mark.parametrize("seed", range(16))
 def test_random_shapes_and_layouts(seed, registers, monkeypatch):
     rng = np.random.default_rng([seed, *registers])
-    monkeypatch.setattr(threads, "CHUNK_WORK", 100 if seed % 2 else 10**9)
+    monkeypatch.setattr(tasks, "_CHUNK_WORK", 100 if seed % 2 else 10**9)
     n = k = m = 1
     while not 2048 <= n * k * m < 10**6:
         n, k, m = rng.choice(SIDES, 3)

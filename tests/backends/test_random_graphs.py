@@ -6,7 +6,8 @@ from oracles import check_backends
 from scipy.special import expit, gammaln, log_expit
 
 import minippl as mp
-from minippl.backends.native import block, chunks, threads
+from minippl.backends.native import block, chunks, tasks
+from minippl.jit import threads
 
 LENGTHS = [1, 2, 3, 4, 5, 8, 9, 13, 16, 17, 37]
 UNARY = [
@@ -118,9 +119,10 @@ def test_on_the_tape(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(80, 110))
 def test_in_chunks(seed, monkeypatch):
-    monkeypatch.setattr(threads, "CHUNK_WORK", 1)
+    monkeypatch.setattr(tasks, "_CHUNK_WORK", 1)
     monkeypatch.setattr(chunks, "_ELEMENTS_PER_SLAB_ELEMENT", 0)
     program, inputs = random_program(seed, [2, 3, 9, 37, 45, 70])
+    threads.HAS_WORK.set()
     with threads.helpers(seed % 2):
         check_backends(program, *inputs, differences=False)
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from minippl.backends.native import matrices, products
 from minippl.backends.native.chunks import ChunkedNest
-from minippl.backends.native.ir import Function
 from minippl.backends.native.memory import CALLBACK_PLACE, WORK, Memory, Ref
 from minippl.backends.native.nest import Nest, accumulator
 from minippl.backends.native.recipes import lacking
@@ -49,6 +48,7 @@ from minippl.graph.node import (
 )
 from minippl.graph.reductions import largest, total, total_log1p
 from minippl.graph.rewrites import lowered
+from minippl.jit.ir import Function
 
 #: A value that enters a block: IR operands, or an array in memory.
 Given = list[str] | Ref

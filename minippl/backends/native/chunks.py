@@ -9,13 +9,13 @@ from __future__ import annotations
 import math
 from collections import Counter
 
-from minippl.backends.native.ir import Lanes
 from minippl.backends.native.memory import WIDEST, WORK, Ref, padded
 from minippl.backends.native.nest import Access, Nest
-from minippl.backends.native.threads import Task, add_slabs, chunk_count
+from minippl.backends.native.tasks import Task, add_slabs, chunk_count
 from minippl.graph.indexing import GATHER, SCATTER
 from minippl.graph.node import Node, Shape
 from minippl.graph.reductions import largest
+from minippl.jit.ir import Lanes
 
 # What it costs to move one element, in the unit of `Op.arithmetic`: in step, and by its position.
 _STREAMED, _PICKED = 4, 16

@@ -7,8 +7,8 @@ import functools
 import threading
 from importlib import import_module
 
-from minippl.backends.native.ir import Module
 from minippl.errors import ModelError
+from minippl.jit.ir import Module
 from minippl.jit.linking import MachineCode, object_code, provide
 
 _SCIPY_MODULES = {

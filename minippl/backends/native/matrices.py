@@ -8,10 +8,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 
-from minippl.backends.native.ir import NAN, Function, Index, Lanes, Scope, literal
 from minippl.backends.native.memory import Ref
 from minippl.backends.native.values import Values
 from minippl.graph.node import Node
+from minippl.jit.ir import NAN, Function, Index, Lanes, Scope, literal
 
 # Below this, a call to LAPACK costs more than the arithmetic.
 _LARGEST_OWN = 32

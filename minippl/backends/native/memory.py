@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from minippl.backends.native.ir import Function
+from minippl.jit.ir import Function
 
 #: The most lanes in a vector. Every buffer has this many doubles of slack, so that the last
 #: vector of a loop may run over the end.

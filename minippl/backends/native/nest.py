@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from minippl.backends.native.ir import INFINITY, Function, Index, Lanes
 from minippl.backends.native.memory import DATA, WIDEST, Ref, padded
 from minippl.backends.native.recipes import lower
 from minippl.backends.native.schedule import Fusion, Sink
@@ -21,6 +20,7 @@ from minippl.graph import elementwise as ew
 from minippl.graph.indexing import GATHER, SCATTER, VIEW, contiguous_steps, whole_positions
 from minippl.graph.node import Node, Shape
 from minippl.graph.reductions import kept_shape, largest, total_log1p
+from minippl.jit.ir import INFINITY, Function, Index, Lanes
 
 # A product of this many factors of at most 2 cannot overflow.
 _LONGEST_PLAIN_PRODUCT = 1000

@@ -12,15 +12,15 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
-from minippl.backends.native.ir import Function, Index, Lanes
 from minippl.backends.native.matrices import entry, fortran
 from minippl.backends.native.memory import DATA, WIDEST, Ref, padded
-from minippl.backends.native.threads import Task, add_slabs, chunk_count
+from minippl.backends.native.tasks import Task, add_slabs, chunk_count
 from minippl.backends.native.values import Values
 from minippl.graph import linalg
 from minippl.graph.indexing import transpose
 from minippl.graph.node import Node
 from minippl.jit.host import vector_registers
+from minippl.jit.ir import Function, Index, Lanes
 
 # BLAS copies its operands into panels first, which pays once they have outgrown the cache.
 _SHORTEST_SIDE_FOR_BLAS, _LEAST_VOLUME_FOR_BLAS = 64, 200**3

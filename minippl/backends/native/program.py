@@ -10,7 +10,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from minippl.backends.native.block import Block, Given, Unit, is_long
-from minippl.backends.native.ir import Function, Module
 from minippl.backends.native.jit import MachineCode, compile_module
 from minippl.backends.native.memory import (
     BOARD_PLACE,
@@ -21,13 +20,14 @@ from minippl.backends.native.memory import (
     Ref,
     aligned_zeros,
 )
-from minippl.backends.native.threads import BOARD
 from minippl.graph.calls import CallContext
 from minippl.graph.external import call_through_gate
 from minippl.graph.gradient import gradient
 from minippl.graph.indexing import contiguous_steps, flatten_all
 from minippl.graph.node import Node, cost, topological
 from minippl.graph.rewrites import lowered, simplified
+from minippl.jit.ir import Function, Module
+from minippl.jit.threads import BOARD
 from minippl.target import BoundFunction, doubles_at
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int32, ctypes.c_void_p)

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from minippl.backends.native import transcendental
-from minippl.backends.native.ir import Lanes
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph.node import Op
 from minippl.graph.rewrites.rounding import unfused_multiply
+from minippl.jit.ir import Lanes
 
 
 class Recipe(NamedTuple):

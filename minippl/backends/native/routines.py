@@ -10,9 +10,9 @@ import hashlib
 import numpy as np
 
 from minippl.backends.native.chunks import ChunkedNest
-from minippl.backends.native.ir import Function, Lanes
 from minippl.backends.native.memory import DATA, WORK, Ref
 from minippl.backends.native.nest import Access, combination
+from minippl.jit.ir import Function, Lanes
 
 _UNNAMED = "routine.unnamed"
 

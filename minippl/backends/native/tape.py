@@ -10,12 +10,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from minippl.backends.native.ir import Function, Lanes
 from minippl.backends.native.memory import DATA, WORK, Memory, Ref
 from minippl.backends.native.recipes import lower
 from minippl.backends.native.values import Cell, Values
 from minippl.graph.elementwise import Elementwise, add, stop_gradient
 from minippl.graph.node import Node
+from minippl.jit.ir import Function, Lanes
 
 # An instruction is its operation's number, the place of the result, and those of the arguments.
 _MOST_ARGUMENTS = 4

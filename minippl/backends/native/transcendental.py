@@ -12,7 +12,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from minippl.backends.native.ir import INFINITY, NAN, Lanes, Operand
+from minippl.jit.ir import INFINITY, NAN, Lanes, Operand
 
 # (exp(r) - 1 - r) / r² for |r| <= log(2) / 2
 _EXP = (

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from minippl.backends.native.ir import Function, Index, Lanes, literal
 from minippl.backends.native.memory import DATA, WORK, Memory, Ref
 from minippl.backends.native.recipes import lower
 from minippl.graph.elementwise import Elementwise
 from minippl.graph.indexing import contiguous_steps
 from minippl.graph.node import Node, Shape
+from minippl.jit.ir import Function, Index, Lanes, literal
 
 #: A scalar: an IR operand, or a place in the workspace.
 Cell = str | int

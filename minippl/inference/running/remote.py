@@ -15,6 +15,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.protocol import evaluate_seeded
+from minippl.inference.running.cores import blas_limit
 from minippl.inference.running.jobs import Job
 from minippl.inference.running.state import ChainState
 from minippl.inference.running.stopping import Stop, Stopped
@@ -45,10 +46,11 @@ class LoadedJob:
         deadline = time.monotonic() + seconds
         try:
             chain = self.job.chain(state, self.stop)
-            self.job.step(chain, state)
-            while not self.job.finished(state) and time.monotonic() < deadline:
-                self.stop.check()
+            with blas_limit(self.job.target):
                 self.job.step(chain, state)
+                while not self.job.finished(state) and time.monotonic() < deadline:
+                    self.stop.check()
+                    self.job.step(chain, state)
         except Stopped:
             pass
         except BaseException as error:

@@ -13,6 +13,7 @@ import numpy as np
 
 from minippl.errors import InferenceWarning, warn
 from minippl.inference.protocol import Sampler
+from minippl.inference.running.cores import blas_limit
 from minippl.inference.running.jobs import Job
 from minippl.inference.running.progress import Progress, notify
 from minippl.inference.running.scheduler import Advance, Scheduler
@@ -20,6 +21,7 @@ from minippl.inference.running.settings import RunSettings, integer_seed
 from minippl.inference.running.state import ChainState
 from minippl.inference.running.stopping import Stop, signals_stop
 from minippl.inference.running.streams import Stream, generator
+from minippl.jit.threads import helpers
 from minippl.results.fit import Evidence, Fit
 from minippl.target import PythonFunction, Target
 
@@ -48,6 +50,7 @@ class Session:
         self.settings = settings
         given = integer_seed(settings.seed)
         self.seed = int.from_bytes(os.urandom(_SEED_BYTES)) if given is None else given
+        self.threads = settings.threads or available_cores()
         self.stop = Stop()
         self.checkpoint: Checkpoint | None = None
         self._workers: Workers | None = None
@@ -60,7 +63,7 @@ class Session:
             if self.settings.executor is not None:
                 from minippl.inference.running.executors import workers_for
 
-                self._workers = workers_for(self.settings.executor, available_cores())
+                self._workers = workers_for(self.settings.executor, self.threads)
                 resources.callback(self._workers.close)
             self._resources = resources.pop_all()
         return self
@@ -69,8 +72,9 @@ class Session:
         self._resources.close()
 
     def claim(self, target: Target, identity: Mapping[str, object]) -> None:
-        """Open the checkpoint, if there is one, and refuse it if it belongs to another run."""
+        """Limit BLAS, and open the checkpoint, if there is one, unless it is another run's."""
         settings = self.settings
+        self._resources.enter_context(blas_limit(target))
         if settings.checkpoint is None:
             return
         from minippl.inference.running.checkpoint import Checkpoint
@@ -148,8 +152,11 @@ class Run:
         advance, threads = self._way_to_advance
         progress = Progress(self.job, self.states) if self._session.settings.progress else None
         scheduler = Scheduler(self.job, self.states, advance, self._saved, self._session.stop)
+        is_local = self._workers is None
+        running = min(threads, sum(not self.job.finished(state) for state in self.states))
         try:
-            scheduler.work(threads, progress, is_local=self._workers is None)
+            with helpers(self._session.threads - running if is_local else 0, running):
+                scheduler.work(threads, progress, is_local)
         finally:
             if progress is not None:
                 progress.close()
@@ -184,7 +191,7 @@ class Run:
             is_native = not (
                 target.expensive or isinstance(chains[0].function(engine.needs), PythonFunction)
             )
-            threads = available_cores() if engine.compiled and is_native else 1
+            threads = self._session.threads if engine.compiled and is_native else 1
         else:
             from minippl.inference.running.dispatch import RemoteJob
             from minippl.inference.running.executors import MOST_WAITING_THREADS

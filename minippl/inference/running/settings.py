@@ -28,6 +28,7 @@ class RunSettings:
     checkpoint_every: float = 60.0
     executor: object = None
     max_evals: int | None = None
+    threads: int | None = None
 
     def __post_init__(self) -> None:
         every: object = self.checkpoint_every
@@ -36,6 +37,7 @@ class RunSettings:
         # A budget of nothing reads a checkpoint without adding to it.
         least = 1 if self.checkpoint is None else 0
         self.max_evals = optional_number("max_evals", self.max_evals, least)
+        self.threads = optional_number("threads", self.threads)
 
 
 @dataclass

@@ -1,9 +1,9 @@
 """Threads that help with large loops.
 
-A large loop is always cut into the same chunks, whose results are always combined in the same
-order, so no value depends on how many threads there are. The loop's own thread posts it on a board
-and takes chunks from the front. Helpers, if there are any, take chunks from the back. Nobody waits
-for a helper that has not begun a chunk, so helpers may come, go and sleep at any time.
+Compiled code cuts a large loop into chunks, each a call of ``task(data, workspace, chunk)``. The
+loop's own thread posts it on a board and takes chunks from the front. Helpers, if there are any,
+take chunks from the back. Nobody waits for a helper that has not begun a chunk, so helpers may
+come, go and sleep at any time.
 """
 
 from __future__ import annotations
@@ -15,80 +15,29 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from minippl.backends.native.ir import Function, Lanes, Module
-from minippl.backends.native.jit import MachineCode, compile_module
-from minippl.backends.native.memory import BOARD_PLACE, DATA, WIDEST, WORK, Memory, aligned_zeros
-from minippl.jit.host import host
+import numpy as np
 
-#: The arithmetic of the smallest chunk, a few microseconds, and the most chunks of one loop.
-CHUNK_WORK, _MOST_CHUNKS = 250_000, 32
-_FEWEST_CHUNKS = 4
+from minippl.jit.host import host
+from minippl.jit.ir import Function, Module
+from minippl.jit.linking import MachineCode, object_code
+
+MOST_CHUNKS = 32
 
 # The board has a line of 64-bit words for each loop that is running. The low half of `_CHUNKS` is
 # the first chunk that nobody has taken, and the high half is one past the last.
 _TAKEN, _CHUNKS, _UNFINISHED, _TASK, _DATA, _WORK = range(6)
 _LINES, _WORDS = 64, 16
 _HALF = 32
-#: How often a helper looks at the board in vain before it sleeps: for about a millisecond.
-_PATIENCE = 20_000
+# How often a helper looks at the board in vain before it sleeps: for about a millisecond if it has
+# had work since it woke, and otherwise for a tenth of that.
+_PATIENCE, _FIRST_PATIENCE = 50_000, 5_000
 _SHORTEST_SLEEP, _LONGEST_SLEEP = 0.0005, 0.02
 
-BOARD = aligned_zeros(_LINES * _WORDS)
+BOARD = np.zeros(_LINES * _WORDS, np.int64)
+#: Set once some code in this process has a loop to share.
+HAS_WORK = threading.Event()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: BOARD.fill(0))
-
-
-def chunk_count(work: float, most: float = _MOST_CHUNKS) -> int:
-    """Into how many chunks to cut this much arithmetic: 1, or a power of two up to `most`."""
-    count = int(min(work / CHUNK_WORK, most, _MOST_CHUNKS))
-    return 1 << count.bit_length() - 1 if count >= _FEWEST_CHUNKS else 1
-
-
-class Task:
-    """The function that does one chunk of a loop. Write it in `code`, and then call `run`."""
-
-    chunk = "%chunk"
-
-    def __init__(self, caller: Function, memory: Memory):
-        self._caller, self._memory = caller, memory
-        name = f"{caller.name}.task.{caller.fresh()}"
-        arguments = f"ptr noalias {DATA}, ptr {WORK}, i64 {self.chunk}"
-        self.code = Function(caller.module, name, f"internal void @{name}({arguments}) nounwind")
-        self._start = self.code.mark()
-        self._captured = {DATA: DATA, WORK: WORK}
-
-    def capture(self, value: str, kind: str = "ptr") -> str:
-        """One of the caller's values, as the task can read it."""
-        if value.startswith("%") and value not in self._captured:
-            place = self._memory.slot()
-            self._caller.do(f"store {kind} {value}, ptr {self._caller.element(WORK, place)}")
-            with self.code.at(self._start):
-                address = self.code.element(WORK, place)
-                self._captured[value] = self.code.let(f"load {kind}, ptr {address}")
-        return self._captured.get(value, value)
-
-    def span(self, length: int, end: int) -> tuple[str, str]:
-        """The start and the stop of this chunk, if each but the last has this length."""
-        start = self.code.let(f"mul nsw i64 {self.chunk}, {length}")
-        stop = self.code.let(f"add nsw i64 {start}, {length}")
-        return start, self.code.call("i64", "llvm.smin.i64", ("i64", stop), ("i64", end))
-
-    def run(self, count: int) -> None:
-        """End the task's code, and have the caller see that this many chunks get done."""
-        self.code.do("ret void")
-        self.code.finish()
-        if "threads.share" not in self.code.module.definitions:
-            _write_share(self.code.module)
-        pointers = [("ptr", x) for x in (f"@{self.code.name}", DATA, WORK)]
-        self._caller.call("void", "threads.share", *pointers, ("i64", count))
-
-
-def add_slabs(code: Function, first: int, size: int, count: int) -> None:
-    """Add up the chunks' own sums, which lie side by side in the workspace, into the first."""
-    v = Lanes(code, WIDEST)
-    with code.loop(size, count * size, size) as other, code.loop(0, size, WIDEST) as loop:
-        here = code.element(WORK, code.offset((first, 1), (loop.index, 1)))
-        v.store(v.add(v.load(here), v.load(code.element(here, other.index))), here)
 
 
 def _word(code: Function, line: str, word: int) -> str:
@@ -133,15 +82,23 @@ def _take_chunk(code: Function, line: str, from_front: bool) -> str:
     return any_left
 
 
+def share(code: Function, board: str, task: str, data: str, work: str, count: int) -> None:
+    """Write the call that returns when this many chunks of `task` have been done."""
+    if "threads.share" not in code.module.definitions:
+        _write_share(code.module)
+    pointers = [("ptr", pointer) for pointer in (board, task, data, work)]
+    code.call("void", "threads.share", *pointers, ("i64", count))
+    HAS_WORK.set()
+
+
 def _write_share(module: Module) -> None:
-    arguments = f"ptr %task, ptr {DATA}, ptr {WORK}, i64 %count"
+    arguments = "ptr %board, ptr %task, ptr %data, ptr %work, i64 %count"
     code = Function(module, "threads.share", f"internal void @threads.share({arguments}) nounwind")
-    board = code.let(f"load ptr, ptr {code.element(WORK, BOARD_PLACE)}")
     with code.loop(0, 0) as search:
         number = code.let(f"urem i64 {search.index}, {_LINES}")
-        line = code.element(board, code.offset((number, _WORDS)), "i64")
+        line = code.element("%board", code.offset((number, _WORDS)), "i64")
         search.again = code.let(f"xor i1 {_swapped(code, _word(code, line, _TAKEN), 0, 1)}, 1")
-    for word, pointer in (_TASK, "%task"), (_DATA, DATA), (_WORK, WORK):
+    for word, pointer in (_TASK, "%task"), (_DATA, "%data"), (_WORK, "%work"):
         code.do(f"store ptr {pointer}, ptr {_word(code, line, word)}")
     _write(code, _word(code, line, _UNFINISHED), "%count")
     _write(code, _word(code, line, _CHUNKS), code.let(f"shl i64 %count, {_HALF}"))
@@ -170,18 +127,20 @@ def _helper_code() -> MachineCode:
         (last_busy,) = looking.values = each.values
         _pause(code)
         idle = code.let(f"sub i64 {looking.index}, {last_busy}")
-        patient = code.let(f"icmp slt i64 {idle}, {_PATIENCE}")
+        has_worked = code.let(f"icmp ne i64 {last_busy}, 0")
+        patience = code.let(f"select i1 {has_worked}, i64 {_PATIENCE}, i64 {_FIRST_PATIENCE}")
+        patient = code.let(f"icmp slt i64 {idle}, {patience}")
         wanted = code.let(f"icmp eq i64 {_read(code, '%dismissed')}, 0")
         looking.again = code.let(f"and i1 {patient}, {wanted}")
     code.do(f"ret i64 {last_busy}")
     code.finish()
-    return compile_module(module)
+    return MachineCode(object_code(module.text()))
 
 
 @contextmanager
 def helpers(count: int, loops: int = 1) -> Iterator[None]:
     """Keep this many threads at hand, for this many others that may run large loops at once."""
-    if count <= 0:
+    if count <= 0 or not HAS_WORK.is_set():
         yield
         return
     prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
@@ -197,7 +156,7 @@ def helpers(count: int, loops: int = 1) -> Iterator[None]:
 
     threads = []
     try:
-        for _ in range(min(count, loops * (_MOST_CHUNKS - 1))):
+        for _ in range(min(count, loops * (MOST_CHUNKS - 1))):
             thread = threading.Thread(target=help_out, name="minippl-helper", daemon=True)
             thread.start()
             threads.append(thread)
