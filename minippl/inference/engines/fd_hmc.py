@@ -23,6 +23,12 @@ from minippl.target import Target
 
 _DIFFERENCES = ("forward", "central")
 _DIVERGENT = 1000.0
+# The first step in one dimension. For a single leapfrog step it should fall as dim^(-1/6).
+_FIRST_STEP = 1.2
+# After n draws with one mass matrix, the step is tuned with the gain `_GAIN / (n + delay)^decay`.
+_GAIN, _GAIN_DELAY, _GAIN_DECAY = 2, 4, 0.7
+# A mass matrix is fitted to at least this many draws more than there are coordinates.
+_SPARE_DRAWS = 10
 
 
 @dataclass(frozen=True)
@@ -81,7 +87,7 @@ def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
     state = start_state(x, out)
     state.update(
         factor=np.eye(x.size),
-        step_size=np.array(chain.options.step_size or 1.2 * x.size ** (-1 / 6)),
+        step_size=np.array(chain.options.step_size or _FIRST_STEP * x.size ** (-1 / 6)),
         # The positions and forces since the mass matrix last changed.
         window=np.empty((0, 2, x.size)),
         next_update=np.array(chain.warmup // 8),
@@ -162,11 +168,15 @@ def _renew_force(chain: Chain, state: State) -> int:
 def _adapt(chain: Chain, state: State, rate: float) -> None:
     window = state["window"] = np.concatenate([state["window"], [[state["x"], state["force"]]]])
     if chain.options.step_size is None:
-        gain, goal = 2 / (len(window) + 4) ** 0.7, chain.options.target_accept
+        gain = _GAIN / (len(window) + _GAIN_DELAY) ** _GAIN_DECAY
+        goal = chain.options.target_accept
         state["step_size"] = np.array(tuned_step(float(state["step_size"]), rate, goal, gain))
     # The mass matrix changes after an eighth, a quarter and a half of warm-up, and at 80%.
     i, last = state["iteration"], chain.warmup * 4 // 5
-    if state["next_update"] <= i < chain.warmup - 1 and len(window) >= 10 + chain.target.dim:
+    if (
+        state["next_update"] <= i < chain.warmup - 1
+        and len(window) >= _SPARE_DRAWS + chain.target.dim
+    ):
         state["factor"] = fit_fisher_metric(state["factor"], window[:, 0], window[:, 1]).factor
         state["next_update"] = np.array(min(2 * i, last) if i < last else chain.warmup)
         state["window"] = window[:0]

@@ -41,6 +41,22 @@ _WALK_SHARE, _MOST_WALK_SHARE = 0.15, 0.5
 _REFIT_GROWTH, _LAST_FIT = 1.4, 0.9
 # The step is shrunk by this factor until trajectories from so many draws have this energy error.
 _STEP_SHRINKAGE, _STEP_TRIALS, _ENERGY_ERROR = 0.7, 15, 0.15
+# Their momenta have this standard deviation, so that the step also suits the tails.
+_TRIAL_MOMENTUM = 1.3
+# The share of warm-up's other moves that probe a tail, and of those that value the remotest point.
+_PROBE_SHARE, _REMOTEST_SHARE = 0.5, 0.5
+# A probe stops where the surrogate has changed by the first number, plus the second per coordinate.
+_PROBE_DEPTH, _PROBE_DEPTH_PER_DIM = 40, 4
+# The shortest trajectory, times the root of the dimension.
+_SHORTEST_PATH = 0.6
+# A step is jittered down to this share of its size: a random walk's, and a trajectory's.
+_LEAST_WALK_JITTER, _LEAST_STEP_JITTER = 0.1, 0.3
+# A trajectory is a quarter turn along the widest direction, counted as at most this wide.
+_WIDEST = 30
+# The ceiling is this far above the surrogate at all points within the second number of the chain.
+_HEADROOM, _KNOWN_DEPTH = 2, 10
+# The share of iterations that may stray without a warning.
+_TOLERATED_STRAYS = 0.01
 
 
 @dataclass(frozen=True)
@@ -119,7 +135,7 @@ def _transition(chain: Chain, state: State, tuning: bool) -> tuple[_Move, float,
     # A plain random walk frees the chain where the surrogate is wrong, and takes over as it fails.
     if rng.random() < min(_WALK_SHARE / float(state["reach"]), _MOST_WALK_SHARE):
         propose = _walk
-    elif tuning and chain.options.variant == "regression" and rng.random() < 0.5:
+    elif tuning and chain.options.variant == "regression" and rng.random() < _PROBE_SHARE:
         propose = _probe_tail
     else:
         propose = _hmc
@@ -132,14 +148,14 @@ def _transition(chain: Chain, state: State, tuning: bool) -> tuple[_Move, float,
     if tuning and propose is _hmc:
         goal = acceptance_goal(_ACCEPTANCE_GOAL, state)
         reach = tuned_step(float(state["reach"]), rate, goal, _TUNING_GAIN)
-        shortest = 0.6 / math.sqrt(x.size) / state["path_length"]
+        shortest = _SHORTEST_PATH / math.sqrt(x.size) / state["path_length"]
         state["reach"] = np.clip(reach, shortest, _TRAJECTORIES)
     return move, value, rate, int(is_new)
 
 
 def _walk(state: State, rng: np.random.Generator) -> _Move:
     dim = state["x"].size
-    scale = BEST_STEP / math.sqrt(dim) * 0.1 ** rng.random() ** 2
+    scale = BEST_STEP / math.sqrt(dim) * _LEAST_WALK_JITTER ** rng.random() ** 2
     return _Move(state["x"] + state["factor"] @ rng.normal(0, scale, dim))
 
 
@@ -155,11 +171,11 @@ def _probe_tail(state: State, rng: np.random.Generator) -> _Move:
     path = _run_hmc(state, state["x"], plan).path
     # A trajectory that blows up would hand the black box absurd values.
     heights = surrogate.evaluate(np.vstack([state["x"], path]))[0]
-    is_near = np.abs(heights[1:] - heights[0]) < 40 + 4 * path.shape[1]
+    is_near = np.abs(heights[1:] - heights[0]) < _PROBE_DEPTH + _PROBE_DEPTH_PER_DIM * path.shape[1]
     path = path[np.logical_and.accumulate(is_near)]
     if not len(path):
         return _Move(state["x"])
-    farthest = surrogate.weights.size and rng.random() < 0.5
+    farthest = surrogate.weights.size and rng.random() < _REMOTEST_SHARE
     return _Move(path[surrogate.remoteness(path).argmax() if farthest else -1])
 
 
@@ -167,7 +183,7 @@ def _jittered_plan(state: State, count: int, rng: np.random.Generator) -> Trajec
     """No one step size suits both the bulk and the tails, so it varies widely."""
     for_step, for_length, thresholds = rng.random((3, count))
     mean_length = min(1.0, float(state["reach"])) * float(state["path_length"])
-    lengths, largest_steps = mean_length * (0.5 + 1.5 * for_length), 0.3**for_step
+    lengths, largest_steps = mean_length * (0.5 + 1.5 * for_length), _LEAST_STEP_JITTER**for_step
     momenta = rng.standard_normal((count, state["x"].size))
     return _plan(lengths, state["step_size"] * largest_steps, thresholds, momenta)
 
@@ -220,12 +236,12 @@ def _refit(chain: Chain, state: State, i: int) -> None:
     heights = surrogate.evaluate(recent)[0]
     # A fit is wild beyond its points, and would draw trajectories up to heights never seen. The
     # peak lies about dim / 2 above the draws.
-    known = surrogate.evaluate(points[values > state["logp"] - 10])[0]
-    ceiling = max(np.median(heights) + dim / 2, heights.max(), known.max(initial=-np.inf)) + 2
+    known = surrogate.evaluate(points[values > state["logp"] - _KNOWN_DEPTH])[0]
+    ceiling = max(np.median(heights) + dim / 2, heights.max(), known.max(initial=-np.inf))
     state.update(
         surrogate.to_state(),
-        ceiling=np.array(ceiling),
-        path_length=np.pi / 2 * np.clip(widest, 1, 30),
+        ceiling=np.array(ceiling + _HEADROOM),
+        path_length=np.pi / 2 * np.clip(widest, 1, _WIDEST),
         reach=np.maximum(state["reach"], 1.0),
     )
     state["step_size"] = np.array(_step_size(state, recent, chain.rng))
@@ -234,7 +250,7 @@ def _refit(chain: Chain, state: State, i: int) -> None:
 def _step_size(state: State, draws: np.ndarray, rng: np.random.Generator) -> float:
     """The largest step with a small energy error on the surrogate itself, which costs no calls."""
     starts = draws[rng.integers(len(draws), size=_STEP_TRIALS)]
-    momenta = rng.normal(0, 1.3, (len(starts), 2, draws.shape[1]))
+    momenta = rng.normal(0, _TRIAL_MOMENTUM, (len(starts), 2, draws.shape[1]))
     step, length, ones = 1.0, float(state["path_length"]), np.ones(2)
     while 4 * step * _MAX_STEPS > length:
         plans = (_plan(length * ones, step * ones, ones, own) for own in momenta)  # none is kept
@@ -255,7 +271,7 @@ def _migrate(_chain: Chain, state: State, _version: int) -> State:
 
 def _review(_chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
     share = float(stats["strayed"].mean())
-    if share < 0.01:
+    if share < _TOLERATED_STRAYS:
         return []
     return [
         f"In {share:.0%} of its iterations kmc's trajectories left the region that its surrogate "
