@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -93,6 +94,7 @@ class Block:
         given: Mapping[Node, Given],
         in_loop: bool,
         on_tape: bool = False,
+        carries: Sequence[Node] = (),
     ):
         self.unit = unit
         order = topological(outputs, given)
@@ -100,6 +102,7 @@ class Block:
         self.small = _SMALL_ON_A_TAPE if on_tape else _SMALL_IN_A_LOOP if in_loop else _SMALL
         self.values = Tape(code, unit.memory) if on_tape else Values(code, unit.memory)
         self.items = items_read(order)
+        self._spent = set() if on_tape else _spent_carries(order, outputs, carries)
         for node, value in given.items():
             self.enter(node, value)
         for node in order:
@@ -231,7 +234,13 @@ class Block:
         code, values, outer = self.code, self.values, dict(zip(body.inputs, node.args))
         in_registers = [x for x in body.carries if x.size <= _SMALL_IN_A_LOOP]
         firsts = [("double", first) for x in in_registers for first in values.operands(outer[x])]
-        buffers = {x: values.copy_of(outer[x]) for x in body.carries if x not in in_registers}
+        # A solver's loops hand their state on to each other, often after few steps or none.
+        spent = self._spent if body.length is None else set()
+        buffers = {
+            x: values.ref(outer[x]) if outer[x] in spent else values.copy_of(outer[x])
+            for x in body.carries
+            if x not in in_registers
+        }
         given: dict[Node, Given] = {x: self.leave(outer[x]) for x in body.captures}
         arrays = {x: values.ref(outer[x]) for x in body.rows}
         histories = {
@@ -254,9 +263,8 @@ class Block:
                 start = code.element(pointer, code.offset((loop.index, steps[0])))
                 given[row] = Ref(start, offset, steps[1:])
             wanted = [*body.updates, *[history.attrs for history in histories]]
-            step = Block(
-                self.unit, self.code, wanted, {**given, **by_carry(loop.values)}, True
-            ).values
+            given |= by_carry(loop.values)
+            step = Block(self.unit, self.code, wanted, given, True, carries=[*buffers]).values
             for history, ref in histories.items():
                 here = code.offset((loop.index, history.attrs.size))
                 step.write(history.attrs, code.element(ref.address(code), here))
@@ -297,12 +305,25 @@ class Block:
         raise stray_input(node)
 
 
+def _spent_carries(
+    order: Sequence[Node], outputs: Sequence[Node], carries: Sequence[Node]
+) -> set[Node]:
+    """The carries, of the loop around or of one that has ended, that have only one reader."""
+    ended = [x for x in order if x.op is ITEM and x.args[0].op is LOOP and type(x.attrs) is int]
+    if not (ended or carries):
+        return set()
+    reads = Counter([*outputs, *[arg for node in order for arg in node.args]])
+    return {x for x in (*carries, *ended) if reads[x] == 1}
+
+
 def _overwrite(values: Values, changes: Sequence[tuple[Node, Ref]]) -> None:
     """Set a loop's carries. A new value may be no more than a reference to an old one."""
+    old = [ref for _, ref in changes]
+    changes = [(new, ref) for new, ref in changes if values.refs.get(new) != ref]
     staged = {
         new: values.copy_of(new)
         for new, _ in changes
-        if new.op in (INPUT, VIEW) or isinstance(values, Tape)
+        if new.op in (INPUT, VIEW) or values.refs.get(new) in old or isinstance(values, Tape)
     }
     for new, ref in changes:
         if new in staged:
