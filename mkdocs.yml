@@ -11,6 +11,7 @@ nav:
   - Getting started: index.md
   - Writing models: models.md
   - Distributions: distributions.md
+  - Series, curves and maps: structured-models.md
   - Hierarchies and hard posteriors: hard-posteriors.md
   - Choosing an engine: samplers.md
   - Reading diagnostics: diagnostics.md

@@ -7,23 +7,12 @@ import minippl as mp
 TRUTH = {"level": -1.0, "persistence": 0.9, "shock": 0.4}
 
 
-def log_variances(level, persistence, shock, z):
-    def step(h, z_t):
-        h = persistence * h + shock * z_t
-        return h, h
-
-    first = shock * z[0] / np.sqrt(1 - persistence**2)
-    _, later = mp.scan(step, first, z[1:])
-    return level + np.append(first, later)
-
-
 @mp.model
 def model(returns):
     level = mp.sample("level", mp.Normal(0, 3))
     persistence = mp.sample("persistence", mp.Transformed(mp.Beta(20, 1.5), lambda p: 2 * p - 1))
     shock = mp.sample("shock", mp.HalfNormal(1))
-    z = mp.sample("z", mp.Normal(0, 1), shape=len(returns))
-    h = mp.deterministic("h", log_variances(level, persistence, shock, z))
+    h = mp.sample("h", mp.Autoregressive(persistence, shock, level), shape=len(returns))
     mp.observe("returns", mp.Normal(0, np.exp(h / 2)), returns)
 
 

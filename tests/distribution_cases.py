@@ -148,6 +148,7 @@ COV, TRIANGLE = ROOT @ ROOT.T, np.tri(3)
 SCORES, ALPHA, CUTS = np.array([0.2, -0.7, 1.0]), np.array([0.8, 2.0, 3.5]), [-1.0, 0.3, 1.5]
 PROBS = special.softmax(SCORES)
 LINKS = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0.0]])
+LAGS = np.abs(np.subtract.outer(range(3), range(3)))
 STEPS = np.minimum.outer([1, 2, 3], [1, 2, 3])
 NB2 = stats.nbinom(2.5, 2.5 / 6.5)
 NORMAL = stats.norm(0.5, 1.5)
@@ -230,6 +231,11 @@ CASES = [
     Case(lambda s: mp.ZeroSumNormal(s, (2, 3)), (1.5,), by_hand(lambda x: MVN(cov=2.25 * np.kron(np.eye(2) - 1 / 2, np.eye(3) - 1 / 3), allow_singular=True).logpdf(x.ravel())), "ZeroSum-2"),
     Case(lambda s: mp.GaussianRandomWalk(s, 3), (1.5,), MVN(cov=2.25 * STEPS)),
     Case(lambda m, a, t: mp.CAR(m, a, t, LINKS), (LOC, 0.7, 2.0), MVN(LOC, np.linalg.inv(2 * (np.diag([1, 2, 1]) - 0.7 * LINKS)))),
+    Case(lambda s: mp.ICAR(np.argwhere(LINKS), s, scaled=False), (1.5,), MVN(cov=2.25 * np.linalg.pinv(np.diag([1, 2, 1]) - LINKS), allow_singular=True)),
+    Case(lambda a, s: mp.Autoregressive(a[..., None], s, num_steps=3), (0.6, 1.6), MVN(cov=4 * 0.6**LAGS)),
+    Case(lambda a, s: mp.StateSpace(a, 1, s, 0.5, 2, num_steps=3), (0.6, 1.6), MVN(cov=4 * 0.6**LAGS + 0.25 * np.eye(3))),
+    Case(lambda m, w, s: mp.GaussianProcess(mp.kernels.Matern12(w[..., None], s), range(3), m), (LOC, 2.0, 1.5), MVN(LOC, 2.25 * np.exp(-LAGS / 2))),
+    Case(lambda m, p: mp.HiddenMarkov([1, 0], [[1 - p, p], [0, 1]], mp.Normal([0, m], 1), 2), (2.0, 0.3), by_hand(lambda x: stats.norm.logpdf(x[0]) + mixed([0.7, 0.3], [stats.norm(), stats.norm(2)]).logpdf(x[1]))),
     Case(lambda c: mp.LKJ(3, c), (2.5,), lkj_3(2.5)),
     Case(lambda c: mp.LKJCholesky(3, c), (1.0,), of_factor(lkj_3(1.0), [2, 1, 0])),
     Case(lambda df, r: mp.Wishart(df, r @ r.mT), (4.5, ROOT), stats.wishart(4.5, COV)),

@@ -296,6 +296,30 @@ def field_with_two_soft_constraints():
     mp.observe("y", mp.Normal(intercept + scale() * field, 1), Y[:81])
 
 
+@case("field")
+def field_on_islands():
+    edges = [[0, 1], [1, 2], [4, 5], *(np.transpose(grid_edges(3)) + 6)]
+    observe_rows(mp.sample("field", mp.ICAR(edges, scale()))[GROUP])
+
+
+@case("level")
+def autoregressive_family():
+    coefficients = [0.5, 0.2] * mp.sample("persistence", mp.Uniform(0, 1))
+    observe_series(mp.sample("level", mp.Autoregressive(coefficients, scale()), shape=STEPS))
+
+
+@case("f")
+def process_family():
+    kernel = mp.kernels.Matern32(scale("length"), scale())
+    observe_series(mp.sample("f", mp.GaussianProcess(kernel, TIMES)))
+
+
+@case("f_weights")
+def process_by_a_basis():
+    kernel = mp.kernels.ExpQuad(scale("length"), scale())
+    observe_series(mp.sample("f", mp.GaussianProcess(kernel, TIMES, basis=8)))
+
+
 @case("mu a")
 def zero_sum_effects():
     mu = mp.sample("mu", mp.Normal())

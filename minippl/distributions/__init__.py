@@ -1,7 +1,8 @@
 """Families, supports and transforms, each written once in plain NumPy."""
 
-from minippl.distributions import constraints, transforms
+from minippl.distributions import constraints, kernels, transforms
 from minippl.distributions.angles import VonMises, WrappedCauchy
+from minippl.distributions.autoregressive import Autoregressive, GaussianRandomWalk
 from minippl.distributions.base import Distribution
 from minippl.distributions.bounded import (
     Beta,
@@ -37,6 +38,7 @@ from minippl.distributions.counts import (
     NegativeBinomialProbs,
     Poisson,
 )
+from minippl.distributions.gaussian_process import GaussianProcess
 from minippl.distributions.half_line import (
     Chi2,
     Exponential,
@@ -57,6 +59,8 @@ from minippl.distributions.half_line import (
     Rayleigh,
     Weibull,
 )
+from minippl.distributions.hidden_markov import HiddenMarkov
+from minippl.distributions.icar import ICAR
 from minippl.distributions.limited import Censored, Truncated, TruncatedCauchy, TruncatedNormal
 from minippl.distributions.matrices import (
     LKJ,
@@ -92,10 +96,10 @@ from minippl.distributions.real_line import (
     SoftLaplace,
     StudentT,
 )
+from minippl.distributions.state_space import StateSpace
 from minippl.distributions.transformed import Transformed
 from minippl.distributions.vectors import (
     CAR,
-    GaussianRandomWalk,
     MultivariateNormal,
     MultivariateStudentT,
     ZeroSumNormal,
@@ -103,8 +107,10 @@ from minippl.distributions.vectors import (
 
 __all__ = [
     "CAR",
+    "ICAR",
     "LKJ",
     "AsymmetricLaplace",
+    "Autoregressive",
     "Bernoulli",
     "Beta",
     "BetaBinomial",
@@ -127,6 +133,7 @@ __all__ = [
     "Frechet",
     "Gamma",
     "GammaPoisson",
+    "GaussianProcess",
     "GaussianRandomWalk",
     "GeneralizedExtremeValue",
     "GeneralizedPareto",
@@ -136,6 +143,7 @@ __all__ = [
     "HalfCauchy",
     "HalfNormal",
     "HalfStudentT",
+    "HiddenMarkov",
     "Hurdle",
     "HurdleGamma",
     "HurdleLogNormal",
@@ -172,6 +180,7 @@ __all__ = [
     "Rayleigh",
     "SkewNormal",
     "SoftLaplace",
+    "StateSpace",
     "StudentT",
     "Transformed",
     "Triangular",
@@ -190,5 +199,6 @@ __all__ = [
     "ZeroInflatedPoisson",
     "ZeroSumNormal",
     "constraints",
+    "kernels",
     "transforms",
 ]

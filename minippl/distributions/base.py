@@ -253,6 +253,10 @@ class Distribution(Parameterised):
         """Itself as a shifted and stretched standard form, or None if it has none."""
         return None
 
+    def free_logp(self, z: Value, shape: Shape) -> Value | None:
+        """`logp` at the unconstrained coordinates `z`, if they give it a better form than that."""
+        return None
+
     def marginal_logp(self, x: Value, seen: np.ndarray) -> Value:
         """For each vector in `x`, the log density of its elements that the mask `seen` marks."""
         raise ModelError(

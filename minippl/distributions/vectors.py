@@ -30,18 +30,18 @@ from minippl.distributions.constraints import (
     positive_definite,
     real_vector,
 )
-from minippl.distributions.parameters import as_shape, whole_number
+from minippl.distributions.parameters import as_shape
 from minippl.errors import ModelError
 from minippl.graph import is_traced
 from minippl.graph import special as sp
 
 
-def _apply(matrix: Value, x: Value) -> Value:
+def applied(matrix: Value, x: Value) -> Value:
     """``matrix @ x`` for each vector in `x`."""
     return x @ transposed(matrix) if np.ndim(matrix) == 2 else (matrix @ with_axes(x))[..., 0]
 
 
-def _solve(factor: Value, x: Value) -> Value:
+def solved(factor: Value, x: Value) -> Value:
     """``factor⁻¹ x`` for each vector in `x`, where `factor` is lower triangular."""
     if np.ndim(factor) > 2:
         return solve_lower(factor, with_axes(x))[..., 0]
@@ -113,16 +113,16 @@ class MultivariateNormal(AroundLoc, FromStandardNormal):
     def logp(self, x: Value) -> Value:
         if self.precision_matrix is None:
             factor = self.factor()
-            z, log_scale = _solve(factor, x - self.loc), log_diagonal(factor)
+            z, log_scale = solved(factor, x - self.loc), log_diagonal(factor)
         else:
             factor = cholesky(self.precision_matrix)
-            z, log_scale = _apply(transposed(factor), x - self.loc), -log_diagonal(factor)
+            z, log_scale = applied(transposed(factor), x - self.loc), -log_diagonal(factor)
         return -0.5 * np.sum(z**2, axis=-1) - (log_scale + np.shape(x)[-1] * sp.HALF_LOG_TWO_PI)
 
     def from_normal(self, z: Value, shape: Shape) -> Value:
         if self.precision_matrix is None:
-            return self.loc + _apply(self.factor(), z)
-        return self.loc + _apply(cholesky(np.linalg.inv(self.precision_matrix)), z)
+            return self.loc + applied(self.factor(), z)
+        return self.loc + applied(cholesky(np.linalg.inv(self.precision_matrix)), z)
 
     def given_seen(self, x: Value, seen: np.ndarray) -> NormalGaps:
         if self.precision_matrix is not None:
@@ -145,16 +145,16 @@ class MultivariateStudentT(AroundLoc):
 
     def logp(self, x: Value) -> Value:
         df, n, factor = self.df, np.shape(x)[-1], self.factor()
-        distance = np.sum(_solve(factor, x - self.loc) ** 2, axis=-1)
+        distance = np.sum(solved(factor, x - self.loc) ** 2, axis=-1)
         log_peak = sp.log_rising(df / 2, n / 2) - n / 2 * np.log(np.pi * df) - log_diagonal(factor)
         return log_peak - (df + n) / 2 * np.log1p(distance / df)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         stretch = with_axes(np.sqrt(self.df / rng.chisquare(self.df, shape[:-1])))
-        return self.loc + _apply(self.factor(), stretch * rng.standard_normal(shape))
+        return self.loc + applied(self.factor(), stretch * rng.standard_normal(shape))
 
     def from_unit(self, u: Value, shape: Shape) -> tuple[Value, Value]:
-        return self.loc + _apply(self.factor(), student_steps(u, self.df)), 0.0
+        return self.loc + applied(self.factor(), student_steps(u, self.df)), 0.0
 
     def given_seen(self, x: Value, seen: np.ndarray) -> NormalGaps:
         scale = gram(self.scale_tril) if self.scale_matrix is None else self.scale_matrix
@@ -192,32 +192,6 @@ class ZeroSumNormal(FromStandardNormal):
 
     def from_normal(self, z: Value, shape: Shape) -> Value:
         return with_axes(self.scale, self.support.event_dim) * self.support.constrain(z, shape)[0]
-
-
-class GaussianRandomWalk(FromStandardNormal):
-    """The running sums of `num_steps` independent ``Normal(0, scale)`` steps."""
-
-    params = {"scale": positive}
-    defaults = {"scale": 1.0}
-    support = real_vector
-
-    def __init__(
-        self, scale: Operand | None = None, num_steps: int | None = None, **others: Operand | None
-    ):
-        label = "GaussianRandomWalk's num_steps"
-        self.num_steps = None if num_steps is None else whole_number(num_steps, label)
-        super().__init__(scale, **others)
-
-    def fixed_event_shape(self) -> Shape | None:
-        return None if self.num_steps is None else (self.num_steps,)
-
-    def logp(self, x: Value) -> Value:
-        squares = x[..., 0] ** 2 + np.sum((x[..., 1:] - x[..., :-1]) ** 2, axis=-1)
-        log_peak = -np.shape(x)[-1] * (np.log(self.scale) + sp.HALF_LOG_TWO_PI)
-        return log_peak - 0.5 * squares / self.scale**2
-
-    def from_normal(self, z: Value, shape: Shape) -> Value:
-        return with_axes(self.scale) * np.cumsum(z, axis=-1)
 
 
 class CAR(AroundLoc, FromStandardNormal):
@@ -264,7 +238,7 @@ class CAR(AroundLoc, FromStandardNormal):
         precision = with_axes(self.conditional_precision) * (
             1 - with_axes(self.correlation) * spectrum
         )
-        return self.loc + _apply(modes, z / np.sqrt(precision)) / np.sqrt(degrees)
+        return self.loc + applied(modes, z / np.sqrt(precision)) / np.sqrt(degrees)
 
     def given_seen(self, x: Value, seen: np.ndarray) -> NormalGaps:
         links = self.adj_matrix

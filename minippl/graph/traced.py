@@ -57,7 +57,8 @@ _LARGEST_UNSHARED_COPY = 64
 
 def _operator(name: str, reflected: bool = False) -> Callable[[Traced, object], Any]:
     def method(self: Traced, other: object) -> Any:
-        if other is None or isinstance(other, str):
+        # As in NumPy, a class that sets `__array_ufunc__` to None has its own operators.
+        if other is None or isinstance(other, str) or not getattr(other, "__array_ufunc__", True):
             return NotImplemented
         return call_ufunc(name, (other, self) if reflected else (self, other))
 

@@ -16,6 +16,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from minippl.distributions.process import Process
 from minippl.errors import ModelError, quote_line
 from minippl.graph.elementwise import equal, logical_and, truth
 from minippl.graph.node import ONE, Shape, constant, substitute
@@ -109,7 +110,10 @@ class BranchingPaths(Paths):
             known = given.get(site.name)
             if known is None or known.missing is not None:
                 dist = site.distribution.rebuilt(lambda traced: evaluate(traced.node))
-                value = np.broadcast_to(dist.draw(rng, site.shape), site.shape)[None]
+                if known is not None and known.history and isinstance(dist, Process):
+                    value = dist.predict(rng, (1, *site.shape), known.history.past()).values
+                else:
+                    value = np.broadcast_to(dist.draw(rng, site.shape), site.shape)[None]
                 mixed = value if known is None else known.completed(value)
                 decided[site.name] = Partial(np.asarray(mixed, float))
             return decided[site.name].values[0]
@@ -124,10 +128,7 @@ class BranchingPaths(Paths):
 
 
 def _stacked(runs: list[dict[str, Partial]]) -> dict[str, Partial]:
-    return {
-        name: Partial(np.concatenate([run[name].values for run in runs]), first.missing)
-        for name, first in runs[0].items()
-    }
+    return {name: Partial.stacked([run[name] for run in runs]) for name in runs[0]}
 
 
 class _Region:

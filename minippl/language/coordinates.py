@@ -6,6 +6,7 @@ import numpy as np
 
 from minippl.distributions.arrays import Value
 from minippl.distributions.constraints import Constraint, Elements, Interval
+from minippl.distributions.gaussian_process import GaussianProcess
 from minippl.graph.interpreter import Interpreter
 from minippl.graph.node import ZERO, Node, substitute, topological
 from minippl.graph.traced import is_traced
@@ -98,6 +99,8 @@ def _draw(
     undrawn = None, np.full(free_shape, np.nan)
     if not (site.distribution.proper and site.free.input.size):
         return undrawn
+    if isinstance(site.distribution, GaussianProcess):
+        return None, rng.standard_normal(free_shape)  # its coordinates are whitened
     nodes = site.parameters()
     try:
         dist = site.distribution_at(dict(zip(nodes, points.evaluate(nodes))))

@@ -25,6 +25,7 @@ from minippl.graph.reductions import all_true, total
 from minippl.language.passes.data import without_data
 from minippl.language.passes.enumeration import conditional_draw, sum_out
 from minippl.language.passes.imputation import unused_gaps, without_gaps
+from minippl.language.processes import drawn_states
 from minippl.language.trace import Factor, Latent, Scale, Site, Summed, Trace
 
 
@@ -183,6 +184,10 @@ class Joint:
         for gaps in self.deferred:
             uniforms.append(gaps.unit.input)
             (draws[gaps.value],) = substitute_more([gaps.unit.value], draws)
+        for states in self.trace.recovered:
+            uniform, value = drawn_states(self.trace, states)
+            uniforms.append(uniform)
+            (draws[states.value],) = substitute_more([value], draws)
         return uniforms, self.resolve(substitute_more([site.value for site in sites], draws))
 
 
@@ -208,7 +213,12 @@ def _behind_no_coordinates(candidates: list[Latent], trace: Trace, scale: Scale)
 def _on_scale(trace: Trace, scale: Scale, summed: Sequence[Latent]) -> Trace:
     """The trace in which each latent that has coordinates scores what it must on this scale."""
     if scale == "free":
-        return trace
+        return trace.with_sites(
+            replace(site, log_density=site.free_log_density)
+            if isinstance(site, Latent) and site.free_log_density is not site.log_density
+            else site
+            for site in trace.sites.values()
+        )
     changed = {
         site.name: replace(site, log_density=site.unit.log_weight)
         if scale == "unit"

@@ -16,7 +16,7 @@ from minippl.graph.node import constant
 from minippl.graph.traced import as_value, labels_on, with_labels
 from minippl.language import points
 from minippl.language.recorder import active_recorder
-from minippl.language.trace import Deterministic, Latent, Site
+from minippl.language.trace import Deterministic, Hidden, Latent, Site
 
 Statement = TypeVar("Statement", bound=Callable[..., Value])
 
@@ -33,6 +33,9 @@ def open_to_intervention(statement: Statement) -> Statement:
         site = recorder.sites[name]
         value = _value_for(site, recorder.setting.do[name], natural)
         recorder.sites[name] = Deterministic(name, constant(value.copy()), site.place)
+        for other in list(recorder.sites.values()):
+            if isinstance(other, Hidden) and other.observed == name:
+                del recorder.sites[other.name]
         return with_labels(points.typed(site, value), labels_on(natural))
 
     return cast(Statement, run)

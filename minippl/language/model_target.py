@@ -19,7 +19,7 @@ from minippl.language.density import Joint, JointOptions
 from minippl.language.fingerprint import fingerprint
 from minippl.language.passes.black_boxes import calls_python
 from minippl.language.programs import Program, compile_all, make_program, run_batch
-from minippl.language.trace import Latent, Scale, Site, Trace
+from minippl.language.trace import Hidden, Latent, Scale, Site, Trace
 from minippl.results.record import Fingerprint
 from minippl.target import BoundFunction, Coordinate, Target, Transport
 
@@ -140,6 +140,7 @@ class ModelTarget(TracedTarget):
         """The variables that a fit has: all but those that only prediction can give."""
         own = self.trace.variables
         unseen = [site.value for site in self.trace.unobserved]
+        unseen += [x.value for x in self.trace.of(Hidden) if x not in self.trace.recovered]
         if not self.options.get("likelihood", True):
             return self.trace.latents
         hidden = dependents(topological([site.value for site in own]), unseen) if unseen else ()

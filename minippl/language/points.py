@@ -17,7 +17,7 @@ from minippl.graph.data import AxisLabels, Labels, axis_name, label_array, label
 from minippl.graph.interpreter import Interpreter
 from minippl.graph.node import Node
 from minippl.language.density import Joint
-from minippl.language.trace import Latent, Site, Stochastic, Trace
+from minippl.language.trace import Hidden, Latent, Site, Stochastic, Trace
 
 _MOST_VALUES_SHOWN = 12
 
@@ -159,7 +159,8 @@ def _free_coordinates(site: Latent, dist: Distribution, value: np.ndarray) -> np
 
 def typed(site: Site, draws: np.ndarray) -> np.ndarray:
     """Draws of counts and labels as integers, so that they can index arrays."""
-    if not (isinstance(site, Stochastic) and site.distribution.discrete):
+    is_state = isinstance(site, Hidden) and site.is_discrete
+    if not (is_state or (isinstance(site, Stochastic) and site.distribution.discrete)):
         return draws
     whole = np.all((draws == np.floor(draws)) & (np.abs(draws) < 2**62))
     return draws.astype(np.int64) if whole else draws

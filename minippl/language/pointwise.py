@@ -26,6 +26,7 @@ from minippl.language.passes.enumeration import (
     unsummed,
 )
 from minippl.language.passes.imputation import unused_gaps, without_gaps
+from minippl.language.processes import point_terms
 from minippl.language.trace import Latent, Scored, Summed, Trace
 
 #: In a larger web of discrete latents, such as a long chain, the work would grow as the square of
@@ -36,6 +37,11 @@ _MOST_SUMMED_TOGETHER = 24
 def pointwise_terms(trace: Trace, summed: Sequence[Summed]) -> dict[str, Node]:
     """The terms of each site of the likelihood. `summed` comes in the order of the sums."""
     terms = {site.name: _where_valid(site.log_density, site) for site in trace.likelihood}
+    # Beside a summed latent, a process has one term for the whole, which the sum below needs.
+    for site in trace.likelihood:
+        if not _parents(site.expressions(), summed) and (own := point_terms(site)) is not None:
+            valid = functools.reduce(ew.logical_and, map(all_true, site.conditions), ONE)
+            terms[site.name] = ew.where(valid, own, -math.inf)
     if not summed:
         return terms
     informative = without_gaps(trace, unused_gaps(trace)).scored

@@ -18,9 +18,11 @@ from minippl.graph.node import Node, topological
 from minippl.language.bind import Binding, Partial, bind, factors_on_new_elements
 from minippl.language.density import Joint
 from minippl.language.diagnosis import why_no_evidence
+from minippl.language.forecasts import approximated, basis_warnings, held_out
 from minippl.language.model_target import unnormalised_sites
 from minippl.language.passes.data import uncensored
 from minippl.language.passes.tempering import tempered
+from minippl.language.pasts import held_out_pasts, observed_pasts
 from minippl.language.paths import Batch, Paths
 from minippl.language.points import typed
 from minippl.language.pointwise import pointwise_terms, row_latents
@@ -31,6 +33,7 @@ from minippl.language.source import Source
 from minippl.language.trace import (
     Deterministic,
     Factor,
+    Hidden,
     Imputed,
     Observed,
     Scored,
@@ -46,6 +49,8 @@ Arrays = dict[str, np.ndarray]
 _MOST_PRIOR_NUMBERS, _PRIOR_NUMBERS_AT_ONCE = 5e7, 2e6
 #: Runs are made in pieces of about this many numbers, which bounds the memory beside the result.
 _NUMBERS_AT_ONCE = 10_000_000
+#: A basis is judged by a median, for which this many draws are enough.
+_DRAWS_FOR_DOUBTS = 200
 
 
 class ModelPredictor:
@@ -147,6 +152,10 @@ class ModelPredictor:
                 raise unknown("variable", name, variables)
         binding = bind(self._trace, draws, fitted)
         self._warn_of_traps(binding, fitted)
+        binding.given.update(observed_pasts(self._trace, draws, fitted))
+        if fitted is not self._description:
+            for message in self._doubts(binding):
+                warn(message)
         for factor, site in factors_on_new_elements(self._trace, binding):
             warn(
                 f"The new elements of {site.name!r} were drawn without regard to the factor "
@@ -161,6 +170,26 @@ class ModelPredictor:
             warn_of_other_rows(self._trace, fitted, known)
             warn_if_all_are_new(self._trace, fitted)
 
+    def doubts(self, draws: Draws) -> list[str]:
+        is_whole = all(name in draws for name in self._description.latents)
+        if not (is_whole and approximated(self._trace)):
+            return []
+        return self._doubts(bind(self._trace, draws, self._description))
+
+    def _doubts(self, binding: Binding) -> list[str]:
+        """What is wrong with the basis of each process that has one."""
+        processes = approximated(self._trace)
+        if not processes or not binding.count or self._trace.branches:
+            return []
+        rows = slice(None, None, -(-binding.count // _DRAWS_FOR_DOUBTS))
+        nodes = [x.node for own in processes.values() for x in own.kernel.traced_parameters()]
+        count, rng = len(range(binding.count)[rows]), np.random.default_rng(0)
+        simulation = Simulation(self._trace, count, rng, self._paths.backend_for(count))
+        given = {name: x.rows(rows) for name, x in binding.given.items()}
+        simulation.draw(_needed(self._trace, nodes), given)
+        values = simulation.evaluate({node: node for node in nodes})
+        return [x for name, own in processes.items() for x in basis_warnings(name, own, values)]
+
     def count_terms(self) -> int:
         return sum(map(math.prod, self.shapes_of_terms().values()))
 
@@ -172,6 +201,8 @@ class ModelPredictor:
         """By default, the draws are from this very model."""
         binding, summed = self._bound_for_scoring(draws, fitted or self._description)
         self._warn_of_traps(binding, fitted or self._description)
+        pasts = held_out_pasts(self._trace, draws, fitted or self._description)
+        binding.given.update(pasts)
         return self._score(lambda trace: pointwise_terms(trace, summed), binding)
 
     def pointwise_log_prior(self, draws: Draws, fitted: Description) -> Arrays:
@@ -209,9 +240,17 @@ class ModelPredictor:
         terms_of = functools.cache(terms_of)
 
         def score(simulation: Simulation, given: Mapping[str, Partial]) -> Arrays:
-            terms = terms_of(simulation.trace)
-            simulation.draw(_needed(simulation.trace, terms.values()), given)
-            return simulation.evaluate(terms)
+            trace, terms = simulation.trace, terms_of(simulation.trace)
+            simulation.draw(_needed(trace, terms.values()), given)
+            found = simulation.evaluate({k: x for k, x in terms.items() if not has_past(k)})
+            for site in trace.of(Observed):
+                if site.name in terms and site.name in given and (past := given[site.name].history):
+                    parameters = simulation.parameters_of(site)
+                    found[site.name] = held_out(site, parameters, past, simulation.count)
+            return {name: found[name] for name in terms}
+
+        def has_past(name: str) -> bool:
+            return name in binding.given and isinstance(self._trace.sites.get(name), Observed)
 
         # The seed is fixed, so that the same data always get the same score.
         rng = np.random.default_rng(0)
@@ -243,7 +282,7 @@ def _in_pieces(batch: Batch) -> Iterator[Batch]:
     step = max(_NUMBERS_AT_ONCE // max(size, 1), 1)
     for start in range(0, max(len(batch.rows), 1), step):
         part = slice(start, start + step)
-        given = {name: x._replace(values=x.values[part]) for name, x in batch.given.items()}
+        given = {name: x.rows(part) for name, x in batch.given.items()}
         yield Batch(batch.trace, batch.rows[part], given)
 
 
@@ -254,7 +293,8 @@ def _variables(
     trace = simulation.trace
     wanted = [site for site in trace.sites.values() if names is None or site.name in names]
     sources = [node for site in wanted for node in site.sources()]
-    drawn = {*wanted, *_needed(trace, sources)}
+    behind = [trace.sites[site.observed] for site in wanted if isinstance(site, Hidden)]
+    drawn = {*wanted, *behind, *_needed(trace, sources)}
     found = simulation.draw([site for site in trace.of(Stochastic) if site in drawn], given)
     found |= simulation.evaluate({x.name: x.value for x in wanted if isinstance(x, Deterministic)})
     return {site.name: found[site.name] for site in wanted if site.name in found}

@@ -27,7 +27,7 @@ from minippl.graph.traced import (
     labels_on,
     with_labels,
 )
-from minippl.language import observations
+from minippl.language import observations, processes
 from minippl.language.data_checks import may_need_jacobian, refuse_missing_observations
 from minippl.language.dims import RESERVED, Dims
 from minippl.language.intervention import open_to_intervention
@@ -92,10 +92,11 @@ def sample(
         check_memory(4 * 8 * math.prod(whole), f"A variable of shape {whole}")
         labels = recorder.dimensions.labels_of(name, whole)
         dist.check_labels(labels)
-        site = Latent.of(name, placeholder(whole, name), place, dist.with_shape(whole))
-        if labels := labels or dist.value_labels():
-            site = replace(site, labels=labels)
-        _ = site.free  # now, so that any error has the user's line
+        site = processes.declare_latent(recorder, name, place, dist.with_shape(whole))
+        labels = labels or dist.value_labels()
+        if isinstance(site, Latent):
+            site = replace(site, labels=labels) if labels else site
+            _ = site.free  # now, so that any error has the user's line
         recorder.add(site)
     return Traced(site.value, labels)
 
@@ -132,13 +133,14 @@ def observe(
             given, data = data, as_value(data, "The data")
             value = as_node(data)
         labels = merge_labels(labels_on(data), recorder.dimensions.labels_of(name, value.shape))
-        dist = dist.with_shape(value.shape)
+        dist = processes.with_fitted_basis(recorder, name, dist.with_shape(value.shape))
         dist.check_labels(labels)
         if data is None:
             absent = Observed(
                 name, value, place, distribution=dist, log_density=ZERO, has_data=False
             )
             recorder.add(absent)
+            processes.add_companions(recorder, absent)
             return Traced(value, labels)
         if value.value is None:
             recorder.add(_as_factor(Observed.of(name, value, place, dist)))
@@ -157,6 +159,7 @@ def observe(
         recorder.add(site)
         if missing == "impute":
             data = _imputed(recorder, site)
+        processes.add_companions(recorder, site)
     if is_traced(data):
         return Traced(data.node, labels)
     if missing == "impute" and dist.discrete and np.all(data == np.floor(data)):

@@ -18,7 +18,7 @@ from minippl.language import data_checks
 from minippl.language.dims import Dimensions
 from minippl.language.mistakes import explain
 from minippl.language.passes.black_boxes import with_black_boxes_placed
-from minippl.language.trace import Branch, Latent, Scored, Site, Stochastic, Trace
+from minippl.language.trace import Branch, Hidden, Latent, Scored, Site, Stochastic, Trace
 from minippl.limits import check_memory
 from minippl.results.description import Description
 
@@ -81,7 +81,7 @@ class Recorder:
         self.sites[site.name] = site
         for node in new:
             if node.op is INPUT and node is not self.gate:
-                if node is not site.value or not isinstance(site, Stochastic):
+                if node is not site.value or not isinstance(site, Stochastic | Hidden):
                     raise stray_input(node)
             elif node.size > 1 and node.value is not None and np.isnan(node.value).any():
                 self._with_gaps.append(node)

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from minippl.distributions.gaussian_process import GaussianProcess
 from minippl.errors import warn
 from minippl.graph import is_traced
 from minippl.graph import labels as labelling
@@ -58,6 +59,7 @@ def tied_to_rows(trace: Trace) -> dict[str, tuple[str, int]]:
     return {
         latent.name: (site.name, _checksum(site, site.shape[0]))
         for latent, site in _one_for_each_row(trace)
+        if not isinstance(latent.distribution, GaussianProcess)  # its inputs tell rows apart
         if site.shape[0] > 1 and not has_labels(latent.name, trace)
         if site.shape[0] > _MOST_BY_CHANCE or has_one_term_each(latent.value, site)
         if trace.indexed.keys().isdisjoint(trace.dims.get(latent.name, ()))
@@ -98,6 +100,11 @@ def warn_if_all_are_new(trace: Trace, fitted: Description) -> None:
         fitted.dims[name][0]
         for name in fitted.latents
         if fitted.dims.get(name) and _is_as_long_as_the_data(fitted.dims[name][0], fitted)
+    }
+    of_rows |= {  # the points of a process are matched by their inputs
+        trace.dims[site.name][-1]
+        for site in trace.latents
+        if isinstance(site.distribution, GaussianProcess) and site.name in trace.dims
     }
     for dim in dict.fromkeys(x for site in trace.latents for x in trace.dims.get(site.name, ())):
         labels, old = trace.coords[dim][trace.indexed.get(dim, ...)], fitted.coords.get(dim, ())

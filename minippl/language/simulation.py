@@ -9,11 +9,13 @@ from typing import TypeVar
 import numpy as np
 
 from minippl.distributions.parameters import check
+from minippl.distributions.process import Process
 from minippl.errors import ModelError
 from minippl.graph.node import INPUT, ONE, Node, dependents, substitute, topological
-from minippl.language.bind import Partial
+from minippl.language.bind import History, Partial
+from minippl.language.forecasts import predicted
 from minippl.language.programs import evaluate_rows
-from minippl.language.trace import Stochastic, Trace
+from minippl.language.trace import Hidden, Stochastic, Trace
 from minippl.limits import check_memory
 
 Key = TypeVar("Key")
@@ -50,7 +52,8 @@ class Simulation:
             wanted = {(site.name, k): x for site, own in ready for k, x in enumerate(own)}
             parameters = {wanted[key]: x for key, x in self.evaluate(wanted).items()}
             for site, _ in ready:
-                drawn = self._drawn(site, parameters)
+                history = given[site.name].history if site.name in given else None
+                drawn = self._drawn(site, parameters, history)
                 found[site.name] = (
                     given[site.name].completed(drawn) if site.name in given else drawn
                 )
@@ -58,7 +61,14 @@ class Simulation:
                     self._inputs[site.value] = found[site.name]
         return found
 
-    def _drawn(self, site: Stochastic, parameters: Mapping[Node, np.ndarray]) -> np.ndarray:
+    def parameters_of(self, site: Stochastic) -> dict[Node, np.ndarray]:
+        """The latent parameters of a site in each run. What they use must have been drawn."""
+        nodes = site.parameters()
+        return dict(zip(nodes, self.evaluate(dict(enumerate(nodes))).values()))
+
+    def _drawn(
+        self, site: Stochastic, parameters: Mapping[Node, np.ndarray], history: History | None
+    ) -> np.ndarray:
         shape = (self.count, *site.shape)
         if not site.value.size:
             return np.zeros(shape)
@@ -69,9 +79,17 @@ class Simulation:
                 dist = site.distribution_at(parameters)
                 for label, value, allowed in dist.given():
                     check(f"{dist.family}'s {label}", value, allowed)
-                return np.array(np.broadcast_to(dist.draw(self.rng, shape), shape), dtype=float)
+                if not isinstance(dist, Process):
+                    return np.array(np.broadcast_to(dist.draw(self.rng, shape), shape), dtype=float)
+                for requirement in dist.requirements():
+                    check(*requirement)
+                values, hidden = predicted(site, parameters, history, self.count, self.rng)
         except ValueError as error:
             raise ModelError(
                 f"{site.name!r} cannot be drawn: {error} A first position is the number of the "
                 f"draw. The prior may allow values that the model cannot take.\n  at {site.line}"
             ) from error
+        for own in self.trace.of(Hidden):
+            if own.observed == site.name and hidden is not None:
+                self._inputs[own.value] = np.asarray(hidden, float)
+        return np.asarray(values, float)

@@ -72,6 +72,27 @@ class Deterministic(Site):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Expanded(Deterministic):
+    """A latent process, as a function of the weights of its basis."""
+
+    distribution: Distribution
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Hidden(Deterministic):
+    """What an observed process integrates out. `value` is an input, which is drawn afterwards."""
+
+    observed: str
+    #: The expressions in the distribution of that site which depend on a latent.
+    parameters: tuple[Node, ...]
+    #: Whether it is the path of a Markov chain. A fit has those, and a prediction all.
+    is_discrete: bool
+
+    def sources(self) -> list[Node]:
+        return list(self.parameters)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Scored(Site):
     """A site that adds the sum of `log_density` to the log joint, if all `conditions` hold."""
 
@@ -232,6 +253,15 @@ class Latent(Stochastic):
         # A parameter with one label may have been broadcast along the axis.
         return [x if count_labels(x) in (None, n) else None for x, n in zip(axes, self.shape)]
 
+    @cached_property
+    def free_log_density(self) -> Node:
+        """`log_density`, in terms of the unconstrained input if the family prefers that."""
+        own = Traced(self.free.input)
+        with np.errstate(all="ignore"):
+            found = self.distribution.free_logp(own, self.shape) if self.value.size else None
+        like = self.log_density
+        return like if found is None else broadcast_to(as_node(found), like.shape)
+
     def in_support(self) -> tuple[Node, ...]:
         """The conditions on a value that did not come through a change of variables."""
         if not self.value.size:
@@ -305,6 +335,12 @@ class Trace:
     def unobserved(self) -> list[Observed]:
         """Each `observe` that was given no data."""
         return [site for site in self.of(Observed) if not site.has_data]
+
+    @cached_property
+    def recovered(self) -> list[Hidden]:
+        """The hidden states that a fit has draws of."""
+        fitted = {site.name for site in self.of(Observed) if site.has_data}
+        return [site for site in self.of(Hidden) if site.is_discrete and site.observed in fitted]
 
     @cached_property
     def scored(self) -> list[Scored]:

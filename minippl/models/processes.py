@@ -19,14 +19,6 @@ from minippl.models.inputs import (
 )
 
 
-def _squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.sum((a.reshape(len(a), 1, -1) - b.reshape(1, len(b), -1)) ** 2, axis=-1)
-
-
-def _kernel(squares: np.ndarray, amplitude: Any, length: Any) -> Any:
-    return amplitude**2 * np.exp(-squares / (2 * length**2))
-
-
 @mp.model
 def gaussian_process(
     x: Any,
@@ -46,27 +38,24 @@ def gaussian_process(
     if names and new_names and names != new_names:
         raise mp.ModelError(f"x has the columns {names}, but x_new has {new_names}.")
     x = numbers("x", x, (1, 2))
-    squares = _squared_distances(x, x)
     centre, spread = location_and_scale(y)
-    span = np.sqrt(squares.max()) or 1.0
+    points = x.reshape(len(x), -1)
+    span = np.linalg.norm(points[:, None] - points, axis=-1).max() or 1.0
     mean = mp.sample("mean", mp.Normal(centre, 2.5 * spread))
     amplitude = mp.sample("amplitude", amplitude_prior or mp.HalfNormal(2 * spread))
     # The data cannot tell lengths below their spacing from noise, or those above their span apart.
     length = mp.sample("length", length_prior or mp.LogNormal(np.log(span / 6), 1))
     sigma = mp.sample("sigma", sigma_prior or mp.Exponential(1 / spread))
-    nugget = sigma**2 + 1e-10 * amplitude**2
-    root = np.linalg.cholesky(_kernel(squares, amplitude, length) + nugget * np.eye(len(x)))
-    mp.observe("y", mp.MultivariateNormal(mean * np.ones(len(x)), scale_tril=root), y)
+    process = mp.GaussianProcess(mp.kernels.ExpQuad(length, amplitude), x, mean, noise=sigma)
+    mp.observe("y", process, y)
     if x_new is None:
         return
     x_new = numbers("x_new", x_new, (x.ndim,))
     if y is None or x_new.shape[1:] != x.shape[1:]:
         raise mp.ModelError("x_new needs the data y, and as many columns as x has.")
-    cross = _kernel(_squared_distances(x, x_new), amplitude, length)
-    cross = mp.solve_triangular(root, cross, lower=True)
-    residual = mp.solve_triangular(root, numbers("y", y) - mean, lower=True)
-    mp.deterministic("f_mean", mean + residual @ cross)
-    mp.deterministic("f_sd", np.sqrt(np.maximum(amplitude**2 - np.sum(cross**2, axis=0), 0)))
+    f_mean, f_sd = process.conditional(y, x_new)
+    mp.deterministic("f_mean", f_mean)
+    mp.deterministic("f_sd", f_sd)
 
 
 @mp.model
@@ -84,17 +73,10 @@ def autoregression(y: Any, order: int = 1, sigma_prior: Prior = None) -> None:
     partial = mp.sample("partial", mp.Uniform(-1, 1), shape=order)
     sigma = mp.sample("sigma", sigma_prior or mp.Exponential(1 / spread))
 
-    # Durbin and Levinson: value k has only k predecessors, and so a model of order k.
-    phi, first, widths = partial[:0], [], []
-    for k in range(order):
-        first.append(np.sum(phi * (series[:k][::-1] - mean)))
-        widths.append(sigma / np.sqrt(np.prod(1 - partial[k:] ** 2)))
+    phi = partial[:0]
+    for k in range(order):  # the recursion of Durbin and Levinson
         phi = np.concatenate([phi - partial[k] * phi[::-1], partial[k : k + 1]])
-    mp.deterministic("phi", phi)
-    lagged = np.column_stack([series[order - 1 - k : -1 - k] for k in range(order)])
-    expected = mean + np.concatenate([np.stack(first), lagged @ phi - mean * np.sum(phi)])
-    scale = np.concatenate([np.stack(widths), sigma * np.ones(len(lagged))])
-    mp.observe("y", mp.Normal(expected, scale), y)
+    mp.observe("y", mp.Autoregressive(mp.deterministic("phi", phi), sigma, mean), y)
 
 
 def simulate_gaussian_process(
@@ -103,7 +85,7 @@ def simulate_gaussian_process(
     """Data for `gaussian_process`, at random places between 0 and 10."""
     rng = np.random.default_rng(seed)
     x = np.sort(rng.uniform(0, 10, count("n", n)))
-    covariance = _kernel(_squared_distances(x, x), amplitude, length) + sigma**2 * np.eye(n)
+    covariance = mp.kernels.ExpQuad(length, amplitude)(x) + sigma**2 * np.eye(n)
     y = rng.multivariate_normal(np.zeros(n), covariance)
     return {"x": x, "y": y}, {"mean": 0.0, "amplitude": amplitude, "length": length, "sigma": sigma}
 

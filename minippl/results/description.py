@@ -93,6 +93,9 @@ class Predictor(Protocol):
     def can_temper(self) -> bool:
         """Whether a power between 0 and 1 in `refit` is that power of the pointwise term."""
 
+    def doubts(self, draws: Draws) -> list[str]:
+        """Warnings about the model's own approximations, at these draws of its latents."""
+
     def count_terms(self) -> int:
         """How many terms the log likelihood has at one draw."""
 

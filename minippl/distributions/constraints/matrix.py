@@ -110,6 +110,22 @@ class PositiveDefinite(Constraint):
         return self.factors.unconstrain(cholesky(x))
 
 
+class PositiveSemidefinite(Constraint):
+    """Covariance matrices that may be singular. Only a parameter can be one."""
+
+    event_dim = 2
+    square = True
+
+    def contains(self, x: Value) -> Value:
+        room = np.where(diagonal(x) > 0, TOLERANCE * diagonal(x), 1.0 * (diagonal(x) == 0))
+        # An element with no variance can have no covariance, however much room it is given.
+        alone = all_over((with_axes(diagonal(x)) != 0) | (x == 0), 2)
+        return alone & positive_definite.contains(x + with_axes(room) * np.eye(np.shape(x)[-1]))
+
+    def describe(self) -> str:
+        return "a symmetric positive semi-definite matrix"
+
+
 class Correlation(PositiveDefinite):
     """Positive definite matrices with ones on the diagonal."""
 
@@ -129,4 +145,5 @@ class Correlation(PositiveDefinite):
 lower_cholesky = LowerCholesky()
 corr_cholesky = CorrelationCholesky()
 positive_definite = PositiveDefinite()
+positive_semidefinite = PositiveSemidefinite()
 corr_matrix = Correlation()

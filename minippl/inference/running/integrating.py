@@ -99,6 +99,7 @@ class EvidenceRequest:
         if fit is None:
             fit = self._origin.new_fit(warnings=warnings, **record)
             _resample_into(fit, session, run, estimate)
+            fit.warnings += self._origin.doubts(fit)
             find_points = functools.partial(_latents_at, target, estimate, session.seed)
             weighted = {"log_weights": estimate.log_weights, "find_points": find_points}
             warnings = []

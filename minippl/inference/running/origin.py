@@ -25,6 +25,10 @@ class Origin:
         """A run's seconds by phase, with those of compiling."""
         return {"compile": self.compile_seconds, **phases}
 
+    def doubts(self, fit: Fit) -> list[str]:
+        """What the model itself has to say against a fit."""
+        return self.predictor.doubts(fit.draws) if self.predictor and all(fit.shape) else []
+
     def new_fit(self, **fields: Any) -> Fit:
         """A fit of this model that has these fields, and no draws yet."""
         return Fit(

@@ -266,6 +266,7 @@ class ChainsRequest:
             findings += self._causes(session, fit, health)
         finally:
             fit.warnings += wording.warnings(findings)
+        fit.warnings += self._origin.doubts(fit)
         states = [x.engine_state for x in used if x.is_consistent and x.engine_state is not None]
         if all(fit.shape) and len(states) == len(used):
             chain = run.job.chain(used[0], session.stop)

@@ -1,0 +1,196 @@
+"""`Process` and `Series`: families whose new elements are predicted from the fitted ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from minippl.distributions.arrays import Operand, Shape, Value
+from minippl.distributions.base import Distribution
+from minippl.distributions.parameters import whole_number
+from minippl.errors import ModelError
+from minippl.graph import as_value, is_traced, scan
+from minippl.graph import special as sp
+from minippl.graph.data import Labels, labels_of_value
+from minippl.graph.traced import labels_on
+
+#: The arrays that a step of a recursion carries, reads or records.
+Arrays = tuple[Value, ...]
+Step = Callable[[Arrays, Arrays], tuple[Arrays, Arrays]]
+
+
+class Past(NamedTuple):
+    """What a fit knows of a process. Each array may have a first axis of draws."""
+
+    #: The fitted values, with NaN for those that are unknown.
+    values: np.ndarray
+    #: What `Process.anchors` gave when it was fitted.
+    anchors: dict[str, np.ndarray]
+    #: Whether the values are data, of which a prediction repeats the noise afresh.
+    observed: bool = False
+
+    def kept_in(self, drawn: np.ndarray) -> np.ndarray:
+        """Draws of a series, with the values of a latent where they were fitted."""
+        return drawn if self.observed else np.where(np.isnan(self.values), drawn, self.values)
+
+
+class Prediction(NamedTuple):
+    """Draws of a process, and of what is hidden behind them."""
+
+    values: np.ndarray
+    hidden: np.ndarray | None = None
+
+
+class Process(Distribution):
+    """Values that depend on one another along the first axis of an event: times, or inputs."""
+
+    #: What an observed one integrates out, if anything: a prediction has it as "<name>_<hidden>".
+    hidden: str | None = None
+
+    def logp(self, x: Value) -> Value:
+        return self.marginal_logp(x, np.ones(np.shape(x), bool))
+
+    def pointwise(self, x: Value, seen: np.ndarray) -> Value | None:
+        """The log density at each point given all the others that were `seen`, and 0 at a gap.
+
+        None stands for one term for each whole value.
+        """
+        return None
+
+    def hidden_shape(self, shape: Shape) -> Shape:
+        """The shape of what is `hidden` behind a value of this shape."""
+        return shape
+
+    def anchors(self) -> dict[str, Value]:
+        """What belongs to the fitted points, and cannot be had from a model at other points."""
+        return {}
+
+    def predict(self, rng: np.random.Generator, shape: Shape, past: Past | None) -> Prediction:
+        """Random values of this whole shape, given the `past` if there is one."""
+        raise NotImplementedError
+
+    def draw_gaps(
+        self, rng: np.random.Generator, x: np.ndarray, seen: np.ndarray, shape: Shape
+    ) -> np.ndarray:
+        past = Past(np.where(seen, x, np.nan), self.anchors(), observed=True)
+        return np.where(seen, x, self.predict(rng, shape, past).values)
+
+    def working_size(self, fitted: int) -> int:
+        """About how many numbers `predict` holds for each value, if its past has so many."""
+        return int(np.prod(self.event_shape))
+
+
+class Series(Process):
+    """A process in equal steps of time. Its past has its own shape, with NaN for the future."""
+
+    #: The parameters that have a last axis of time, which gives the value its labels.
+    in_time: tuple[str, ...] = ()
+
+    def __init__(
+        self, *args: Operand | None, num_steps: int | None = None, **others: Operand | None
+    ):
+        label = f"{self.family}'s num_steps"
+        self.num_steps = None if num_steps is None else whole_number(num_steps, label)
+        super().__init__(*args, **others)
+
+    def lengths(self) -> dict[str, int]:
+        """The number of steps by each parameter that has an entry for each time."""
+        return {}
+
+    def step_shape(self) -> Shape:
+        """The shape of the value at one time."""
+        return ()
+
+    def fixed_event_shape(self) -> Shape | None:
+        given = self.lengths() | {"num_steps": self.num_steps or 0}
+        found = {name: n for name, n in given.items() if n > (name != "num_steps")}
+        if len(set(found.values())) > 1:
+            listed = ", ".join(f"{n} by its {name}" for name, n in found.items())
+            raise ModelError(f"{self.family}'s parameters disagree on its length: {listed}.")
+        return (*set(found.values()), *self.step_shape()) if found else None
+
+    def _split(self, shape: Shape) -> tuple[Shape, Shape]:
+        batch, event = super()._split(shape)
+        if event[1:] != self.step_shape():
+            raise ModelError(
+                f"At each time {self.family} has a value of shape {self.step_shape()}, with time "
+                f"on the axis before that, but the whole shape is {shape}."
+            )
+        self.check_length(event[0])
+        return batch, event
+
+    @property
+    def shape(self) -> Shape:
+        if self._is_open():
+            raise ModelError(
+                f"The parameters of {self.family} do not say how long its value is. Give it "
+                f'num_steps=, or give the shape, as in mp.sample("name", mp.{self.family}(...), '
+                "shape=100)."
+            )
+        return super().shape
+
+    def check_length(self, steps: int) -> None:
+        """Raise `ModelError` if a parameter does not suit a series of this length."""
+
+    def value_labels(self) -> Labels | None:
+        # The other parameters' last axes run over lags or states, and say nothing of the value.
+        own = [labels_on(getattr(self, name)) for name in self.in_time]
+        return next(filter(None, own), labels_of_value(self._labels, 0, self.support.event_dim))
+
+
+def at_least(value: Operand | None, ndim: int, label: str) -> Value:
+    """A parameter with axes of length 1 in front, so that it has at least `ndim`."""
+    if value is None:
+        return None
+    array = as_value(value, label)
+    missing = ndim - array.ndim
+    return np.reshape(array, (1,) * missing + array.shape) if missing > 0 else value
+
+
+def left_out(score: Value, precision: Value) -> Value:
+    """The log density of an element of a normal vector, given the others.
+
+    `precision` is its entry on the diagonal of the precision matrix, and `score` its entry in the
+    product of that matrix with the residuals.
+    """
+    return 0.5 * (np.log(precision) - score**2 / precision) - sp.HALF_LOG_TWO_PI
+
+
+def check_moves(label: str, count: int, steps: int) -> None:
+    """Refuse a parameter of the moves between times, unless there is one, or one for each."""
+    if count not in (1, steps - 1, steps):
+        raise ModelError(
+            f"{label} varies over {count} times, but the series has {steps}. Give it one entry for "
+            f"each of the {steps - 1} moves."
+        )
+
+
+def moves_of(parameter: Value, steps: int, own_axes: int) -> Value:
+    """A parameter of the move out of each time, along axis 0. The last is a filler."""
+    rows = np.moveaxis(parameter, -1 - own_axes, 0)
+    return np.concatenate([rows[1 - steps :], rows[-1:]]) if len(rows) > 1 else rows
+
+
+def sweep(step: Step, start: Arrays, rows: Arrays, reverse: bool = False) -> tuple[Arrays, Arrays]:
+    """The last carry and the records of ``step(carry, row) -> (carry, records)``, as in `mp.scan`.
+
+    An array of one row serves every step. `step` must use no traced value but its arguments.
+    """
+    length = max(len(x) for x in rows)
+    varying = tuple(x for x in rows if len(x) == length)
+    shared = [None if len(x) == length else x[0] for x in rows]
+
+    def with_shared(carry: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
+        own = iter(row)
+        return step(carry, tuple(next(own) if x is None else x for x in shared))
+
+    if length > 1 and is_traced([*start, *rows]):
+        return scan(with_shared, start, varying, reverse=reverse)
+    # NumPy takes a whole stack of draws in each step, which is far quicker than the interpreter.
+    carry, records, order = start, [], slice(None, None, -1 if reverse else 1)
+    for t in range(length)[order]:
+        carry, recorded = with_shared(carry, tuple(x[t] for x in varying))
+        records.append(recorded)
+    return carry, tuple(np.stack(column[order]) for column in zip(*records))

@@ -1,0 +1,114 @@
+"""Predictions of a process, given what a fit knows of it, and the check of its basis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from minippl.distributions.gaussian_process import GaussianProcess
+from minippl.distributions.kernels import Shortfall
+from minippl.distributions.process import Past, Prediction, Process
+from minippl.graph.node import Node
+from minippl.language.bind import History
+from minippl.language.trace import Expanded, Observed, Stochastic, Trace
+
+#: Draws are taken in pieces that hold about this many numbers while they are worked on.
+_NUMBERS_AT_ONCE = 20_000_000
+#: The shares of a kernel's variance that a basis may miss. The usual rules for its size
+#: (Riutort-Mayol and others 2023) miss about 1% in detail, and 10% at the edge.
+_MOST_MISSED_DETAIL, _MOST_MISSED_AT_EDGE = 0.03, 0.5
+
+#: The values of the latent parameters of a distribution, with draws along axis 0.
+Parameters = Mapping[Node, np.ndarray]
+
+
+def _in_pieces(
+    site: Stochastic, parameters: Parameters, history: History | None, count: int
+) -> Iterator[tuple[Process, Past | None, int]]:
+    """The distribution and its past for a few draws at a time, and the number of those."""
+    dist = site.distribution
+    assert isinstance(dist, Process)
+    fitted_size = history.past().values.shape[-1] if history else 0
+    size = dist.working_size(fitted_size) * math.prod(dist.batch_shape)
+    step = max(_NUMBERS_AT_ONCE // max(size, 1), 1)
+    for start in range(0, count, step):
+        rows = slice(start, start + step)
+        own = site.distribution_at({x: parameters[x][rows] for x in site.parameters()})
+        assert isinstance(own, Process)
+        past = None if history is None else history.rows(rows).past()
+        yield own, past, min(step, count - start)
+
+
+def predicted(
+    site: Stochastic,
+    parameters: Parameters,
+    history: History | None,
+    count: int,
+    rng: np.random.Generator,
+) -> Prediction:
+    """`count` draws of a process, and of what is hidden behind it."""
+    pieces = [
+        dist.predict(rng, (size, *site.shape), past)
+        for dist, past, size in _in_pieces(site, parameters, history, count)
+    ]
+    values, hidden = zip(*pieces)
+    return Prediction(np.concatenate(values), None if hidden[0] is None else np.concatenate(hidden))
+
+
+def held_out(site: Observed, parameters: Parameters, history: History, count: int) -> np.ndarray:
+    """The log density of each new observation of a Gaussian process, given the fitted ones."""
+    data, pieces = site.value.value, []
+    for dist, past, size in _in_pieces(site, parameters, history, count):
+        assert isinstance(dist, GaussianProcess) and past is not None
+        pieces.append(np.broadcast_to(dist.held_out(data, past), (size, *site.shape)))
+    terms, seen = np.concatenate(pieces), ~np.isnan(data)
+    return terms if seen.all() else terms[:, seen]
+
+
+def approximated(trace: Trace) -> dict[str, GaussianProcess]:
+    """The Gaussian processes that have a basis, by name."""
+    return {
+        site.name: site.distribution
+        for site in trace.sites.values()
+        if isinstance(site, Expanded | Stochastic)
+        if isinstance(site.distribution, GaussianProcess) and site.distribution.basis is not None
+    }
+
+
+def basis_warnings(name: str, process: GaussianProcess, parameters: Parameters) -> Iterator[str]:
+    """What is wrong with a basis at most of the draws of its kernel's parameters."""
+    assert process.basis is not None
+    kernel = process.kernel.rebuilt(
+        lambda x: parameters[x.node], len(process.batch_shape), leading=1
+    )
+    x, basis = process.x, process.basis
+    for index, shortfall in enumerate(kernel.shortfalls(x, basis)):
+        family = shortfall.kernel.family
+        if (missed := _typical(shortfall.in_detail)) > _MOST_MISSED_DETAIL:
+
+            def with_more(factor: int, index: int = index) -> Shortfall:
+                larger = basis._replace(counts=factor * basis.counts)
+                return [*kernel.shortfalls(x, larger)][index]
+
+            enough = (
+                k for k in (2, 4) if _typical(with_more(k).in_detail) < _MOST_MISSED_DETAIL / 2
+            )
+            counts = (next(enough, 8) * basis.counts).tolist()
+            yield (
+                f"The basis of {name!r} is too small for the fitted length of its {family} kernel: "
+                f"it misses {missed:.0%} of the variance, so the function comes out too smooth. "
+                f"Fit again with basis={counts[0] if len(set(counts)) == 1 else tuple(counts)}."
+            )
+        if (missed := _typical(shortfall.at_edge)) > _MOST_MISSED_AT_EDGE:
+            yield (
+                f"The basis of {name!r} ends too near its inputs for the fitted length of its "
+                f"{family} kernel: at the outermost it misses {missed:.0%} of the variance. Fit "
+                "again with a larger boundary=, such as twice this one, and twice the basis=."
+            )
+
+
+def _typical(shares: np.ndarray | float) -> float:
+    """The median over the draws, for the process that is worst off."""
+    return float(np.max(np.median(np.atleast_1d(shares), axis=0)))

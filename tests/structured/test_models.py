@@ -1,0 +1,371 @@
+"""Structured families inside models: compiled densities, fits, and predictions."""
+
+# ruff: noqa: E501 (a table has one row to a line)
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from checks import assert_log_z, assert_mean
+from oracles import finite_differences
+from scipy import integrate, stats
+from structured_cases import GAUSSIAN, ISLANDS, Normal, each, exp_quad, lattice, stationary
+
+import minippl as mp
+
+pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
+
+K = mp.kernels
+QUIET = {"seed": 1, "progress": False}
+RNG = np.random.default_rng(0)
+X, NEW = np.linspace(0, 3, 6), np.array([0.25, 1.5, 3.4])
+Y = np.array([0.3, 1.1, 0.9, -0.2, -1.0, -0.4])
+DAYS = pd.date_range("2024-01-01", periods=9)
+MOVES = np.array([[0.8, 0.2], [0.3, 0.7]])
+
+
+def fit_at(model, count=20_000, **values):
+    """A fit whose draws are all the same, so that its predictions have a known distribution."""
+    draws = {name: np.broadcast_to(x, (1, count, *np.shape(x))) for name, x in values.items()}
+    return mp.Fit(draws=draws, description=model.description, predictor=model.predictor)
+
+
+def later(covariance, known, mean=0.0):
+    """The normal distribution of the elements after the `known` ones."""
+    size = len(covariance)
+    whole = np.r_[known, np.full(size - len(known), np.nan)]
+    return Normal(mean + np.zeros(size), covariance).given(whole, ~np.isnan(whole))
+
+
+def shifted(dist, shift):
+    """The same distribution, with its spread and its mean made to depend on a latent."""
+    changed = {"scale", "noise", "state_scale", "state_covariance", "transition", "coefficients"}
+    own = {name: x * (1 + shift) for name, x, _ in dist.given() if name in changed}
+    return dist.replace(**own, **({"mean": dist.mean + shift} if "mean" in dist.params else {}))
+
+
+@each(GAUSSIAN)
+def test_compiled_densities_and_terms_with_gaps_are_those_of_numpy(case):
+    y = case[0].sample(seed=1)
+    y[[0, 3]] = np.nan
+
+    @mp.model
+    def model():
+        mp.observe("y", shifted(case[0], mp.sample("shift", mp.Flat())), y, missing="drop")
+
+    target, point, seen = model().target(), np.array([-0.1]), ~np.isnan(y)
+    value, gradient = target.logp_and_grad(point)
+    plain = shifted(case[0], -0.1), np.nan_to_num(y)
+    assert value == pytest.approx(plain[0].marginal_logp(plain[1], seen), rel=1e-7)
+    assert gradient == pytest.approx(finite_differences(target.logp, point, 1e-5), rel=1e-5)
+    terms = fit_at(model(), 2, shift=-0.1).log_likelihood()["y"][0, 0]
+    exact = plain[0].pointwise(plain[1], seen)
+    np.testing.assert_allclose(terms, value if exact is None else exact[seen], rtol=1e-6)
+
+
+@mp.model
+def latent_process(x, basis=None, slope=0.0, dims=None):
+    length = mp.sample("length", mp.LogNormal())
+    kernel = length**2 * K.ExpQuad(length)
+    process = mp.GaussianProcess(kernel, x, slope * length * x, basis=basis, boundary=3)
+    mp.sample("f", process, dims=dims)
+
+
+@pytest.mark.parametrize("slope", [0.0, 2.0])
+def test_a_latent_process_is_drawn_at_new_inputs_given_the_fitted_ones(slope):
+    fit = fit_at(latent_process(X, slope=slope), length=0.8, f=Y, f_prior_mean=slope * 0.8 * X)
+    drawn = fit.predict(latent_process(np.r_[NEW, X[2]], slope=slope), seed=1)["f"][0]
+    both = np.r_[X, NEW]
+    later(exp_quad(both, 0.8, 0.8), Y, slope * 0.8 * both).assert_drawn(drawn[:, :3])
+    np.testing.assert_allclose(drawn[:, 3], Y[2], rtol=1e-12)
+
+
+def test_other_inputs_of_the_same_shape_are_not_taken_for_the_fitted_ones():
+    fit = fit_at(latent_process(X), length=0.8, f=Y, f_prior_mean=0 * X)
+    drawn = fit.predict(latent_process(X + 0.3), seed=1)["f"][0]
+    later(exp_quad(np.r_[X, X + 0.3], 0.8, 0.8), Y).assert_drawn(drawn)
+
+
+def test_a_latent_process_keeps_its_own_density_and_inverts_its_coordinates():
+    model, values = latent_process(X), {"length": 0.8, "f": Y}
+    exact = stats.lognorm(1).logpdf(0.8) + Normal(0 * X, exp_quad(X, 0.8, 0.8)).logpdf(Y)
+    assert model.log_prob(values) == pytest.approx(exact, rel=1e-7)
+    z = model.target().unconstrain(values)
+    np.testing.assert_allclose(model.target().constrain(z)["f"], Y)
+    assert model.target().logp(z) == pytest.approx(stats.norm.logpdf(z).sum())
+
+
+def test_a_basis_stays_where_it_was_fitted():
+    model = latent_process(X, 30)
+    fit = fit_at(model, 3, length=0.8, f_weights=RNG.normal(size=30))
+    alone = fit.predict(latent_process(X[4:5], 30))["f"]
+    np.testing.assert_allclose(alone, fit.predict()["f"][..., 4:5])
+    with pytest.raises(mp.ModelError, match=r"input 7 is beyond .* from -3 to 6.*boundary="):
+        fit.predict(latent_process(np.array([7.0]), 30))
+    with pytest.warns(mp.InferenceWarning, match="ends too near its inputs"):
+        fit.predict(latent_process(np.array([5.9]), 30))
+
+
+def test_independent_processes_are_matched_by_label():
+    @mp.model
+    def curves(x, names):
+        length = mp.sample("length", mp.LogNormal(), dims={"curve": names})
+        process = mp.GaussianProcess(K.ExpQuad(length[:, None]), x)
+        mp.sample("f", process, dims={"curve": names, "x": x})
+
+    fit = fit_at(curves(X, ["a", "b"]), length=[0.8, 0.5], f=[Y, -Y])
+    drawn = fit.predict(curves(NEW, ["b", "c"]), seed=1)["f"][0]
+    later(exp_quad(np.r_[X, NEW], 0.5), -Y).assert_drawn(drawn[:, 0])
+    assert stats.kstest(drawn[:, 1, 0], "norm").pvalue > 1e-4
+
+
+@mp.model
+def regression(x, y=None, basis=None):
+    slope = mp.sample("slope", mp.Normal())
+    noise = 0.2 + 0.1 * np.asarray(x)
+    process = mp.GaussianProcess(K.ExpQuad(0.8), x, slope * x, noise, basis, boundary=3)
+    mp.observe("y", process, y)
+
+
+@pytest.mark.parametrize("basis", [None, 30])
+def test_an_observed_process_predicts_and_scores_given_the_fitted_data(basis):
+    fit = fit_at(regression(X, Y, basis), slope=0.5, y_prior_mean=0.5 * X)
+    both = np.r_[X, NEW]
+    noise = np.diag((0.2 + 0.1 * both) ** 2)
+    exact = later(exp_quad(both, 0.8) + noise, Y, 0.5 * both)
+    drawn = fit.predict(regression(NEW, None, basis), seed=1)
+    exact.assert_drawn(drawn["y"][0])
+    Normal(exact.mean, exact.covariance - noise[6:, 6:]).assert_drawn(drawn["y_latent"][0])
+    scores = fit.log_likelihood(regression(NEW, Y[:3], basis))["y"][0, 0]
+    widths = np.sqrt(np.diag(exact.covariance))
+    np.testing.assert_allclose(scores, stats.norm(exact.mean, widths).logpdf(Y[:3]), rtol=1e-6)
+
+
+def test_a_saved_fit_predicts_from_tables(tmp_path):
+    @mp.model
+    def surface(table, y=None):
+        length = mp.sample("length", mp.LogNormal(), shape=2)
+        mp.observe("y", mp.GaussianProcess(K.Matern32(length), table, noise=0.05), y)
+
+    table = pd.DataFrame({"east": X, "north": X**2}, index=list("abcdef"))
+    surface(table, pd.Series(Y, table.index)).fit(**QUIET).save(tmp_path / "fit.nc")
+    new = pl.DataFrame({"east": X[[4, 1]], "north": X[[4, 1]] ** 2})
+    drawn = mp.load(tmp_path / "fit.nc").predict(surface(new), seed=1)["y_latent"]
+    np.testing.assert_allclose(drawn.mean(axis=(0, 1)), Y[[4, 1]], atol=0.05)
+
+
+def test_a_process_inside_another_family_is_not_moved_in_silence():
+    @mp.model
+    def rate(x):
+        mp.sample("rate", mp.Transformed(mp.GaussianProcess(K.Matern12(1), x), np.exp))
+
+    with pytest.raises(mp.ModelError, match="GaussianProcess inside a Transformed"):
+        fit_at(rate(X), 2, rate=np.exp(Y)).predict(rate(X + 1))
+
+
+@pytest.mark.parametrize("is_latent", [False, True])
+def test_a_basis_that_is_too_small_for_the_fitted_length_warns(is_latent):
+    x = np.linspace(0, 1, 60)
+    y = np.random.default_rng(1).normal(np.sin(12 * x), 0.2)
+
+    @mp.model
+    def model(basis):
+        kernel = K.ExpQuad(mp.sample("length", mp.LogNormal(np.log(0.12), 0.2)))
+        if is_latent:
+            f = mp.sample("f", mp.GaussianProcess(kernel, x, basis=basis))
+            mp.observe("y", mp.Normal(f, 0.2), y)
+        else:
+            mp.observe("y", mp.GaussianProcess(kernel, x, noise=0.2, basis=basis), y)
+
+    with pytest.warns(mp.InferenceWarning, match="too small for the fitted length.*basis=(12|24)"):
+        assert len(model(6).fit(**QUIET).warnings) == 1
+    assert not model(24).fit(**QUIET).warnings
+
+
+SERIES = {
+    "walk": (lambda s, **n: mp.GaussianRandomWalk(s, **n), 0.25 * np.minimum.outer(*[np.arange(1, 10)] * 2)),
+    "AR": (lambda s, **n: mp.Autoregressive([0.9, -0.5], s, **n), stationary([0.9, -0.5], 0.5, 9)),
+    "state space": (
+        lambda s, **n: mp.StateSpace(0.8, 1, s, 0.3, s / 0.6, **n),
+        stationary([0.8], 0.5, 9) + 0.09 * np.eye(9),
+    ),
+}  # fmt: skip
+
+
+@each(SERIES)
+@pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.parametrize("is_latent", [False, True])
+def test_a_series_is_forecast_from_its_fitted_part(case, labelled, is_latent):
+    @mp.model
+    def model(steps, y=None):
+        dist = case[0](mp.sample("scale", mp.HalfNormal()), num_steps=None if labelled else steps)
+        dims = {"day": DAYS[:steps]} if labelled else None
+        mp.sample("y", dist, dims=dims) if is_latent else mp.observe("y", dist, y, dims)
+
+    fit = fit_at(model(6, Y), scale=0.5, **({"y": Y} if is_latent else {}))
+    drawn = fit.predict(model(9), seed=1)["y"][0]
+    later(case[1], Y).assert_drawn(drawn[:, 6:])
+    if is_latent:
+        np.testing.assert_array_equal(drawn[-1, :6], Y)
+
+
+def test_a_forecast_needs_the_fitted_times_and_gives_a_new_group_a_new_series():
+    @mp.model
+    def walks(days, shops):
+        mp.sample("level", mp.GaussianRandomWalk(0.5), dims={"shop": shops, "day": days})
+
+    fit = fit_at(walks(DAYS[:6], ["a", "b"]), level=[Y, -Y])
+    drawn = fit.predict(walks(DAYS, ["new", "b"]), seed=1)["level"][0]
+    Normal(np.zeros(9), SERIES["walk"][1]).assert_drawn(drawn[:, 0])
+    later(SERIES["walk"][1], -Y).assert_drawn(drawn[:, 1, 6:])
+    with pytest.raises(mp.ModelError, match="all of the fitted labels in their order"):
+        fit.predict(walks(DAYS[6:], ["a", "b"]))
+
+
+@mp.model
+def regimes(y, steps=None, missing="refuse"):
+    rate = mp.sample("rate", mp.Gamma(6, 1))
+    chain = mp.HiddenMarkov([0.5, 0.5], MOVES, mp.Poisson([1, rate]), num_steps=steps)
+    mp.observe("y", chain, y, missing=missing)
+
+
+COUNTS = np.array([0, 7, 5, 2, 1, 6])
+
+
+def joint_density(rate, y, state=None):
+    """Of the rate and the counts, and if given of the state at time 3, by plain matrices."""
+    weights = np.full(2, 0.5) @ np.linalg.inv(MOVES)
+    for t, count in enumerate(y):
+        weights = weights @ MOVES * (1 if np.isnan(count) else stats.poisson([1, rate]).pmf(count))
+        weights = weights * (np.arange(2) == state if t == 3 and state is not None else 1)
+    return stats.gamma(6).pdf(rate) * weights.sum()
+
+
+def integral(*args):
+    return integrate.quad(joint_density, 0, 30, args)[0]
+
+
+@pytest.mark.parametrize("method", ["nuts", "rwmh"])
+def test_a_fit_has_the_posterior_of_the_states(method):
+    fit = regimes(COUNTS).fit(method, draws=3000, **QUIET)
+    assert fit["y_state"].shape == (4, 3000, 6) and fit["y_state"].dtype.kind == "i"
+    assert_mean(fit["y_state"][..., 3], integral(COUNTS, 1) / integral(COUNTS), 0.01)
+    assert fit.log_likelihood()["y"].shape == (4, 3000, 6)
+
+
+def test_the_evidence_of_a_hidden_markov_model():
+    evidence = regimes(COUNTS).evidence(**QUIET)
+    assert_log_z(evidence, np.log(integral(COUNTS)))
+    assert evidence.fit["y_state"].shape[2:] == (6,)
+
+
+def test_a_missing_count_is_imputed_together_with_its_state():
+    y = np.where(np.arange(6) == 3, np.nan, COUNTS)
+    fit = regimes(y, missing="impute").fit(draws=3000, **QUIET)
+    both = (fit["y_missing"][..., 0] == 2) & (fit["y_state"][..., 3] == 1)
+    assert_mean(both, integral(COUNTS, 1) / integral(y), 0.005)
+
+
+def test_a_chain_is_forecast_and_another_is_decoded():
+    fit = fit_at(regimes(COUNTS), rate=6.0)
+    drawn = fit.predict(regimes(None, 8), seed=1)
+    last = joint_density(6, COUNTS[:4], 1) / joint_density(6, COUNTS[:4])
+    short = fit_at(regimes(COUNTS[:4]), rate=6.0).predict(regimes(None, 6), seed=1)
+    chances = np.array([1 - last, last]) @ MOVES @ MOVES
+    assert_mean(short["y_state"][..., 5], chances[1], 0.01)
+    assert_mean(short["y"][..., 5], chances @ [1, 6], 0.05)
+    assert_mean(
+        drawn["y_state"][..., 3], joint_density(6, COUNTS, 1) / joint_density(6, COUNTS), 0.01
+    )
+    other = COUNTS[::-1]
+    decoded = fit.predict(regimes(other), seed=1)["y_state"][..., 3]
+    assert_mean(decoded, joint_density(6, other, 1) / joint_density(6, other), 0.01)
+    with pytest.warns(mp.InferenceWarning, match="drawn afresh.*as long as the fitted times"):
+        fit.predict(regimes(None, 3))
+
+
+def test_labelled_sequences_with_transitions_of_their_own():
+    @mp.model
+    def animals(y):
+        stay = mp.sample("stay", mp.Beta(4, 2), dims={"animal": y.index})[:, None, None, None]
+        moves = np.where(np.eye(2) > 0, stay, 1 - stay)
+        chain = mp.HiddenMarkov([0.5, 0.5], moves, [mp.Poisson(1), mp.Poisson(6)])
+        mp.observe("y", chain, y, dims={"animal": y.index, "day": y.columns})
+
+    y = pd.DataFrame([COUNTS, COUNTS[::-1], 0 * COUNTS], index=list("abc"), columns=DAYS[:6])
+    fit = animals(y).fit(**QUIET)
+    assert fit.to_arviz().posterior["y_state"].dims == ("chain", "draw", "animal", "day")
+    assert fit["y_state"][:, :, 2].mean() < 0.01 < 0.95 < fit["y_state"][:, :, 0, 1].mean()
+    assert fit.predict(seed=1)["y"].shape == (*fit.shape, 3, 6)
+
+
+def test_a_field_has_the_same_density_in_its_coordinates():
+    edges = np.vstack([ISLANDS, 9 + ISLANDS, 18 + lattice(4)])
+
+    @mp.model
+    def field():
+        scale = mp.sample("scale", mp.LogNormal())
+        mp.sample("field", mp.ICAR(edges, scale), shape=(2, 35))
+
+    target = field().target()
+    z = RNG.normal(size=target.dim)
+    assert target.logp(z) == pytest.approx(field().log_prob(target.constrain(z)) + z[0], rel=1e-12)
+
+
+def test_the_map_of_a_field_with_islands_is_sparse():
+    def cost(side):
+        edges = np.vstack([lattice(side), side**2 + lattice(side - 1), 2 * side**2 + ISLANDS])
+
+        @mp.model
+        def counts():
+            field = mp.sample("field", mp.ICAR(edges, mp.sample("scale", mp.HalfNormal())))
+            mp.observe("y", mp.Poisson(np.exp(field)), np.arange(len(field)) % 3)
+
+        transport = counts().target().transport()
+        assert transport.variables == ("field",)
+        return transport.cost()
+
+    # With four times the places, a dense map would cost 64 times as much.
+    assert cost(24) < 8 * cost(12)
+
+
+def test_a_latent_autoregression_has_no_density_where_it_is_not_stationary():
+    @mp.model
+    def model():
+        mp.observe("y", mp.Autoregressive(mp.sample("phi", mp.Normal(), shape=2)), Y)
+
+    assert model().log_prob({"phi": [0.6, 0.5]}) == -np.inf
+    assert np.isfinite(model().log_prob({"phi": [1.2, -0.5]}))
+
+
+CHAIN = mp.HiddenMarkov([0.5, 0.5], [MOVES] * 3, mp.Poisson([1, 2]))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: mp.Autoregressive(1.01), "not stationary needs initial_scale="),
+        (lambda: mp.Autoregressive(0.5, mean=X, num_steps=4), "6 by its mean, 4 by its num_steps"),
+        (lambda: mp.HiddenMarkov([1, 0], MOVES.T, mp.Poisson([1, 2])), "transition must be.*sum to 1"),
+        (lambda: mp.HiddenMarkov([1, 0, 0], MOVES, mp.Poisson([1, 2])), "3 × 3"),
+        (lambda: mp.HiddenMarkov([1, 0], MOVES, mp.Poisson(X)), "2 states, but its emission has 6"),
+        (lambda: CHAIN.log_prob(COUNTS), "varies over 3 times, but the series has 6"),
+        (lambda: mp.StateSpace(1, 1, 1, 1), "initial_scale= or initial_covariance="),
+        (lambda: mp.StateSpace(MOVES, [1, 0, 0], 1, 1, 1), "2 states.*design must end"),
+        (lambda: mp.StateSpace(1, X[:, None], 1, 1, 1).log_prob(Y), r"design\[:, None, :\]"),
+        (lambda: mp.StateSpace(MOVES, [1, 0], None, 1, 1, state_covariance=[[1, 2], [2, 1]]), "semi-definite"),
+        (lambda: mp.ICAR([[0, 1], [2, 2]]), r"edge 1 is \[2.0, 2.0\]"),
+        (lambda: mp.ICAR(np.eye(3)), "np.argwhere"),
+        (lambda: mp.ICAR([[1, 2], [2, 3]]).with_shape((3,)), "edges - 1"),
+        (lambda: mp.GaussianProcess(K.ExpQuad, X), "kernel with its parameters"),
+        (lambda: mp.GaussianProcess(K.ExpQuad([1, 2]), X), "2 elements, but it reads 1"),
+        (lambda: mp.GaussianProcess(K.ExpQuad(1), [0, np.nan]), "x must be"),
+        (lambda: mp.GaussianProcess(K.ExpQuad(1), X, mean=NEW), "3 elements, but its x has 6"),
+        (lambda: mp.GaussianProcess(K.ExpQuad(1), X, basis=0), "positive number of functions"),
+        (lambda: mp.GaussianProcess(K.ExpQuad(1), X, basis=5).log_prob(Y), "Give it noise="),
+        (lambda: K.Matern32(-1), "length must be"),
+    ],
+)  # fmt: skip
+def test_bad_input_is_explained(make, message):
+    with pytest.raises(mp.ModelError, match=message):
+        make()
