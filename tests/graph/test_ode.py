@@ -182,6 +182,17 @@ def test_switches_going_back_in_time_with_latent_times():
         (lambda t, y, a, b: a * (y > b - t), lambda a, b: 1 + a * (5 - (b - 1))),
         (lambda t, y, a, b: a / np.floor(y), lambda a, b: 2 + a / 2 * (5 - 1 / a)),
         (lambda t, y, a, b: a * (y < np.where(t > b, 0, 9)), lambda a, b: 1 + a * b),
+        (lambda t, y, a, b: a / (y - y % 1), lambda a, b: 2 + a / 2 * (5 - 1 / a)),
+        (lambda t, y, a, b: a / (1 + y // b), lambda a, b: b + a / 2 * (5 - (b - 1) / a)),
+        (lambda t, y, a, b: np.where(y % b < 0.9, 0.1, a), lambda a, b: b + 0.5 - (b - 1) / a / 10),
+        (
+            lambda t, y, a, b: mp.scan(lambda r, c: (r / (1 + (y > c)), r), a, [b, 9, 9])[0],
+            lambda a, b: b + a / 2 * (5 - (b - 1) / a),
+        ),
+        (
+            lambda t, y, a, b: mp.scan(lambda c, _: (c + b, y > c), 0.0, length=2)[1] @ [a, -a / 2],
+            lambda a, b: b + a / 2 * (5 - (b - 1) / a),
+        ),
         # The comparison flips, but to no effect.
         (lambda t, y, a, b: np.where((y > b) & (t > 9), 0, a * y), lambda a, b: np.exp(5 * a)),
     ],
@@ -191,6 +202,18 @@ def test_the_gradient_follows_the_time_at_which_the_state_passes_a_threshold(slo
     value, *slopes = value_and_gradient(lambda x: mp.odeint(slope, 1.0, [0, 5], (*x,))[1], 2)(x)
     assert value == pytest.approx(exact(*x), rel=2e-4)
     assert_close(slopes, finite_differences(lambda x: exact(*x), x), 5e-4)
+
+
+@pytest.mark.parametrize(
+    "slope",
+    [
+        lambda t, y, a, b: a / (1 + np.argmax(np.stack([b, y]))),
+        lambda t, y, a, b: mp.scan(lambda r, c: (r / (1 + (y > c)), r), a, b + np.arange(99))[0],
+    ],
+)
+def test_a_threshold_that_the_gradient_cannot_follow_is_reported(slope):
+    with pytest.warns(mp.InferenceWarning, match="misses how the time of such a jump moves"):
+        value_and_gradient(lambda x: mp.odeint(slope, 1.0, [0, 5], (*x,))[1], 2)([0.45, 1.8])
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e-9, 1, 1e12])
