@@ -196,3 +196,9 @@ def is_linear(node: Node, varies: Varies) -> bool:
 
 def elements(nodes: Sequence[Node]) -> int:
     return sum(node.size for node in nodes)
+
+
+def distinct(keys: np.ndarray) -> np.ndarray:
+    """Like `np.unique`, whose hash table takes a hundred times as long for a million keys."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=keys[:1] - 1) > 0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.inference.kernels.sparse_layout import LONG_RUN, Pattern
-from minippl.language.transport.linear import TooLarge, check_entries
+from minippl.language.transport.linear import TooLarge, check_entries, distinct
 
 #: The most multiplications that one factorisation may take.
 _MOST_MULTIPLICATIONS = 2e8
@@ -40,7 +40,7 @@ def check_clique(size: int) -> None:
 
 def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[Supernode]:
     """Supernodes in the order of elimination."""
-    links = np.unique(np.concatenate([i * size + j, j * size + i])[np.tile(i != j, 2)])
+    links = distinct(np.concatenate([i * size + j, j * size + i])[np.tile(i != j, 2)])
     ends, others = (
         np.searchsorted(links, size * np.arange(size + 1)).tolist(),
         (links % size).tolist(),
@@ -48,7 +48,7 @@ def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[Supernode]:
     neighbours = [set(others[start:end]) for start, end in itertools.pairwise(ends)]
     queue = [(len(own), column) for column, own in enumerate(neighbours)]
     heapq.heapify(queue)
-    done, supernodes, work = [False] * size, [], 0
+    done, supernodes, work, updates = [False] * size, [], 0, 0
     while queue:
         # The columns of a round are no neighbours. Along a series, that takes every other one.
         limit, changed = max(queue[0][0], _CHEAP_DEGREE), set[int]()
@@ -64,6 +64,9 @@ def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[Supernode]:
             work += ((len(columns) + len(below)) ** 3 - len(below) ** 3) // 6
             if work > _MOST_MULTIPLICATIONS:
                 raise TooLarge
+            # Each update will take an entry of a table, and has taken time here.
+            updates += len(below) ** 2 // 2
+            check_entries(updates)
         for x in changed:
             heapq.heappush(queue, (len(neighbours[x]), x))
     return supernodes

@@ -53,7 +53,7 @@ from minippl.language.transport.factors import (
     source_positions,
 )
 from minippl.language.transport.forms import Form, Reader
-from minippl.language.transport.linear import TooLarge, degrees_in, elements
+from minippl.language.transport.linear import TooLarge, degrees_in, distinct, elements
 
 #: The most steps in a row that may have no innovation, and the most correlated innovations.
 _LONGEST_PAUSE, _MOST_ROUNDS = 4, 8
@@ -222,7 +222,7 @@ class _Recurrence:
 
     def _with(self, values: Node) -> list[Node]:
         """The sources, with these values in the places of the innovations."""
-        kept = np.setdiff1d(np.arange(self._flat.size), self._places)
+        kept = np.delete(np.arange(self._flat.size), self._places)
         parts = [place_at(values, self._places), place_at(select(self._flat, kept), kept)]
         return unflatten(scatter(self._flat.shape, parts), [x.shape for x in self._sources])
 
@@ -283,7 +283,7 @@ def _paired(driving: Form, taken: np.ndarray, width: int) -> list[np.ndarray]:
     An innovation enters no other state but those of earlier rounds, as with a Cholesky factor.
     """
     free = driving.where(~np.isin(driving.column, taken))
-    columns, rows = np.divmod(np.unique(free.column * free.size + free.row), free.size)
+    columns, rows = np.divmod(distinct(free.column * free.size + free.row), free.size)
     rounds = []
     for _ in range(min(width, _MOST_ROUNDS)):
         is_alone = np.bincount(columns)[columns] == 1
