@@ -15,6 +15,7 @@ nav:
   - Hierarchies and hard posteriors: hard-posteriors.md
   - Choosing an engine: samplers.md
   - Reading diagnostics: diagnostics.md
+  - Predicting and checking: predicting.md
   - Comparing models: comparing-models.md
   - Pictures: plots.md
   - Black boxes: black-boxes.md

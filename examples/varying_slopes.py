@@ -9,12 +9,13 @@ TRUTH = {"mean": np.array([2.0, 0.5]), "spread": np.array([1.0, 0.4]), "rho": -0
 
 @mp.model
 def model(subject, time, y):
-    mean = mp.sample("mean", mp.Normal(0, 5), shape=2)
-    spread = mp.sample("spread", mp.HalfNormal(2), shape=2)
+    subject = mp.index("subject", subject)
+    mean = mp.sample("mean", mp.Normal(0, 5), dims={"term": ["intercept", "slope"]})
+    spread = mp.sample("spread", mp.HalfNormal(2), dims="term")
     factor = mp.sample("factor", mp.LKJCholesky(2, concentration=2))
     mp.deterministic("rho", (factor @ factor.T)[0, 1])
     population = mp.MultivariateNormal(mean, scale_tril=spread[:, None] * factor)
-    own = mp.sample("own", population, shape=(subject.max() + 1, 2))
+    own = mp.sample("own", population, dims=("subject", "term"))
     noise = mp.sample("noise", mp.HalfNormal(2))
     mp.observe("y", mp.Normal(own[subject, 0] + own[subject, 1] * time, noise), y)
 

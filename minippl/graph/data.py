@@ -132,7 +132,7 @@ def to_floats(array: np.ndarray, label: str) -> np.ndarray:
 def _remedy(example: Any) -> str:
     kind = np.asarray(example).dtype.kind
     if kind in "US":
-        return "Convert text to numbers, or categories to codes with pandas.factorize."
+        return "Convert text to numbers, or categories to codes with mp.index or pandas.factorize."
     if kind in "mM" or hasattr(example, "toordinal") or hasattr(example, "total_seconds"):
         return "Convert dates and durations to numbers, such as days since the first."
     if kind == "c":

@@ -79,18 +79,20 @@ def kfold(
         for row, terms in zip(held.tolist(), rows.log_likelihood(fit, held)):
             pointwise[row] = log_sum_exp(terms) - math.log(terms.size)
             errors[row] = error_of_log_mean(terms)
-            if errors[row] > _ERROR_FOR_REFIT and rows.in_columns:
+            if errors[row] > _ERROR_FOR_REFIT:
                 doubtful[row] = kept, fit, terms.copy()
         worst = sorted(doubtful, key=lambda row: -errors[row])[:budget]
         doubtful = {row: doubtful[row] for row in worst}
 
     del messages[1:]
     refit_messages: list[str] = []
-    for row, (kept, fit, terms) in doubtful.items():
+    for row, (kept, fit, terms) in list(doubtful.items()):
         model = rows.model(np.append(kept, row)).remembering(fit.description)
+        if not (last := rows.mask_of_last(model, fit, row)):
+            del doubtful[row]
+            continue
         options = {"method": fit.method, **fit_options}
         refitter = loo.Refitter(model.predictor, model.description, options, rng, refit_messages)
-        last = rows.mask_of_last(len(kept) + 1)
         pointwise[row], errors[row] = refitter.log_density(last, {0.0: terms})
     labels = [f"row {row}" for row in range(len(order))]
     inexact = [labels[row] for row in np.flatnonzero(~(errors <= loo.LARGEST_ERROR))]
@@ -103,7 +105,7 @@ def kfold(
         pointwise=pointwise,
         pointwise_mcse=errors,
         labels=labels,
-        data=loo.scored_data(rows.whole.description, rows.shapes),
+        data=loo.scored_data(rows.whole.description, rows.shapes if rows.in_columns else ()),
         refitted=sorted(doubtful),
         folds=fold_of_row,
         groups=group_of_row,
@@ -129,9 +131,18 @@ class _Rows:
         if not self.shapes:
             raise ModelError(f"{self.whole.name} observes no data, so there is nothing to score.")
         count = len(next(iter(_columns(table).values())))
-        #: Whether each site has a term for each row. If not, rows are scored one at a time.
-        self.in_columns = all(shape[:1] == (count,) for shape in self.shapes.values())
+        #: Whether each site has a term for each row, in order. If not, rows are scored one by one.
+        self.in_columns = self._has_columns(count)
         self._unclaimed = sum(map(math.prod, self.shapes.values()))
+
+    def _has_columns(self, count: int) -> bool:
+        if any(shape[:1] != (count,) for shape in self.shapes.values()):
+            return False
+        ours, theirs = self.whole.description, self.model(np.arange(count)[::-1]).description
+        return all(
+            np.array_equal(ours.recorded(name)[::-1], theirs.recorded(name), equal_nan=True)
+            for name in self.shapes.keys() & ours.observed.keys()
+        )
 
     def model(self, rows: np.ndarray) -> Model:
         with warnings.catch_warnings(action="ignore", category=InferenceWarning):
@@ -156,11 +167,18 @@ class _Rows:
         shape = (*fit.shape, len(rows))
         return np.concatenate([np.zeros((*shape, 0)), *[x.reshape(*shape, -1) for x in parts]], 3)
 
-    def mask_of_last(self, count: int) -> dict[str, np.ndarray]:
-        """The terms of the last of so many rows."""
-        masks = {name: np.zeros((count, *shape[1:]), bool) for name, shape in self.shapes.items()}
-        for mask in masks.values():
-            mask[-1] = True
+    def mask_of_last(self, model: Model, fit: Fit, row: int) -> dict[str, np.ndarray]:
+        """The terms of the row that was put last in `model`, or none if they are not its last."""
+        alone = self.model(np.array([row])).remembering(fit.description)
+        shapes, masks = model.predictor.shapes_of_terms(), {}
+        for name, own in alone.predictor.shapes_of_terms().items():
+            if name not in self.shapes or not math.prod(own):
+                continue
+            data, whole = (loo.scored_data(x.description, [name]) for x in (alone, model))
+            if not np.array_equal(data, whole[len(whole) - len(data) :]):
+                return {}
+            from_the_end = np.arange(math.prod(shapes[name]))[::-1].reshape(shapes[name])
+            masks[name] = from_the_end < math.prod(own)
         return masks
 
 

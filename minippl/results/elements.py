@@ -45,10 +45,10 @@ def _axis_labels(
 
 def _readable(labels: np.ndarray) -> np.ndarray:
     """Dates without the time of day, and times without the fractions, that none of them has."""
-    if labels.dtype.kind != "M" or np.datetime_data(labels.dtype)[0] in ("Y", "M"):
+    if labels.dtype.kind not in "mM" or np.datetime_data(labels.dtype)[0] in ("Y", "M"):
         return labels
     for unit in ("D", "m", "s", "ms", "us"):
-        if np.all((coarse := labels.astype(f"M8[{unit}]")) == labels):
+        if np.all((coarse := labels.astype(f"{labels.dtype.kind}8[{unit}]")) == labels):
             return coarse
     return labels
 

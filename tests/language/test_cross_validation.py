@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import minippl as mp
+from minippl.results.groups import has_data_tree
 from minippl.results.loo import Refitter
 from minippl.results.scores import stacking_weights
 
@@ -103,7 +104,13 @@ def test_rows_that_are_split_among_statements_are_scored():
         for name, rows in {"low": table[table["x"] < 0], "high": table[table["x"] >= 0]}.items():
             mp.observe(name, mp.Normal(level + slope * rows["x"].to_numpy(), 1), rows["y"])
 
-    score = mp.kfold(split, CLEAN, folds=3, seed=1)
+    score = mp.kfold(split, TABLE, folds=12, seed=1)
+    assert 5 in score.refitted
+    assert_score(score, exact(covariance_of_line(TABLE), TABLE["y"], score.folds))
+
+
+def test_scores_find_their_rows_when_the_model_sorts_them():
+    score = mp.kfold(lambda rows: line(rows.sort_values("x")), CLEAN, folds=3, seed=1)
     assert_score(score, exact(covariance_of_line(CLEAN), CLEAN["y"], score.folds))
 
 
@@ -151,7 +158,9 @@ def test_scores_and_stacking_weights_agree_with_arviz():
     table["y"] += 0.7 * (table["x"] + table["z"])
     fits = {name: line(table.assign(x=table[name])).fit(seed=1) for name in "xz"}
     ours = mp.compare(fits, by="loo")
-    theirs = arviz.compare({name: fit.to_arviz() for name, fit in fits.items()}).loc[ours.index]
+    unrounded = {"round_to": "none"} if has_data_tree() else {}
+    theirs = arviz.compare({x: fit.to_arviz() for x, fit in fits.items()}, **unrounded)
+    theirs = theirs.loc[ours.index]
     assert np.allclose(ours["elpd"], theirs.get("elpd_loo", theirs.get("elpd")), atol=0.06)
     assert np.allclose(ours["se_diff"], theirs["dse"], atol=0.06)
     assert np.allclose(ours["weight"], theirs["weight"], atol=0.01) and ours["weight"].min() > 0.1

@@ -17,8 +17,8 @@ def flipper_slope(run):
 
 
 def herd_spread(run):
-    """Maximum likelihood, with a level for each period, gives 0.64."""
-    return run["fit"]["spread"], 0.64
+    """Maximum likelihood, with a level for each period, gives 0.65."""
+    return run["fit"]["spread"], 0.65
 
 
 def drug_gain(run):

@@ -288,7 +288,7 @@ def plain_key(key: Any) -> Any:
     if array.size and array.dtype.kind not in "biu":
         raise ModelError(
             f"An index must be integers or booleans, but this one has {array.flat[0]}. Use "
-            ".astype(int), or pandas.factorize for categories, and drop missing values first."
+            ".astype(int), or mp.index for categories, and drop missing values first."
         )
     return array if array.size else array.astype(np.intp)
 

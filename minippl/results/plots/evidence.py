@@ -119,9 +119,9 @@ def plot_factors(widths: Sequence[float], factors: Sequence[BayesFactor]) -> Fig
         for level in (np.log(start), -np.log(start)):
             if low < level < high < low + _WIDEST_WITH_WORDS:
                 axes.axhline(level, color=GREY, linewidth=0.5, linestyle=":")
-                side = "bottom" if level > 0 else "top"
+                side, text = ("bottom", word) if level > 0 else ("top", f"{word}, against")
                 where = axes.get_yaxis_transform()
-                axes.text(0.99, level, word, transform=where, ha="right", va=side, color=GREY)
+                axes.text(0.99, level, text, transform=where, ha="right", va=side, color=GREY)
     first, second = map(as_text, factors[0].names)
     axes.set(xscale="log", xlabel="width of the prior", ylabel="log Bayes factor")
     axes.set_title(f"{first} over {second}")
