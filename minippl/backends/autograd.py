@@ -1,8 +1,8 @@
 """The second back end: our graph, interpreted with `autograd.numpy`.
 
 It runs none of the rewrites and none of the code generator, and has derivative rules of its own, so
-it is an oracle for them. The exceptions are marked: for the rarer special functions, eigenvectors
-and ODEs it evaluates the operation's own derivative with NumPy.
+it is an oracle for them. The exceptions are marked: for the rarer special functions, eigenvectors,
+singular vectors and ODEs it evaluates the operation's own derivative with NumPy.
 """
 
 from __future__ import annotations
@@ -42,6 +42,8 @@ from minippl.graph.node import (
     placeholder,
 )
 from minippl.graph.reductions import largest, total, total_log1p
+from minippl.graph.singular import SVD
+from minippl.graph.sparse import sparse_product
 from minippl.graph.zeros import FixedElements
 from minippl.target import BoundFunction, PythonFunction
 
@@ -214,6 +216,10 @@ def _matmul(node: Node, a: Boxed, b: Boxed) -> Boxed:
     return _custom(np.matmul, pullback, a, b)
 
 
+def _sparse_product(node: Node, dense: Boxed) -> Boxed:
+    return _custom(node.attrs.times, lambda g, *_: node.attrs.transposed.times(g), dense)
+
+
 def _triangular(function: Rule) -> Rule:
     """For a function of a lower triangle. Where ours gives NaN, autograd's would raise."""
 
@@ -297,6 +303,8 @@ _RULES: dict[Op, Rule] = {
     ode.ODE: _by_own_vjp,
     exponential.EXPM: _by_own_vjp,
     eigen.EIGH: _by_own_vjp,
+    SVD: _by_own_vjp,
+    sparse_product: _sparse_product,
 }
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.graph import labels as labelling
+from minippl.graph.sparse import is_sparse, made_dense
 
 #: A pandas index, the name of an xarray dimension with its index, or `DimLabels`.
 AxisLabels = Any
@@ -103,9 +104,9 @@ def unwrap(x: Any) -> np.ndarray:
     if library_of(x) == "pandas" and hasattr(x, "isna"):
         array, missing = np.asarray(x), np.asarray(x.isna())
         return np.where(missing, np.nan, array) if array.dtype == object else array
-    if hasattr(x, "toarray"):
-        return x.toarray()
-    return np.asarray(x)
+    if is_sparse(x):
+        return made_dense(x)
+    return x.toarray() if hasattr(x, "toarray") else np.asarray(x)
 
 
 def to_floats(array: np.ndarray, label: str) -> np.ndarray:

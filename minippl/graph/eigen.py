@@ -14,7 +14,7 @@ from typing import NoReturn
 import numpy as np
 
 from minippl.graph import elementwise as ew
-from minippl.graph.indexing import gather, reshape, transpose
+from minippl.graph.indexing import gather, positions_in, reshape, transpose
 from minippl.graph.linalg import matmul
 from minippl.graph.node import (
     ZERO,
@@ -36,11 +36,13 @@ _LEAST_GAP, _LEAST_GAP_NEAR_ZERO = 2e-8, 1e-13
 
 
 def _refuse(*_: Node) -> NoReturn:
-    raise NoDerivative("The eigenvectors of np.linalg.eigh have first derivatives only.")
+    raise NoDerivative(
+        "The vectors of np.linalg.svd and np.linalg.eigh have first derivatives only."
+    )
 
 
 #: The identity, on the gaps: differentiating them again would divide rounding by their squares.
-_final = ew.Elementwise("eigenvalue_gap", np.positive, _refuse, expand=lambda x: x)
+final = ew.Elementwise("eigenvalue_gap", np.positive, _refuse, expand=lambda x: x)
 
 
 class Eigh(Op):
@@ -64,8 +66,8 @@ class Eigh(Op):
         values, vectors = item(node, "values", (n,)), item(node, "vectors", (n, n))
         scaled = vectors * g["values"] if "values" in g else ZERO
         if "vectors" in g:
-            apart = values + _separation(values)
-            gaps = _final(apart - reshape(apart, (n, 1)))
+            apart = values + separation(values)
+            gaps = final(apart - reshape(apart, (n, 1)))
             turns = matmul(transpose(vectors), g["vectors"])
             scaled += matmul(vectors, ew.where(np.eye(n), 0, (turns - transpose(turns)) / gaps)) / 2
         return [matmul(scaled, transpose(vectors))]
@@ -74,7 +76,7 @@ class Eigh(Op):
 EIGH = Eigh("eigh")
 
 
-def _separation(values: Node) -> Node:
+def separation(values: Node) -> Node:
     """The least amounts to add to increasing values so that no two are close."""
     n, sizes = values.size, ew.absolute(values)
     scale = largest(sizes)
@@ -82,6 +84,13 @@ def _separation(values: Node) -> Node:
     # Each value must clear every earlier one by all of the gaps between them.
     lowered = values - total(gaps * constant(np.tri(n)), [1])
     return ew.stop_gradient(largest(ew.where(np.tri(n), lowered, -math.inf), [1]) - lowered)
+
+
+def leading_signs(vectors: Node) -> Node:
+    """The sign of the largest element of each column."""
+    sizes, positions = ew.absolute(vectors), positions_in(vectors)
+    leading = -largest(ew.where(ew.equal(sizes, largest(sizes, [0])), -positions, -math.inf), [0])
+    return ew.sign(gather(vectors, leading))
 
 
 def eigh(matrix: Node) -> list[Node]:
@@ -95,8 +104,6 @@ def eigh(matrix: Node) -> list[Node]:
     finite = all_true(ew.isfinite(symmetric))
     node = apply(EIGH, (ew.finite_part(symmetric),), None, ())
     values, vectors = item(node, "values", (n,)), item(node, "vectors", (n, n))
-    sizes, positions = ew.absolute(vectors), np.arange(n * n).reshape(n, n)
-    leading = -largest(ew.where(ew.equal(sizes, largest(sizes, [0])), -positions, -math.inf), [0])
     spoilt = ew.where(finite, 1, math.nan)
-    signs = ew.sign(gather(vectors, leading))
-    return [ew.nudged(values, _separation(values)) * spoilt, vectors * (signs * spoilt)]
+    signs = leading_signs(vectors)
+    return [ew.nudged(values, separation(values)) * spoilt, vectors * (signs * spoilt)]

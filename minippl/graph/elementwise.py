@@ -293,6 +293,11 @@ finite_part = Elementwise(
 #: The value of `x`. Derivatives of whatever uses it are taken as if it were ``x + shift``.
 nudged = Elementwise("nudged", lambda x, shift: x + np.zeros_like(shift), _one, None)
 
+#: The value of `x`, with the derivatives of `stand_in`, whose own value is never needed.
+with_slopes_of = Elementwise(
+    "with_slopes_of", lambda x, stand_in: x + np.zeros_like(stand_in), None, _one
+)
+
 #: The identity, with a name as its attribute. It vanishes as soon as its argument is replaced.
 NAMED = Elementwise("named", np.positive, _one, shortcut=lambda x: x)
 

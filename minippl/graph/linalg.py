@@ -12,6 +12,9 @@ from minippl.graph.indexing import broadcast_to, reshape, transpose
 from minippl.graph.loops import scan
 from minippl.graph.node import Evaluator, Key, Node, Op, Share, apply, constant, full, item
 
+#: Up to this size, a call to LAPACK costs more than the arithmetic.
+LARGEST_WITHOUT_LAPACK = 32
+
 
 class Matmul(Op):
     """The product of two matrices."""
@@ -60,13 +63,34 @@ class Cholesky(Op):
         # Murray (2016), "Differentiation of the Cholesky decomposition", equation 10.
         n = node.shape[0]
         halved_diagonal = constant(np.tri(n) - 0.5 * np.eye(n))
-        inner = matmul(transpose(node), lower_triangle(g)) * halved_diagonal
+        if g.op is matmul and g.args[0].shape[1] < n:
+            # As for ``L @ z``. What `g` has above its diagonal ends up above that of the product.
+            inner = lower_triangle(matmul(matmul(transpose(node), g.args[0]), g.args[1]))
+        else:
+            inner = matmul(transpose(node), lower_triangle(g))
+        inner *= halved_diagonal
         half_way = solve_lower(node, inner, transposed=True)
         both = solve_lower(node, transpose(half_way), transposed=True)
         return [(both + transpose(both)) * halved_diagonal]
 
     def ignores_some(self, node: Node) -> bool:
         return True
+
+
+class InverseFromFactor(Op):
+    """The lower triangle of ``(L Lᵀ)⁻¹``, for a result `L` of `cholesky`."""
+
+    costly = True
+
+    def __call__(self, lower: Node) -> Node:
+        return apply(self, (lower,), None, lower.shape)
+
+    def arithmetic(self, node: Node, items: Sequence[Node]) -> float:
+        return 2 * node.shape[0] ** 3 / 3
+
+    def evaluate(self, node: Node, *values: np.ndarray) -> np.ndarray:
+        inverse = np.linalg.inv(values[0])
+        return np.tril(inverse.T @ inverse)
 
 
 class SolveLower(Op):
@@ -133,6 +157,7 @@ class Solve(Op):
 
 
 matmul, cholesky = Matmul("matmul"), Cholesky("cholesky")
+inverse_from_factor = InverseFromFactor("inverse_from_factor")
 solve_lower, solve = SolveLower("solve_lower"), Solve("solve")
 
 

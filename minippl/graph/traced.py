@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeAlias
@@ -47,6 +48,7 @@ from minippl.graph.indexing import (
     view,
 )
 from minippl.graph.node import Node, Shape, constant
+from minippl.graph.sparse import is_sparse, is_sparse_product, multiplies_as_matrix
 
 #: A traced or a plain array, or what NumPy would make one of. No narrower type can be written:
 #: NumPy's annotations know nothing of `Traced`, though its functions take and return it.
@@ -60,7 +62,10 @@ def _operator(name: str, reflected: bool = False) -> Callable[[Traced, object], 
         # As in NumPy, a class that sets `__array_ufunc__` to None has its own operators.
         if other is None or isinstance(other, str) or not getattr(other, "__array_ufunc__", True):
             return NotImplemented
-        return call_ufunc(name, (other, self) if reflected else (self, other))
+        own = (
+            "matmul" if name == "multiply" and self.shape and multiplies_as_matrix(other) else name
+        )
+        return call_ufunc(own, (other, self) if reflected else (self, other))
 
     return method
 
@@ -256,13 +261,15 @@ class Traced:
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if self.node.value is not None:
             return np.array(self.node.value, dtype=self.dtype if dtype is None else dtype)
-        if self.shape or (dtype is not None and dtype != np.dtype(object)):
+        is_refused = self.shape or (dtype is not None and dtype != np.dtype(object))
+        in_product = is_sparse_product(sys._getframe(1))
+        if is_refused and not in_product:
             raise ModelError(
                 "A traced value cannot become a plain NumPy array. Write np.stack([a, b]) for "
                 "np.array([a, b]), X @ t for X.dot(t) and mp.take(data, t) for data[t], and "
                 "leave out np.asarray. For code that needs real numbers, use mp.blackbox."
             )
-        if tracing := current.get():
+        if not in_product and (tracing := current.get()):
             tracing.boxed_at.add(user_frame()[:2])
         holder = np.empty((), dtype=object)
         holder[()] = self
@@ -365,6 +372,8 @@ class Traced:
 def call_ufunc(name: str, operands: tuple[Tensor, ...]) -> Any:
     if name not in UFUNCS:
         refuse(f"The ufunc {name}")
+    if name == "matmul" and any(map(is_sparse, operands)):
+        return FUNCTIONS["sparse_matmul"](*operands)
     nodes, labels = [], None
     for x in operands:
         if type(x) in (float, int, np.float64):
@@ -429,6 +438,8 @@ def as_value(x: Any, label: str = "A value") -> Any:
         return Traced(_lift(x.data, label), labels_of(x))
     try:
         unwrapped = unwrap(x)
+    except ModelError:
+        raise
     except ValueError as error:
         raise ModelError(
             f"{label} is not a rectangular array: its rows differ in length."

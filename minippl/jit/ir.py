@@ -248,6 +248,13 @@ class Lanes:
             results.append(self.code.call("double", name, *typed, *extra))
         return self.join(results)
 
+    def first_lanes(self, count: Index) -> str:
+        """A mask that holds in this many lanes."""
+        if isinstance(count, int):
+            return f"<{', '.join(f'i1 {int(k < count)}' for k in range(self.width))}>"
+        counted = ", ".join(f"i64 {k}" for k in range(self.width))
+        return self.code.let(f"icmp sgt {self.integer} {self.splat(count, 'i64')}, <{counted}>")
+
     def any_lane(self, condition: str) -> str:
         bits = self.code.let(f"bitcast {self.truth_type} {condition} to i{self.width}")
         return self.code.let(f"icmp ne i{self.width} {bits}, 0")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import scipy.special
 from oracles import assert_close, finite_differences, value_and_gradient
 
@@ -19,12 +20,16 @@ from minippl.graph.interpreter import Interpreter, evaluate
 from minippl.graph.node import OPS, NoDerivative, Op, apply, everything, placeholder, topological
 from minippl.graph.reductions import largest, total, total_log1p
 from minippl.graph.rewrites import lowered
+from minippl.graph.singular import SVD
+from minippl.graph.sorting import argsort
+from minippl.graph.sparse import sparse_product
 
 #: Where the arguments of an elementwise operation start, if not at the defaults.
 STARTS = {"arccosh": [1.4], "zetac": [2.4], "ndtri_exp": [-1.2], "log1mexp": [-0.7]}
 DEFAULT_STARTS = [0.62, 0.45, 0.33, 0.21]
 #: Their derivatives are not those of their values, by design.
 NO_SLOPE = {"stop_gradient", "nudged", "log1p_of_fraction", "eigenvalue_gap", "sum_log1p"}
+NO_SLOPE |= {"with_slopes_of", "inverse_from_factor"}
 
 
 class Cube:
@@ -52,6 +57,12 @@ STRUCTURAL = {
     linalg.solve_lower: lambda x: mp.solve_triangular(square(x), x[4:6], lower=True),
     linalg.solve: lambda x: np.linalg.solve(square(x), x[4:6]),
     eigen.EIGH: lambda x: np.vstack(np.linalg.eigh(square(x))),
+    linalg.inverse_from_factor: lambda x: Traced(
+        linalg.inverse_from_factor(np.linalg.cholesky(square(x)).node)
+    ),
+    SVD: lambda x: np.column_stack(np.linalg.svd(x.reshape(3, 4) + np.eye(3, 4), False)),
+    argsort: lambda x: np.sort(np.outer(x, [1, 1.3, 1.7]), axis=None),
+    sparse_product: lambda x: scipy.sparse.csr_array(np.tri(5, 6, -2)) @ x.reshape(6, 2),
     loops.LOOP: lambda x: mp.scan(lambda c, row: (np.sin(c + row), c), x[0], x)[1],
     exponential.EXPM: lambda x: mp.expm(x[:9].reshape(3, 3)),
     ode.ODE: lambda x: mp.odeint(lambda t, y: -x[0] * y, x[1:3], [0, 0.1], rtol=1e-9),
@@ -104,7 +115,7 @@ def test_a_second_derivative_is_right_or_refused(name):
     x, output, point = case(OPS[name])
     slopes = gradient(np.sum(np.sin(Traced(output))).node, [x])[0]
     along = np.sum(Traced(slopes) * np.cos(np.arange(x.size))).node
-    if name in ("ode", "call", "eigh"):
+    if name in ("ode", "call", "eigh", "svd"):
         with pytest.raises(NoDerivative, match="first derivatives only"):
             gradient(along, [x])
         return
@@ -121,7 +132,7 @@ def test_an_element_is_marked_by_all_that_move_it(op):
         marked = highest_marks({x: unit}, topological([output]))[output] == 1
         moved = evaluate([output], {x: point + 0.3 * unit})[0] != base
         assert marked[moved].all(), k
-        if op in (VIEW, SCATTER, total, linalg.matmul):
+        if op in (VIEW, SCATTER, total, linalg.matmul, sparse_product):
             assert np.array_equal(marked, moved), k
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from oracles import check_backends
 from scipy.special import expit, gammaln, log_expit
 
@@ -59,6 +60,48 @@ def looped(rng, x, y):
     return history + last
 
 
+def growing(rng, x):
+    """A loop that reads its own past."""
+    past, axis, newest_first = [x[0]], int(rng.integers(x.ndim)), rng.random() < 0.5
+    for _ in range(11):
+        joined = np.stack(past[::-1] if newest_first else past, axis)
+        past.append(np.sin(np.moveaxis(joined, axis, -1) @ rng.normal(size=len(past))))
+    return np.stack(past[-3:])[int(rng.integers(3))]
+
+
+def on_repeated_rows(rng, x, axis):
+    def rows():
+        return np.take(x, rng.integers(min(x.shape[axis], 3), size=40), axis)
+
+    table = BINARY[rng.integers(len(BINARY))](np.sin(rows()), rows())
+    reduce = [np.mean, mp.logsumexp][rng.integers(2)]
+    return table - reduce(table, int(rng.integers(x.ndim)), keepdims=True)
+
+
+def few_of_many(rng, x, y):
+    left, right = np.ravel(x)[:40], np.ravel(y)[:40]
+    wide = np.cos(left[:, None] * rng.normal(size=300)) + np.mean(right)
+    wide = [wide, np.tanh(wide.T @ wide[:, :30]), np.mean(wide, 0)][rng.integers(3)]
+    return wide.ravel()[rng.integers(wide.size, size=rng.choice([1, 5, 9]))]
+
+
+def structured(rng, x, y):
+    """What the rewrites look for."""
+    axis, matrix = int(rng.integers(x.ndim)), x.reshape(len(x), -1)
+    design = rng.normal(size=(rng.choice(LENGTHS), len(x)))
+    switch = np.full(x.shape, rng.integers(2))
+    choices = [
+        lambda: growing(rng, x),
+        lambda: on_repeated_rows(rng, x, axis),
+        lambda: few_of_many(rng, x, y),
+        lambda: x * switch + switch + design[0] @ (matrix * switch.reshape(matrix.shape))[:, 0],
+        lambda: 1 + design @ (matrix * switch.reshape(matrix.shape)),
+        lambda: scipy.sparse.csr_array(design * (design > 0.3)) @ matrix / len(x),
+        lambda: np.sort(x + rng.normal(size=x.shape), axis),
+    ]
+    return choices[rng.integers(len(choices))]()
+
+
 def rearranged(rng, x, y):
     axis = int(rng.integers(x.ndim))
     n, before = x.shape[axis], (slice(None),) * axis
@@ -82,7 +125,7 @@ def rearranged(rng, x, y):
     return choices[rng.integers(len(choices))]()
 
 
-def random_program(seed, lengths=LENGTHS):
+def random_program(seed, lengths=LENGTHS, rearranged=rearranged):
     def program(*inputs):
         rng, pool = np.random.default_rng(seed), list(inputs)
         for _ in range(14):
@@ -125,6 +168,15 @@ def test_in_chunks(seed, monkeypatch):
     threads.HAS_WORK.set()
     with threads.helpers(seed % 2):
         check_backends(program, *inputs, differences=False)
+
+
+@pytest.mark.parametrize("seed", range(110, 150))
+def test_rewritten(seed):
+    def either(rng, x, y):
+        return (structured if rng.random() < 0.6 else rearranged)(rng, x, y)
+
+    program, inputs = random_program(seed, rearranged=either)
+    check_backends(program, *inputs, differences=False)
 
 
 def test_the_check_catches_a_slightly_wrong_derivative(monkeypatch):

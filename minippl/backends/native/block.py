@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from minippl.backends.native import matrices, products
+from minippl.backends.native import matrices, products, sorting, sparse
 from minippl.backends.native.chunks import ChunkedNest
 from minippl.backends.native.memory import CALLBACK_PLACE, WORK, Memory, Ref
 from minippl.backends.native.nest import Nest, accumulator
@@ -49,6 +49,9 @@ from minippl.graph.node import (
 )
 from minippl.graph.reductions import largest, total, total_log1p
 from minippl.graph.rewrites import lowered
+from minippl.graph.singular import SVD
+from minippl.graph.sorting import argsort
+from minippl.graph.sparse import sparse_product
 from minippl.jit.ir import Function
 
 #: A value that enters a block: IR operands, or an array in memory.
@@ -366,5 +369,9 @@ _WRITERS: dict[Op, Callable[[Block, Node], None]] = {
     linalg.cholesky: _on_values(matrices.cholesky),
     linalg.solve_lower: _on_values(matrices.solve_lower),
     linalg.solve: _by_key(matrices.solve),
+    linalg.inverse_from_factor: _on_values(matrices.inverse_from_factor),
+    sparse_product: _on_values(sparse.sparse_product),
+    argsort: _on_values(sorting.argsort),
+    SVD: _by_key(matrices.svd),
     eigen.EIGH: _by_key(matrices.eigh),
 }

@@ -11,14 +11,12 @@ from collections import Counter
 
 from minippl.backends.native.memory import WIDEST, WORK, Ref, padded
 from minippl.backends.native.nest import Access, Nest
-from minippl.backends.native.tasks import Task, add_slabs, chunk_count
+from minippl.backends.native.tasks import PICKED, STREAMED, Task, add_slabs, chunk_count
 from minippl.graph.indexing import GATHER, SCATTER
 from minippl.graph.node import Node, Shape
 from minippl.graph.reductions import largest
 from minippl.jit.ir import Lanes
 
-# What it costs to move one element, in the unit of `Op.arithmetic`: in step, and by its position.
-_STREAMED, _PICKED = 4, 16
 # Clearing and adding the slabs must stay a small part of the work.
 _ELEMENTS_PER_SLAB_ELEMENT = 2
 
@@ -45,7 +43,7 @@ class ChunkedNest(Nest):
     def _work(self) -> float:
         nodes, sinks = self.fusion.nodes, self.fusion.sinks
         picks = sum(x.op is GATHER for x in nodes) + sum(x not in self.writes for x in sinks)
-        moves = _STREAMED * (len(self.reads) + len(self.writes)) + _PICKED * picks
+        moves = STREAMED * (len(self.reads) + len(self.writes)) + PICKED * picks
         return moves * math.prod(self.shape) + sum(x.op.arithmetic(x, ()) for x in nodes)
 
     def _shared_sums(self, axis: int) -> list[Node]:

@@ -10,11 +10,11 @@ from contextlib import AbstractContextManager
 
 from minippl.backends.native.memory import Ref
 from minippl.backends.native.values import Values
+from minippl.graph.linalg import LARGEST_WITHOUT_LAPACK
 from minippl.graph.node import Node
 from minippl.jit.ir import NAN, Function, Index, Lanes, Scope, literal
 
-# Below this, a call to LAPACK costs more than the arithmetic.
-_LARGEST_OWN = 32
+_LAPACK_BLOCK = 64
 
 
 def fortran(code: Function, name: str, *args: str | int | float | Ref) -> None:
@@ -59,7 +59,7 @@ def _failed(values: Values, info: Ref) -> str:
 def cholesky(values: Values, node: Node) -> Ref:
     code, s, n = values.code, values.scalar, node.shape[0]
     lower = values.copy_of(node.args[0])
-    if n > _LARGEST_OWN:
+    if n > LARGEST_WITHOUT_LAPACK:
         info = values.new_buffer(())
         fortran(values.code, "lapack.dpotrf", "U", n, lower, n, info)
         failed = _failed(values, info)
@@ -69,6 +69,13 @@ def cholesky(values: Values, node: Node) -> Ref:
         s.store(0.0, entry(code, lower, row.index, column.index))
     _spoil_if(values, failed, lower, node.size)
     return lower
+
+
+def inverse_from_factor(values: Values, node: Node) -> Ref:
+    n, result, info = node.shape[0], values.copy_of(node.args[0]), values.new_buffer(())
+    fortran(values.code, "lapack.dpotri", "U", n, result, n, info)
+    _spoil_if(values, _failed(values, info), result, node.size)
+    return result
 
 
 def _factorise(values: Values, lower: Ref, n: int) -> str:
@@ -95,7 +102,7 @@ def _factorise(values: Values, lower: Ref, n: int) -> str:
 
 def solve_lower(values: Values, node: Node) -> Ref:
     code, s, (n, m), transposed = values.code, values.scalar, node.shape, node.attrs
-    if n > _LARGEST_OWN:
+    if n > LARGEST_WITHOUT_LAPACK:
         lower, result = values.contiguous(node.args[0]), values.copy_of(node.args[1])
         turn = "T" if transposed else "N"
         fortran(values.code, "blas.dtrsm", "R", "U", turn, "N", m, n, 1.0, lower, n, result, m)
@@ -132,6 +139,20 @@ def eigh(values: Values, node: Node) -> dict[str, Ref | list[str]]:
     _spoil_if(values, failed, eigenvalues, n)
     _spoil_if(values, failed, vectors, n**2)
     return {"values": eigenvalues, "vectors": vectors._replace(steps=vectors.steps[::-1])}
+
+
+def svd(values: Values, node: Node) -> dict[str, Ref | list[str]]:
+    (matrix,), (n, m) = node.args, node.args[0].shape
+    u, s, vt = (values.new_buffer(shape) for shape in ((n, n), (n,), (n, m)))
+    # LAPACK's least, and room for its blocked algorithms.
+    reals = 4 * n**2 + 7 * n + _LAPACK_BLOCK * (n + m)
+    work, indices, info = (values.new_buffer((size,)) for size in (reals, 8 * n, 1))
+    given, results = (m, n, values.copy_of(matrix), m), (s, vt, m, u, n)
+    fortran(values.code, "lapack.dgesdd", "S", *given, *results, work, reals, indices, info)
+    failed = _failed(values, info)
+    for result, size in (u, n * n), (s, n), (vt, n * m):
+        _spoil_if(values, failed, result, size)
+    return {"u": u, "s": s, "vt": vt}
 
 
 def solve(values: Values, node: Node) -> dict[str, Ref | list[str]]:

@@ -68,12 +68,16 @@ class Memory:
         self.work_size = start + padded(count) + WIDEST
         return start
 
-    def rows(self, array: np.ndarray, kind: type = np.float64) -> int:
-        """Put `array` in the data, each row filled up with zeros. Returns the offset in `kind`s."""
+    def rows(self, array: np.ndarray, kind: type = np.float64, slack: int = 0) -> int:
+        """Put `array` in the data, each row filled up with zeros. Returns the offset in `kind`s.
+
+        At least `slack` more zeros follow.
+        """
         key = array.__array_interface__["data"][0], array.shape, array.strides, kind
         if key not in self._known:
             start, row = padded(self._data_size), padded(array.shape[-1])
             self._data_size = start + array.size // array.shape[-1] * row * kind().itemsize // 8
+            self._data_size += slack
             self._pieces.append((start, array, kind))
             self._known[key] = start * 8 // kind().itemsize, array
         return self._known[key][0]

@@ -331,12 +331,9 @@ class Nest:
         v, n, first = self.v, self.shape[self.axis], self.indices[self.axis]
         if not n % v.width:
             return None
-        if self.mask is None and isinstance(first, int):
-            self.mask = f"<{', '.join(f'i1 {int(k < n)}' for k in range(v.width))}>"
-        elif self.mask is None:
-            left = v.splat(self.code.let(f"sub i64 {n}, {first}"), "i64")
-            counted = ", ".join(f"i64 {k}" for k in range(v.width))
-            self.mask = self.code.let(f"icmp sgt {v.integer} {left}, <{counted}>")
+        if self.mask is None:
+            left = n - first if isinstance(first, int) else self.code.let(f"sub i64 {n}, {first}")
+            self.mask = v.first_lanes(left)
         return self.mask
 
     def _store_vector(self, value: str, address: str) -> None:

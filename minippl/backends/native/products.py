@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from minippl.backends.native.matrices import entry, fortran
 from minippl.backends.native.memory import DATA, WIDEST, Ref, padded
-from minippl.backends.native.tasks import Task, add_slabs, chunk_count
+from minippl.backends.native.tasks import STREAMED, Task, add_slabs, chunk_count
 from minippl.backends.native.values import Values
 from minippl.graph import linalg
 from minippl.graph.indexing import transpose
@@ -165,7 +165,7 @@ def _multiply(values: Values, kernel: Kernel, sides: Sides, a: Ref, b: Ref) -> R
     shortest = _SHORTEST_BLAS_CHUNK if kernel is _by_blas else _SHORTEST_CHUNK
     if side == 1:  # each chunk has a whole result of its own, to be added to the others
         shortest *= 4
-    work = 2 * math.prod(sides) + 4 * sides.k * (sides.n + sides.m)
+    work = 2 * math.prod(sides) + STREAMED * sides.k * (sides.n + sides.m)
     count = chunk_count(work, sides[side] / shortest)
     if count == 1:
         _call(values.code, kernel, sides, a, b, out)

@@ -25,7 +25,7 @@ from minippl.graph.external import call_through_gate
 from minippl.graph.gradient import gradient
 from minippl.graph.indexing import contiguous_steps, flatten_all
 from minippl.graph.node import Node, cost, topological
-from minippl.graph.rewrites import lowered, simplified
+from minippl.graph.rewrites import lowered, simplified, with_quick_slopes
 from minippl.jit.ir import Function, Module
 from minippl.jit.threads import BOARD
 from minippl.target import BoundFunction, doubles_at
@@ -54,7 +54,7 @@ class NativeProgram:
             outputs = simplified(outputs)
         else:
             *outputs, differentiate = simplified([*outputs, differentiate])
-            outputs += gradient(differentiate, inputs)
+            outputs += gradient(with_quick_slopes(differentiate), inputs)
         outputs = self._outputs = lowered(outputs)
         self.in_size, self.out_size = (sum(x.size for x in own) for own in (inputs, outputs))
 

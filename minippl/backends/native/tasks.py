@@ -13,6 +13,8 @@ from minippl.jit.threads import MOST_CHUNKS, share
 # The arithmetic of the smallest chunk: a few microseconds.
 _CHUNK_WORK = 250_000
 _FEWEST_CHUNKS = 4
+#: What it costs to move one element, in the same unit: in step, and by its position.
+STREAMED, PICKED = 4, 16
 
 
 def chunk_count(work: float, most: float = MOST_CHUNKS) -> int:

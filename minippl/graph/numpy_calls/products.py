@@ -5,22 +5,24 @@ from __future__ import annotations
 import functools
 import math
 import string
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from minippl.errors import ModelError
-from minippl.graph import eigen, linalg
+from minippl.graph import eigen, linalg, singular
 from minippl.graph import elementwise as ew
 from minippl.graph.dispatch import UFUNCS, refuse
 from minippl.graph.indexing import Stride, broadcast_to, contiguous_steps, reshape, transpose, view
 from minippl.graph.node import Node, constant
 from minippl.graph.numpy_calls.table import Axis, axes_of, implements
 from minippl.graph.reductions import total
+from minippl.graph.sparse import SparseMatrix, is_sparse, sparse_product
 from minippl.graph.traced import Tensor, Traced, as_node, as_traced, as_value, call_ufunc, is_traced
 
 _LARGEST_PLAIN_PRODUCT = 30
+_OF_SINGULAR_VALUES: dict[object, Callable[..., Tensor]] = {2: np.max, -2: np.min, "nuc": np.sum}
 
 
 def _matmul(a: Node, b: Node) -> Node:
@@ -37,6 +39,25 @@ def _matmul(a: Node, b: Node) -> Node:
         return total(reshape(a, (a.size, 1)) * b, [b.ndim - 2])
     terms = reshape(a, (*a.shape, 1)) * reshape(b, (*b.shape[:-2], 1, *b.shape[-2:]))
     return total(terms, [terms.ndim - 2])
+
+
+@implements("sparse_matmul")
+def _sparse_matmul(left: Any, right: Any) -> Traced:
+    """For a SciPy sparse matrix on one side."""
+    matrix, dense = (left, as_node(right)) if is_sparse(left) else (right, as_node(left))
+    shapes = (matrix.shape, dense.shape) if matrix is left else (dense.shape, matrix.shape)
+    if len(matrix.shape) > 2:
+        refuse("A product with a sparse array of more than two dimensions")
+    if not dense.shape or shapes[0][-1] != shapes[1][max(len(shapes[1]) - 2, 0)]:
+        raise ModelError(f"Arrays of shapes {shapes[0]} and {shapes[1]} have no matrix product.")
+    is_vector = len(matrix.shape) == 1
+    rows = matrix.reshape(1, -1) if is_vector else matrix if matrix is left else matrix.T
+    axis = max(dense.ndim - 2, 0) if matrix is left else dense.ndim - 1
+    moved = np.moveaxis(as_traced(Traced(dense)), axis, 0)
+    columns = reshape(as_node(moved), (len(moved), math.prod(moved.shape[1:])))
+    product = sparse_product(SparseMatrix.from_scipy(rows), columns)
+    result = as_traced(Traced(reshape(product, (rows.shape[0], *moved.shape[1:]))))
+    return result[0] if is_vector else as_traced(np.moveaxis(result, 0, axis)).copy()
 
 
 def _vecdot(a: Node, b: Node) -> Node:
@@ -210,6 +231,29 @@ def _eigh(a: Tensor, UPLO: str = "L") -> EighResult:
 implements(np.linalg.eigvalsh)(lambda a, UPLO="L": _eigh(a, UPLO).eigenvalues)
 
 
+class SVDResult(NamedTuple):
+    U: Traced
+    S: Traced
+    Vh: Traced
+
+
+@implements(np.linalg.svd)
+def _svd(a: Tensor, full_matrices: bool = True, compute_uv: bool = True) -> SVDResult | Traced:
+    matrices = as_node(a)
+    if matrices.ndim < 2 or not matrices.size:
+        raise ModelError(f"np.linalg.svd needs a matrix, not an array of shape {matrices.shape}.")
+    if compute_uv and full_matrices and matrices.shape[-1] != matrices.shape[-2]:
+        raise ModelError(
+            f"The extra singular vectors of a matrix of shape {matrices.shape[-2:]} are arbitrary, "
+            "and have no derivative. Pass full_matrices=False to np.linalg.svd."
+        )
+    result = SVDResult(*map(Traced, linalg.over_batches(singular.svd, matrices)))
+    return result if compute_uv else result.S
+
+
+implements(np.linalg.svdvals)(lambda x: _svd(x, compute_uv=False))
+
+
 @implements(np.polyfit)
 def _polyfit(x: Tensor, y: Tensor, deg: int) -> Tensor:
     if is_traced(x):
@@ -236,6 +280,10 @@ def _norm(
         squares = np.sum(x**2, axes, keepdims=keepdims)
         # The slope of the root is infinite at zero, where that of the norm is taken to be zero.
         return np.where(squares == 0, 0, np.sqrt(squares))
+    if len(axes) == 2 and ord in _OF_SINGULAR_VALUES:
+        values = _svd(np.moveaxis(x, axes, (-2, -1)), compute_uv=False)
+        size = _OF_SINGULAR_VALUES[ord](values, axis=-1)
+        return np.expand_dims(size, axes) if keepdims else size
     if len(axes) != 1 or isinstance(ord, str):
         refuse(f"np.linalg.norm of a matrix with ord={ord!r}")
     if ord in (np.inf, -np.inf):

@@ -13,15 +13,17 @@ from minippl.graph import elementwise as ew
 from minippl.graph import loops, reductions
 from minippl.graph.data import labels_of_axes
 from minippl.graph.dispatch import refuse
-from minippl.graph.indexing import Part, broadcast_to, reshape, scatter, stack
+from minippl.graph.indexing import Part, broadcast_to, gather, reshape, scatter, stack
 from minippl.graph.node import Node, full
 from minippl.graph.numpy_calls.table import Axis, axes_of, cast, implements, size_of
+from minippl.graph.sorting import argsort
 from minippl.graph.traced import Tensor, Traced, as_node, as_traced, labels_on
 
 Axes = tuple[int, ...]
 
 _LONGEST_UNROLLED_TOTAL = 8
-_LONGEST_SORT = 2000
+# Comparing all pairs needs no branch and works on vectors, which is quicker for short rows.
+_LONGEST_RANKED_BY_PAIRS = 32
 
 
 def _reduction(
@@ -217,28 +219,31 @@ implements(np.argmax)(_with_keepdims(_argmax, 0))
 implements(np.argmin)(_with_keepdims(lambda a, axis=None: _argmax(-a, axis), 0))
 
 
-def _in_order(a: Tensor, axis: int | None, values: Callable[[Any], Any]) -> Tensor:
-    """`values` of the rows of `a`, each put at its element's rank. Ties keep their order."""
+def _in_order(a: Tensor, axis: int | None, as_positions: bool) -> Tensor:
+    """The rows of `a`, sorted, or the positions that sort them. Ties keep their order."""
     rows = _last(a, axis)
     n = rows.shape[-1]
-    if n > _LONGEST_SORT:
-        refuse(f"Sorting more than {_LONGEST_SORT} elements")
-    own, other = rows[..., :, None], rows[..., None, :]
-    ranks = total((other < own) | ((other == own) & np.tri(n, k=-1, dtype=bool)), -1)
     starts = np.arange(0, rows.size, max(n, 1)).reshape((*rows.shape[:-1], 1))
-    placed = Traced(scatter(rows.shape, [Part(as_node(values(rows)), (ranks + starts).node)]))
-    result = np.where(some(np.isnan(rows), -1, keepdims=True), np.nan, placed)
+    if n > _LONGEST_RANKED_BY_PAIRS:
+        order = argsort(rows.node)
+        placed = order if as_positions else gather(rows.node, order + starts)
+    else:
+        own, other = rows[..., :, None], rows[..., None, :]
+        ranks = total((other < own) | ((other == own) & np.tri(n, k=-1, dtype=bool)), -1)
+        values = np.broadcast_to(np.arange(n), rows.shape) if as_positions else rows
+        placed = scatter(rows.shape, [Part(as_node(values), (ranks + starts).node)])
+    result = np.where(some(np.isnan(rows), -1, keepdims=True), np.nan, as_traced(Traced(placed)))
     return result if axis is None else np.moveaxis(result, -1, axis)
 
 
 @implements(np.sort)
 def _sort(a: Tensor, axis: int | None = -1, kind: str | None = None) -> Tensor:
-    return _in_order(a, axis, lambda rows: rows)
+    return _in_order(a, axis, as_positions=False)
 
 
 @implements(np.argsort)
 def _argsort(a: Tensor, axis: int | None = -1, kind: str | None = None) -> Tensor:
-    return _in_order(a, axis, lambda rows: np.broadcast_to(np.arange(rows.shape[-1]), rows.shape))
+    return _in_order(a, axis, as_positions=True)
 
 
 def _quantile(a: Tensor, q: Tensor, axis: int | None = None) -> Tensor:

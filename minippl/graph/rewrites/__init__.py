@@ -8,8 +8,9 @@ from minippl.graph.elementwise import Elementwise
 from minippl.graph.indexing import SCATTER, broadcast_to
 from minippl.graph.node import OPS, Node, Op, everything, placeholder, substitute, transform
 from minippl.graph.rewrites import algebra, picks, pieces, repeats, rounding
+from minippl.graph.rewrites.covariances import with_quick_slopes
 
-__all__ = ["lowered", "simplified"]
+__all__ = ["lowered", "simplified", "with_quick_slopes"]
 
 
 def simplified(outputs: Sequence[Node]) -> list[Node]:

@@ -147,5 +147,6 @@ LOWERING: dict[Op, Callable[[Node], Node]] = {
     ew.stop_gradient: _unwrap,
     ew.may_vanish: _unwrap,
     ew.nudged: _unwrap,
+    ew.with_slopes_of: _unwrap,
     ew.NAMED: _unwrap,
 }

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg
 from minippl.graph.indexing import reshape, slice_of, stack, transpose
 from minippl.graph.node import ZERO, Node, constant
 from minippl.graph.reductions import total
+from minippl.graph.sparse import SparseMatrix, sparse_product
 
 _WIDEST_UNROLLED = 32
 #: With fewer multiplications, a product is better off in a loop that it shares with other work.
 _LEAST_VOLUME = 2048
+# An entry of a sparse matrix costs as much as this many of a dense one.
+_SPARSENESS, _SMALLEST_SPARSE = 24, 2**14
 
 
 def lower(node: Node) -> Node:
@@ -29,8 +34,23 @@ def lower(node: Node) -> Node:
                 return reshape(sum(terms, ZERO), node.shape)
             return reshape(stack([total(constant(row) * vector) for row in rows]), node.shape)
     if n * k * m >= _LEAST_VOLUME and k > 1 and node.size > 1:
-        return node
+        return _if_mostly_zeros(node) or node
     return total(reshape(a, (n, k, 1)) * b, [1])
+
+
+def _if_mostly_zeros(node: Node) -> Node | None:
+    """A sparse product, for data such as the indicators of many groups."""
+    a, b = node.args
+    data, other = (a, b) if a.value is not None else (transpose(b), transpose(a))
+    if data.value is None or data.size < _SMALLEST_SPARSE:
+        return None
+    if _SPARSENESS * (np.count_nonzero(data.value) + sum(data.shape)) > data.size:
+        return None
+    entries = np.nonzero(data.value)
+    matrix = SparseMatrix.of_entries(*entries, data.value[entries], data.shape)
+    # These zeros were written, so they still make NaN of what is not finite.
+    product = sparse_product(matrix, other) + total(other * ZERO, [0])
+    return product if data is a else transpose(product)
 
 
 def from_sum(node: Node) -> Node | None:

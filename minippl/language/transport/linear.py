@@ -12,6 +12,7 @@ from minippl.graph import linalg
 from minippl.graph.indexing import GATHER, SCATTER, VIEW, parts_of, transpose
 from minippl.graph.node import Node, Op, constant
 from minippl.graph.reductions import kept_shape, total
+from minippl.graph.sparse import sparse_product
 from minippl.language.transport.factors import (
     UNIT,
     Coefficients,
@@ -123,6 +124,17 @@ def _matmul(node: Node, varies: Varies, factors: Factors) -> Iterator[Link]:
     yield _matrix_link(matrix, operand, on_left, factors)
 
 
+def _sparse_product(node: Node, _varies: Varies, _factors: Factors) -> Iterator[Link]:
+    matrix, free = node.attrs, np.arange(node.shape[1])
+    check_entries(matrix.weights.size * len(free))
+    into, source = (
+        np.ravel(own.astype(np.intp)[:, None] * len(free) + free)
+        for own in (matrix.rows(), matrix.columns)
+    )
+    weights = np.repeat(matrix.weights, len(free))
+    yield Link(node.args[0], into, source, Coefficients(weights, np.full(weights.size, UNIT)))
+
+
 def _triangular_solve(node: Node, _varies: Varies, factors: Factors) -> Iterator[Link]:
     lower, operand = node.args
     check_entries(lower.size)
@@ -170,6 +182,7 @@ RULES: dict[Op, Rule] = {
     SCATTER: Rule(_moved, _scatter),
     total: Rule(_highest, _sum),
     linalg.matmul: Rule(_added, _matmul, scales=True),
+    sparse_product: Rule(_highest, _sparse_product),
     linalg.solve_lower: Rule(_given(0), _triangular_solve, scales=True),
 }
 
