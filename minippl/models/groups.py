@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import minippl as mp
 from minippl.models.inputs import (
@@ -20,9 +22,9 @@ from minippl.models.inputs import (
 
 @mp.model
 def hierarchical_means(
-    y: Any = None,
-    group: Any = None,
-    sigma: Any = None,
+    y: ArrayLike | None = None,
+    group: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
     mu_prior: Prior = None,
     tau_prior: Prior = None,
     sigma_prior: Prior = None,
@@ -36,7 +38,7 @@ def hierarchical_means(
     if group is None:
         if sigma is None or (y is None and not np.ndim(sigma)):
             raise mp.ModelError("Give each observation's group=, or its known error as sigma=.")
-        group = np.arange(len(sigma if y is None else y))
+        group = np.arange(len(np.asarray(sigma if y is None else y)))
     labels, index = _labels(group)
     centre, spread = location_and_scale(y)
     if sigma is None:
@@ -68,7 +70,7 @@ def _labels(group: Any) -> tuple[np.ndarray, np.ndarray]:
 
 @mp.model
 def gaussian_mixture(
-    y: Any, components: int = 2, loc_prior: Prior = None, scale_prior: Prior = None
+    y: ArrayLike, components: int = 2, loc_prior: Prior = None, scale_prior: Prior = None
 ) -> None:
     """y ~ Σₖ weights[k] Normal(loc[k], scale[k]). Ordered means stop labels switching."""
     components = count("components", components)
@@ -99,9 +101,9 @@ def simulate_hierarchical_means(
 
 def simulate_gaussian_mixture(
     n: int = 400,
-    weights: Any = (0.3, 0.7),
-    loc: Any = (-2.0, 1.5),
-    scale: Any = (0.6, 1.0),
+    weights: Sequence[float] = (0.3, 0.7),
+    loc: Sequence[float] = (-2.0, 1.5),
+    scale: Sequence[float] = (0.6, 1.0),
     seed: Seed = None,
 ) -> Simulation:
     """Data for `gaussian_mixture`. The truth is sorted by `loc`, as the model's draws are."""

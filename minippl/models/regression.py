@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import minippl as mp
 from minippl.models.inputs import (
@@ -25,7 +26,7 @@ from minippl.models.inputs import (
 
 
 def _predictor(
-    X: Any, centre: float, spread: float, intercept_prior: Prior, coefficient_prior: Prior
+    X: ArrayLike, centre: float, spread: float, intercept_prior: Prior, coefficient_prior: Prior
 ) -> Any:
     """The linear predictor, for an outcome of about this `centre` and `spread` on its scale."""
     labels = column_names(X)
@@ -42,8 +43,8 @@ def _predictor(
 
 @mp.model
 def linear_regression(
-    X: Any,
-    y: Any = None,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
     intercept_prior: Prior = None,
     coefficient_prior: Prior = None,
     sigma_prior: Prior = None,
@@ -58,7 +59,10 @@ def linear_regression(
 
 @mp.model
 def logistic_regression(
-    X: Any, y: Any = None, intercept_prior: Prior = None, coefficient_prior: Prior = None
+    X: ArrayLike,
+    y: ArrayLike | None = None,
+    intercept_prior: Prior = None,
+    coefficient_prior: Prior = None,
 ) -> None:
     """y ~ Bernoulli(logits=intercept + X @ beta)."""
     check_rows(X=X, y=y)
@@ -68,9 +72,9 @@ def logistic_regression(
 
 @mp.model
 def poisson_regression(
-    X: Any,
-    y: Any = None,
-    exposure: Any = 1.0,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
+    exposure: ArrayLike = 1.0,
     intercept_prior: Prior = None,
     coefficient_prior: Prior = None,
 ) -> None:
@@ -84,7 +88,9 @@ def poisson_regression(
     mp.observe("y", mp.Poisson(np.exp(log_rate + np.log(exposure))), y)
 
 
-def _design(n: int, intercept: float, beta: Any, seed: Seed) -> tuple[Any, np.ndarray, np.ndarray]:
+def _design(
+    n: int, intercept: float, beta: ArrayLike, seed: Seed
+) -> tuple[Any, np.ndarray, np.ndarray]:
     rng, beta = np.random.default_rng(seed), numbers("beta", beta)
     X = rng.standard_normal((count("n", n), beta.size))
     return rng, X, intercept + X @ beta
@@ -93,7 +99,7 @@ def _design(n: int, intercept: float, beta: Any, seed: Seed) -> tuple[Any, np.nd
 def simulate_linear_regression(
     n: int = 200,
     intercept: float = 1.0,
-    beta: Any = (2.0, -1.0, 0.5),
+    beta: ArrayLike = (2.0, -1.0, 0.5),
     sigma: float = 0.7,
     seed: Seed = None,
 ) -> Simulation:
@@ -104,7 +110,7 @@ def simulate_linear_regression(
 
 
 def simulate_logistic_regression(
-    n: int = 500, intercept: float = -0.5, beta: Any = (1.5, -1.0, 0.0), seed: Seed = None
+    n: int = 500, intercept: float = -0.5, beta: ArrayLike = (1.5, -1.0, 0.0), seed: Seed = None
 ) -> Simulation:
     """Data for `logistic_regression`, with standard normal predictors."""
     rng, X, logits = _design(n, intercept, beta, seed)
@@ -113,7 +119,7 @@ def simulate_logistic_regression(
 
 
 def simulate_poisson_regression(
-    n: int = 300, intercept: float = 1.0, beta: Any = (0.5, -0.3), seed: Seed = None
+    n: int = 300, intercept: float = 1.0, beta: ArrayLike = (0.5, -0.3), seed: Seed = None
 ) -> Simulation:
     """Data for `poisson_regression`, with standard normal predictors and unequal exposures."""
     rng, X, log_rate = _design(n, intercept, beta, seed)

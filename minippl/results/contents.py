@@ -12,7 +12,7 @@ import numpy as np
 from minippl.errors import ModelError, unknown
 from minippl.results import elements
 from minippl.results.description import Description
-from minippl.results.record import Record
+from minippl.results.record import RunRecord
 
 #: For each variable, one array per chain, of that chain's own length.
 Ragged = Mapping[str, list[np.ndarray]]
@@ -25,7 +25,7 @@ class UnknownVariable(ModelError, KeyError):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class FitContents(Record):
+class FitContents(RunRecord):
     """All that is saved of a `Fit`."""
 
     #: The draws of each latent and deterministic variable, on the user's scale.
@@ -82,7 +82,7 @@ class Mode:
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class EvidenceContents(Record):
+class EvidenceContents(RunRecord):
     """All that is saved of an `Evidence`."""
 
     log_z: float

@@ -44,7 +44,7 @@ class Moments(NamedTuple):
     ess_mean: np.ndarray
 
 
-class Batch:
+class ElementRows:
     """A few elements, each a row of `values` that holds its chains end to end."""
 
     def __init__(self, values: np.ndarray, chains: int):
@@ -99,7 +99,9 @@ class Batch:
 
 
 def measure(
-    parts: Sequence[np.ndarray], statistics: Callable[[Batch], Sequence[np.ndarray]], count: int
+    parts: Sequence[np.ndarray],
+    statistics: Callable[[ElementRows], Sequence[np.ndarray]],
+    count: int,
 ) -> np.ndarray:
     """A row for each of `count` statistics of the elements of ``(chain, draw, element)`` parts."""
     table = np.full((count, sum(part.shape[2] for part in parts)), np.nan)
@@ -111,7 +113,7 @@ def measure(
     return table
 
 
-def _batches(parts: Sequence[np.ndarray]) -> Iterator[Batch]:
+def _batches(parts: Sequence[np.ndarray]) -> Iterator[ElementRows]:
     """Small variables share a batch, and large ones are spread over many."""
     chains, length = parts[0].shape[:2] if parts else (0, 0)
     size, total = chains * length, sum(part.shape[2] for part in parts)
@@ -127,18 +129,18 @@ def _batches(parts: Sequence[np.ndarray]) -> Iterator[Batch]:
             _compiled().transpose(columns, first, rows)
             filled, first = filled + len(rows), first + len(rows)
             if filled == len(values):
-                yield Batch(values, chains)
+                yield ElementRows(values, chains)
                 filled = 0
     if filled:
-        yield Batch(values[:filled], chains)
+        yield ElementRows(values[:filled], chains)
 
 
 def convergence(parts: Sequence[np.ndarray]) -> Convergence:
     """R-hat, bulk ESS and tail ESS of each element of these ``(chain, draw, element)`` arrays."""
-    return Convergence(*measure(parts, Batch.convergence, len(Convergence._fields)))
+    return Convergence(*measure(parts, ElementRows.convergence, len(Convergence._fields)))
 
 
-def per_element(draws: np.ndarray, statistic: Callable[[Batch], np.ndarray]) -> np.ndarray:
+def per_element(draws: np.ndarray, statistic: Callable[[ElementRows], np.ndarray]) -> np.ndarray:
     """One statistic of draws of shape ``(chain, draw, *shape)``, as an array of that `shape`."""
     chains, length, *shape = np.shape(draws)
     part = np.reshape(draws, (chains, length, math.prod(shape)))

@@ -17,7 +17,7 @@ from minippl.results import files, netcdf, plain
 from minippl.results.contents import EvidenceContents, FitContents, Ragged
 from minippl.results.description import Description, Draws
 from minippl.results.groups import SAMPLE_DIMS, Group, attributes, fit_groups, labelled
-from minippl.results.record import Record
+from minippl.results.record import RunRecord
 
 FORMAT_VERSION = 1
 
@@ -91,7 +91,7 @@ def _as_path(path: str | os.PathLike[str]) -> str:
     return os.path.expanduser(path)
 
 
-def _pack_record(record: Record) -> dict[str, Any]:
+def _pack_record(record: RunRecord) -> dict[str, Any]:
     facts = {name: getattr(record, name) for name in _RECORD}
     return facts | {
         "versions": dict(record.versions) or _versions(),

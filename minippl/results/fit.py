@@ -88,7 +88,7 @@ class Fit(FitContents):
         call = _on_one_draw(f, self.draws)
         values = np.array([[call(c, d) for d in range(length)] for c in range(chains)], float)
 
-        def error(batch: diagnostics.Batch) -> np.ndarray:
+        def error(batch: diagnostics.ElementRows) -> np.ndarray:
             moments = batch.moments(self.sample_size)
             return np.where(moments.sd == 0, 0.0, moments.mcse_mean)
 

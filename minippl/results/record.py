@@ -33,7 +33,7 @@ Fingerprint = Mapping[str, str | Measurement]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Record:
+class RunRecord:
     """What every result remembers about its run."""
 
     #: The engine's name.

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from minippl.errors import ModelError, unknown
-from minippl.results.diagnostics import Batch, measure
+from minippl.results.diagnostics import ElementRows, measure
 
 Interval = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]]
 
@@ -29,7 +29,7 @@ def summarise(
     names = ["mean", "sd", "median", f"{prefix}{tail:g}%", f"{prefix}{100 - tail:g}%"]
     names += ["mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat"]
 
-    def columns(batch: Batch) -> list[np.ndarray]:
+    def columns(batch: ElementRows) -> list[np.ndarray]:
         if sample_size is None:
             rhat, bulk, tails = batch.convergence()
         else:
