@@ -14,20 +14,21 @@ CHECKPOINTS = np.linspace(0.1, 0.9, 5)
 TRUTH = {"noise": 0.3, "curve": curve(CHECKPOINTS)}
 
 
-def basis(x, intervals=12, degree=3):
-    knots = np.arange(-degree, intervals + degree + 1) / intervals
-    return BSpline.design_matrix(x, knots, degree).toarray()
+def basis(x, low, high, intervals=12, degree=3):
+    knots = low + (high - low) * np.arange(-degree, intervals + degree + 1) / intervals
+    return BSpline.design_matrix(x, knots, degree, extrapolate=True).toarray()
 
 
 @mp.model
 def model(x, y):
-    splines = basis(x)
+    ends = mp.remember("ends", (x.min(), x.max()))
+    splines = basis(x, *ends)
     roughness = mp.sample("roughness", mp.HalfNormal(1))
     noise = mp.sample("noise", mp.HalfNormal(1))
     offset = mp.sample("offset", mp.Normal(0, 2))
     walk = mp.sample("walk", mp.GaussianRandomWalk(roughness, num_steps=splines.shape[1] - 1))
     weights = offset + np.append(0, walk)
-    mp.deterministic("curve", basis(CHECKPOINTS) @ weights)
+    mp.deterministic("curve", basis(CHECKPOINTS, *ends) @ weights)
     mp.observe("y", mp.Normal(splines @ weights, noise), y)
 
 

@@ -102,6 +102,8 @@ def _scores(given: Mapping[str, object], seed: Seed, options: dict[str, Any]) ->
     for name, candidate in given.items():
         if not isinstance(candidate, Model | Evidence | Fit | Score):
             raise ModelError(f"{name} must be a fit or its score, not {type(candidate).__name__}.")
+    if options and all(isinstance(x, Score) for x in given.values()):
+        raise ModelError(f"{', '.join(options)} would have no effect: every score is given.")
     found: dict[str, Any] = dict(given)
     seeds = np.random.default_rng(seed).integers(2**62, size=len(given)).tolist()
     for (name, result), own_seed in zip(found.items(), seeds):

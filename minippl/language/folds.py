@@ -66,7 +66,7 @@ def kfold(
     budget = loo.refit_budget(refit, rows.whole.predictor)
 
     pointwise, errors = np.empty(len(order)), np.empty(len(order))
-    doubtful: dict[int, tuple[np.ndarray, Fit, np.ndarray]] = {}
+    doubtful: dict[int, tuple[np.ndarray, Fit]] = {}
     messages: list[str] = []
     for fold in range(min(folds, count)):
         kept, held = order[fold_of_row[order] != fold], order[fold_of_row[order] == fold]
@@ -80,20 +80,21 @@ def kfold(
             pointwise[row] = log_sum_exp(terms) - math.log(terms.size)
             errors[row] = error_of_log_mean(terms)
             if errors[row] > _ERROR_FOR_REFIT:
-                doubtful[row] = kept, fit, terms.copy()
+                doubtful[row] = kept, fit
         worst = sorted(doubtful, key=lambda row: -errors[row])[:budget]
         doubtful = {row: doubtful[row] for row in worst}
 
     del messages[1:]
     refit_messages: list[str] = []
-    for row, (kept, fit, terms) in list(doubtful.items()):
+    for row, (kept, fit) in list(doubtful.items()):
         model = rows.model(np.append(kept, row)).remembering(fit.description)
         if not (last := rows.mask_of_last(model, fit, row)):
             del doubtful[row]
             continue
-        options = {"method": fit.method, **fit_options}
-        refitter = loo.Refitter(model.predictor, model.description, options, rng, refit_messages)
-        pointwise[row], errors[row] = refitter.log_density(last, {0.0: terms})
+        refitter = loo.Refitter(
+            model.predictor, model.description, fit_options, rng, refit_messages
+        )
+        pointwise[row], errors[row] = refitter.log_density(last, {})
     labels = [f"row {row}" for row in range(len(order))]
     inexact = [labels[row] for row in np.flatnonzero(~(errors <= loo.LARGEST_ERROR))]
     messages += loo.refit_warnings(refit_messages, inexact)

@@ -28,7 +28,7 @@ def remember(name: str, value: Remembered) -> Remembered:
     """
     recorder = _recorder("remember", name)
     kept = keep_or_recall(recorder, name, value)
-    recorder.learned.values = True
+    recorder.learned.values.append(kept)
     return kept
 
 
@@ -107,7 +107,7 @@ def index(name: str, column: Any) -> np.ndarray:
     """
     recorder = _recorder("index", name)
     distinct, codes = distinct_labels(name, column)
-    recorder.learned.labels = True
+    recorder.learned.has_labels = True
     if name in recorder.dimensions.coords:
         labels = recorder.dimensions.coords[name]
     else:

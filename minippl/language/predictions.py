@@ -213,7 +213,7 @@ class ModelPredictor:
         return self._score(terms, bind(self._trace, draws, fitted))
 
     def refit(self, powers: Draws, options: Mapping[str, Any]) -> tuple[Draws, list[str]]:
-        from minippl.inference.registry import find_engine
+        from minippl.inference.registry import default_sampler, find_engine
         from minippl.inference.running.api import run_fit
         from minippl.inference.running.arguments import split_keywords
         from minippl.inference.running.settings import CHAIN_SETTINGS, RUN_SETTINGS
@@ -221,6 +221,7 @@ class ModelPredictor:
         keywords, of_engine = split_keywords(options, {"method", *CHAIN_SETTINGS, *RUN_SETTINGS})
         paths = self._paths.after(lambda trace: tempered(trace, powers))
         target = paths.target(of_engine.pop("backend", "native"))
+        keywords["method"] = keywords.get("method") or default_sampler(target.for_gradient())
         if find_engine(keywords["method"]).needs == "logp_and_grad":
             target = target.for_gradient()
         with warnings.catch_warnings(action="ignore", category=InferenceWarning):

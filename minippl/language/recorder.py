@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +40,10 @@ class Setting(NamedTuple):
 
 @dataclass
 class Learned:
-    """Whether a run has so far taken values, or labels, from its data that a fit would replace."""
+    """What a run has so far taken from its data that a fit would replace."""
 
-    values: bool = False
-    labels: bool = False
+    values: list[object] = field(default_factory=list)
+    has_labels: bool = False
 
 
 class Recorder:

@@ -112,10 +112,20 @@ def may_run_for_a_fit(error: Exception, learned: Learned) -> bool:
     """Whether a function that failed may yet run with a fit's remembered values.
 
     One new row has no spread and one label, so what is learned from it alone may break any later
-    step. Too few labels cannot be what is wrong with an `observe`, which sees rows.
+    step. An `observe` sees rows, so there only a number that is unfit to divide by can be at fault.
     """
     if not isinstance(error, ValueError | IndexError | ArithmeticError | RuntimeWarning):
         return False
     codes = [frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)]
-    is_observing = observe.__wrapped__.__code__ in codes  # type: ignore[attr-defined]
-    return learned.values or (learned.labels and not is_observing)
+    if observe.__wrapped__.__code__ in codes:  # type: ignore[attr-defined]
+        return _are_degenerate(learned.values)
+    return bool(learned.values) or learned.has_labels
+
+
+def _are_degenerate(values: list[object]) -> bool:
+    """Whether one of these numbers, or the difference of two, may be zero or undefined."""
+    try:
+        numbers = np.concatenate([[0.0], *[np.asarray(x, float).ravel() for x in values]])
+    except (TypeError, ValueError):
+        return True
+    return not np.isfinite(numbers).all() or len(np.unique(numbers)) < len(numbers)

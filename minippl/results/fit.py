@@ -157,7 +157,9 @@ class Fit(FitContents):
         model = model and self._as_fitted(model, "loo")
         is_alone = model is None and self.predictor is None and bool(self.pointwise)
         predictor = None if is_alone else self._predictor(model, "loo")
-        budget, options = loo.refit_budget(refit, predictor), {"method": self.method, **fit_options}
+        budget = loo.refit_budget(refit, predictor)
+        # An engine that weights its draws was chosen for a reason, such as several modes.
+        options = fit_options if self.sample_size is None else {"method": self.method} | fit_options
         rng = np.random.default_rng(self.seed if seed is None else seed)
         refitter = loo.Refitter(predictor, self.description, options, rng) if predictor else None
         terms = elements.select(self.log_likelihood(model), names)

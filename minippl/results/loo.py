@@ -30,7 +30,7 @@ GOAL_ERROR, _MOST_RUNGS = 0.1, 12
 LARGEST_ERROR = 0.3
 
 
-class Estimate(NamedTuple):
+class LogDensity(NamedTuple):
     """A log predictive density, and its Monte Carlo error."""
 
     value: float
@@ -64,7 +64,7 @@ class Refitter:
     #: The warnings of all its fits.
     warnings: list[str] = field(default_factory=list)
 
-    def log_density(self, held: Draws, known: Mapping[float, np.ndarray]) -> Estimate:
+    def log_density(self, held: Draws, known: Mapping[float, np.ndarray]) -> LogDensity:
         """`held` masks the terms of each site. `known` has their sum at the draws of some fits.
 
         Its keys are the powers to which those fits raised the terms.
@@ -82,7 +82,7 @@ class Refitter:
                 or len(rungs) - 2 >= _MOST_RUNGS
                 or not self.predictor.can_temper()
             ):
-                return Estimate(sum(step.value for step in steps), error)
+                return LogDensity(sum(step.value for step in steps), error)
             worst = int(np.argmax([step.error for step in steps]))
             power = _between(rungs, *powers[worst : worst + 2])
             rungs[power] = self._terms_at(held, power)
@@ -96,12 +96,12 @@ class Refitter:
         return np.sum([terms[name][:, :, mask].sum(axis=-1) for name, mask in held.items()], axis=0)
 
 
-def _step(rungs: Mapping[float, np.ndarray], low: float, high: float) -> Estimate:
+def _step(rungs: Mapping[float, np.ndarray], low: float, high: float) -> LogDensity:
     found = bridge((high - low) * rungs[high], (high - low) * rungs[low])
     error = math.hypot(found.target_error, found.proposal_error)
     # Without any overlap the estimate is a guess within the gap, which its error does not show.
     gap = -math.log(max(min(found.overlap, 1.0), sys.float_info.min))
-    return Estimate(found.log_ratio, error + gap)
+    return LogDensity(found.log_ratio, error + gap)
 
 
 def _between(rungs: Mapping[float, np.ndarray], low: float, high: float) -> float:

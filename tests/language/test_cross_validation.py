@@ -132,6 +132,21 @@ def test_a_refit_lifts_the_bound_that_the_left_out_observation_set():
     assert abs(found.value - np.log(evidence(5, 3.0) / evidence(4, 1.1))) < 4 * found.error < 0.8
 
 
+def test_a_point_of_a_process_is_left_out_given_the_others():
+    x, bump = np.linspace(0, 5, 15), 1.0 * (np.arange(15) == 7)
+    y = np.sin(x) + 2 * bump
+
+    @mp.model
+    def curve():
+        mean = mp.sample("height", mp.Normal(0, 5)) * bump
+        mp.observe("y", mp.GaussianProcess(mp.kernels.ExpQuad(1.0), x, mean, noise=0.2), y)
+
+    covariance = np.exp(-((x[:, None] - x) ** 2) / 2) + np.diag(0.04 + 25 * bump)
+    score = curve().fit(seed=1).loo()
+    assert 7 in score.refitted
+    assert_score(score, exact(covariance, y, range(15)))
+
+
 def test_a_loaded_fit_scores_alone_and_refits_with_its_model(fit, score, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = mp.load(tmp_path / "fit.nc")

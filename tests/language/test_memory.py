@@ -152,6 +152,7 @@ def test_codes_and_labels(column, labels, codes):
         (lambda: [mp.standardize("x", X) for _ in "12"], "remembered twice"),
         (lambda: mp.standardize("x", [1, np.inf]), "infinite"),
         (lambda: sites(TABLE.assign(y=np.nan)), "missing"),
+        (lambda: mp.observe("y", mp.Normal(mp.remember("m", 3), 1), np.nan), "missing"),
         (lambda: sites(TABLE.assign(site=[None, *TABLE["site"][1:]])), "missing"),
     ],
 )
