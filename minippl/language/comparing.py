@@ -10,8 +10,8 @@ import numpy as np
 from minippl.errors import ModelError, unknown
 from minippl.graph import as_value
 from minippl.language.model import Model
-from minippl.language.programs import Seed
 from minippl.results import comparison
+from minippl.results.description import Seed
 from minippl.results.fit import Evidence, Fit
 from minippl.results.scores import Score, score_table
 

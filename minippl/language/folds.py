@@ -14,10 +14,10 @@ from minippl.errors import InferenceWarning, ModelError, unknown, warn
 from minippl.graph.data import library_of
 from minippl.language.memory import distinct_labels
 from minippl.language.model import Model
-from minippl.language.programs import Seed
 from minippl.language.rows import expecting_new_labels
 from minippl.results import elements, loo
 from minippl.results.bridging import error_of_log_mean
+from minippl.results.description import Seed
 from minippl.results.fit import Fit
 from minippl.results.importance import log_sum_exp
 from minippl.results.scores import Score

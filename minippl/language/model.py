@@ -19,10 +19,11 @@ from minippl.language.density import Joint
 from minippl.language.model_target import TracedTarget
 from minippl.language.passes.data import with_data
 from minippl.language.paths import Paths
-from minippl.language.programs import Program, Seed, check_backend, make_program
+from minippl.language.programs import Program, check_backend, make_program
 from minippl.language.recorder import Learned
 from minippl.language.source import Source, may_run_for_a_fit, remembers_the_same
 from minippl.language.trace import Observed, Site, Stochastic, Trace
+from minippl.results.description import Seed
 from minippl.results.text import aligned, html_table
 from minippl.target import Target
 

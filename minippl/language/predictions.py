@@ -26,7 +26,6 @@ from minippl.language.pasts import held_out_pasts, observed_pasts
 from minippl.language.paths import Batch, Paths
 from minippl.language.points import typed
 from minippl.language.pointwise import pointwise_terms, row_latents
-from minippl.language.programs import Seed
 from minippl.language.rows import has_labels, warn_if_all_are_new, warn_of_other_rows
 from minippl.language.simulation import Simulation
 from minippl.language.source import Source
@@ -42,7 +41,7 @@ from minippl.language.trace import (
     Trace,
 )
 from minippl.limits import check_memory
-from minippl.results.description import Description, Draws
+from minippl.results.description import Description, Draws, Seed
 
 Arrays = dict[str, np.ndarray]
 
