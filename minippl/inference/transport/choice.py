@@ -28,8 +28,8 @@ _FEWEST_WITHOUT_HIERARCHY = 33
 _IDEAL_STEPS, _IDEAL_DRAWS = 12.0, 1.5
 #: A hierarchy's own coordinates must be this many times cheaper to be kept, again for the neck.
 _HANDICAP = 1.5
-#: A map that is in use already is kept until it seems this many times worse.
-_TRUST = 3.0
+#: The joint map is kept until it seems this many times worse. A rough one must seem twice as good.
+_TRUST, _TRUST_IN_ROUGH = 3.0, 0.5
 #: What could be won from an effort below this does not repay another trial.
 _GOOD_EFFORT = 120.0
 #: A short run overstates an effective sample size, badly so from about this size down.
@@ -116,8 +116,8 @@ class Choice:
         size = float(np.clip(np.nan_to_num(sizes).min(), 1, len(points)))
         return gradients * self._weight(frame) * (size + _DOUBTFUL_ESS) / size**2
 
-    def repays(self, mapped: Sample, own: Sample) -> bool:
-        """Whether the joint map is worth its work, given the same points in both coordinates.
+    def repays(self, frame: int, mapped: Sample, own: Sample) -> bool:
+        """Whether a map seems worth its work, given the same points in both coordinates.
 
         The variances of a coordinate and of its gradient multiply to 1 for an independent normal.
         Their product is what the Fisher divergence sums, and roughly the steps that it takes to
@@ -129,7 +129,8 @@ class Choice:
         ]
         overall = products[1].mean() / products[0].mean()
         slowest = products[1][others].max(initial=1) / products[0][others].max(initial=1)
-        return not _TRUST * max(overall, slowest) < self.step_work(Frame.JOINT)
+        trust = _TRUST if frame == Frame.JOINT else _TRUST_IN_ROUGH
+        return not trust * max(overall, slowest) < self.step_work(frame)
 
     def _weight(self, frame: int) -> float:
         return _HANDICAP if frame == Frame.OWN and self._is_hierarchical else self.step_work(frame)

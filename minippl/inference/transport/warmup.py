@@ -33,7 +33,7 @@ _LOOK_EVERY, _EARLIEST_LOOK = 25, 75
 _MOST_REFITS, _SETTLED_SHIFT = 6, 1.0
 _FUNCTION = "transported"
 #: The most calls that the beginning of a stage adds to an iteration.
-CALLS_TO_BEGIN = max(centre.MOST_CALLS, 2 * _FIT_POINTS) + 3
+CALLS_TO_BEGIN = centre.MOST_CALLS + 2 * _FIT_POINTS + 3
 
 # A state may have been copied since its density was bound, or another stage may have begun.
 _parameters_of: weakref.WeakKeyDictionary[BoundFunction, np.ndarray] = weakref.WeakKeyDictionary()
@@ -119,29 +119,35 @@ class Warmup:
             return (self._after_trial if is_over else self._during_trial)(stage, rival, done)
         if stage.purpose == Purpose.FINAL or stage.iterations < stage.warmup:
             return stage, rival
-        return self._after_fit(stage, rival, done), rival
+        return self._after_fit(stage, rival, done)
 
-    def _after_fit(self, stage: Stage, rival: Stage | None, done: int) -> Stage:
+    def _after_fit(self, stage: Stage, rival: Stage | None, done: int) -> Pair:
         transport, points = self._choice.transport(stage.frame), stage.points
         parameters = transport.fit(points, self._chain.rng)
         before, after = (transport.inverse(own, points) for own in (stage.parameters, parameters))
         has_moved = np.mean(np.square(after - before)) > _SETTLED_SHIFT
-        may_repeat = self._is_unhurried and stage.refits < _MOST_REFITS
+        # A chain that has finished a trial has reached the posterior.
+        may_repeat = self._is_unhurried and rival is None and stage.refits < _MOST_REFITS
         if not stage.refits or (has_moved and may_repeat):
             following = self._begin(Purpose.FIT, stage.frame, parameters, stage.x, done)
-            return dataclasses.replace(following, refits=stage.refits + 1)
-        if rival is not None:
-            return self._begin(Purpose.TRIAL, stage.frame, parameters, stage.x, done)
-        following = self._begin(Purpose.FINAL, stage.frame, parameters, stage.x, done)
-        if self._choice.first() == Frame.JOINT and following.frame == Frame.JOINT:
-            # The map was adopted on trust. The same points can now be scored in both coordinates.
-            mapped = self._density(following).batch(after)[:, 1:]
-            own = self._chain.function(self._engine.needs).batch(points)[:, 1:]
-            if not self._choice.repays((after, mapped), (points, own)):
-                following = self._begin(Purpose.FINAL, Frame.OWN, np.empty(0), stage.x, done)
-                following.unreported += 1
-            following.unreported += 2 * len(points)
-        return following
+            return dataclasses.replace(following, refits=stage.refits + 1), rival
+        purpose = Purpose.FINAL if rival is None else Purpose.TRIAL
+        following = self._begin(purpose, stage.frame, parameters, stage.x, done)
+        is_unproven = stage.frame in (self._choice.first(), Frame.ROUGH)
+        if not is_unproven or following.frame != stage.frame:
+            return following, rival
+        # The same points can now be scored in both coordinates.
+        mapped = self._density(following).batch(after)[:, 1:]
+        own = self._chain.function(self._engine.needs).batch(points)[:, 1:]
+        calls = following.unreported + 2 * len(points)
+        if self._choice.repays(stage.frame, (after, mapped), (points, own)):
+            following.unreported = 0
+        elif rival is None:
+            following = self._begin(Purpose.FINAL, Frame.OWN, np.empty(0), stage.x, done)
+        else:
+            following, rival = self._move_on(stage.frame, rival, done)
+        following.unreported += calls
+        return following, rival
 
     def _during_trial(self, stage: Stage, rival: Stage | None, done: int) -> Pair:
         """Give up coordinates as soon as they cannot win."""
