@@ -25,7 +25,7 @@ from minippl.language.bind import Partial
 from minippl.language.density import JointOptions
 from minippl.language.fingerprint import fingerprint
 from minippl.language.model_target import FUNCTIONS, ModelTarget, TracedTarget
-from minippl.language.paths import Batch, Paths
+from minippl.language.paths import PathRuns, Paths
 from minippl.language.programs import make_program
 from minippl.language.recorder import Chooser, Evaluate
 from minippl.language.trace import Latent, Scale, Stochastic, Trace
@@ -86,7 +86,7 @@ class BranchingPaths(Paths):
 
     def batches(
         self, given: Mapping[str, Partial], count: int, rng: np.random.Generator
-    ) -> list[Batch]:
+    ) -> list[PathRuns]:
         # Runs whose branches have the same outcomes have the same trace.
         traces: dict[tuple[bool, ...], Trace] = {}
         runs: dict[tuple[bool, ...], dict[int, dict[str, Partial]]] = {}
@@ -96,7 +96,7 @@ class BranchingPaths(Paths):
             traces.setdefault(outcomes, trace)
             runs.setdefault(outcomes, {})[k] = decided
         return [
-            Batch(traces[outcomes], np.array(list(own)), _stacked(list(own.values())))
+            PathRuns(traces[outcomes], np.array(list(own)), _stacked(list(own.values())))
             for outcomes, own in runs.items()
         ]
 

@@ -17,7 +17,7 @@ from minippl.distributions.parameters import whole_number
 from minippl.errors import InferenceWarning, ModelError, warn
 from minippl.inference.running.progress import notify
 from minippl.language.model import Model
-from minippl.language.programs import Seed
+from minippl.results.description import Seed
 from minippl.results.diagnostics import ess_bulk
 from minippl.results.fit import Fit
 from minippl.results.text import aligned

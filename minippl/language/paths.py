@@ -13,7 +13,7 @@ from minippl.language.model_target import ModelTarget, TracedTarget
 from minippl.language.trace import Observed, Trace
 
 
-class Batch(NamedTuple):
+class PathRuns(NamedTuple):
     """Those of many runs that go the same way, and what is known of their variables."""
 
     trace: Trace
@@ -43,9 +43,9 @@ class Paths:
 
     def batches(
         self, given: Mapping[str, Partial], count: int, rng: np.random.Generator
-    ) -> list[Batch]:
+    ) -> list[PathRuns]:
         """`count` runs, by the way that they go. What decides that is drawn if it is not given."""
-        return [Batch(self.first, np.arange(count), given)]
+        return [PathRuns(self.first, np.arange(count), given)]
 
     def backend_for(self, uses: int) -> str:
         """The back end for a function of one trace that is sure of this many calls."""

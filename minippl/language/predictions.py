@@ -23,7 +23,7 @@ from minippl.language.model_target import unnormalised_sites
 from minippl.language.passes.data import uncensored
 from minippl.language.passes.tempering import tempered
 from minippl.language.pasts import held_out_pasts, observed_pasts
-from minippl.language.paths import Batch, Paths
+from minippl.language.paths import PathRuns, Paths
 from minippl.language.points import typed
 from minippl.language.pointwise import pointwise_terms, row_latents
 from minippl.language.rows import has_labels, warn_if_all_are_new, warn_of_other_rows
@@ -277,13 +277,13 @@ class ModelPredictor:
         return binding, [x for x in summed if x.name in by_row and binding.knows_nothing_of(x.name)]
 
 
-def _in_pieces(batch: Batch) -> Iterator[Batch]:
+def _in_pieces(batch: PathRuns) -> Iterator[PathRuns]:
     size = sum(site.value.size for site in batch.trace.sites.values())
     step = max(_NUMBERS_AT_ONCE // max(size, 1), 1)
     for start in range(0, max(len(batch.rows), 1), step):
         part = slice(start, start + step)
         given = {name: x.rows(part) for name, x in batch.given.items()}
-        yield Batch(batch.trace, batch.rows[part], given)
+        yield PathRuns(batch.trace, batch.rows[part], given)
 
 
 def _variables(

@@ -16,7 +16,6 @@ from minippl.target import BoundFunction
 BACKENDS = ("native", "autograd")
 
 #: Whatever `numpy.random.default_rng` takes.
-Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
 Key = TypeVar("Key")
 
 
