@@ -15,7 +15,7 @@ from minippl.graph.loops import LOOP
 from minippl.graph.node import ITEM, Node, building, constant, topological, transform
 from minippl.language.density import Joint
 from minippl.language.trace import Factor
-from minippl.language.transport.block import Density, Variable, choose_block
+from minippl.language.transport.block import DensityTerms, Variable, choose_block
 from minippl.language.transport.mapping import SparseTransport
 from minippl.language.transport.simplices import SimplexTransport, sparse_simplices
 from minippl.target import Target, Transport
@@ -43,7 +43,7 @@ def _for_normal_latents(target: Target, joint: Joint) -> Transport | None:
     return SparseTransport(target, density, block, restated) if block else None
 
 
-def _density_of(joint: Joint) -> Density:
+def _density_of(joint: Joint) -> DensityTerms:
     priors: dict[str, list[Node]] = {site.name: [] for site in joint.latents}
     factors: list[Node] = []
     observations: list[Node] = []
@@ -52,7 +52,7 @@ def _density_of(joint: Joint) -> Density:
         priors.get(name, factors if is_factor else observations).append(node)
     values = joint.resolve([site.value for site in joint.latents])
     variables = map(Variable, priors, joint.inputs, values, map(tuple, priors.values()))
-    return Density(tuple(variables), tuple(observations), tuple(factors), joint.valid)
+    return DensityTerms(tuple(variables), tuple(observations), tuple(factors), joint.valid)
 
 
 def _plainly_linear(nodes: list[Node]) -> list[Node]:

@@ -32,7 +32,7 @@ class Variable(NamedTuple):
     prior: tuple[Node, ...]
 
 
-class Density(NamedTuple):
+class DensityTerms(NamedTuple):
     """A log density, as the terms that it sums."""
 
     variables: tuple[Variable, ...]
@@ -55,11 +55,11 @@ class Density(NamedTuple):
     def terms(self) -> list[Node]:
         return [*self.priors, *self.observations]
 
-    def mapped(self, rewrite: Callable[[list[Node]], list[Node]]) -> Density:
+    def mapped(self, rewrite: Callable[[list[Node]], list[Node]]) -> DensityTerms:
         """The density with its expressions rewritten, all at once so that they share the work."""
         old = [*self.terms, *(variable.value for variable in self.variables), self.valid]
         new = dict(zip(old, rewrite(old))).__getitem__
-        return Density(
+        return DensityTerms(
             tuple(
                 x._replace(value=new(x.value), prior=(*map(new, x.prior),)) for x in self.variables
             ),
@@ -69,7 +69,7 @@ class Density(NamedTuple):
         )
 
 
-def choose_block(density: Density) -> list[Node]:
+def choose_block(density: DensityTerms) -> list[Node]:
     """The inputs of the block."""
     order = topological(density.terms)
     in_priors = set(topological([term for x in density.variables for term in x.prior]))
@@ -82,7 +82,7 @@ def choose_block(density: Density) -> list[Node]:
     return block
 
 
-def _candidates(density: Density) -> list[Node]:
+def _candidates(density: DensityTerms) -> list[Node]:
     """The latents that range over a whole linear space, or whose prior is normal in their input."""
     found, earlier = [], set[Node]()
     for _, own, value, prior in density.variables:
@@ -165,7 +165,7 @@ def _is_residual(node: Node) -> bool:
     return node.op is ew.subtract and node.args[0].value is not None
 
 
-def is_hierarchical(density: Density, block: Sequence[Node]) -> bool:
+def is_hierarchical(density: DensityTerms, block: Sequence[Node]) -> bool:
     """Whether other latents set the spread of the block, and not only that of the data."""
     degrees = degrees_in(topological(density.terms), block)
     if any(True for _ in _scaled(density.priors, degrees)):

@@ -18,7 +18,7 @@ from minippl.graph.reductions import total
 from minippl.graph.rewrites import simplified
 from minippl.inference.kernels import load
 from minippl.inference.kernels.sparse_layout import SLACK, Factorisation, Layout, Workspace
-from minippl.language.transport.block import Density
+from minippl.language.transport.block import DensityTerms
 from minippl.language.transport.learning import learn_quadratics
 from minippl.language.transport.linear import NONLINEAR, degrees_in, elements
 from minippl.language.transport.pattern import Work
@@ -36,7 +36,7 @@ _PER_WORK = Work(loops=80, scattered=22, vectorised=6)
 _PER_GROUP, _PER_VALUE = 40, 4
 
 
-def _parts(density: Density, block: Sequence[Node]) -> tuple[Node, Node]:
+def _parts(density: DensityTerms, block: Sequence[Node]) -> tuple[Node, Node]:
     """What a rough map takes for the prior, and the rest. A quadratic factor counts as prior."""
     degrees = degrees_in(topological(density.factors), block)
     data = [*density.observations, *(x for x in density.factors if degrees.get(x) == NONLINEAR)]
@@ -56,7 +56,7 @@ class CompiledMap:
     def __init__(
         self,
         target: Target,
-        density: Density,
+        density: DensityTerms,
         block: Sequence[Node],
         inside: np.ndarray,
         restated: Restated | None,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from minippl.graph.node import Node, building
-from minippl.language.transport.block import Density, is_hierarchical
+from minippl.language.transport.block import DensityTerms, is_hierarchical
 from minippl.language.transport.linear import TooLarge
 from minippl.target import BoundFunction, Target, Transport
 
@@ -28,7 +28,7 @@ class SparseTransport(Transport):
     def __init__(
         self,
         target: Target,
-        density: Density,
+        density: DensityTerms,
         block: Sequence[Node],
         restated: Restated | None,
         is_rough: bool = False,

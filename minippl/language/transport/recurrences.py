@@ -45,7 +45,7 @@ from minippl.graph.node import (
     topological,
 )
 from minippl.graph.reductions import largest, total
-from minippl.language.transport.block import Density, choose_block
+from minippl.language.transport.block import DensityTerms, choose_block
 from minippl.language.transport.factors import (
     Factors,
     has_fixed_positions,
@@ -63,7 +63,7 @@ _KINKED = ew.maximum, ew.minimum, ew.absolute, ew.fmod, largest
 class Restated(NamedTuple):
     """A density in other inputs of the same shapes. Both maps are expressions of `inputs`."""
 
-    density: Density
+    density: DensityTerms
     to_model: list[Node]
     from_model: list[Node]
     #: What the change has added to the density.
@@ -76,7 +76,7 @@ class _Unsuitable(Exception):
     """The loop is no linear recurrence whose states give back its innovations."""
 
 
-def in_states(density: Density) -> Restated | None:
+def in_states(density: DensityTerms) -> Restated | None:
     """The density with the recurrences restated whose states then join the block, if any.
 
     Outside the block, states would be a centred funnel where the innovations were none.
@@ -90,7 +90,7 @@ def in_states(density: Density) -> Restated | None:
     return found
 
 
-def _all_restated(density: Density, allowed: Sequence[Node]) -> Restated | None:
+def _all_restated(density: DensityTerms, allowed: Sequence[Node]) -> Restated | None:
     """The innovations must be among the `allowed` inputs."""
     inputs = density.inputs
     found = Restated(density, inputs, inputs, constant(0.0), frozenset())
