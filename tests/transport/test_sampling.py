@@ -251,3 +251,18 @@ def test_the_evidence_of_many_skewed_effects():
     given_tau = repeats @ np.log(chances @ weights / weights.sum()) + stats.halfnorm.logpdf(tau)
     evidence = rates().evidence("bridge", **QUIET)
     assert_log_z(evidence, special.logsumexp(given_tau) + np.log(0.002), 0.02)
+
+
+@pytest.mark.parametrize("size", [80, 300])
+def test_the_evidence_where_the_map_leaves_the_block_correlated(size):
+    y = np.sin(np.arange(size) / 5)
+
+    @mp.model
+    def tied_walk():
+        z = mp.sample("z", mp.Normal(), shape=size)
+        mp.observe("y", mp.Normal(np.cumsum(0.3 * (z - z.mean())), 1), y)
+
+    design = 0.3 * np.tri(size) @ (np.eye(size) - 1 / size)
+    exact = stats.multivariate_normal(cov=design @ design.T + np.eye(size)).logpdf(y)
+    evidence = tied_walk().fit(seed=1, progress=False).evidence(seed=1, progress=False)
+    assert_log_z(evidence, exact, max_error=0.06)

@@ -17,7 +17,7 @@ from minippl.inference.blocks import joined
 from minippl.inference.options import optional_number
 from minippl.inference.parts.fisher import fisher_metric
 from minippl.inference.protocol import Block, Chain, Estimate, Integrator, State
-from minippl.inference.transport.warp import fit_warp, unwarped, warped
+from minippl.inference.transport.warp import correlation_left, fit_warp, unwarped, warped
 from minippl.results.bridging import bridge
 from minippl.results.diagnostics import ess_bulk, rhat
 from minippl.target import Target
@@ -32,6 +32,8 @@ _DRAWS_PER_DIMENSION = 4
 #: Hard edges and separate modes make gradients a poor guide, so they can claim a curvature of
 #: no more than this many times that of the draws.
 _GRADIENTS_SAY = 50
+#: A warp is no help if the normal would be further than this from the warped posterior.
+_MOST_NATS_OFF = 2.5
 _WAY_OUT = "Run longer chains (draws=, warmup=), reparameterise, or use method='nested'."
 
 
@@ -51,14 +53,9 @@ def _init(chain: Chain) -> State:
     first, second = _halves(_converged_draws(chain))
     if target.noisy and chain.posterior_logp is None:
         raise ModelError("Bridging a noisy likelihood needs chains that record 'lp'. Use rwmh.")
-    warp = fit_warp(target, first, chain.rng)
-    points = warped(target, warp, first.reshape(-1, target.dim))
-    # The sample covariance is off by dim² / 4n nats. A warp's block can do without one, and
-    # otherwise gradients remove most of that.
+    warp, points = _best_warp(chain, first)
     is_noisy = target.dim**2 > len(points)
-    correlated = np.arange(target.dim)
-    if warp and is_noisy:
-        correlated = warp["correlated"] = np.setdiff1d(correlated, warp["block"])
+    correlated = warp.get("correlated", np.arange(target.dim))
     if 2 * len(points) < _DRAWS_PER_DIMENSION * len(correlated):
         raise _too_few(chain)
     offsets = points[:, correlated] - points[:, correlated].mean(0)
@@ -90,6 +87,26 @@ def _init(chain: Chain) -> State:
         "wanted": tasks.astype(np.int64),
         "finished": np.zeros(3, np.int64),
     }
+
+
+def _best_warp(chain: Chain, draws: np.ndarray) -> tuple[State, np.ndarray]:
+    """A warp, which may be empty, and the draws as rows in its coordinates.
+
+    The sample covariance is off by dim² / 4n nats. A warp's block can do without one if it is
+    white. Without a warp, gradients remove most of that error.
+    """
+    target = chain.target
+    warp, own = fit_warp(target, draws, chain.rng), draws.reshape(-1, target.dim)
+    points = warped(target, warp, own)
+    if not warp or target.dim**2 <= len(points):
+        return warp, points
+    if 2 * len(points) >= _DRAWS_PER_DIMENSION * target.dim:
+        by_noise, by_neglect = target.dim**2 / (4 * len(points)), correlation_left(warp, points)
+        if min(by_noise, by_neglect) > _MOST_NATS_OFF:
+            return {}, own
+        if by_noise < by_neglect:
+            return warp, points
+    return warp | {"correlated": np.delete(np.arange(target.dim), warp["block"])}, points
 
 
 def _converged_draws(chain: Chain) -> np.ndarray:

@@ -45,6 +45,21 @@ def fit_warp(target: Target, draws: np.ndarray, rng: np.random.Generator) -> Sta
     }
 
 
+def correlation_left(warp: State, points: np.ndarray) -> float:
+    """Roughly the nats that are lost by taking the block of these warped rows for white.
+
+    That is a quarter of the sum of the squared correlations. Each square is the product of two
+    estimates, one from each half of the rows, so that their noise adds nothing on average. Three
+    standard errors are taken off.
+    """
+    first, second = (x.T @ x / len(x) for x in np.array_split(_standardised(points), 2))
+    others = np.delete(np.arange(len(first)), warp["block"])
+    first[np.ix_(others, others)] = 0
+    np.fill_diagonal(first, 0)
+    products = first * second
+    return float(products.sum() - 3 * math.sqrt(2) * np.linalg.norm(products)) / 4
+
+
 def _affordable(target: Target) -> Transport | None:
     transport = target.transport()
     if transport is None or not is_candidate(target, transport):
