@@ -20,6 +20,8 @@ OFFSET = -1
 DENSE_ROW, FEW_ROWS = 64, 8
 #: An offset this short is cheaper whole than as a sum of parts; and so is one this deep.
 _SHORT_OFFSET, _DEEPEST_OFFSET = 32, 40
+#: A part of an expression with more entries than this is read again if need be, and not kept.
+_MOST_KEPT = 500_000
 
 
 class Form(NamedTuple):
@@ -101,9 +103,16 @@ class Reader:
 
     def read(self, node: Node, with_offset: bool = True) -> Form:
         """The form of an affine expression. A reader must always be asked in the same way."""
-        for step in topological([node], self._forms):
-            if self._varies(step):
-                self._forms[step] = self._form_of(step, with_offset)
+        steps = list(filter(self._varies, topological([node], self._forms)))
+        last_reader = {arg: step for step in steps for arg in step.args}
+        large = set()
+        for step in steps:
+            self._forms[step] = self._form_of(step, with_offset)
+            if len(self._forms[step].row) > _MOST_KEPT:
+                large.add(step)
+            for arg in large.intersection(step.args):
+                if last_reader[arg] is step:
+                    del self._forms[arg]
         return self._forms[node] if self._varies(node) else added(node.size, [])
 
     def _form_of(self, node: Node, with_offset: bool) -> Form:

@@ -53,10 +53,18 @@ from minippl.language.transport.factors import (
     source_positions,
 )
 from minippl.language.transport.forms import Form, Reader
-from minippl.language.transport.linear import TooLarge, degrees_in, distinct, elements
+from minippl.language.transport.linear import (
+    TooLarge,
+    check_entries,
+    degrees_in,
+    distinct,
+    elements,
+)
 
 #: The most steps in a row that may have no innovation, and the most correlated innovations.
 _LONGEST_PAUSE, _MOST_ROUNDS = 4, 8
+#: About this many copies of each coefficient of a recurrence are held while its map is built.
+_COPIES = 4
 _KINKED = ew.maximum, ew.minimum, ew.absolute, ew.fmod, largest
 
 
@@ -337,6 +345,7 @@ def _at_every_step(
 
 def _with_first_axis(node: Node, args: Sequence[Node], steps: int) -> Node:
     op, shape, step = node.op, (steps, *node.shape), np.arange(steps)[:, None]
+    check_entries(max(steps * node.size, *(x.size for x in args)))
     if isinstance(op, ew.Elementwise):
         padded = [(steps, *(1,) * (len(shape) - x.ndim), *x.shape[1:]) for x in args]
         return op(*map(reshape, args, padded))
@@ -344,6 +353,7 @@ def _with_first_axis(node: Node, args: Sequence[Node], steps: int) -> Node:
         return total(args[0], [axis + 1 for axis in node.attrs])
     if op is linalg.matmul:
         a, b = args
+        check_entries(_COPIES * a.size * b.shape[-1])
         return total(reshape(a, (*a.shape, 1)) * reshape(b, (steps, 1, *b.shape[1:])), [2])
     if op not in (VIEW, GATHER, SCATTER) or not has_fixed_positions(node):
         raise _Unsuitable
