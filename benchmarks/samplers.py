@@ -18,12 +18,13 @@ import minippl as mp
 from minippl import models
 from minippl.results.diagnostics import ess_bulk
 
+# With `draws` given, no fit goes on by itself.
 ENGINES = {
-    "nuts": {},
-    "nuts, leapfrog": {"integrator": "leapfrog"},
-    "hmc": {"method": "hmc"},
-    "hessian-hmc": {"method": "hessian-hmc"},
-    "rwmh": {"method": "rwmh"},
+    "nuts": {"draws": 1000},
+    "nuts, leapfrog": {"integrator": "leapfrog", "draws": 1000},
+    "hmc": {"method": "hmc", "draws": 2000},
+    "hessian-hmc": {"method": "hessian-hmc", "draws": 2000},
+    "rwmh": {"method": "rwmh", "draws": 20_000},
 }
 
 
@@ -74,7 +75,7 @@ def compare_engines(seeds):
     for name, model in problems().items():
         line = f"{name:24}"
         for options in ENGINES.values():
-            model.fit(draws=10, seed=0, progress=False, **options)  # compiles and imports
+            model.fit(seed=0, progress=False, **options | {"draws": 10})  # compiles and imports
             runs = np.array([measure(model, seed, options) for seed in range(seeds)])
             bulk, spread, milliseconds, _ = np.median(runs, axis=0)
             star = "*" if runs[:, 3].any() else " "

@@ -101,7 +101,7 @@ class _Entry:
         if kind == "array":
             record._state[key] = np.ascontiguousarray(value, np.float64)
             return
-        number = np.array(value, _DTYPES[kind])
+        number: np.ndarray = np.array(value, _DTYPES[kind])
         if number.ndim or (kind != "float" and number != value):
             raise TypeError(f"{key} takes one {kind}, not {value!r}.")
         record._state[key] = number
@@ -134,7 +134,7 @@ class Record(metaclass=_Declaration):
             for key, default in plan.defaults
         ]
         for index, key in plan.arrays:
-            array = state[key] = np.require(state[key], np.float64, "CW")
+            array = state[key] = np.require(state[key], np.float64, ["C", "W"])
             values[index] = array.ctypes.data
         words = np.empty(self.size)
         plan.layout.pack_into(words.data, 0, *values)
@@ -185,7 +185,8 @@ class _Plan(NamedTuple):
 
 @functools.cache
 def _plan(record: type[Record], prefix: str) -> _Plan:
-    codes, defaults, arrays, numbers = "=", [], [], []
+    defaults: list[tuple[str, float | None]] = []
+    codes, arrays, numbers = "=", [], []
     for key, field in flat_fields(record, prefix).items():
         if not field.saved and field.default is None:
             codes += f"{8 * _words_of(field.kind)}x"
