@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from minippl.inference.blocks import joined
 from minippl.inference.protocol import Block, State
 from minippl.inference.running.identity import Evaluation
 from minippl.inference.running.streams import GeneratorState
 
 _MOST_WARMUP_BYTES = 1 << 24
+_MOST_WARMUP_BLOCKS = 128
 
 
 class Length(NamedTuple):
@@ -83,7 +85,12 @@ class ChainState:
 
     def keep_warmup(self, blocks: list[Block]) -> None:
         """Add to `warmup_blocks`, dropping the earliest if they would take too much memory."""
-        self.warmup_blocks += blocks
+        kept = self.warmup_blocks
+        for block in blocks:
+            # Small blocks are joined, so that there are never many to add up.
+            if kept and kept[-1]["x"].nbytes < _MOST_WARMUP_BYTES // _MOST_WARMUP_BLOCKS:
+                block = joined([kept.pop(), block])
+            kept.append(block)
         size = sum(block["x"].nbytes for block in self.warmup_blocks)
         while size > _MOST_WARMUP_BYTES and len(self.warmup_blocks) > 1:
             size -= self.warmup_blocks.pop(0)["x"].nbytes
