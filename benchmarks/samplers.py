@@ -75,7 +75,7 @@ def compare_engines(seeds):
     for name, model in problems().items():
         line = f"{name:24}"
         for options in ENGINES.values():
-            model.fit(seed=0, progress=False, **options | {"draws": 10})  # compiles and imports
+            model.fit(seed=0, progress=False, **options)  # compiles and imports
             runs = np.array([measure(model, seed, options) for seed in range(seeds)])
             bulk, spread, milliseconds, _ = np.median(runs, axis=0)
             star = "*" if runs[:, 3].any() else " "
