@@ -257,6 +257,10 @@ class Distribution(Parameterised):
         """`logp` at the unconstrained coordinates `z`, if they give it a better form than that."""
         return None
 
+    def splits(self) -> bool:
+        """Whether a value may be missing in part."""
+        return self.defines("marginal_logp")
+
     def marginal_logp(self, x: Value, seen: np.ndarray) -> Value:
         """For each vector in `x`, the log density of its elements that the mask `seen` marks."""
         raise ModelError(

@@ -29,8 +29,11 @@ from minippl.distributions.half_line import Gamma, LogNormal
 from minippl.distributions.limited import Truncated
 from minippl.distributions.parameters import Parameterised
 from minippl.errors import ModelError
-from minippl.graph import as_value, is_traced, logsumexp
+from minippl.graph import as_value, is_traced, logsumexp, softmax
 from minippl.graph import special as sp
+
+#: Rounding must not put a uniform number at an end, where a quantile is infinite.
+_LEAST_UNIFORM = 1e-15
 
 
 class Blend(Combinator):
@@ -172,12 +175,57 @@ class Mixture(Blend):
             self.mix(lambda dist, at: dist.masked_logp(at), x) if self.stacked else super().logp(x)
         )
 
+    def splits(self) -> bool:
+        each = (dist.splits() and dist.defines("completed") for dist in self.components)
+        return self.support.event_dim == 1 and all(each)
+
+    def _each(self, x: Value, seen: np.ndarray, u: Value = None) -> list[Value]:
+        """For each component, its `marginal_logp`, or with `u` its `completed`."""
+        if not self.stacked:
+            return [
+                dist.marginal_logp(x, seen) if u is None else dist.completed(x, seen, u)
+                for dist in self.components
+            ]
+        (dist,), count = self.components, self.weights.shape[-1]
+        x, seen = (np.repeat(own[..., None, :], count, axis=-2) for own in (x, seen))
+        if u is None:
+            return list(np.moveaxis(dist.marginal_logp(x, seen), -1, 0))
+        return list(np.moveaxis(dist.completed(x, seen, u[..., None, :]), -2, 0))
+
+    def _joint_terms(self, x: Value, seen: np.ndarray) -> list[Value]:
+        return [weight + term for weight, term in zip(self.log_weights(), self._each(x, seen))]
+
+    def marginal_logp(self, x: Value, seen: np.ndarray) -> Value:
+        if not self.splits():
+            return super().marginal_logp(x, seen)
+        return functools.reduce(np.logaddexp, self._joint_terms(x, seen))
+
+    def completed(self, x: Value, seen: np.ndarray, u: Value) -> Value:
+        # The number of a vector's first gap picks the component. Its place within that
+        # component's share is again uniform, and serves for the gap itself.
+        is_first = ~seen & (np.cumsum(~seen, axis=-1) == 1)
+        shares = softmax(stack_last(self._joint_terms(x, seen)), axis=-1)
+        beyond = np.sum(np.where(is_first, u, 0.0), axis=-1, keepdims=True)
+        beyond = beyond - (np.cumsum(shares, axis=-1) - shares)
+        reached = [with_axes(beyond[..., k] >= 0) for k in range(shares.shape[-1])]
+        within = _last_of(reached, list(np.moveaxis(with_axes(beyond / shares), -2, 0)))
+        within = np.clip(within, _LEAST_UNIFORM, 1 - _LEAST_UNIFORM)
+        return _last_of(reached, self._each(x, seen, np.where(is_first, within, u)))
+
     def candidates(self, rng: np.random.Generator, shape: Shape) -> list[np.ndarray]:
         if not self.stacked:
             return super().candidates(rng, shape)
         cut = len(shape) - self.support.event_dim
         draws = self.components[0].draw(rng, (*shape[:cut], self.weights.shape[-1], *shape[cut:]))
         return list(np.moveaxis(draws, cut, 0))
+
+
+def _last_of(conditions: Sequence[Value], values: Sequence[Value]) -> Value:
+    """The last of `values` whose condition holds, or else the first."""
+    found = values[0]
+    for condition, value in zip(conditions[1:], values[1:]):
+        found = np.where(condition, value, found)
+    return found
 
 
 class ZeroInflated(Blend):

@@ -81,6 +81,8 @@ class _Follower:
         return row
 
     def _followed(self, node: Node, positions: np.ndarray) -> Node:
+        if node in self._stateful and np.isin(positions[1:2], positions[0]).any():
+            raise _Entangled  # at once, before a sum over all subjects is spelled out for each
         if node is self._state:
             return self._of_state(positions)
         if node not in self._stateful and np.all(positions == positions[0]):

@@ -157,7 +157,7 @@ def _is_split(dist: Distribution, seen: np.ndarray) -> bool:
     """Whether the family itself must tell the seen elements of its vectors from the gaps."""
     axes = _event_axes(dist)
     return bool(axes) and (
-        dist.defines("marginal_logp") or bool(np.any(seen.any(axis=axes) != seen.all(axis=axes)))
+        dist.splits() or bool(np.any(seen.any(axis=axes) != seen.all(axis=axes)))
     )
 
 

@@ -10,11 +10,12 @@ from scipy import integrate, stats
 import minippl as mp
 
 INF, NAN = np.inf, np.nan
-LOW, HIGH = np.array([2, 3, -INF, 1, 0, -INF, 40]), np.array([2, INF, 2, 4, INF, INF, INF])
-SCALES = np.linspace(1, 2, 7)
+LOW, HIGH = np.array([2, 3, -INF, 1, 0, -INF, 40, 0]), np.array([2, INF, 2, 4, INF, INF, INF, 3])
+SCALES = np.linspace(1, 2, 8)
 FAMILIES = {
     "normal": (lambda s: mp.Normal(1, s), lambda s: stats.norm(1, s)),
     "weibull": (lambda s: mp.Weibull(s, 1.5), lambda s: stats.weibull_min(1.5, scale=s)),
+    "lognormal": (lambda s: mp.LogNormal(1 / s, s), lambda s: stats.lognorm(s, 0, np.exp(1 / s))),
     "gamma": (lambda s: mp.Gamma(s, 1), stats.gamma),
     "poisson": (mp.Poisson, stats.poisson),
 }

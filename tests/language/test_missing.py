@@ -222,6 +222,44 @@ def test_vectors_with_gaps_have_their_marginal_and_conditional_distributions(nam
     assert_moments(forwards[..., 0], mean[1] + weights @ residual, variance, 0.04)
 
 
+@pytest.mark.parametrize("stacked", [False, True])
+def test_a_mixture_of_vectors_weighs_its_components_by_what_was_seen(stacked):
+    means, weights = np.array([[0.0, 2, 1], [1, -1, 0]]), np.array([0.4, 0.6])
+
+    @mp.model
+    def clusters():
+        covariance = mp.sample("size", mp.LogNormal(0, 0.3)) * COVARIANCE
+        listed = [mp.MultivariateNormal(mean, covariance) for mean in means]
+        components = mp.MultivariateNormal(means, covariance) if stacked else listed
+        mp.observe("y", mp.Mixture(weights, components), ROWS, missing="impute")
+
+    model = clusters()
+    terms = weights * np.exp([[log_density(row, mean, np.inf) for mean in means] for row in ROWS])
+    exact = np.log(terms.sum(axis=1)).sum() + stats.lognorm.logpdf(1.3, 0.3)
+    assert model.log_prob({"size": 1.3}) == pytest.approx(exact)
+
+    slopes = np.linalg.solve(COVARIANCE[::2, ::2], COVARIANCE[::2, 1])
+    centres, chances = (
+        means[:, 1] + (ROWS[0, ::2] - means[:, ::2]) @ slopes,
+        terms[0] / terms[0].sum(),
+    )
+    mean = chances @ centres
+    variance = 1.3 * (1 - slopes @ COVARIANCE[::2, 1]) + chances @ (centres - mean) ** 2
+    afterwards = model.target().constrain(np.full((8000, 1), np.log(1.3)), np.random.default_rng(1))
+    assert_moments(afterwards["y_missing"][None, :, 0], mean, variance, 0.04)
+    forwards = model.predictor.predict({"size": np.full((1, 8000), 1.3)}, model.description, 1)
+    assert_moments(forwards["y_missing"][..., 0], mean, variance, 0.04)
+
+
+def test_a_field_with_gaps_has_the_density_of_its_normal():
+    links, y = np.eye(3, k=1) + np.eye(3, k=-1), ROWS[0]
+    covariance = np.linalg.inv(2 * (np.diag(links.sum(axis=1)) - 0.7 * links))
+    found = mp.CAR(1, 0.7, 2, links).marginal_logp(np.nan_to_num(y), ~np.isnan(y))
+    assert found == pytest.approx(
+        stats.multivariate_normal([1, 1], covariance[::2, ::2]).logpdf(y[::2])
+    )
+
+
 def test_whole_vectors_of_any_family_can_be_missing():
     @mp.model
     def votes(y):
