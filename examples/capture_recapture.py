@@ -10,21 +10,15 @@ TRUTH = {"survival": np.array([0.8, 0.6, 0.7, 0.75, 0.5]), "detection": 0.55}
 @mp.model
 def model(seen):
     """`seen` has a row for each animal and a column for each year."""
-    years = seen.shape[1]
-    first, last = seen.argmax(axis=1), years - 1 - seen[:, ::-1].argmax(axis=1)
-    survival = mp.sample("survival", mp.Uniform(0, 1), shape=years - 1)
+    years, marked = np.arange(seen.shape[1]), seen.argmax(axis=1)[:, None]
+    survival = mp.sample("survival", mp.Uniform(0, 1), shape=len(years) - 1)
     detection = mp.sample("detection", mp.Uniform(0, 1))
 
-    # The chance of never being seen again, for an animal alive in each year.
-    unseen = [1.0]
-    for phi in survival[::-1]:
-        unseen.insert(0, 1 - phi + phi * (1 - detection) * unseen[0])
-
-    later = np.arange(1, years)
-    animal, year = np.nonzero((later > first[:, None]) & (later <= last[:, None]))
-    mp.factor("survived", np.log(survival[year]))
-    mp.observe("seen", mp.Bernoulli(detection), seen[animal, year + 1])
-    mp.factor("vanished", np.log(np.stack(unseen)[last]))
+    # An animal is alive or dead. Until it is marked it is alive, and nothing is learned from it.
+    lasts = np.where(years[:-1] < marked, 1.0, survival)[..., None, None]
+    moves = lasts * np.array([[1, -1], [0, 0]]) + np.array([[0, 1], [0, 1]])
+    history = mp.HiddenMarkov([1, 0], moves, mp.Bernoulli(detection * np.array([1, 0])))
+    mp.observe("seen", history, np.where(years > marked, seen, np.nan), missing="drop")
 
 
 def simulate(rng, animals=400):

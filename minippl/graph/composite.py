@@ -10,7 +10,7 @@ import numpy as np
 from minippl.graph.node import Evaluator, Key, Node, Op, cost
 
 
-class Expansion(NamedTuple):
+class Subgraph(NamedTuple):
     """A graph with `inputs` for the arguments and `outputs` for the items that are read."""
 
     inputs: list[Node]
@@ -24,7 +24,7 @@ class Composite(Op):
 
     has_items = True
 
-    def expand(self, node: Node, items: Sequence[Node]) -> Expansion:
+    def expand(self, node: Node, items: Sequence[Node]) -> Subgraph:
         """The graph that computes these `items` of `node`."""
         raise NotImplementedError(self.name)
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from minippl.graph import elementwise as ew
-from minippl.graph.composite import Composite, Expansion
+from minippl.graph.composite import Composite, Subgraph
 from minippl.graph.indexing import concatenate, slice_of, transpose
 from minippl.graph.linalg import matmul
 from minippl.graph.loops import repeat
@@ -24,13 +24,13 @@ def _norm(a: Node) -> Node:
     return largest(total(ew.absolute(a), [1]))
 
 
-class Exponential(Composite):
+class MatrixExponential(Composite):
     """The exponential of one matrix. It is NaN if an element is not finite."""
 
     def __call__(self, a: Node) -> Node:
         return item(apply(self, (a,), None, ()), "value", a.shape)
 
-    def expand(self, node: Node, items: Sequence[Node]) -> Expansion:
+    def expand(self, node: Node, items: Sequence[Node]) -> Subgraph:
         a = placeholder(node.args[0].shape)
         excess = _norm(a) / _LARGEST_NORM
         is_large = (excess > 1) & (excess < math.inf)
@@ -42,7 +42,7 @@ class Exponential(Composite):
 
         near_identity = _taylor(a * ew.power(0.5, halvings))
         result, _ = repeat(square, [near_identity, halvings], _USUAL_SQUARINGS, only_if=is_large)
-        return Expansion([a], [ew.where(excess < math.inf, result, math.nan)], {})
+        return Subgraph([a], [ew.where(excess < math.inf, result, math.nan)], {})
 
     def vjp_items(
         self, node: Node, g: Mapping[Key, Node], needed: Sequence[bool]
@@ -72,4 +72,4 @@ def _taylor(a: Node) -> Node:
     return result
 
 
-EXPM = Exponential("expm")
+EXPM = MatrixExponential("expm")

@@ -11,6 +11,7 @@ import numpy as np
 from minippl.errors import ModelError
 from minippl.graph.context import inside_loop
 from minippl.graph.dormand_prince import Field
+from minippl.graph.external import call
 from minippl.graph.functions import settled
 from minippl.graph.indexing import (
     broadcast_to,
@@ -24,8 +25,8 @@ from minippl.graph.indexing import (
     transpose,
 )
 from minippl.graph.loops import make_scan, random_since, scan
-from minippl.graph.node import Node, Shape, full, placeholder, substitute, topological
-from minippl.graph.ode import Settings, solve_ode
+from minippl.graph.node import Node, Shape, dependents, full, placeholder, substitute, topological
+from minippl.graph.ode import SolverOptions, solve_ode
 from minippl.graph.stepping import Method
 from minippl.graph.subjects import Subjects, split
 from minippl.graph.traced import Tensor, Traced, as_node, is_traced
@@ -64,7 +65,7 @@ def odeint(
     there on, which engines reject and count.
     """
     first, grid = as_node(y0, "mp.odeint's y0"), _checked_times(times)
-    settings = _checked_settings(Settings(rtol, atol, max_steps, method))
+    settings = _checked_settings(SolverOptions(rtol, atol, max_steps, method))
     extra = args if isinstance(args, tuple | list) else (args,)
     time, state = placeholder((), "an ODE's time"), placeholder((first.size,), "an ODE's state")
     with inside_loop():
@@ -72,11 +73,7 @@ def odeint(
     if slope.size != first.size or (first.size > 1 and slope.shape != first.shape):
         raise ModelError(f"mp.odeint's y0 has shape {first.shape}, but f returns {slope.shape}.")
     slope = reshape(slope, state.shape)
-    if random_since(time, topological([slope])):
-        raise ModelError(
-            "An mp.odeint function cannot call a noisy black box: the solver needs the same slope "
-            "whenever it asks. Make the call outside, or take fixed steps with mp.scan."
-        )
+    _check_black_boxes(slope, time, state, method)
 
     given = None if doses is None else _checked_doses(doses, grid, first.shape)
     columns = grid.shape[1:] or (given.times.shape[1:] if given else ())
@@ -105,7 +102,22 @@ def odeint(
     return solution
 
 
-def _checked_settings(settings: Settings) -> Settings:
+def _check_black_boxes(slope: Node, time: Node, state: Node, method: Method) -> None:
+    order = topological([slope])
+    if random_since(time, order):
+        raise ModelError(
+            "An mp.odeint function cannot call a noisy black box: the solver needs the same slope "
+            "whenever it asks. Make the call outside, or take fixed steps with mp.scan."
+        )
+    for node in dependents(order, [state]) if method == "stiff" else ():
+        if node.op is call and node.attrs.box.grad is None:
+            raise ModelError(
+                f"The stiff method needs the derivatives of f, but the black box "
+                f"{node.attrs.box.name} was given no grad=."
+            )
+
+
+def _checked_settings(settings: SolverOptions) -> SolverOptions:
     rtol, atol, max_steps, method = settings
     if not (rtol > 0 and (atol is None or atol > 0)):
         raise ModelError(f"mp.odeint's rtol and atol must be positive, not {rtol} and {atol}.")
@@ -230,7 +242,12 @@ def _schedule(grid: Node, doses: _Doses | None, columns: Shape, column: np.ndarr
 
 
 def _with_kicks(
-    field: Field, first: Node, stops: Node, kicks: Node | None, settings: Settings, latent: bool
+    field: Field,
+    first: Node,
+    stops: Node,
+    kicks: Node | None,
+    settings: SolverOptions,
+    latent: bool,
 ) -> Node:
     """The state at each stop. `latent` says whether their times have derivatives."""
     if kicks is None:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.graph import elementwise as ew
-from minippl.graph.composite import Composite, Expansion
+from minippl.graph.composite import Composite, Subgraph
 from minippl.graph.dormand_prince import Field
 from minippl.graph.external import contract
 from minippl.graph.gradient import pull_back, with_nudges
@@ -47,8 +47,8 @@ from minippl.graph.reductions import all_true, largest, total
 from minippl.graph.stepping import (
     NOT_FINITE,
     TOO_MANY_STEPS,
+    Equation,
     Method,
-    Problem,
     Solution,
     Tolerance,
     advance,
@@ -95,7 +95,7 @@ _FAILURES = {
 }
 
 
-class Settings(NamedTuple):
+class SolverOptions(NamedTuple):
     """The options of a solve."""
 
     rtol: float
@@ -113,7 +113,7 @@ class System:
     state: Node
     parameters: tuple[Node, ...]
     slope: Node
-    settings: Settings
+    settings: SolverOptions
 
     def identity(self) -> list[object]:
         """What a fingerprint knows it by. The method changes a solution only within tolerance."""
@@ -129,7 +129,7 @@ class Ode(Composite):
     def inner(self, attrs: System) -> Sequence[Node]:
         return (attrs.slope,)
 
-    def expand(self, node: Node, items: Sequence[Node]) -> Expansion:
+    def expand(self, node: Node, items: Sequence[Node]) -> Subgraph:
         return _solver(node, items)
 
     def vjp_items(
@@ -148,7 +148,7 @@ ODE = Ode("ode")
 
 
 def solve_ode(
-    field: Field, first: Node, times: Node, settings: Settings, latent_times: bool
+    field: Field, first: Node, times: Node, settings: SolverOptions, latent_times: bool
 ) -> Node:
     """The state vector at each of `times`. After a failure, every row is NaN."""
     time, state = placeholder((), "an ODE's time"), placeholder(first.shape, "an ODE's state")
@@ -172,7 +172,7 @@ def solve_ode(
     return states + ew.stop_gradient(slopes) * reshape(moved, (times.size, 1))
 
 
-def _solver(node: Node, items: Sequence[Node]) -> Expansion:
+def _solver(node: Node, items: Sequence[Node]) -> Subgraph:
     system: System = node.attrs
     times, first = (placeholder(arg.shape) for arg in node.args[:2])
     inputs = [times, first, *system.parameters]
@@ -190,7 +190,7 @@ def _solver(node: Node, items: Sequence[Node]) -> Expansion:
     scalars = [x if x.size == 1 else total(x) for x in inputs]
     sound = all_true(ew.logical_not(ew.isnan(flatten_all(scalars))))
     events = {phrase: sound & ew.equal(failure, code) for code, phrase in _FAILURES.items()}
-    return Expansion(inputs, [reshape(columns[x.attrs], x.shape) for x in items], events)
+    return Subgraph(inputs, [reshape(columns[x.attrs], x.shape) for x in items], events)
 
 
 class _Interval(NamedTuple):
@@ -264,8 +264,8 @@ class _Extended:
 
                 correction = thresholds and functools.partial(self._crossing, thresholds, clock)
                 options = self._method, system.settings.max_steps, usual_steps
-                problem = Problem(field, jacobian, n, tolerance, correction, *options)
-                return advance(problem, begin, stop)
+                equation = Equation(field, jacobian, n, tolerance, correction, *options)
+                return advance(equation, begin, stop)
 
             if switches is None:
                 now = smooth(lambda t: t, now, end)

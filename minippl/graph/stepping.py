@@ -53,7 +53,7 @@ class Solution(NamedTuple):
     patience: Node
 
 
-class Problem(NamedTuple):
+class Equation(NamedTuple):
     """An equation that is smooth in time, and how to solve it."""
 
     field: Field
@@ -79,34 +79,34 @@ def first_patience(size: int) -> Node:
     return constant(_EXPLICIT_STEPS + _MORE_FOR_EACH_ELEMENT * size)
 
 
-def advance(problem: Problem, start: Solution, end: Node) -> Solution:
+def advance(equation: Equation, start: Solution, end: Node) -> Solution:
     """Step to the time `end`."""
 
     def explicit(state: _Progress) -> _Progress:
-        return _attempt(problem, state, end, None)
+        return _attempt(equation, state, end, None)
 
     def implicit(state: _Progress) -> _Progress:
-        return _attempt(problem, state, end, problem.jacobian(state.now.time, state.now.state))
+        return _attempt(equation, state, end, equation.jacobian(state.now.time, state.now.state))
 
     def counted(state: _Progress) -> _Progress:
         return _with_patience(explicit(state), state.now.patience - 1)
 
     def each_in_turn(state: _Progress) -> _Progress:
         state = _while(
-            lambda x: x.going & (x.now.patience > 0), counted, state, problem.usual_steps
+            lambda x: x.going & (x.now.patience > 0), counted, state, equation.usual_steps
         )
         return _while(
             lambda x: x.going & (x.now.patience <= 0),
-            lambda x: _if_stiff(problem, x, end),
+            lambda x: _if_stiff(equation, x, end),
             state,
             0,
         )
 
     step, usual = {
-        "dopri5": (explicit, problem.usual_steps),
-        "stiff": (implicit, problem.usual_steps),
+        "dopri5": (explicit, equation.usual_steps),
+        "stiff": (implicit, equation.usual_steps),
         "auto": (each_in_turn, 1),
-    }[problem.method]
+    }[equation.method]
     return _while(lambda x: x.going, step, _Progress(start, ZERO, ONE), usual).now
 
 
@@ -135,24 +135,24 @@ def _with_patience(state: _Progress, patience: Node) -> _Progress:
     return state._replace(now=state.now._replace(patience=patience))
 
 
-def _if_stiff(problem: Problem, state: _Progress, end: Node) -> _Progress:
+def _if_stiff(equation: Equation, state: _Progress, end: Node) -> _Progress:
     """One implicit step, or else none, and a return to the explicit method."""
     now = state.now
-    jacobian = problem.jacobian(now.time, now.state)
+    jacobian = equation.jacobian(now.time, now.state)
     # Gershgorin's bound on the eigenvalues, in a form that the elements' units do not change.
     rate = largest(total(ew.sqrt(ew.absolute(jacobian * transpose(jacobian))), [1]))
     is_stiff = (now.step_size * rate > _STIFF) & (now.patience > -_IMPLICIT_TRIALS)
     pays = ew.minimum(now.step_size, ew.absolute(end - now.time)) * rate > _IMPLICIT_PAYS
 
     def once(carries: list[Node]) -> tuple[Node, list[Node]]:
-        return ZERO, _packed(_attempt(problem, _unpacked(carries), end, jacobian))
+        return ZERO, _packed(_attempt(equation, _unpacked(carries), end, jacobian))
 
     state = _unpacked(repeat(once, _packed(state), only_if=is_stiff))
     trials = ew.where(pays, 0, now.patience - 1)
-    return _with_patience(state, ew.where(is_stiff, trials, first_patience(problem.size)))
+    return _with_patience(state, ew.where(is_stiff, trials, first_patience(equation.size)))
 
 
-def _attempt(problem: Problem, state: _Progress, end: Node, jacobian: Node | None) -> _Progress:
+def _attempt(equation: Equation, state: _Progress, end: Node, jacobian: Node | None) -> _Progress:
     """Try one step, which is implicit if it is given the Jacobian, and size the next."""
     (t, y, slope, step_size, peak, failure, patience), steps, _ = state
     remaining = ew.absolute(end - t)
@@ -164,25 +164,25 @@ def _attempt(problem: Problem, state: _Progress, end: Node, jacobian: Node | Non
         return ew.maximum(ew.absolute(y), ew.absolute(new))
 
     def measure(errors: Node, new: Node) -> Node:
-        allowed = problem.tolerance(size_up_to(new), peak, length, steps)
+        allowed = equation.tolerance(size_up_to(new), peak, length, steps)
         return ew.sqrt(total(ew.square(errors / allowed)) / y.size)
 
     if jacobian is None:
         order = dormand_prince.ORDER
-        proposal, new_slope, errors = dormand_prince.step(problem.field, t, y, slope, h)
+        proposal, new_slope, errors = dormand_prince.step(equation.field, t, y, slope, h)
     else:
         order = esdirk.ORDER
-        proposal, new_slope, errors = esdirk.step(problem.field, t, y, slope, h, jacobian, measure)
+        proposal, new_slope, errors = esdirk.step(equation.field, t, y, slope, h, jacobian, measure)
     size, error = size_up_to(proposal), measure(errors, proposal)
     good = error <= 1
-    if problem.correction is not None:
-        proposal = proposal + problem.correction(t, y, t + h, proposal)
-        new_slope = problem.field(t + h, proposal)
+    if equation.correction is not None:
+        proposal = proposal + equation.correction(t, y, t + h, proposal)
+        new_slope = equation.field(t + h, proposal)
     growth = ew.minimum(_SAFETY * ew.power(error, -1 / order), _MOST_GROWTH)
     # A step that overflowed says nothing of the right size, except that it is smaller.
     new_size = length * ew.where(growth > _LEAST_GROWTH, growth, _LEAST_GROWTH)
     done, stalled = good & arrives, ew.logical_not(t + new_size > t)
-    failed = (stalled | (steps >= problem.max_steps)) & ew.logical_not(done)
+    failed = (stalled | (steps >= equation.max_steps)) & ew.logical_not(done)
     reason = ew.where(stalled, NOT_FINITE, TOO_MANY_STEPS)
     now = Solution(
         ew.where(done, end, ew.where(good, t + h, t)),

@@ -24,7 +24,7 @@ from minippl.language.trace import Imputed, Limits, Observed, Place
 
 
 @dataclass(frozen=True, eq=False)
-class Between:
+class IntervalData:
     """What `between` returns."""
 
     low: np.ndarray
@@ -35,7 +35,7 @@ class Between:
         raise ModelError("mp.between(low, high) can only be the data of mp.observe.")
 
 
-def between(low: ArrayLike | None, high: ArrayLike | None) -> Between:
+def between(low: ArrayLike | None, high: ArrayLike | None) -> IntervalData:
     """Data for `observe` that are known only to lie from `low` to `high`, both included.
 
     Equal ends are an exact value. An infinite end, or None for a whole side, is censoring: a
@@ -64,7 +64,7 @@ def between(low: ArrayLike | None, high: ArrayLike | None) -> Between:
         if faulty.any():
             found = f"({show(least[faulty][0])}, {show(most[faulty][0])})"
             raise ModelError(f"mp.between was given {found}{first_position(faulty)}. {rule}")
-    return Between(least, most, merge_labels(labels_on(low), labels_on(high)))
+    return IntervalData(least, most, merge_labels(labels_on(low), labels_on(high)))
 
 
 def _event_axes(dist: Distribution) -> tuple[int, ...]:

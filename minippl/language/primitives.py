@@ -123,7 +123,7 @@ def observe(
         if not isinstance(missing, str) or missing not in get_args(Missing):
             raise ModelError(f'missing must be "refuse", "impute" or "drop", not {missing!r}.')
         limits = None
-        if isinstance(data, observations.Between):
+        if isinstance(data, observations.IntervalData):
             limits = Limits(data.low, data.high)
             data = with_labels(np.where(data.low == data.high, data.low, np.nan), data.labels)
         if data is None:

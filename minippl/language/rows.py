@@ -49,7 +49,7 @@ def _one_for_each_row(trace: Trace) -> Iterator[tuple[Latent, Observed]]:
     for latent in trace.latents:
         by_length.setdefault(latent.shape[0] if latent.shape else -1, []).append(latent)
     for site in trace.of(Observed):
-        if site.log_density.shape and site.shape[0] in by_length:
+        if site.shape and site.log_density.shape and site.shape[0] in by_length:
             used = set(everything(site.parameters()))
             yield from ((x, site) for x in by_length[site.shape[0]] if x.value in used)
 

@@ -142,6 +142,10 @@ def test_data_without_gaps_have_none_to_impute():
     assert fit["y_missing"].shape == (*fit.shape, 0)
 
 
+def test_a_single_number_may_be_missing():
+    assert mean_of(NAN, "impute").fit(seed=1, progress=False)["y_missing"].shape[2:] == (1,)
+
+
 def test_two_discrete_predictors_with_gaps_are_summed_out():
     smokes, group = np.array([1, NAN, NAN, 0, 1, 0]), np.array([NAN, 2, NAN, NAN, 0, 1])
     y, chances = np.array([1.0, 2.5, -0.3, 0.4, 1.1, 0.0]), np.array([0.2, 0.3, 0.5])
