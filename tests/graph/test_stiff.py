@@ -98,7 +98,7 @@ def test_an_unknown_method_is_refused():
 def test_the_stiff_method_refuses_a_black_box_with_no_gradient():
     box = mp.blackbox(lambda y: -y, shape=())
     with pytest.raises(mp.ModelError, match="grad="):
-        mp.odeint(lambda t, y: box(y), 1, [0, 1], method="stiff")
+        mp.model(lambda: mp.odeint(lambda t, y: box(y), 1, [0, 1], method="stiff"))()
 
 
 @pytest.mark.parametrize(("size", "scale"), [(1, 3), (3, 0), (3, 1e-3), (4, 8), (20, 1)])
