@@ -21,10 +21,10 @@ _FRACTIONS = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 
 #: A function of a time and a state, such as the slope.
-Field = Callable[[Node, Node], Node]
+VectorField = Callable[[Node, Node], Node]
 
 
-def step(field: Field, t: Node, y: Node, slope: Node, h: Node) -> tuple[Node, Node, Node]:
+def step(field: VectorField, t: Node, y: Node, slope: Node, h: Node) -> tuple[Node, Node, Node]:
     """The next state, its slope, and an estimate of its error."""
     slopes = [slope]
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg
-from minippl.graph.dormand_prince import Field
+from minippl.graph.dormand_prince import VectorField
 from minippl.graph.indexing import concatenate, reshape, slice_of
 from minippl.graph.loops import repeat, scan
 from minippl.graph.node import ZERO, Node, constant, full
@@ -50,7 +50,7 @@ Measure = Callable[[Node, Node], Node]
 
 
 def step(
-    field: Field, t: Node, y: Node, slope: Node, h: Node, jacobian: Node, measure: Measure
+    field: VectorField, t: Node, y: Node, slope: Node, h: Node, jacobian: Node, measure: Measure
 ) -> tuple[Node, Node, Node]:
     """The next state, its slope, and an estimate of its error; NaN if a stage has no solution.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.graph.context import inside_loop
-from minippl.graph.dormand_prince import Field
+from minippl.graph.dormand_prince import VectorField
 from minippl.graph.external import call
 from minippl.graph.functions import settled
 from minippl.graph.indexing import (
@@ -242,7 +242,7 @@ def _schedule(grid: Node, doses: _Doses | None, columns: Shape, column: np.ndarr
 
 
 def _with_kicks(
-    field: Field,
+    field: VectorField,
     first: Node,
     stops: Node,
     kicks: Node | None,

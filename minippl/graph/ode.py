@@ -16,7 +16,7 @@ import numpy as np
 
 from minippl.graph import elementwise as ew
 from minippl.graph.composite import Composite, Subgraph
-from minippl.graph.dormand_prince import Field
+from minippl.graph.dormand_prince import VectorField
 from minippl.graph.external import contract
 from minippl.graph.gradient import pull_back, with_nudges
 from minippl.graph.indexing import (
@@ -148,7 +148,7 @@ ODE = Ode("ode")
 
 
 def solve_ode(
-    field: Field, first: Node, times: Node, settings: SolverOptions, latent_times: bool
+    field: VectorField, first: Node, times: Node, settings: SolverOptions, latent_times: bool
 ) -> Node:
     """The state vector at each of `times`. After a failure, every row is NaN."""
     time, state = placeholder((), "an ODE's time"), placeholder(first.shape, "an ODE's state")

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 
 from minippl.graph import dormand_prince, esdirk
 from minippl.graph import elementwise as ew
-from minippl.graph.dormand_prince import Field
+from minippl.graph.dormand_prince import VectorField
 from minippl.graph.indexing import transpose
 from minippl.graph.loops import repeat
 from minippl.graph.node import ONE, ZERO, Node, constant
@@ -56,9 +56,9 @@ class Solution(NamedTuple):
 class Equation(NamedTuple):
     """An equation that is smooth in time, and how to solve it."""
 
-    field: Field
+    field: VectorField
     #: The Jacobian in the ODE's own state, which has `size` elements and precedes any derivatives.
-    jacobian: Field
+    jacobian: VectorField
     size: int
     tolerance: Tolerance
     correction: Correction | None
