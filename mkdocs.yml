@@ -18,6 +18,7 @@ nav:
   - Predicting and checking: predicting.md
   - Comparing models: comparing-models.md
   - Pictures: plots.md
+  - Bring your likelihood: your-likelihood.md
   - Black boxes: black-boxes.md
   - Long runs and clusters: long-runs.md
   - Ready-made models: ready-made-models.md

@@ -18,6 +18,7 @@ _EXPORTS = {
     "language.observations": "between",
     "language.model": "Model model",
     "language.blackbox": "blackbox",
+    "language.wrapping": "from_likelihood from_log_prob",
     "language.calibration": "calibrate",
     "language.comparing": "bayes_factor compare plot_bayes_factor",
     "language.folds": "kfold",
@@ -45,6 +46,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from minippl.language.model import Model, model
     from minippl.language.observations import between
     from minippl.language.primitives import deterministic, factor, observe, sample
+    from minippl.language.wrapping import from_likelihood, from_log_prob
     from minippl.results.evidence import Evidence
     from minippl.results.fit import Fit
     from minippl.results.plots import (

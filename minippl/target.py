@@ -185,6 +185,8 @@ class Target(ABC):
     expensive: bool = False
     #: Each call returns the log of a fresh unbiased estimate.
     noisy: bool = False
+    #: Many points take less time in one `BoundFunction.batch` than one by one.
+    vectorized: bool = False
     #: Roughly how many arithmetic operations one call takes, or 0 if that is not known.
     cost: int = 0
 
@@ -259,6 +261,21 @@ class Target(ABC):
             return LogParts(-math.inf, -math.inf, jacobian)
         whole = self.logp(x) if logp is None else logp
         return LogParts(weighted - jacobian, whole - weighted, jacobian)
+
+    def log_prob(self, values: Mapping[str, np.ndarray], in_cube: bool = False) -> np.ndarray:
+        """The log density on the variables' own scales, for values with points along axis 0.
+
+        It sums over the latents that have no coordinates: of the cube, if `in_cube`.
+        """
+        plain, found = self.without_jacobian(), []
+        for point in zip(*[values[name] for name in self.latents]):
+            try:
+                x = self.unconstrain(dict(zip(self.latents, point)))
+            except ModelError:  # it is outside the support
+                found.append(-math.inf)
+            else:
+                found.append(plain.logp(x))
+        return np.array(found)
 
     def transport(self) -> Transport | None:
         """Other coordinates that may suit gradient samplers better, if the target knows any."""

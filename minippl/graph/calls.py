@@ -11,6 +11,18 @@ import numpy as np
 
 
 @dataclass
+class Batch:
+    """The calls that are made for many points together. Arguments are known by their bytes."""
+
+    #: For each function, the arguments that it has yet to be called with, and the results wanted.
+    waiting: dict[Any, dict[bytes, Any]] = field(default_factory=dict)
+    #: The results so far, by function and arguments.
+    results: dict[tuple[Any, bytes], Any] = field(default_factory=dict)
+    #: The events of the functions that were called point by point, in this round.
+    events: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass
 class CallContext:
     """What the calls made through one workspace share."""
 
@@ -23,3 +35,4 @@ class CallContext:
     revisiting: bool = False
     #: For each function, what it keeps between calls.
     memory: dict[Hashable, Any] = field(default_factory=dict)
+    batch: Batch | None = None

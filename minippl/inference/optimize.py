@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, unknown, warn
 from minippl.inference.options import optional_number, whole_number
 from minippl.inference.parts import difference_bfgs
 from minippl.inference.parts.lbfgs import maximise
 from minippl.inference.parts.metropolis import acceptance, tuned_step
+from minippl.inference.parts.peak_shape import on_own_scale, peak_factor
+from minippl.inference.parts.pinned import Pinned
 from minippl.inference.protocol import Chain
 from minippl.inference.running.settings import integer_seed
 from minippl.inference.running.starts import Init, Start, find_start, inits_by_chain
+from minippl.results import elements
+from minippl.results.description import Description
 from minippl.target import PythonFunction, Target
 
 _METHODS = {"l-bfgs": "logp_and_grad", "anneal": "logp"}
-_OPTIONS = ("seed", "init", "method", "starts", "max_evals")
+_OPTIONS = ("seed", "init", "method", "starts", "max_evals", "fixed")
 # L-BFGS goes on until rounding stops it. A restart forgets curvature that has become misleading.
 _LBFGS_TOLERANCE, _LBFGS_MEMORY, _LBFGS_CALLS, _LBFGS_RESTARTS = 1e-13, 30, 5000, 10
 _STAGES, _SWEEPS_PER_STAGE = 15, 12
@@ -45,25 +51,47 @@ class Mode(dict[str, Any]):
     #: Whether it is a peak. If not, a warning has said why.
     converged: bool
     n_evals: int
+    #: The elements of the latents that were not fixed, in the order of `covariance`.
+    labels: list[str]
+    _find_covariance: Callable[[], np.ndarray] | None = None
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Minus the inverse Hessian of the log density there, on the variables' own scales.
+
+        It is computed when first asked for, which takes a black box some 3 d² further calls.
+        """
+        if self._find_covariance is None:
+            raise ModelError("Ask for the covariance before pickling a mode: it needs the model.")
+        return self._find_covariance()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "_find_covariance"}
 
 
 def optimize(
     target: Target,
+    description: Description | None = None,
     *,
     seed: Any = None,
     init: Init | Sequence[Init] = None,
     method: str | None = None,
     starts: int | None = None,
     max_evals: int | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
     **misspelt: object,
 ) -> Mode:
     """Maximise the density on the variables' own scales, so with no Jacobian.
 
     `method` is ``"l-bfgs"`` or ``"anneal"``. The search is repeated from `starts` points: by
     default four random ones if calls are cheap, or one for each dict of values in `init`.
+    `fixed` holds some latents, or elements of them, at given values.
     """
     for name in misspelt:
         raise unknown("option", name, _OPTIONS)
+    description = description or Description(latents=target.latents)
+    if fixed is not None and fixed != {}:
+        target = Pinned(target, fixed)
     method = method or ("l-bfgs" if target.has("logp_and_grad") else "anneal")
     if method not in _METHODS:
         raise unknown("method", method, _METHODS)
@@ -98,7 +126,49 @@ def optimize(
 
     mode = Mode({name: x[()] for name, x in target.constrain(search.x, rng).items()})
     mode.log_prob, mode.converged, mode.n_evals = float(search.out[0]), not doubt, search.calls
+    draws = {name: np.asarray(x)[None, None] for name, x in mode.items()}
+    summed = set(target.latents) - {coordinate.variable for coordinate in target.coordinates}
+    left_out = summed | set(fixed or ())
+    names = [name for name in elements.latent_names(draws, description) if name not in left_out]
+    labels = elements.labels(elements.select(draws, names), description)
+    is_free = [label not in (fixed or ()) for label in labels]
+    mode.labels = [label for label, free in zip(labels, is_free) if free]
+    mode._find_covariance = partial(_covariance, search, description, names, is_free)
     return mode
+
+
+def _covariance(
+    search: _Search, description: Description, names: list[str], is_free: list[bool]
+) -> np.ndarray:
+    target, x = search.chain.target, search.x.copy()
+    kinds = np.array([coordinate.kind for coordinate in target.coordinates])
+    if "discrete" in kinds:
+        raise ModelError("There is no covariance for a discrete latent. Hold it with fixed=.")
+    # An angle is a point of the plane, whose radius means nothing: only its tangent is an axis.
+    basis, angles = np.eye(x.size), np.flatnonzero(kinds == "angle")
+    across, up = angles[::2], angles[1::2]
+    basis[across, across], basis[up, across] = -x[up], x[across]
+    basis, labels = np.delete(basis, up, axis=1), np.delete(target.labels, up).tolist()
+    if not labels:
+        return np.zeros((sum(is_free),) * 2)
+
+    def density(z: np.ndarray) -> np.ndarray:
+        out = search.function(x + basis @ z)
+        return np.append(out[0], out[1:] @ basis) if out.size > 1 else out
+
+    def values(z: np.ndarray) -> np.ndarray:
+        found = target.constrain(np.vstack([x, x + z @ basis.T]), np.random.default_rng(0))
+        columns = []
+        for name in names:
+            changes = (found[name][1:] - found[name][0]).reshape(len(z), -1)
+            if name in description.periodic:
+                period = np.ptp(description.periodic[name])
+                changes = (changes + period / 2) % period - period / 2
+            columns.append(changes)
+        return np.hstack(columns)[:, is_free]
+
+    origin = np.zeros(len(labels))
+    return on_own_scale(values, origin, peak_factor(density, origin, labels))
 
 
 class _OverBudget(Exception):

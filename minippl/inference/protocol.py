@@ -52,6 +52,11 @@ class Chain:
             self.functions[name] = self.target.bind(name, self.rng)
         return self.functions[name]
 
+    @property
+    def prefers_batches(self) -> bool:
+        """Whether points are valued sooner together, through `map`, than one by one."""
+        return self.remote is not None or self.target.vectorized
+
     def map(self, name: str, points: np.ndarray) -> np.ndarray:
         """One row of output per point, computed in parallel when the user gave an executor."""
         if not self.target.noisy:
@@ -160,6 +165,8 @@ class Estimate:
     modes: ModeTable | None = None
     #: Further estimates of log Z, by name. They join `details` once the prior is normalised.
     other_log_z: Mapping[str, float | np.ndarray] = field(default_factory=dict)
+    #: Gives the target's ``"log_likelihood"`` at each of `points`, without calling it.
+    find_values: Callable[[], np.ndarray] | None = None
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ _registered: dict[str, Engine] = {}
 
 #: The evidence engines for a fit's own draws, and for the mass of a prior that has factors.
 FROM_DRAWS, FOR_PRIOR_MASS = "bridge", "nested"
+_MOST_NESTED_BY_DEFAULT = 10
 
 
 def default_sampler(target: Target) -> str:
@@ -36,6 +37,18 @@ def default_sampler(target: Target) -> str:
     if target.has("logp_and_grad"):
         return "nuts"
     return "kmc" if target.expensive else "rwmh"
+
+
+def default_method(target: Target, wants_chains: bool) -> str:
+    """The engine for a fit that names none. `wants_chains` if it has settings that need them.
+
+    Chains on a black box may never find a narrow posterior from the prior. Nested sampling does,
+    and in a few dimensions at a bearable cost.
+    """
+    is_opaque = target.expensive and not (target.noisy or target.has("logp_and_grad"))
+    if is_opaque and not wants_chains and 0 < target.cube_dim <= _MOST_NESTED_BY_DEFAULT:
+        return "nested"
+    return default_sampler(target)
 
 
 def register_engine(engine: Engine) -> Engine:

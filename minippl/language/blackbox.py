@@ -8,28 +8,31 @@ import math
 import numbers
 import os
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
 from minippl.distributions.constraints.base import show
-from minippl.distributions.parameters import as_shape
 from minippl.errors import ModelError, quote_line, user_frame
-from minippl.graph import as_value, is_traced
 from minippl.graph import elementwise as ew
+from minippl.graph import is_traced
 from minippl.graph.context import current, tracing_as
 from minippl.graph.dependence import origin
 from minippl.graph.external import CallContext, call
-from minippl.graph.node import ONE
+from minippl.graph.node import ONE, Shape
 from minippl.graph.traced import Traced, as_node
 from minippl.graph.trees import leaves, map_leaves
+from minippl.language.box_results import BadResult, Layout, Shapes
 from minippl.language.trace import Latent, Place, Site
 
 _RECENT_BYTES, _REVISITED_BYTES = 2**22, 2**28
 _BYTES_PER_ENTRY = 600
 
-Gradient = Callable[..., Any] | Literal["autograd"] | None
+Gradient = Callable[..., Any] | Literal["autograd"] | bool | None
+#: The latent arguments at one point.
+Arguments = Sequence[np.ndarray]
 Rejected = type[Exception] | Sequence[type[Exception]]
 #: As in `graph.external.External.call`.
 Results = dict[str | int, np.ndarray]
@@ -44,21 +47,28 @@ class BlackBox:
     def __init__(
         self,
         fn: Callable[..., Any],
-        shape: int | tuple[int, ...] | list[int],
+        shape: Shapes,
         grad: Gradient,
         noisy: bool,
         reject: Rejected,
         version: object,
+        vectorized: bool = False,
     ):
         if not callable(fn):
             raise ModelError(f"mp.blackbox wraps a function, not {fn!r}.")
-        if not (grad is None or grad == "autograd" or callable(grad)):
-            raise ModelError(f"grad must be None, 'autograd' or a function, not {grad!r}.")
+        grad = None if grad is False else grad
+        if not (grad is None or grad is True or grad == "autograd" or callable(grad)):
+            raise ModelError(f"grad must be None, True, 'autograd' or a function, not {grad!r}.")
+        if noisy and vectorized:
+            raise ModelError("A noisy black box takes one point at a time: leave out vectorized=.")
         self.reject = tuple(reject) if isinstance(reject, Sequence) else (reject,)
         if not all(isinstance(x, type) and issubclass(x, Exception) for x in self.reject):
             raise ModelError(f"reject must list exception classes, not {reject!r}.")
         self.fn, self.grad, self.noisy, self.version = fn, grad, bool(noisy), version
-        self.shape = as_shape(shape, "A black box's shape")
+        self.layout, self.vectorized = Layout(shape), bool(vectorized)
+        self.shape = self.layout.shape
+        #: Whether it may be called again for a derived value, without a word.
+        self.is_cheap = False
         self.name: str = getattr(fn, "__name__", type(fn).__name__)
         self.__doc__ = fn.__doc__
 
@@ -72,7 +82,8 @@ class BlackBox:
             if tracing is not None:
                 args, kwargs = private_copy((args, kwargs))
             with tracing_as(None):
-                return self.fn(*args, **{**noise, **kwargs})
+                result = self.fn(*args, **{**noise, **kwargs})
+            return result[0] if tracing is not None and self.grad is True else result
         recorder = tracing.recorder
         given: dict[int | str, Any] = dict([*enumerate(args), *kwargs.items()])
         use = BlackBoxCall(self, given, user_frame()[:2], recorder.sites.values())
@@ -80,7 +91,7 @@ class BlackBox:
         value, rejected = call(use, recorder.gate, latents, self.shape)
         # Inside a loop a rejection cannot be seen from outside, but its NaN has the same effect.
         recorder.accepted.append(ONE if tracing.depth else ew.logical_not(rejected))
-        return Traced(value)
+        return self.layout.unpacked(Traced(value))
 
     def __repr__(self) -> str:
         return f"<black box {self.name}>"
@@ -88,26 +99,52 @@ class BlackBox:
 
 def blackbox(
     fn: Callable[..., Any] | None = None,
-    shape: int | tuple[int, ...] | list[int] = (),
+    shape: Shapes = (),
     grad: Gradient = None,
     noisy: bool = False,
     reject: Rejected = (),
     version: object = None,
+    vectorized: bool = False,
 ) -> Any:
     """Wrap any Python function of arrays, so that a model can call it. It is also a decorator.
 
-    `shape` is that of its result. `grad` is None, ``"autograd"``, or a function of the same
-    arguments that returns the Jacobian in each latent argument (a tuple, if there are several), of
-    shape ``shape + argument.shape``. With ``noisy=True``, `fn` takes ``rng=`` and returns the log
+    `shape` is that of its result, or a dict or a tuple of shapes if it returns several.
+    `grad` is None, ``"autograd"``, or a function of the same arguments that returns the Jacobian
+    in each latent argument (a tuple, if there are several), of shape ``shape + argument.shape``;
+    or True, if `fn` returns ``(value, jacobian)``. With ``vectorized=True``, its latent arguments
+    and its results have a first axis that runs over points.
+    With ``noisy=True``, `fn` takes ``rng=`` and returns the log
     of an unbiased estimate. NaN in what the density uses, and exceptions listed in `reject`, mean
     zero likelihood and are counted. `version` enters a checkpoint's fingerprint: change it when
     the function changes.
     """
     if fn is None:
-        return functools.partial(
-            blackbox, shape=shape, grad=grad, noisy=noisy, reject=reject, version=version
-        )
-    return BlackBox(fn, shape, grad, noisy, reject, version)
+        return lambda own: BlackBox(own, shape, grad, noisy, reject, version, vectorized)
+    return BlackBox(fn, shape, grad, noisy, reject, version, vectorized)
+
+
+@dataclass(frozen=True)
+class Adapted:
+    """A user's function behind another signature, which is named and compared as that function."""
+
+    function: Callable[..., Any]
+
+    @property
+    def __name__(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+
+class _Raised(Exception):
+    """Sets an exception of the user's function apart from one of ours."""
+
+    def __init__(self, error: Exception):
+        self.error = error
+
+
+def _count(context: CallContext, phrase: str) -> None:
+    context.events[phrase] += 1
+    if context.batch is not None:
+        context.batch.events[phrase] += 1
 
 
 class _Cache:
@@ -157,33 +194,52 @@ class BlackBoxCall:
     def call(
         self, args: Sequence[np.ndarray], keys: Sequence[str | int], context: CallContext
     ) -> Results:
-        exact = b"".join([x.tobytes() for x in args])
-        recent = context.memory.get(self) or context.memory.setdefault(self, _Cache(_RECENT_BYTES))
+        exact, batch = b"".join([x.tobytes() for x in args]), context.batch
+        if batch is not None and (self, exact) in batch.results:
+            return batch.results[self, exact]
         slopes = int in map(type, keys)
-        known = recent.results.get(exact)
+        known = self._recent(context).results.get(exact)
         if known is None and context.revisiting:
             known = self._visited.results.get(_nearly(args))
         if known is not None and (not slopes or 0 in known or known["rejected"]):
             return known
         if math.isnan(np.frombuffer(exact).min(initial=0)):
             return _REJECTED
-        if context.revisiting and self.counted.any():
-            context.events[f"more calls of {self.box.name} were made for derived values"] += 1
+        if batch is not None and self.box.vectorized:
+            batch.waiting.setdefault(self, {})[exact] = [x.copy() for x in args], slopes
+            return _REJECTED
+        if context.revisiting and self.counted.any() and not self.box.is_cheap:
+            _count(context, f"more calls of {self.box.name} were made for derived values")
         try:
-            results = self._evaluate(args, slopes, context)
+            (results,) = self._evaluate([args], slopes, context)
         except ModelError as error:
             if self.counted.any() or not context.revisiting:
                 raise
             # This comes after sampling, and must not cost the draws.
             cause = error.__cause__
             problem = f"raised {type(cause).__name__}" if cause else "gave no array of its shape="
-            context.events[f"calls of {self.box.name} {problem}, so their values are NaN"] += 1
+            _count(context, f"calls of {self.box.name} {problem}, so their values are NaN")
             results = _REJECTED
-        if not self.box.noisy or context.revisiting:
-            recent.keep(exact, results)
-        if self.reported:
-            self._visited.keep(_nearly(args), results)
+        self._remember(exact, args, results, context)
         return results
+
+    def answer(self, waiting: Mapping[bytes, tuple[Arguments, bool]], context: CallContext) -> None:
+        """Call a vectorized function once, for all the arguments that a batch has gathered."""
+        points, slopes = zip(*waiting.values())
+        context.point = None
+        for exact, args, own in zip(waiting, points, self._evaluate(points, any(slopes), context)):
+            self._remember(exact, args, own, context)
+
+    def _recent(self, context: CallContext) -> _Cache:
+        return context.memory.get(self) or context.memory.setdefault(self, _Cache(_RECENT_BYTES))
+
+    def _remember(self, exact: bytes, args: Arguments, own: Results, context: CallContext) -> None:
+        if context.batch is not None:
+            context.batch.results[self, exact] = own
+        if not self.box.noisy or context.revisiting:
+            self._recent(context).keep(exact, own)
+        if self.reported and not self.box.is_cheap:
+            self._visited.keep(_nearly(args), own)
 
     def _with(self, function: Callable[..., Any], args: Sequence[Any], **extra: Any) -> Any:
         """Call `function` on fresh copies, which it may overwrite."""
@@ -201,40 +257,84 @@ class BlackBoxCall:
                 positional.append(value)
         return function(*positional, **named, **extra)
 
-    def _evaluate(self, args: Sequence[np.ndarray], slopes: bool, context: CallContext) -> Results:
-        box, arrays = self.box, [x[()] for x in args]
-        jacobians: Any
+    def _evaluate(
+        self, points: Sequence[Arguments], slopes: bool, context: CallContext
+    ) -> list[Results]:
+        """One call of the function. Only a vectorized one is given more than one point."""
+        box = self.box
+        if box.vectorized:
+            arrays, lead = [np.stack(own) for own in zip(*points)], [len(points)]
+        else:
+            arrays, lead = [x[()] for x in points[0]], []
+        try:
+            value, jacobians = self._run(arrays, slopes, context)
+            value = box.layout.packed(box.layout.listed(value, "value"), "value", (*lead,))
+            rows = [*value] if lead else [value]
+            found = [self._judged(row, args, context) for row, args in zip(rows, points)]
+            # A function that gives its gradient unasked is not called again for it.
+            if (slopes or box.grad is True) and any(own is not _REJECTED for own in found):
+                for k, whole in enumerate(self._jacobians(jacobians, points[0], (*lead,))):
+                    for own, jacobian in zip(found, whole if lead else [whole]):
+                        if own is not _REJECTED:
+                            own[k] = jacobian
+        except BadResult as problem:
+            raise self._failure(str(problem), arrays, context) from None
+        except _Raised as raised:
+            error = raised.error
+            if not isinstance(error, box.reject):
+                what = f"raised {type(error).__name__}: {error}"
+                hint = "\nTo count an exception as zero likelihood, list it in reject=."
+                raise self._failure(what, arrays, context, hint) from error
+            if len(points) > 1:  # only some of them may be at fault
+                halves = points[: len(points) // 2], points[len(points) // 2 :]
+                return [own for half in halves for own in self._evaluate(half, slopes, context)]
+            _count(context, f"calls of {box.name} raised {type(error).__name__} and were rejected")
+            return [_REJECTED]
+        return found
+
+    def _run(self, arrays: list[Any], slopes: bool, context: CallContext) -> tuple[Any, Any]:
+        """The value and the Jacobians, in the form that the user gives them."""
+        box = self.box
         try:
             if slopes and box.grad == "autograd":
-                value, jacobians = self._by_autograd(arrays)
-            else:
-                noise = {"rng": np.random.default_rng(context.rng)} if box.noisy else {}
-                value = self._with(box.fn, arrays, **noise)
-                jacobians = self._with(box.grad, arrays) if slopes and callable(box.grad) else None
-        except box.reject as error:
-            raised = type(error).__name__
-            context.events[f"calls of {box.name} raised {raised} and were rejected"] += 1
-            return _REJECTED
+                return self._by_autograd(arrays)
+            noise = {"rng": np.random.default_rng(context.rng)} if box.noisy else {}
+            value = self._with(box.fn, arrays, **noise)
+            if box.grad is not True:
+                wanted = slopes and callable(box.grad)
+                return value, self._with(box.grad, arrays) if wanted else None  # type: ignore[arg-type]
         except Exception as error:
-            problem = f"raised {type(error).__name__}: {error}"
-            hint = "\nTo count an exception as zero likelihood, list it in reject=."
-            raise self._failure(problem, arrays, context, hint) from error
-        value = self._checked(value, box.shape, "value", arrays, context)
-        results: Results = {"rejected": _NO, "value": value}
+            raise _Raised(error) from None
+        if not (isinstance(value, tuple | list) and len(value) == 2):
+            raise BadResult(f"gave {value!r:.200}, but grad=True promises (value, gradient)")
+        return value[0], value[1]
+
+    def _judged(self, value: np.ndarray, args: Arguments, context: CallContext) -> Results:
         is_one_number = not value.ndim and self.counted  # the usual case, and far quicker
         largest = float(value if is_one_number else value.max(initial=0, where=self.counted))
         if largest == math.inf:
-            raise self._failure("returned +inf", arrays, context)
+            raise self._failure("returned +inf", [x[()] for x in args], context)
         if math.isnan(largest):
-            context.events[f"calls of {box.name} returned NaN and were rejected"] += 1
+            _count(context, f"calls of {self.box.name} returned NaN and were rejected")
             return _REJECTED
-        for k, jacobian in enumerate(self._by_argument(jacobians) if slopes else ()):
-            results[k] = self._checked(
-                jacobian, box.shape + np.shape(arrays[k]), "gradient", arrays, context
-            )
+        return {"rejected": _NO, "value": value}
+
+    def _jacobians(self, given: Any, args: Arguments, lead: Shape) -> list[np.ndarray]:
+        """For each latent argument, the Jacobian of all the results."""
+        layout, by_result = self.box.layout, []
+        entries = zip(layout.listed(given, "gradient"), layout.shapes.values())
+        for (entry, shape), is_used in zip(entries, layout.are_used(self.counted)):
+            if entry is None and not is_used:
+                entry = tuple(np.zeros(lead + shape + x.shape) for x in args)
+            by_result.append(self._by_argument(entry))
+        found = [
+            layout.packed(parts, "gradient", lead, x.shape)
+            for parts, x in zip(zip(*by_result), args)
+        ]
+        for jacobian in found:
             # The slopes of what the density does not use may be NaN, which no weight would cancel.
-            results[k][~self.counted] = 0
-        return results
+            jacobian[(slice(None),) * len(lead) + (~self.counted,)] = 0
+        return found
 
     def _by_argument(self, jacobians: Any) -> list[Any]:
         """`grad` may answer for the latent arguments only, or for all of them."""
@@ -251,35 +351,28 @@ class BlackBoxCall:
             f"latent argument, not {len(listed)}.\n  at {quote_line(*self.place)}"
         )
 
-    def _by_autograd(self, arrays: list[np.ndarray]) -> tuple[Any, tuple[np.ndarray, ...]]:
+    def _by_autograd(self, arrays: list[np.ndarray]) -> tuple[Any, Any]:
+        import autograd.numpy as anp
         from autograd import make_vjp
 
-        vjp, value = make_vjp(lambda own: self._with(self.box.fn, list(own)))(tuple(arrays))
-        units = np.eye(np.size(value)).reshape(-1, *np.shape(value))
-        rows = [vjp(unit) for unit in units]
-        shapes = [np.shape(value) + np.shape(x) for x in arrays]
-        return value, tuple(np.reshape(own, shape) for own, shape in zip(zip(*rows), shapes))
+        layout, lead = self.box.layout, np.shape(arrays[0])[: self.box.vectorized]
+        shapes: list[Shape] = []
 
-    def _checked(
-        self,
-        result: object,
-        shape: tuple[int, ...],
-        what: str,
-        arrays: list[np.ndarray],
-        context: CallContext,
-    ) -> np.ndarray:
-        if isinstance(result, float) and not shape:
-            return np.array(result)
-        try:
-            array = None if result is None else as_value(result)
-        except ModelError:
-            array = None
-        if array is None:
-            raise self._failure(f"gave {result!r} as its {what}, not numbers", arrays, context)
-        if array.shape != shape and not array.size == 1 == np.prod(shape):
-            problem = f"gave a {what} of shape {array.shape}, not {shape} (see shape=)"
-            raise self._failure(problem, arrays, context)
-        return array.reshape(shape)
+        def flat(own: Sequence[Any]) -> Any:
+            parts = layout.listed(self._with(self.box.fn, list(own)), "value")
+            shapes.extend(anp.shape(x)[len(lead) :] for x in parts)
+            return anp.concatenate([anp.reshape(x, (*lead, -1)) for x in parts], axis=-1)
+
+        def split(whole: np.ndarray) -> list[np.ndarray]:
+            parts = np.split(whole, np.cumsum([*map(math.prod, shapes)])[:-1], axis=len(lead))
+            tail = whole.shape[len(lead) + 1 :]
+            return [x.reshape(lead + own + tail) for x, own in zip(parts, shapes)]
+
+        vjp, value = make_vjp(flat)(tuple(arrays))
+        # The points of a batch are independent, so one pass serves them all.
+        rows = [vjp(np.broadcast_to(unit, value.shape)) for unit in np.eye(value.shape[-1])]
+        jacobians = list(zip(*[split(np.stack(own, len(lead))) for own in zip(*rows)]))
+        return (split(value)[0], jacobians[0]) if layout.is_single else (split(value), jacobians)
 
     def _failure(
         self, problem: str, arrays: list[np.ndarray], context: CallContext, hint: str = ""
@@ -317,6 +410,8 @@ def _nearly(args: Sequence[np.ndarray]) -> bytes:
 
 def _contents(x: Any) -> Any:
     """The numbers and text in an argument. Any other object counts by its type alone."""
+    if isinstance(x, Adapted):
+        return _contents(x.function)
     if isinstance(x, functools.partial):
         return _contents([x.func, x.args, x.keywords])
     if isinstance(x, dict):

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, quote_line, warn
 from minippl.graph.context import is_tracing
+from minippl.inference.options import whole_number
 from minippl.language import points, structure
 from minippl.language.density import Joint
 from minippl.language.model_target import TracedTarget
@@ -90,6 +91,9 @@ class Model:
     Its data are copied: later changes to your arrays do not reach it.
     """
 
+    #: Points to start from when no ``init=`` is given, for a prior that offers none.
+    starts: Sequence[Values] = ()
+
     def __init__(self, paths: Paths, source: Source | None = None):
         self.name, self._trace, self._paths = paths.first.name, paths.first, paths
         self._source = source
@@ -144,7 +148,7 @@ class Model:
 
     def fit(
         self,
-        method: str = "nuts",
+        method: str | None = None,
         chains: int = 4,
         warmup: int | None = None,
         draws: int | None = None,
@@ -164,18 +168,26 @@ class Model:
     ) -> Fit:
         """Draw from the posterior with one of `engines()`.
 
+        With no `method` that is ``"nuts"``, or without a gradient the engine that suits the model.
         `warmup` and `draws` count iterations per chain, and each engine has its own defaults.
         With no `draws`, a fit that is merely too short runs longer, thinning, until R-hat and ESS
         pass; `ess` sets the goal.
         `init` is a dict of constrained values, or one per chain. With `checkpoint`, a path, the
-        same call resumes a run that was cut short. `executor` is ``"processes"``, a
-        `concurrent.futures.Executor` or a Dask client. `max_evals` caps the calls of the density.
+        same call resumes a run that was cut short. `executor` is ``"processes"``, a number of
+        them, a `multiprocessing.Pool`, a `concurrent.futures.Executor` or a Dask client.
+        `max_evals` caps the calls of the density.
         `threads` is the most to use, by default one for each core. Those that no chain needs share
         a gradient's large loops. The draws do not depend on it.
         ``"nuts"`` chooses coordinates of its own, unless it is given ``transport=False``.
         """
+        from minippl.inference.registry import default_method
         from minippl.inference.running.api import run_fit
 
+        if method is None:
+            # A budget speaks for chains too: they plan for it, and nested sampling is cut short.
+            given = any(x is not None for x in (warmup, draws, init, ess, max_evals))
+            wants_chains = given or bool(engine_options) or (chains, thin) != (4, 1)
+            method = default_method(self._target(backend), wants_chains)
         return run_fit(
             **self._prepared(method, backend),
             chains=chains,
@@ -184,7 +196,7 @@ class Model:
             thin=thin,
             ess=ess,
             seed=seed,
-            init=init,
+            init=self._spread_starts(chains) if init is None else init,
             progress=progress,
             checkpoint=checkpoint,
             checkpoint_every=checkpoint_every,
@@ -193,6 +205,12 @@ class Model:
             threads=threads,
             options=engine_options,
         )
+
+    def _spread_starts(self, chains: int) -> list[Values] | None:
+        if not self.starts:
+            return None
+        count = whole_number("chains", chains)
+        return [self.starts[k * len(self.starts) // count] for k in range(count)]
 
     def evidence(
         self,
@@ -237,10 +255,20 @@ class Model:
         backend: str = "native",
         **options: Any,
     ) -> Any:
-        """The posterior mode on the variables' own scales, as a dict of values."""
+        """The posterior mode on the variables' own scales, as a dict of values.
+
+        ``fixed={name: value}`` holds some latents, for a profile. The result has a `covariance`.
+        """
         from minippl.inference.optimize import optimize
 
-        return optimize(self._target(backend), seed=seed, init=init, **options)
+        init = self.starts[0] if init is None and self.starts else init
+        return optimize(self._target(backend), self.description, seed=seed, init=init, **options)
+
+    def reweighted(self, result: Fit | Evidence, seed: Seed = None) -> Fit | Evidence:
+        """What `Fit.reweight` and `Evidence.reweight` return for this model."""
+        from minippl.language.reweighting import reweight
+
+        return reweight(result, self, self._target("native"), seed)  # type: ignore[arg-type]
 
     def log_prob(self, values: Values) -> float:
         """The log joint density at constrained values, with every normalising constant.

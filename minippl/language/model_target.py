@@ -11,15 +11,17 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from minippl.errors import ModelError, unknown
+from minippl.errors import ModelError, unknown, warn
 from minippl.graph.external import CallContext
 from minippl.graph.node import Node, building, dependents, topological
 from minippl.language import coordinates, diagnosis, points
+from minippl.language.batching import Batched
 from minippl.language.density import Joint, JointOptions
 from minippl.language.fingerprint import fingerprint
 from minippl.language.passes.black_boxes import calls_python
 from minippl.language.programs import Program, compile_all, make_program, run_batch
 from minippl.language.trace import Hidden, Latent, Scale, Site, Trace
+from minippl.results.description import Draws
 from minippl.results.record import Fingerprint
 from minippl.target import BoundFunction, Coordinate, Target, Transport
 
@@ -43,6 +45,15 @@ class TracedTarget(Target):
     def without_jacobian(self) -> Target:
         return self.varied(jacobian=False)
 
+    def derive(
+        self, values: Draws, names: Sequence[str], in_cube: bool, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """These variables at the points of `log_prob`. What that sums over is drawn afresh."""
+        rows = zip(*[values[name] for name in self.latents])
+        x = np.array([self.unconstrain(dict(zip(self.latents, row))) for row in rows])
+        found = self.constrain(x, rng)
+        return {name: found[name] for name in names}
+
 
 class ModelTarget(TracedTarget):
     """`options` go to `Joint`: they leave out the Jacobians or the likelihood, or limit summing."""
@@ -58,6 +69,7 @@ class ModelTarget(TracedTarget):
         calls = calls_python([self.joint("free").density[0]]) if trace.accepted else []
         self.expensive = bool(calls)
         self.noisy = any(node.attrs.noisy for node in calls)
+        self.vectorized = not self.noisy and any(node.attrs.box.vectorized for node in calls)
 
     def joint(self, scale: Scale) -> Joint:
         if scale not in self._joints:
@@ -128,12 +140,17 @@ class ModelTarget(TracedTarget):
         return self._programs[name]
 
     def bind(self, name: str, rng: np.random.Generator | None = None) -> BoundFunction:
-        program = self.program(name)
+        return self._bound(self.program(name), self.joint(FUNCTIONS[name]), rng)
+
+    def _bound(
+        self, program: Program, joint: Joint, rng: np.random.Generator | None
+    ) -> BoundFunction:
         if not self.expensive:
             return program.bind()
-        joint = self.joint(FUNCTIONS[name])
         own = np.random.default_rng(rng) if self.noisy else None
-        return program.bind(CallContext(own, describe=lambda x: points.describe(joint, x)))
+        context = CallContext(own, describe=lambda x: points.describe(joint, x))
+        function = program.bind(context)
+        return Batched(function, context) if self.vectorized else function
 
     @cached_property
     def reported(self) -> Sequence[Site]:
@@ -192,6 +209,34 @@ class ModelTarget(TracedTarget):
     ) -> dict[str, np.ndarray]:
         self._require("log_likelihood")
         return self._values("unit", u, self.cube_dim, rng)
+
+    def _on_own_scale(self, values: Draws, in_cube: bool) -> tuple[Joint, np.ndarray]:
+        """The joint that sums over what has no coordinates, and the rows of its inputs."""
+        summed = [site.name for site in self.joint("unit" if in_cube else "free").summed]
+        joint = Joint(self.trace, "own", **(self.options | {"summable": summed}))
+        count = len(values[self.latents[0]])
+        columns = [values[site.name].reshape(count, site.value.size) for site in joint.latents]
+        return joint, np.hstack([np.empty((count, 0)), *columns])
+
+    def log_prob(self, values: Draws, in_cube: bool = False) -> np.ndarray:
+        joint, rows = self._on_own_scale(values, in_cube)
+        program = make_program(self.backend, joint.inputs, joint.density[:1])
+        function = self._bound(program, joint, np.random.default_rng(0))
+        found = function.batch(rows)[:, 0]
+        for phrase, count in function.events.items():
+            warn(f"In {len(rows):,} evaluations: {count} {phrase}.")
+        return found
+
+    def derive(
+        self, values: Draws, names: Sequence[str], in_cube: bool, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        joint, rows = self._on_own_scale(values, in_cube)
+        sites = [self.trace.sites[name] for name in names]
+        uniforms, outputs = joint.drawn(sites)
+        program = make_program(self.backend, joint.inputs + uniforms, outputs)
+        rows = np.hstack([rows, rng.random((len(rows), program.in_size - rows.shape[1]))])
+        found = run_batch(program, rows, dict(zip(names, outputs)), rng)
+        return {site.name: points.typed(site, found[site.name]) for site in sites}
 
     def unconstrain(
         self, values: Mapping[str, ArrayLike], fill: np.ndarray | None = None

@@ -62,13 +62,18 @@ def _statement(
         raise ModelError(f"In {name!r}: {error}") from None
 
 
-def _check_distribution(dist: Distribution) -> None:
+def _checked(dist: Distribution) -> Distribution:
+    if not isinstance(dist, Distribution):
+        from minippl.distributions.from_scipy import as_distribution
+
+        dist = as_distribution(dist)
     if not isinstance(dist, Distribution):
         raise ModelError(
             f"The second argument must be one of minippl's distributions, with its parameters, "
-            f"such as mp.Normal(0, 1), not {dist!r}."
+            f"such as mp.Normal(0, 1), or a frozen one of SciPy's, not {dist!r}."
         )
     dist.validate()
+    return dist
 
 
 @open_to_intervention
@@ -84,7 +89,7 @@ def sample(
     shape and the labels at once.
     """
     with _statement("sample", name, dims) as (recorder, place):
-        _check_distribution(dist)
+        dist = _checked(dist)
         if shape is not None:
             whole = as_shape(shape, "The shape")
         else:
@@ -119,7 +124,7 @@ def observe(
     also makes them the latent ``"<name>_missing"``, and returns the data with it put in.
     """
     with _statement("observe", name, dims) as (recorder, place):
-        _check_distribution(dist)
+        dist = _checked(dist)
         if not isinstance(missing, str) or missing not in get_args(Missing):
             raise ModelError(f'missing must be "refuse", "impute" or "drop", not {missing!r}.')
         limits = None

@@ -17,6 +17,41 @@ from minippl.results.record import RunRecord
 #: For each variable, one array per chain, of that chain's own length.
 Ragged = Mapping[str, list[np.ndarray]]
 
+#: The two terms of the log posterior, on the variables' own scales.
+SCORES = ("log_lik", "log_prior")
+
+
+class PartlyDeferred(Mapping[str, np.ndarray]):
+    """Arrays by name, of which those in `names` are computed together when one is first read."""
+
+    def __init__(
+        self,
+        known: Mapping[str, np.ndarray],
+        names: tuple[str, ...],
+        find: Callable[[], Mapping[str, np.ndarray]],
+    ):
+        self._known, self._names, self._find = dict(known), dict.fromkeys([*known, *names]), find
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name in self._names and name not in self._known:
+            self._known = {**self._find(), **self._known}
+        return self._known[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return dict, (dict(self),)
+
 
 class UnknownVariable(ModelError, KeyError):
     """No variable has this name."""
@@ -31,7 +66,7 @@ class FitContents(RunRecord):
     #: The draws of each latent and deterministic variable, on the user's scale.
     draws: Mapping[str, np.ndarray]
     description: Description = field(default_factory=Description)
-    #: The engine's statistics for each draw, under ArviZ's names.
+    #: The engine's statistics for each draw, under ArviZ's names, and its `SCORES`.
     stats: Mapping[str, np.ndarray] = field(default_factory=dict)
     #: The draws as the engine saw them, ``(chain, draw, dim)``. Nested sampling leaves none.
     unconstrained: np.ndarray | None = None
@@ -95,6 +130,8 @@ class EvidenceContents(RunRecord):
     log_weights: np.ndarray = field(default_factory=lambda: np.empty(0))
     #: Gives `points`, which are many and seldom wanted.
     find_points: Callable[[], dict[str, np.ndarray]] = dict
+    #: Gives `scores`.
+    find_scores: Callable[[], dict[str, np.ndarray]] = dict
     #: The engine's own facts, such as the sampler that it chose.
     details: Mapping[str, Any] = field(default_factory=dict)
 
@@ -105,8 +142,31 @@ class EvidenceContents(RunRecord):
 
     @cached_property
     def points(self) -> dict[str, np.ndarray]:
-        """The weighted points behind `fit`: each latent variable, as ``(point, *shape)``."""
+        """The weighted points behind `fit`: each latent variable, as ``(point, *shape)``.
+
+        A model with a black box has its derived values here too, since they were paid for.
+        """
         return self.find_points()
+
+    @cached_property
+    def scores(self) -> dict[str, np.ndarray]:
+        """`log_lik` and `log_prior` by name, if the engine recorded them."""
+        return self.find_scores()
+
+    @property
+    def log_lik(self) -> np.ndarray:
+        """The log likelihood of each of `points`."""
+        return self._score("log_lik")
+
+    @property
+    def log_prior(self) -> np.ndarray:
+        """The log prior density of each of `points`."""
+        return self._score("log_prior")
+
+    def _score(self, name: str) -> np.ndarray:
+        if name not in self.scores:
+            raise ModelError(f"This evidence has no points with a {name}. Look in its fit.stats.")
+        return self.scores[name]
 
     @property
     def weights(self) -> np.ndarray:

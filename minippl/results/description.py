@@ -111,5 +111,8 @@ class BoundModel(Protocol):
     def predictor(self) -> Predictor:
         """Its predictions and log likelihoods."""
 
+    def reweighted(self, result: Any, seed: Seed = None) -> Any:
+        """A fit or an evidence of another model, as it would be under this one."""
+
     def remembering(self, fitted: Description) -> BoundModel:
         """The same model with the values and labels that a fit remembers."""

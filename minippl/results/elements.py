@@ -14,6 +14,8 @@ from minippl.errors import unknown
 from minippl.results.description import Description, Draws
 
 Item = TypeVar("Item")
+#: The latents of a model whose prior is a transform. Its parameters are derived from them.
+UNIT_CUBE, UNIT_ANGLES = "unit_cube", "unit_angles"
 
 
 def label(name: str, shape: tuple[int, ...], position: int, description: Description) -> str:
@@ -84,8 +86,11 @@ def select(variables: Mapping[str, Item], names: str | Iterable[str] | None) -> 
 
 
 def latent_names(variables: Mapping[str, np.ndarray], description: Description) -> list[str]:
-    """The latent variables among these, or all of them if the model has none."""
-    return [name for name in description.latents if name in variables] or list(variables)
+    """The latent variables among these, or the parameters that a prior transform gives."""
+    latents = [name for name in description.latents if name in variables]
+    if latents and {*latents} <= {UNIT_CUBE, UNIT_ANGLES}:
+        return [name for name in variables if name not in latents] or latents
+    return latents or list(variables)
 
 
 class Elements:

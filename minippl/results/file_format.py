@@ -14,7 +14,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.results import files, netcdf, plain
-from minippl.results.contents import EvidenceContents, FitContents, Ragged
+from minippl.results.contents import SCORES, EvidenceContents, FitContents, Ragged
 from minippl.results.description import Description, Draws
 from minippl.results.groups import SAMPLE_DIMS, Group, attributes, fit_groups, labelled
 from minippl.results.record import RunRecord
@@ -94,6 +94,7 @@ def _as_path(path: str | os.PathLike[str]) -> str:
 def _pack_record(record: RunRecord) -> dict[str, Any]:
     facts = {name: getattr(record, name) for name in _RECORD}
     return facts | {
+        "pareto_k": record.pareto_k,
         "versions": dict(record.versions) or _versions(),
         "fingerprint": dict(record.fingerprint()),
     }
@@ -101,7 +102,7 @@ def _pack_record(record: RunRecord) -> dict[str, Any]:
 
 def _unpack_record(facts: Mapping[str, Any]) -> dict[str, Any]:
     fields = {name: facts[name] for name in (*_RECORD, "versions")}
-    return fields | {"fingerprint": facts["fingerprint"].copy}
+    return fields | {"fingerprint": facts["fingerprint"].copy, "pareto_k": facts.get("pareto_k")}
 
 
 def _versions() -> dict[str, str]:
@@ -214,7 +215,7 @@ def _pack_evidence(evidence: EvidenceContents, groups: dict[str, Group]) -> dict
     if len(evidence.log_weights):
         groups["points"] = labelled(evidence.points, evidence.description, ("point",))
         groups["weights"] = labelled(
-            {"log_weight": evidence.log_weights}, Description(), ("point",)
+            {"log_weight": evidence.log_weights, **evidence.scores}, Description(), ("point",)
         )
     return _pack_record(evidence) | {
         "log_z": evidence.log_z,
@@ -230,6 +231,7 @@ def _unpack_evidence(facts: Mapping[str, Any], arrays: Arrays) -> Fields:
         log_z_err=facts["log_z_err"],
         converged=facts["converged"],
         log_weights=arrays.get("weights", {}).get("log_weight", np.empty(0)),
+        find_scores={k: x for k, x in arrays.get("weights", {}).items() if k in SCORES}.copy,
         find_points=dict(arrays.get("points", {})).copy,
         details={**facts["details"], **arrays["evidence"]},
         **_unpack_record(facts),

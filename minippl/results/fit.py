@@ -17,6 +17,7 @@ from minippl.results.contents import EvidenceContents, FitContents
 from minippl.results.contents import Ragged as Ragged
 from minippl.results.description import BoundModel, Draws, Predictor, Seed
 from minippl.results.display import describe_evidence, describe_fit
+from minippl.results.handover import Tables
 from minippl.results.summary import summarise
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ class Expectation(NamedTuple):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Fit(FitContents):
+class Fit(Tables, FitContents):
     """Posterior draws. ``fit[name]`` has the shape ``(chain, draw, *shape)``."""
 
     #: Makes predictions and log likelihoods with the model that was fitted.
@@ -184,6 +185,13 @@ class Fit(FitContents):
             )
         return self.bridge(self, **options)
 
+    def reweight(self, model: BoundModel, seed: Seed = None) -> Fit:
+        """This result under `model`, which has the same latents but another prior or likelihood.
+
+        Its `pareto_k` says how far to trust it. A changed prior calls no black box.
+        """
+        return self._remembering(model, "reweight").reweighted(self, seed)
+
     def to_arviz(
         self,
         log_likelihood: bool | None = None,
@@ -287,11 +295,18 @@ class Fit(FitContents):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Evidence(EvidenceContents):
+class Evidence(Tables, EvidenceContents):
     """The natural log of the marginal likelihood, with its standard error."""
 
     #: Equally weighted posterior draws.
     fit: Fit
+
+    def reweight(self, model: BoundModel, seed: Seed = None) -> Evidence:
+        """This result under `model`, which has the same latents but another prior or likelihood.
+
+        Its `pareto_k` says how far to trust it. A changed prior calls no black box.
+        """
+        return self.fit._remembering(model, "reweight").reweighted(self, seed)
 
     def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:
         """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`."""
@@ -306,7 +321,10 @@ class Evidence(EvidenceContents):
         return describe_evidence(self).as_html()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"find_points": self.points.copy}
+        return super().__getstate__() | {
+            "find_points": self.points.copy,
+            "find_scores": self.scores.copy,
+        }
 
 
 def _on_one_draw(

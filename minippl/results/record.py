@@ -52,6 +52,8 @@ class RunRecord:
     complete: bool = True
     #: Whether Ctrl-C or SIGTERM cut it short.
     interrupted: bool = False
+    #: For a result by importance weights, how far to trust it: not above 0.7.
+    pareto_k: float | None = None
     #: The versions of the libraries that made it. They are filled in when it is saved.
     versions: Mapping[str, str] = field(default_factory=dict)
     #: Gives what identifies the model. Measuring it is put off until it is needed.

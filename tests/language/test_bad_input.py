@@ -60,7 +60,7 @@ MISTAKES = [
     (lambda: mp.observe("y", mp.Normal(x() * [1, np.nan, 2], 1), DATA), "'y'", "NaN", "position 1"),
     (lambda: (x(), x()), "'x' is used twice"),
     (lambda: mp.sample("x", mp.Normal), "'x'", "mp.Normal(0, 1)"),
-    (lambda: mp.sample("x", scipy.stats.norm(0, 1)), "'x'", "minippl's distributions"),
+    (lambda: mp.sample("x", scipy.stats.norm), "'x'", "minippl's distributions"),
     (lambda: mp.sample(mp.Normal(0, 1), "x"), "is a name"),
     (lambda: mp.sample("chain", mp.Normal(0, 1)), "'chain'"),
     (lambda: mp.Normal(0, 1) * x(), "mp.sample"),

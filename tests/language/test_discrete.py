@@ -122,8 +122,8 @@ def population():
 
 def test_an_unbounded_count_works_without_gradients():
     with pytest.raises(mp.ModelError, match=r"(?s)'n' has no gradient.*rwmh"):
-        population().fit()
-    assert_mean(population().fit(method="rwmh", seed=1)["n"], 5, 0.1)
+        population().fit("nuts")
+    assert_mean(population().fit(seed=1)["n"], 5, 0.1)
     assert_log_z(population().evidence(seed=1), stats.poisson(3).logpmf(2))
 
 

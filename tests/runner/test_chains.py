@@ -226,7 +226,7 @@ def test_an_impossible_init_is_not_replaced_in_silence():
         ({"init": 3}, "init must be a dict"),
         ({"init": [{"x": 0}]}, "1 entries for 4 chains"),
         ({"init": {"z": 0}}, "Unknown variable 'z'"),
-        ({"executor": 4}, "executor must be"),
+        ({"executor": "threads"}, "executor must be"),
         ({"checkpoint": True}, "checkpoint must be the path"),
         ({"checkpoint_every": -1}, "checkpoint_every must be"),
         ({"method": "nested"}, "runs no Markov chains, so warmup= does not apply"),
@@ -243,7 +243,7 @@ def test_an_unsuitable_engine_names_those_that_would_work():
     with pytest.raises(
         mp.ModelError, match=r"needs a gradient(?s:.*)would work:.*'rwmh'"
     ) as caught:
-        simulated(standard_normal).fit()
+        simulated(standard_normal).fit("nuts")
     assert "'hmc'" not in str(caught.value).partition("would work")[2]
     noisy = normal_target(lambda x, rng: standard_normal(x), noisy=True)
     with pytest.raises(mp.ModelError, match=r"noisy estimate.*would work:.*'toy-walk'"):

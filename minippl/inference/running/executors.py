@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import concurrent.futures as futures
 import math
+import multiprocessing.pool
 import signal
+import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from multiprocessing.process import BaseProcess
+from numbers import Real
 from typing import Any
 
 from minippl.errors import ModelError
+from minippl.inference.options import whole_number
 from minippl.inference.running import remote
 from minippl.inference.running.processes import ProcessPool, WorkerExit, exit_status
 
@@ -21,6 +25,8 @@ Pending = dict[futures.Future[list[Any]], Sequence[int]]
 
 #: A cluster may grow or shrink, so its workers are counted again after this long.
 _RECOUNT_SECONDS = 10
+#: How often a `multiprocessing` pool is looked at for a worker that has died.
+_WATCH_SECONDS = 0.2
 #: Threads that only wait for workers cost next to nothing.
 MOST_WAITING_THREADS = 128
 
@@ -35,11 +41,14 @@ class Workers:
         self._executor = executor
         self._processes: dict[int, BaseProcess] = {}
         #: Whether the workers share our memory, so that nothing need be pickled.
-        self.are_threads = type(executor).submit is futures.ThreadPoolExecutor.submit
+        submit = getattr(type(executor), "submit", None)
+        self.are_threads = submit is futures.ThreadPoolExecutor.submit
 
     def count(self) -> float:
         """How many tasks can run at once. It decides how work is cut up, never the result."""
-        return getattr(self._executor, "_max_workers", math.inf)
+        # The first name is mpi4py's.
+        sizes = [getattr(self._executor, name, None) for name in ("num_workers", "_max_workers")]
+        return next((size for size in sizes if size), math.inf)
 
     def prepare(self, key: str, payload: bytes) -> None:
         """Get ready for the tasks of a job."""
@@ -81,6 +90,71 @@ class OwnWorkers(Workers):
 
     def close(self) -> None:
         self._executor.close()
+
+
+class PoolWorkers(Workers):
+    """A `multiprocessing.Pool`, which stays the user's to close.
+
+    It replaces a worker that has died, and then waits for the lost task for ever. So its
+    processes are watched, and a death fails every task under way.
+    """
+
+    cancels_safely = False
+
+    def __init__(self, pool: Any):
+        super().__init__(pool)
+        self.are_threads = isinstance(pool, multiprocessing.pool.ThreadPool)
+        self._under_way: set[futures.Future[list[Any]]] = set()
+        self._is_closed = threading.Event()
+        self._watcher = threading.Thread(target=self._watch, name="minippl", daemon=True)
+        self._watcher.start()
+
+    def count(self) -> float:
+        return self._executor._processes
+
+    def prepare(self, key: str, payload: bytes) -> None:
+        try:
+            self._executor.apply_async(int)
+        except ValueError as error:
+            raise RuntimeError("the pool is closed") from error
+
+    def submit(self, function: Callable[..., object], calls: Calls) -> Pending:
+        return {self._start(function, args): [i] for i, args in enumerate(calls)}
+
+    def _start(
+        self, function: Callable[..., object], args: tuple[object, ...]
+    ) -> futures.Future[Any]:
+        future: futures.Future[list[Any]] = futures.Future()
+        future.set_running_or_notify_cancel()
+        self._under_way.add(future)
+
+        def end(outcome: list[Any] | BaseException) -> None:
+            self._end(future, outcome)
+
+        self._executor.apply_async(remote.in_list, (function, *args), {}, end, end)
+        return future
+
+    def _end(self, future: futures.Future[list[Any]], outcome: list[Any] | BaseException) -> None:
+        self._under_way.discard(future)
+        with suppress(futures.InvalidStateError):  # a death has failed it already
+            if isinstance(outcome, BaseException):
+                future.set_exception(outcome)
+            else:
+                future.set_result(outcome)
+
+    def _watch(self) -> None:
+        while not self.are_threads:
+            processes = list(self._executor._pool)
+            if self._is_closed.wait(_WATCH_SECONDS):
+                return
+            # With `maxtasksperchild`, workers also end in good order.
+            if codes := [x.exitcode for x in processes if x.exitcode]:
+                for future in list(self._under_way):
+                    self._end(future, WorkerExit(exit_status(codes[0])))
+
+    def close(self) -> None:
+        self._is_closed.set()
+        self._watcher.join()
 
 
 class DaskWorkers(Workers):
@@ -136,9 +210,14 @@ def workers_for(executor: Any, cores: int) -> Workers:
     """The workers behind the argument ``executor=``."""
     if isinstance(executor, str) and executor == "processes":
         return OwnWorkers(ProcessPool(cores))
+    if isinstance(executor, Real) and not isinstance(executor, bool):
+        return OwnWorkers(ProcessPool(whole_number("executor", executor)))
+    if isinstance(executor, multiprocessing.pool.Pool):
+        return PoolWorkers(executor)
     if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise ModelError(
-            "executor must be 'processes', a concurrent.futures.Executor such as "
-            f"ProcessPoolExecutor(4), or a dask.distributed.Client, not {executor!r}."
+            "executor must be 'processes', a number of them, a multiprocessing.Pool, a "
+            "concurrent.futures.Executor such as ProcessPoolExecutor(4) or mpi4py's, or a "
+            f"dask.distributed.Client, not {executor!r}."
         )
     return DaskWorkers(executor) if hasattr(executor, "scheduler_info") else Workers(executor)

@@ -16,7 +16,7 @@ from minippl.inference.blocks import joined
 from minippl.inference.options import whole_number
 from minippl.inference.protocol import Block, Estimate, Integrator, Sampler
 from minippl.inference.registry import FOR_PRIOR_MASS, default_sampler, find_engine
-from minippl.inference.running import messages
+from minippl.inference.running import messages, scores
 from minippl.inference.running.arguments import check_suits, engine_options, plain, split_keywords
 from minippl.inference.running.identity import Verdict, evaluations_at, verify
 from minippl.inference.running.jobs import IntegrationJob
@@ -27,6 +27,7 @@ from minippl.inference.running.session import Run, Session
 from minippl.inference.running.settings import CHAIN_SETTINGS, ChainSettings
 from minippl.inference.running.state import ChainState
 from minippl.inference.running.streams import Stream, generator
+from minippl.results.contents import SCORES
 from minippl.results.fit import Evidence, Fit
 from minippl.target import Target
 
@@ -98,10 +99,14 @@ class EvidenceRequest:
         weighted: dict[str, Any] = {}
         if fit is None:
             fit = self._origin.new_fit(warnings=warnings, **record)
-            _resample_into(fit, session, run, estimate)
+            chosen = _resample_into(fit, session, run, estimate)
             fit.warnings += self._origin.doubts(fit)
             find_points = functools.partial(_latents_at, target, estimate, session.seed)
             weighted = {"log_weights": estimate.log_weights, "find_points": find_points}
+            if self._origin.has_prior and estimate.find_values is not None:
+                find_scores = functools.cache(lambda: scores.of_points(target, estimate))
+                scores.add_to_resampled(fit, find_scores, chosen)
+                weighted["find_scores"] = find_scores
             warnings = []
         return Evidence(
             log_z=float(estimate.log_z),
@@ -190,7 +195,8 @@ def _check_given_fit(
         return Verdict()
     stored = []
     for chain, points in enumerate(fit.unconstrained):
-        stored += evaluations_at(points, {key: values[chain] for key, values in fit.stats.items()})
+        stats = {key: fit.stats[key][chain] for key in fit.stats if key not in SCORES}
+        stored += evaluations_at(points, stats)
     verdict = verify(target, fit.fingerprint(), stored, max_evals)
     if verdict.changes:
         raise ModelError(f"fit= comes from another model or other data: {verdict.changes}.")
@@ -257,8 +263,8 @@ def _details(estimate: Estimate) -> dict[str, object]:
     return details
 
 
-def _resample_into(fit: Fit, session: Session, run: Run, estimate: Estimate) -> None:
-    """Give the fit equally weighted draws from the estimate's points."""
+def _resample_into(fit: Fit, session: Session, run: Run, estimate: Estimate) -> np.ndarray:
+    """Give the fit equally weighted draws from the estimate's points, and return their indices."""
     target, rng = run.job.target, generator(session.seed, Stream.RESAMPLING)
     chosen, fit.sample_size = resample(estimate.log_weights, estimate.independence, rng)
     if estimate.converged and fit.sample_size < _FEWEST_EFFECTIVE_POINTS:
@@ -275,6 +281,7 @@ def _resample_into(fit: Fit, session: Session, run: Run, estimate: Estimate) -> 
         fit.draws = {name: draws[None] for name, draws in values.items()}
     except BaseException as error:  # the estimate outlives it, and an earlier cause is not hidden
         session.stop.request(error)
+    return chosen
 
 
 def _values_at(
@@ -287,5 +294,5 @@ def _latents_at(target: Target, estimate: Estimate, seed: int) -> Block:
     rng, parts = generator(seed, Stream.POINTS), []
     for points in np.array_split(estimate.points, len(estimate.points) // _POINTS_AT_ONCE + 1):
         values = _values_at(target, estimate, points, rng)
-        parts.append({name: values[name] for name in target.latents})
+        parts.append(values if target.expensive else {x: values[x] for x in target.latents})
     return joined(parts)

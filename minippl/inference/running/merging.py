@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -53,11 +53,19 @@ def merge(runs: Sequence[Estimate]) -> Estimate:
         converged=all(run.converged for run in runs),
         points=points,
         log_weights=log_weights,
+        find_values=_joined_values(runs),
         warnings=tuple(warnings),
         details={**typical.details, "run_log_z_err": errors},
         modes=_merged_modes(typical, runs, mean, log_weights),
         other_log_z={**typical.other_log_z, "run_log_z": log_z},
     )
+
+
+def _joined_values(runs: Sequence[Estimate]) -> Callable[[], np.ndarray] | None:
+    finders = [run.find_values for run in runs if len(run.points)]
+    if not all(finders):
+        return None
+    return lambda: np.concatenate([np.empty(0), *[find() for find in finders if find]])
 
 
 def _merged_modes(

@@ -21,6 +21,11 @@ class Origin:
     bridge: Bridge
     compile_seconds: float
 
+    @property
+    def has_prior(self) -> bool:
+        """Whether the prior is known apart. That of a model always is, without building it."""
+        return self.predictor is not None or self.target.without_likelihood() is not None
+
     def timings(self, phases: Mapping[str, float]) -> dict[str, float]:
         """A run's seconds by phase, with those of compiling."""
         return {"compile": self.compile_seconds, **phases}

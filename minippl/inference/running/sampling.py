@@ -11,7 +11,7 @@ import numpy as np
 from minippl.errors import ModelError
 from minippl.inference.blocks import count_draws, first_draws, stacked
 from minippl.inference.protocol import Block, Sampler
-from minippl.inference.running import messages, thinning
+from minippl.inference.running import messages, scores, thinning
 from minippl.inference.running.arguments import check_suits, engine_options, plain
 from minippl.inference.running.extension import Extender, Outcome, Spending
 from minippl.inference.running.origin import Origin
@@ -136,7 +136,7 @@ class ChainsRequest:
                 session.stop.request(error)
             if session.stop.cause is None and not all(fit.shape):
                 session.stop.request(ModelError(fit.warnings[0]))
-            return fit
+            return self._with_scores(fit)
 
     def _draw_exactly(self, session: Session) -> Fit:
         """With every latent variable summed out, `constrain` needs no chain."""
@@ -145,6 +145,11 @@ class ChainsRequest:
         fit = self._new_fit(session, length, {"x": x}, {"warmup": 0.0, "sampling": 0.0})
         fit.draws = self._job.target.constrain(x, generator(session.seed, Stream.DISCRETE))
         fit.warnings += wording.warnings(examine(fit.draws, {}, fit.description).findings)
+        return self._with_scores(fit)
+
+    def _with_scores(self, fit: Fit) -> Fit:
+        if self._origin.has_prior and all(fit.shape):
+            scores.add_to_chains(fit, self._job.target)
         return fit
 
     def _stored_length(self, states: Sequence[ChainState]) -> Length:

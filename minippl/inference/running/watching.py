@@ -60,9 +60,10 @@ class WatchedChain(Chain):
             return super().map(name, points)
         # Refusing the whole batch ends the run at the same place on every executor.
         self._admit(len(points))
-        if self.remote is not None:
+        if self.remote is not None or self.target.vectorized:
             self.calls += len(points)
-            out = super().map(name, points)
+            is_local = self.remote is None
+            out = super().function(name).batch(points) if is_local else super().map(name, points)
             for point, value in zip(points, out[:, 0]):
                 self.note(name, point, value)
             return out

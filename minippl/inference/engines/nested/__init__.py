@@ -96,7 +96,7 @@ def _draw_on(chain: Chain, run: Run, last_call: int) -> Block:
 def _values(chain: Chain, run: Run, points: np.ndarray, last_call: int) -> np.ndarray:
     """The log likelihoods of as many of the points as this call of `advance` should value."""
     spent, size = run.calls.total, len(run.batch.values)
-    if chain.remote is None:
+    if not chain.prefers_batches:
         values = np.empty(min(len(points), last_call - spent))
         load("nested").evaluate_all(chain.function("log_likelihood"), points[: len(values)], values)
     else:

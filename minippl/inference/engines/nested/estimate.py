@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from minippl.inference.engines.nested import reach, wording
 from minippl.inference.engines.nested.importance import reweight
 from minippl.inference.engines.nested.options import settings_of
 from minippl.inference.engines.nested.peaks import missed_height
+from minippl.inference.engines.nested.proposal import Proposal
 from minippl.inference.engines.nested.shrinkage import Shrinkage, final_levels, insertion_p_value
 from minippl.inference.engines.nested.state import Run, Stage, from_state
 from minippl.inference.protocol import Block, Chain, Estimate, ModeTable, State
@@ -50,8 +52,8 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
     result = by_volumes = _from_volumes(run, points, shrinkage)
     p_value = insertion_p_value(records.get("ranks", values[:0]), n_live)
     warnings = _review_exploration(run, p_value, len(values))
+    fresh = records.get("fresh", np.zeros((0, points.shape[1] + 2)))
     if run.stage == Stage.IMPORTANCE:
-        fresh = records.get("fresh", np.zeros((0, points.shape[1] + 2)))
         result = _with_importance(run, by_volumes, fresh, values, shrinkage, warnings)
         if (height := missed_height(run)) is not None:
             warnings.append(wording.missed_peak(height - values[-1]))
@@ -90,7 +92,17 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
         independence=result.independence,
         modes=modes,
         other_log_z={"shrinkage_log_z": by_volumes.log_z},
+        find_values=functools.partial(_values_of, run.importance.proposal, fresh, values, kept),
     )
+
+
+def _values_of(
+    proposal: Proposal, fresh: np.ndarray, values: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """The log likelihoods of the points that are kept. Any fresh draws come before the dead."""
+    if len(kept) > len(values):
+        values = np.append(fresh[:, -2] + proposal.evaluate(fresh[:, :-2])[0], values)
+    return values[kept]
 
 
 def _all_points(run: Run, records: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -51,7 +51,7 @@ def explore(chain: Chain, run: Run, last_call: int) -> tuple[int, Block]:
         log_tolerance=settings.log_tolerance,
         least_threshold=run.search.hidden_height if run.search.is_pursued else -math.inf,
         try_cost=settings.try_cost,
-        calls_density=chain.remote is None,  # the result is the same either way
+        calls_density=not chain.prefers_batches,  # the result is the same either way
         last_call=last_call,
     )
     rows, used = 2 * (room + settings.batch_size), RowsUsed.create({})

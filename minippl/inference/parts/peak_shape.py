@@ -1,0 +1,86 @@
+"""The covariance that a peak's curvature implies, from differences of the log density."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from minippl.errors import ModelError
+
+#: Differences are taken over this many standard deviations: few enough to stay on a bent ridge,
+#: and enough to stand above a solver's noise.
+_STEP = 0.02
+#: A density that has not fallen by then along an unconstrained coordinate is flat, or at a bound.
+_MOST_RESIZINGS = 30
+#: Strong correlations magnify the errors of differences, so each pass uses the axes of the last.
+_MOST_PASSES, _SETTLED = 5, 0.3
+
+#: From a point to its log density, followed by its gradient if it has one.
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+def peak_factor(function: Function, x: np.ndarray, labels: Sequence[str]) -> np.ndarray:
+    """A matrix whose product with its transpose is minus the inverse Hessian at the peak `x`."""
+    out = function(x)
+    factor = np.diag([_width(function, x, out[0], i, labels[i]) for i in range(x.size)])
+    for _ in range(_MOST_PASSES):
+        curvature = _curvature(function, x, out, factor)
+        if not np.isfinite(curvature).all():
+            break
+        values, axes = np.linalg.eigh(curvature)
+        factor = factor @ axes / np.sqrt(np.maximum(abs(values), 1e-6))
+        if np.all(abs(values - 1) < _SETTLED):
+            return factor
+    raise ModelError(
+        "There is no covariance: the density does not fall like a normal's in every direction "
+        "from the mode. Some parameters may be degenerate, or at an edge. Hold one with fixed=, "
+        "or use fit()."
+    )
+
+
+def _width(function: Function, x: np.ndarray, top: float, i: int, label: str) -> float:
+    """The standard deviation along one coordinate, with the others held."""
+    step, axis, goal = _STEP, np.eye(1, x.size, i)[0], _STEP**2 / 2
+    for _ in range(_MOST_RESIZINGS):
+        drops = top - np.array([function(x + sign * step * axis)[0] for sign in (-1, 1)])
+        drop = drops.mean() if np.isfinite(drops).all() else math.inf
+        if goal / 4 < drop < 4 * goal:
+            if drops.min() > drop / 4:
+                return step / math.sqrt(2 * drop)
+            break
+        step *= np.clip(math.sqrt(goal / drop), 0.1, 2.0) if drop > 0 else 2.0
+    raise ModelError(
+        f"There is no covariance: the density does not fall on both sides of the mode along "
+        f"{label}, which may be at a bound. Hold it with fixed=, or use fit()."
+    )
+
+
+def _curvature(
+    function: Function, x: np.ndarray, out: np.ndarray, factor: np.ndarray
+) -> np.ndarray:
+    """Minus the Hessian, in coordinates whose axes are the columns of `factor`."""
+    steps = _STEP * factor.T
+    if out.size > 1:
+        changes = np.array([function(x - step)[1:] - function(x + step)[1:] for step in steps])
+        found = changes @ factor / (2 * _STEP)
+        return (found + found.T) / 2
+
+    def along(step: np.ndarray) -> float:
+        return (2 * out[0] - function(x + step)[0] - function(x - step)[0]) / _STEP**2
+
+    found = np.diag([along(step) for step in steps])
+    for i, j in itertools.combinations(range(x.size), 2):
+        found[i, j] = found[j, i] = (along(steps[i] + steps[j]) - found[i, i] - found[j, j]) / 2
+    return found
+
+
+def on_own_scale(
+    values: Callable[[np.ndarray], np.ndarray], x: np.ndarray, factor: np.ndarray
+) -> np.ndarray:
+    """The covariance of `values`, a function of rows of points, to first order about `x`."""
+    ahead, behind = (values(x + sign * _STEP * factor.T) for sign in (1, -1))
+    slopes = (ahead - behind) / (2 * _STEP)
+    return slopes.T @ slopes
