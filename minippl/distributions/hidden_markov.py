@@ -25,11 +25,17 @@ from minippl.distributions.process import (
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced, softmax, stop_gradient
 from minippl.graph.data import Labels, labels_of_value, merge_labels
+from minippl.graph.elementwise import is_boolean
+from minippl.graph.interpreter import evaluate
+from minippl.graph.node import INPUT, topological
 
 #: Stands for the log of 0. Unlike -inf, it can be subtracted from itself and has a derivative.
 _IMPOSSIBLE = -1e200
 #: Keeps a uniform number off the ends of its interval, which rounding may reach.
 _LEAST_CHANCE = 1e-15
+#: What underflow loses is less than the least float over the square of the least transition.
+_LEAST_RESCALED_MOVE = 1e-100
+_ANY_VALUE = 0.137
 
 
 class _Emissions(Mixture):
@@ -110,7 +116,7 @@ class HiddenMarkov(Series, Combinator):
         return merge_labels(of_batch, self.emission.value_labels())
 
     def working_size(self, fitted: int) -> int:
-        return super().working_size(fitted) * self.initial.shape[-1] * 4
+        return super().working_size(fitted) * self.initial.shape[-1] ** 2 * 4
 
     def _evidence(self, x: Value, seen: np.ndarray) -> Value:
         """The log density of each value in each state, with time first. It is 0 at a gap."""
@@ -135,16 +141,40 @@ class HiddenMarkov(Series, Combinator):
     def _log_moves(self, steps: int) -> Value:
         return moves_of(_log(self.transition), steps, 2)
 
-    def _forward(self, evidence: Value) -> Value:
-        """For each time and state, the log density of that state and of the earlier values."""
+    def _forward(self, evidence: Value) -> tuple[Value, Value]:
+        """The log chance of each state given the values before it, and the log density of all.
+
+        The first is right only up to a constant for each time.
+        """
+        start = np.broadcast_to(_log(self.initial), evidence.shape[1:])
+        if _allows_every_move(self.transition):
+            return self._rescaled_forward(start, evidence)
 
         def step(carry: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
             own, log_move = row
             return (_log_sum(with_axes(carry[0] + own) + log_move, -2),), carry
 
-        start = np.broadcast_to(_log(self.initial), evidence.shape[1:])
         _, (found,) = sweep(step, (start,), (evidence, self._log_moves(len(evidence))))
-        return found
+        return found, _log_sum(found[-1] + evidence[-1], -1)
+
+    def _rescaled_forward(self, start: Value, evidence: Value) -> tuple[Value, Value]:
+        """The same with no logarithm in the loop. A state whose chance underflows is forgotten."""
+
+        def step(carry: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
+            weights = carry[0] * row[0]
+            total = np.sum(weights, axis=-1)
+            return (np.sum(with_axes(weights) * row[1], axis=-2) / with_axes(total),), (
+                *carry,
+                total,
+            )
+
+        is_first = with_axes(np.arange(len(evidence)) == 0, start.ndim)
+        log_weights = evidence + np.where(is_first, start, 0.0)
+        top = stop_gradient(np.max(log_weights, axis=-1, keepdims=True))
+        rows = np.exp(log_weights - top), moves_of(self.transition, len(evidence), 2)
+        _, (chances, totals) = sweep(step, (np.ones(start.shape),), rows)
+        log_density = np.sum(np.log(totals) + top[..., 0], axis=0)
+        return np.where(is_first, start, np.log(chances)), log_density
 
     def _backward(self, evidence: Value) -> Value:
         """For each time and state, the log density of the later values given that state."""
@@ -159,12 +189,11 @@ class HiddenMarkov(Series, Combinator):
         return found
 
     def marginal_logp(self, x: Value, seen: np.ndarray) -> Value:
-        evidence = self._evidence(x, seen)
-        return _or_minus_infinity(_log_sum(self._forward(evidence)[-1] + evidence[-1], -1))
+        return _or_minus_infinity(self._forward(self._evidence(x, seen))[1])
 
     def pointwise(self, x: Value, seen: np.ndarray) -> Value:
         evidence = self._evidence(x, seen)
-        others = self._forward(evidence) + self._backward(evidence)
+        others = self._forward(evidence)[0] + self._backward(evidence)
         with_all = _or_minus_infinity(_log_sum(others + evidence, -1))
         return np.moveaxis(with_all - _log_sum(others, -1), 0, -1)
 
@@ -187,14 +216,30 @@ class HiddenMarkov(Series, Combinator):
             return (np.where(with_axes(is_wanted) > 0, known, later),), (state, rest)
 
         by_time = [np.moveaxis(x, -1, 0) for x in (uniform, 1.0 * wanted)]
-        rows = self._forward(evidence), evidence, self._log_moves(len(evidence)), *by_time
+        rows = self._forward(evidence)[0], evidence, self._log_moves(len(evidence)), *by_time
         batch = np.broadcast_shapes(uniform.shape[:-1], evidence.shape[1:-1])
         _, found = sweep(step, (np.zeros((*batch, len(states))),), rows, reverse=True)
         return tuple(np.moveaxis(x, 0, -1) for x in found)
 
     def states_given(self, x: Value, seen: np.ndarray, uniform: Value) -> Value:
         """A path of states from its posterior, made from a uniform number for each time."""
-        return self._chosen(self._evidence(x, seen), uniform, np.ones(1, bool))[0]
+        evidence = self._evidence(x, seen)
+        states, steps = np.arange(evidence.shape[-1], dtype=float), len(evidence)
+        # The state at each time is worked out for every next state at once, outside the loop.
+        filtered = np.moveaxis(self._forward(evidence)[0] + evidence, 0, -2)
+        log_moves = np.moveaxis(self._log_moves(steps), 0, -3)
+        has_next = with_axes(np.arange(steps) < steps - 1, 2)
+        log_weights = with_axes(filtered) + np.where(has_next, log_moves, 0.0)
+        running = np.cumsum(np.exp(log_weights - np.max(log_weights, -2, keepdims=True)), axis=-2)
+        table = np.sum(running[..., :-1, :] < with_axes(uniform, 2) * running[..., -1:, :], axis=-2)
+
+        def step(carry: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
+            state = np.sum(np.where(with_axes(carry[0]) == states, row[0], 0.0), axis=-1)
+            return (state,), (state,)
+
+        start = (np.zeros(table.shape[:-2]),)
+        _, (path,) = sweep(step, start, (np.moveaxis(table, -2, 0),), reverse=True)
+        return np.moveaxis(path, 0, -1)
 
     def defines(self, name: str) -> bool:
         return self.emission.has_cdf if name == "completed" else super().defines(name)
@@ -227,6 +272,18 @@ class HiddenMarkov(Series, Combinator):
 
     def __repr__(self) -> str:
         return super().__repr__().replace(self.emission.family, "emission", 1)
+
+
+def _allows_every_move(transition: Value) -> bool:
+    """Whether no chance is 0, so that a state that was all but ruled out can come back at once."""
+    if is_traced(transition):
+        nodes = topological([transition.node])
+        if any(node.op.has_items or is_boolean(node) for node in nodes if node.value is None):
+            return False
+        # With no choice in it, a formula that is 0 by design is 0 anywhere.
+        inputs = {node: np.full(node.shape, _ANY_VALUE) for node in nodes if node.op is INPUT}
+        (transition,) = evaluate([transition.node], inputs)
+    return bool(np.all(np.abs(transition) > _LEAST_RESCALED_MOVE))
 
 
 def _log(chances: Value) -> Value:

@@ -284,6 +284,20 @@ def test_a_chain_is_forecast_and_another_is_decoded():
         fit.predict(regimes(None, 3))
 
 
+def test_a_state_that_cannot_be_entered_again_is_never_forgotten():
+    y = np.r_[np.full(20, 10.0), np.zeros(40)]
+
+    @mp.model
+    def model():
+        leave = mp.sample("leave", mp.Uniform())
+        mp.observe(
+            "y", mp.HiddenMarkov([1, 0], [[1 - leave, leave], [0, 1]], mp.Normal([0, 10])), y
+        )
+
+    staying = stats.norm.logpdf(y).sum() + 59 * np.log(0.9)
+    assert model().log_prob({"leave": 0.1}) == pytest.approx(staying)
+
+
 def test_labelled_sequences_with_transitions_of_their_own():
     @mp.model
     def animals(y):
