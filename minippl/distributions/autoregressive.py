@@ -11,20 +11,24 @@ from minippl.distributions.process import Arrays, Past, Prediction, Series, at_l
 from minippl.distributions.state_space import StateSpace
 from minippl.distributions.vectors import FromStandardNormal
 from minippl.errors import ModelError
+from minippl.graph import as_value
 from minippl.graph import special as sp
 
 
-class _Stationary(Elements):
+class _Partials(Elements):
     """The partial autocorrelations of a stationary series."""
 
     def __init__(self) -> None:
         super().__init__(Interval(-1, 1, (False, False)))
 
     def describe(self) -> str:
-        return "between -1 and 1 (a series that is not stationary needs initial_scale=)"
+        return (
+            "between -1 and 1 (a series that is not stationary needs initial_scale=, and "
+            "Autoregressive.from_partial makes one that always is)"
+        )
 
 
-_STATIONARY = _Stationary()
+_STATIONARY = _Partials()
 
 
 class Autoregressive(Series, FromStandardNormal):
@@ -58,6 +62,22 @@ class Autoregressive(Series, FromStandardNormal):
         coefficients = at_least(coefficients, 1, "Autoregressive's coefficients")
         mean = at_least(mean, 1, "Autoregressive's mean")
         super().__init__(coefficients, scale, mean, initial_scale, num_steps=num_steps, **others)
+
+    @classmethod
+    def from_partial(
+        cls,
+        partial: Operand,
+        scale: Operand = 1.0,
+        mean: Operand = 0.0,
+        num_steps: int | None = None,
+    ) -> Autoregressive:
+        """The series with these partial autocorrelations. Any between -1 and 1 are stationary."""
+        partials = as_value(at_least(partial, 1, "Autoregressive's partial"))
+        own = partials[..., :0]
+        for lag in range(partials.shape[-1]):  # the recursion of Durbin and Levinson
+            latest = partials[..., lag : lag + 1]
+            own = np.concatenate([own - latest * own[..., ::-1], latest], axis=-1)
+        return cls(own, scale, mean, num_steps=num_steps)
 
     @property
     def order(self) -> int:

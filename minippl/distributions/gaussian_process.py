@@ -22,7 +22,7 @@ from minippl.distributions.arrays import (
 )
 from minippl.distributions.constraints import Constraint, Elements, nonnegative, real, real_vector
 from minippl.distributions.constraints.base import show
-from minippl.distributions.kernels import Basis, Expansion, Kernel, Shortfall, as_points
+from minippl.distributions.kernels import Features, Kernel, Shortfall, WaveBasis, as_points
 from minippl.distributions.parameters import as_shape
 from minippl.distributions.process import Past, Prediction, Process, at_least, left_out
 from minippl.distributions.vectors import FromStandardNormal, applied, solved
@@ -138,7 +138,7 @@ class GaussianProcess(Process, FromStandardNormal):
         functions = self.expansion(self.x[:1]).scales.shape[-1]
         return 4 * (count + functions) * functions
 
-    def within(self, basis: Basis) -> Self:
+    def within(self, basis: WaveBasis) -> Self:
         """The same, with a basis that was laid around other inputs."""
         self._check_columns(len(basis.centre))
         bounded = self.kernel.bounded_columns(len(basis.centre))
@@ -160,7 +160,7 @@ class GaussianProcess(Process, FromStandardNormal):
                 f"Its inputs had {fitted} columns in the fit, and now have {self.x.shape[-1]}."
             )
 
-    def expansion(self, x: np.ndarray | None = None) -> Expansion:
+    def expansion(self, x: np.ndarray | None = None) -> Features:
         """The basis functions at `x`, by default its own inputs, and their scales."""
         assert self.basis is not None
         return self.kernel.expansion(self.x if x is None else x, self.basis)
@@ -349,7 +349,7 @@ def _jitter(covariance: Value) -> Value:
     return _JITTER * np.mean(diagonal(covariance), axis=-1, keepdims=True)
 
 
-def _basis_around(x: Value, counts: int | Sequence[int], boundary: float) -> Basis:
+def _basis_around(x: Value, counts: int | Sequence[int], boundary: float) -> WaveBasis:
     if is_traced(x):
         raise ModelError("A GaussianProcess with basis= needs inputs x that depend on no latent.")
     listed = as_shape(np.ravel(counts).tolist(), "GaussianProcess's basis")
@@ -363,4 +363,4 @@ def _basis_around(x: Value, counts: int | Sequence[int], boundary: float) -> Bas
         raise ModelError(f"GaussianProcess's boundary must be a number above 1, not {show(width)}.")
     low, high = x.min(axis=0), x.max(axis=0)
     half_width = np.where(high > low, (high - low) / 2, 1.0) * width
-    return Basis((low + high) / 2, half_width, np.broadcast_to(listed, low.shape))
+    return WaveBasis((low + high) / 2, half_width, np.broadcast_to(listed, low.shape))

@@ -33,9 +33,11 @@ Columns = int | Sequence[int] | None
 _POINTS_PER_HARMONIC = 8
 #: Rounding in that spectrum stays below this share of the variance.
 _ROUNDING = 1e-14
+#: The size of the grid on which a spectrum is integrated.
+_MOST_NODES, _MOST_NODES_PER_AXIS = 5000, 40
 
 
-class Basis(NamedTuple):
+class WaveBasis(NamedTuple):
     """A box that holds the inputs, and the number of sine waves along each of its sides."""
 
     centre: np.ndarray
@@ -43,7 +45,7 @@ class Basis(NamedTuple):
     counts: np.ndarray
 
 
-class Expansion(NamedTuple):
+class Features(NamedTuple):
     """A process as ``functions @ (scales * z)``, for standard normal `z`."""
 
     functions: Value
@@ -88,11 +90,11 @@ class Kernel(Parameterised):
         for part in self._kernels():
             part.check_columns(count)
 
-    def expansion(self, x: np.ndarray, basis: Basis) -> Expansion:
+    def expansion(self, x: np.ndarray, basis: WaveBasis) -> Features:
         """Its approximation by finitely many functions, at the points `x`."""
         raise ModelError(f"{self.family} has no approximation by a basis. Leave out basis=.")
 
-    def shortfalls(self, x: np.ndarray, basis: Basis) -> Iterator[Shortfall]:
+    def shortfalls(self, x: np.ndarray, basis: WaveBasis) -> Iterator[Shortfall]:
         """What `expansion` misses of each kernel that it approximates."""
         for part in self._kernels():
             yield from part.shortfalls(x, basis)
@@ -105,10 +107,10 @@ class Kernel(Parameterised):
         return [part for part in self.parts() if isinstance(part, Kernel)]
 
     def __add__(self, other: Kernel | Operand) -> Kernel:
-        return Sum(self, _as_kernel(other))
+        return KernelSum(self, _as_kernel(other))
 
     def __mul__(self, other: Kernel | Operand) -> Kernel:
-        return Product(self, _as_kernel(other))
+        return KernelProduct(self, _as_kernel(other))
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -136,8 +138,8 @@ class Constant(Kernel):
     def between(self, a: Value, b: Value) -> Value:
         return with_axes(self.variance, 2)
 
-    def expansion(self, x: np.ndarray, basis: Basis) -> Expansion:
-        return Expansion(np.ones((len(x), 1)), with_axes(np.sqrt(self.variance)))
+    def expansion(self, x: np.ndarray, basis: WaveBasis) -> Features:
+        return Features(np.ones((len(x), 1)), with_axes(np.sqrt(self.variance)))
 
 
 class _Pair(Kernel):
@@ -146,24 +148,24 @@ class _Pair(Kernel):
         super().__init__()
 
 
-class Sum(_Pair):
+class KernelSum(_Pair):
     """The kernel of the sum of two independent processes."""
 
     def between(self, a: Value, b: Value) -> Value:
         return self.first.between(a, b) + self.second.between(a, b)
 
-    def expansion(self, x: np.ndarray, basis: Basis) -> Expansion:
+    def expansion(self, x: np.ndarray, basis: WaveBasis) -> Features:
         functions, scales = zip(self.first.expansion(x, basis), self.second.expansion(x, basis))
-        return Expansion(_side_by_side(functions), _side_by_side(scales))
+        return Features(_side_by_side(functions), _side_by_side(scales))
 
 
-class Product(_Pair):
+class KernelProduct(_Pair):
     """The product of two kernels."""
 
     def between(self, a: Value, b: Value) -> Value:
         return self.first.between(a, b) * self.second.between(a, b)
 
-    def expansion(self, x: np.ndarray, basis: Basis) -> Expansion:
+    def expansion(self, x: np.ndarray, basis: WaveBasis) -> Features:
         return _product([self.first.expansion(x, basis), self.second.expansion(x, basis)])
 
 
@@ -177,8 +179,8 @@ def _all_products(a: Value, b: Value) -> Value:
     return np.reshape(table, (*table.shape[:-2], -1))
 
 
-def _product(factors: Sequence[Expansion]) -> Expansion:
-    return Expansion(*(functools.reduce(_all_products, own) for own in zip(*factors)))
+def _product(factors: Sequence[Features]) -> Features:
+    return Features(*(functools.reduce(_all_products, own) for own in zip(*factors)))
 
 
 class _OfColumns(Kernel):
@@ -249,7 +251,7 @@ class _Stationary(_OfColumns):
         log_volume = np.sum(np.log(length), axis=-1, keepdims=True)
         return log_volume + self.log_spectrum(squares, len(waves))
 
-    def expansion(self, x: np.ndarray, basis: Basis) -> Expansion:
+    def expansion(self, x: np.ndarray, basis: WaveBasis) -> Features:
         # Solin and Särkkä (2020), "Hilbert space methods for reduced-rank Gaussian process
         # regression": the waves that vanish on the sides of the box, weighted by the spectrum.
         waves, sines = [], []
@@ -258,16 +260,21 @@ class _Stationary(_OfColumns):
             phases = np.outer(column - centre + half_width, waves[-1])
             sines.append(np.sin(phases) / np.sqrt(half_width))
         scales = with_axes(self.scale) * np.exp(self._log_power(waves) / 2)
-        return Expansion(functools.reduce(_all_products, sines), scales)
+        return Features(functools.reduce(_all_products, sines), scales)
 
-    def shortfalls(self, x: np.ndarray, basis: Basis) -> Iterator[Shortfall]:
+    def _share_below(self, limits: np.ndarray) -> np.ndarray:
+        """The share of the variance at frequencies, in units of the length, below these limits."""
+        dims = limits.shape[-1]
+        count = min(int(_MOST_NODES ** (1 / dims)), _MOST_NODES_PER_AXIS)
+        # The midpoint rule, in a variable that is linear near 0 and logarithmic in the tails.
+        steps = np.arcsinh(limits)[..., None, :] / count
+        nodes = steps * (np.indices((count,) * dims).reshape(dims, -1).T + 0.5)
+        spectrum = np.exp(self.log_spectrum(np.sum(np.sinh(nodes) ** 2, axis=-1), dims))
+        return np.sum(spectrum * np.prod(steps * np.cosh(nodes) / np.pi, axis=-1), axis=-1)
+
+    def shortfalls(self, x: np.ndarray, basis: WaveBasis) -> Iterator[Shortfall]:
         centre, half_width, counts = map(self._read, basis)
-        # The integral of the spectrum up to the fastest waves, by the midpoint rule.
-        waves = [(np.arange(n) + 0.5) * np.pi / (2 * h) for n, h in zip(counts, half_width)]
-        log_power = self._log_power(waves) - np.sum(np.log(2 * half_width))
-        # That rule fails for a spectrum narrower than its step, which has no detail to miss.
-        is_long = np.all(self.length > half_width / 2, axis=-1) & (counts.min() > 4)
-        in_detail = np.where(is_long, 0.0, 1 - np.sum(np.exp(log_power), axis=-1))
+        in_detail = 1 - self._share_below(self.length * counts * np.pi / (2 * half_width))
         # A side of the box acts as a mirror, whose image of each point is subtracted from it.
         to_image = 2 * np.maximum(half_width - np.abs(self._read(x) - centre).max(axis=0), 0)
         at_edge = self.correlation(np.min(to_image / self.length, axis=-1) ** 2)
@@ -359,17 +366,17 @@ class Periodic(_OfColumns):
         cosines = np.cos(np.outer(angles, np.arange(count + 1))) * np.r_[1, [2] * count] / points
         return np.exp((np.cos(angles) - 1) / with_axes(length**2)) @ cosines + _ROUNDING
 
-    def expansion(self, x: np.ndarray, basis: Basis) -> Expansion:
-        factors = [Expansion(np.ones((len(x), 1)), with_axes(self.scale))]
+    def expansion(self, x: np.ndarray, basis: WaveBasis) -> Features:
+        factors = [Features(np.ones((len(x), 1)), with_axes(self.scale))]
         columns = self._each_column(x, self.length, self.period)
         for (column, length, period), count in zip(columns, self._read(basis.counts)):
             angles = 2 * np.pi * np.outer(column, np.arange(count + 1)) / with_axes(period, 2)
             scales = np.sqrt(self._powers(length, count))
             functions = _side_by_side([np.cos(angles), np.sin(angles[..., 1:])])
-            factors.append(Expansion(functions, _side_by_side([scales, scales[..., 1:]])))
+            factors.append(Features(functions, _side_by_side([scales, scales[..., 1:]])))
         return _product(factors)
 
-    def shortfalls(self, x: np.ndarray, basis: Basis) -> Iterator[Shortfall]:
+    def shortfalls(self, x: np.ndarray, basis: WaveBasis) -> Iterator[Shortfall]:
         columns = zip(self._each_column(x, self.length), self._read(basis.counts))
         kept = [np.sum(self._powers(length, count), axis=-1) for (_, length), count in columns]
         yield Shortfall(self, 1 - np.prod(stack_last(kept), axis=-1))
@@ -388,6 +395,6 @@ class Linear(_OfColumns):
         products = (self._read(a) - centre) * (self._read(b) - centre)
         return with_axes(self.scale**2, 2) * np.sum(products, axis=-1)
 
-    def expansion(self, x: np.ndarray, basis: Basis) -> Expansion:
+    def expansion(self, x: np.ndarray, basis: WaveBasis) -> Features:
         functions = self._read(x) - self.centre[..., None, :]
-        return Expansion(functions, with_axes(self.scale) * np.ones(functions.shape[-1]))
+        return Features(functions, with_axes(self.scale) * np.ones(functions.shape[-1]))

@@ -19,7 +19,16 @@ from minippl.graph.interpreter import Interpreter
 from minippl.graph.node import INPUT, ZERO, Node, everything, topological
 from minippl.graph.ode import System
 from minippl.language.passes.black_boxes import calls_python
-from minippl.language.trace import Deterministic, Latent, Observed, Scored, Site, Stochastic, Trace
+from minippl.language.trace import (
+    Deterministic,
+    Hidden,
+    Latent,
+    Observed,
+    Scored,
+    Site,
+    Stochastic,
+    Trace,
+)
 from minippl.results.record import Fingerprint, Measurement
 
 _POINTS = 2
@@ -42,6 +51,8 @@ def fingerprint(trace: Trace, other_branches: Sequence[Trace] | None = None) -> 
 
     `other_branches` are more traces of a model whose Python code branches on a latent.
     """
+    # What a process hides is settled by that process, and has no part in the density.
+    trace = trace.with_sites(x for x in trace.sites.values() if not isinstance(x, Hidden))
     variables = digest([(site.name, site.kind) for site in trace.sites.values()])
     parts: dict[str, str | Measurement] = {"the list of variables": variables, **_parts(trace)}
     if other_branches is not None:

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from minippl.distributions.gaussian_process import GaussianProcess
-from minippl.distributions.kernels import Shortfall
+from minippl.distributions.kernels import Kernel, WaveBasis
 from minippl.distributions.process import Past, Prediction, Process
 from minippl.graph.node import Node
-from minippl.language.bind import History
+from minippl.language.matching import History
 from minippl.language.trace import Expanded, Observed, Stochastic, Trace
 
 #: Draws are taken in pieces that hold about this many numbers while they are worked on.
@@ -19,6 +19,8 @@ _NUMBERS_AT_ONCE = 20_000_000
 #: The shares of a kernel's variance that a basis may miss. The usual rules for its size
 #: (Riutort-Mayol and others 2023) miss about 1% in detail, and 10% at the edge.
 _MOST_MISSED_DETAIL, _MOST_MISSED_AT_EDGE = 0.03, 0.5
+#: A fitted length says little about a basis that is far larger than the fitted one.
+_MOST_DOUBLINGS = 3
 
 #: The values of the latent parameters of a distribution, with draws along axis 0.
 Parameters = Mapping[Node, np.ndarray]
@@ -87,15 +89,7 @@ def basis_warnings(name: str, process: GaussianProcess, parameters: Parameters) 
     for index, shortfall in enumerate(kernel.shortfalls(x, basis)):
         family = shortfall.kernel.family
         if (missed := _typical(shortfall.in_detail)) > _MOST_MISSED_DETAIL:
-
-            def with_more(factor: int, index: int = index) -> Shortfall:
-                larger = basis._replace(counts=factor * basis.counts)
-                return [*kernel.shortfalls(x, larger)][index]
-
-            enough = (
-                k for k in (2, 4) if _typical(with_more(k).in_detail) < _MOST_MISSED_DETAIL / 2
-            )
-            counts = (next(enough, 8) * basis.counts).tolist()
+            counts = _enough_waves(kernel, x, basis, index).tolist()
             yield (
                 f"The basis of {name!r} is too small for the fitted length of its {family} kernel: "
                 f"it misses {missed:.0%} of the variance, so the function comes out too smooth. "
@@ -107,6 +101,15 @@ def basis_warnings(name: str, process: GaussianProcess, parameters: Parameters) 
                 f"{family} kernel: at the outermost it misses {missed:.0%} of the variance. Fit "
                 "again with a larger boundary=, such as twice this one, and twice the basis=."
             )
+
+
+def _enough_waves(kernel: Kernel, x: np.ndarray, basis: WaveBasis, index: int) -> np.ndarray:
+    """A size of basis to try, with room to spare for the shortfall at this index."""
+    for _ in range(_MOST_DOUBLINGS):
+        basis = basis._replace(counts=2 * basis.counts)
+        if _typical([*kernel.shortfalls(x, basis)][index].in_detail) < _MOST_MISSED_DETAIL / 2:
+            break
+    return basis.counts
 
 
 def _typical(shares: np.ndarray | float) -> float:

@@ -12,7 +12,9 @@ from minippl.distributions.partial import with_gaps_filled
 from minippl.distributions.process import Process, Series
 from minippl.errors import ModelError, warn
 from minippl.graph import is_traced
-from minippl.language.bind import History, Partial, has_moved, history_at_inputs, matched
+from minippl.language.bind import Partial
+from minippl.language.matching import History, has_moved, history_at_inputs, matched
+from minippl.language.processes import anchor_name
 from minippl.language.trace import Imputed, Observed, Trace
 from minippl.results.description import Description, Draws
 
@@ -54,7 +56,10 @@ def _fitted_data(
 ) -> Iterator[tuple[Observed, np.ndarray]]:
     """Each observed process with its fitted data: one row, or one for each draw of their gaps."""
     for site in trace.of(Observed):
-        if isinstance(site.distribution, Process) and site.name in fitted.observed:
+        # Release 0.1.0 kept no inputs, and its fits predict a process as they did then.
+        inputs = anchor_name(site.name, "inputs")
+        is_placed = isinstance(site.distribution, Series) or inputs in (*fitted.remembered, *draws)
+        if isinstance(site.distribution, Process) and is_placed and site.name in fitted.observed:
             data, name = np.asarray(fitted.observed[site.name], float), site.name + Imputed.SUFFIX
             if name in draws and draws[name].size:
                 gaps = draws[name].reshape(_count(draws), -1)
@@ -70,14 +75,14 @@ def _of_series(
     dist, own = site.distribution, site.value.value
     assert isinstance(dist, Series)
     try:
-        values, missing, _ = matched(site, trace, data, fitted)
-        was_seen = matched(site, trace, np.asarray(fitted.observed[site.name], float)[None], fitted)
+        values, missing = matched(site, trace, data, fitted)
+        was_seen, _ = matched(site, trace, fitted.observed[site.name][None], fitted)
     except ModelError as error:
         if own is None:
             warn(f"{site.name!r} was drawn afresh, without regard to the fitted data. {error}")
         return _of_another_series(site)
     is_new = np.zeros(site.shape, bool) if missing is None else missing
-    if own is not None and np.any((np.abs(own - was_seen.values[0]) > 0) & ~is_new):
+    if own is not None and np.any((np.abs(own - was_seen[0]) > 0) & ~is_new):
         return _of_another_series(site)
     time = len(site.shape) - len(dist.event_shape)
     if dist.hidden is None and not is_new.take(-1, time).all():

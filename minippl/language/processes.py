@@ -11,7 +11,7 @@ from minippl.distributions.arrays import all_over
 from minippl.distributions.base import Distribution
 from minippl.distributions.gaussian_process import GaussianProcess
 from minippl.distributions.hidden_markov import HiddenMarkov
-from minippl.distributions.kernels import Basis
+from minippl.distributions.kernels import WaveBasis
 from minippl.distributions.parameters import Parameterised
 from minippl.distributions.partial import with_gaps_filled
 from minippl.distributions.process import Process
@@ -49,7 +49,7 @@ def with_fitted_basis(recorder: Recorder, name: str, dist: Distribution) -> Dist
     box = np.array([dist.basis.centre, dist.basis.half_width])
     box = box if fitted is None else fitted.remembered.get(key, box)
     _keep(recorder, key, box)
-    return dist.within(Basis(box[0], box[1], dist.basis.counts))
+    return dist.within(WaveBasis(box[0], box[1], dist.basis.counts))
 
 
 def declare_latent(recorder: Recorder, name: str, place: Place, dist: Distribution) -> Site:

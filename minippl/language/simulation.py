@@ -12,8 +12,9 @@ from minippl.distributions.parameters import check
 from minippl.distributions.process import Process
 from minippl.errors import ModelError
 from minippl.graph.node import INPUT, ONE, Node, dependents, substitute, topological
-from minippl.language.bind import History, Partial
+from minippl.language.bind import Partial
 from minippl.language.forecasts import predicted
+from minippl.language.matching import History
 from minippl.language.programs import evaluate_rows
 from minippl.language.trace import Hidden, Stochastic, Trace
 from minippl.limits import check_memory

@@ -73,10 +73,9 @@ def autoregression(y: Any, order: int = 1, sigma_prior: Prior = None) -> None:
     partial = mp.sample("partial", mp.Uniform(-1, 1), shape=order)
     sigma = mp.sample("sigma", sigma_prior or mp.Exponential(1 / spread))
 
-    phi = partial[:0]
-    for k in range(order):  # the recursion of Durbin and Levinson
-        phi = np.concatenate([phi - partial[k] * phi[::-1], partial[k : k + 1]])
-    mp.observe("y", mp.Autoregressive(mp.deterministic("phi", phi), sigma, mean), y)
+    process = mp.Autoregressive.from_partial(partial, sigma, mean)
+    mp.deterministic("phi", process.coefficients)
+    mp.observe("y", process, y)
 
 
 def simulate_gaussian_process(

@@ -12,6 +12,7 @@ from structured_cases import (
     each,
     laplacian,
     lattice,
+    stationary,
 )
 
 import minippl as mp
@@ -74,6 +75,13 @@ def test_the_check_of_draws_catches_a_twentieth_too_much_spread():
     with pytest.raises(AssertionError):
         draws = 1.05 * np.random.default_rng(0).normal(size=(20_000, 2))
         Normal(np.zeros(2), np.eye(2)).assert_drawn(draws)
+
+
+def test_partial_autocorrelations_are_those_of_the_series():
+    partial = [0.9, -0.6, 0.3]
+    covariance = stationary(mp.Autoregressive.from_partial(partial).coefficients, 1, 4)
+    precisions = [np.linalg.inv(covariance[:size, :size]) for size in (2, 3, 4)]
+    np.testing.assert_allclose([-x[0, -1] / x[0, 0] for x in precisions], partial)
 
 
 def test_states_are_drawn_from_the_kalman_smoother():
@@ -198,6 +206,18 @@ def test_a_large_basis_gives_the_kernel(kernel, x, basis, error):
     functions, scales = dist.expansion()
     np.testing.assert_allclose(functions * scales**2 @ functions.T, kernel(x), atol=error)
     assert all(own.in_detail < error and own.at_edge < 1e-2 for own in dist.shortfalls())
+
+
+def test_the_variance_that_a_basis_misses_is_the_tail_of_the_spectrum():
+    def missed(kernel, x):
+        (own,) = mp.GaussianProcess(kernel, x, basis=8, boundary=2).shortfalls()
+        return own.in_detail
+
+    fastest = 8 * np.pi / 4
+    assert missed(K.Matern12(0.3), LINE) == pytest.approx(2 * stats.cauchy.sf(0.3 * fastest), 1e-3)
+    # A second column that hardly matters misses nothing.
+    exact = 2 * stats.norm.sf(0.3 * fastest)
+    assert missed(K.ExpQuad([0.3, 50]), np.c_[LINE, LINE]) == pytest.approx(exact, rel=1e-2)
 
 
 @pytest.mark.parametrize(

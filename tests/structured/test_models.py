@@ -141,6 +141,14 @@ def test_an_observed_process_predicts_and_scores_given_the_fitted_data(basis):
     np.testing.assert_allclose(scores, stats.norm(exact.mean, widths).logpdf(Y[:3]), rtol=1e-6)
 
 
+@pytest.mark.parametrize("basis", [None, 30])
+def test_the_conditional_moments_of_a_process(basis):
+    process = mp.GaussianProcess(K.ExpQuad(0.8), X, 2.0, 0.3, basis, boundary=3)
+    exact = later(exp_quad(np.r_[X, NEW], 0.8) + np.diag([0.09] * 6 + [0] * 3), Y, 2.0)
+    mean, sd = process.conditional(Y, NEW)
+    np.testing.assert_allclose([mean, sd**2], [exact.mean, np.diag(exact.covariance)], rtol=1e-6)
+
+
 def test_a_saved_fit_predicts_from_tables(tmp_path):
     @mp.model
     def surface(table, y=None):
@@ -220,6 +228,8 @@ def test_a_forecast_needs_the_fitted_times_and_gives_a_new_group_a_new_series():
     later(SERIES["walk"][1], -Y).assert_drawn(drawn[:, 1, 6:])
     with pytest.raises(mp.ModelError, match="all of the fitted labels in their order"):
         fit.predict(walks(DAYS[6:], ["a", "b"]))
+    with pytest.raises(mp.ModelError, match="Only later times can be added"):
+        fit.predict(walks([*DAYS[:6], pd.Timestamp("2023-12-31")], ["a", "b"]))
 
 
 @mp.model
