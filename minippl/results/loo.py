@@ -14,7 +14,7 @@ import numpy as np
 
 from minippl.errors import ModelError, warn
 from minippl.results import elements
-from minippl.results.bridging import bridge
+from minippl.results.bridging import Bridged, bridge
 from minippl.results.contents import FitContents
 from minippl.results.description import Description, Draws, Predictor
 from minippl.results.diagnostics import ess_mean
@@ -75,15 +75,12 @@ class Refitter:
                 rungs[power] = self._terms_at(held, power)
         while True:
             powers = sorted(rungs)
-            steps = [_step(rungs, low, high) for low, high in pairwise(powers)]
-            error = math.hypot(*(step.error for step in steps))
-            if (
-                error <= GOAL_ERROR
-                or len(rungs) - 2 >= _MOST_RUNGS
-                or not self.predictor.can_temper()
-            ):
-                return LogDensity(sum(step.value for step in steps), error)
-            worst = int(np.argmax([step.error for step in steps]))
+            steps = [bridge((b - a) * rungs[b], (b - a) * rungs[a]) for a, b in pairwise(powers)]
+            error = _error(steps)
+            is_last = len(rungs) - 2 >= _MOST_RUNGS
+            if error <= GOAL_ERROR or is_last or not self.predictor.can_temper():
+                return LogDensity(sum(step.log_ratio for step in steps), error)
+            worst = int(np.argmax([_error([step]) for step in steps]))
             power = _between(rungs, *powers[worst : worst + 2])
             rungs[power] = self._terms_at(held, power)
 
@@ -96,12 +93,14 @@ class Refitter:
         return np.sum([terms[name][:, :, mask].sum(axis=-1) for name, mask in held.items()], axis=0)
 
 
-def _step(rungs: Mapping[float, np.ndarray], low: float, high: float) -> LogDensity:
-    found = bridge((high - low) * rungs[high], (high - low) * rungs[low])
-    error = math.hypot(found.target_error, found.proposal_error)
-    # Without any overlap the estimate is a guess within the gap, which its error does not show.
-    gap = -math.log(max(min(found.overlap, 1.0), sys.float_info.min))
-    return LogDensity(found.log_ratio, error + gap)
+def _error(steps: list[Bridged]) -> float:
+    """The error of the sum of the steps from fit to fit."""
+    # A fit in between errs the same way in both of its steps.
+    from_below = [0.0, *[step.target_error for step in steps]]
+    from_above = [*[step.proposal_error for step in steps], 0.0]
+    # Without any overlap a step is a guess within the gap, which its errors do not show.
+    gaps = [-math.log(np.clip(step.overlap, sys.float_info.min, 1)) for step in steps]
+    return math.hypot(*np.add(from_below, from_above), *gaps)
 
 
 def _between(rungs: Mapping[float, np.ndarray], low: float, high: float) -> float:

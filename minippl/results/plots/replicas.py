@@ -60,15 +60,15 @@ def density(axes: Axes, data: np.ndarray, replicas: np.ndarray) -> None:
     def curve(values: np.ndarray) -> np.ndarray:
         finite = values[np.isfinite(values)]
         if not finite.size:
-            return np.zeros(_GRID)
+            return np.zeros(len(edges))
         # Silverman's rule of thumb.
         spread = min(finite.std(), np.ptp(np.quantile(finite, [0.25, 0.75])) / 1.34 or np.inf)
         width = max(0.9 * spread * len(finite) ** -0.2, step)
-        kernel = sum(np.exp(-0.5 * ((x[:, None] - own) / width) ** 2) for own in images)
+        kernel = sum(np.exp(-0.5 * ((edges[:, None] - own) / width) ** 2) for own in images)
         return kernel @ np.histogram(finite, edges)[0] / (len(values) * width * np.sqrt(2 * np.pi))
 
     own = curve(data)
-    _curves(axes, x, own, [curve(row) for row in _some(replicas)], "default")
+    _curves(axes, edges, own, [curve(row) for row in _some(replicas)], "default")
     axes.set(ylabel="density", xlim=(low, high), ylim=(0, min(axes.get_ylim()[1], 3 * own.max())))
 
 
