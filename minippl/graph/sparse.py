@@ -78,6 +78,11 @@ class SparseMatrix:
         own.check_format(full_check=True)  # compiled code trusts the indices
         own.sum_duplicates()
         own.eliminate_zeros()
+        if len(bad := np.flatnonzero(~np.isfinite(own.data))):
+            raise ModelError(
+                f"A sparse matrix of shape {matrix.shape} holds {own.data[bad[0]]}. Drop or fill "
+                "the entries that are missing or infinite."
+            )
         return cls(own.indptr, own.indices, own.data, own.shape[1])
 
     def rows(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from minippl.graph import elementwise as ew
 from minippl.graph.dependence import origin
 from minippl.graph.indexing import SCATTER
 from minippl.graph.node import INPUT, ITEM, Node
+from minippl.graph.sparse import sparse_product
 
 
 class FixedElements:
@@ -69,6 +70,8 @@ class FixedElements:
             moving = [x for x in args if x in self._active]
             return self._fixed.issuperset(moving) or (op is ew.subtract and _may_cancel(*args))
         if op is ew.power and args[0].value is not None and np.any(args[0].value == 1):
+            return True
+        if op is sparse_product and not np.diff(node.attrs.starts).all():
             return True
         if op is SCATTER or (isinstance(op, ew.Elementwise) and op.selects):
             return True

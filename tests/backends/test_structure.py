@@ -114,6 +114,10 @@ def normal(p, y):
     return mp.MultivariateNormal(p[3] * POINTS, covariance(p)).log_prob(y)
 
 
+def by_precision(p, y):
+    return mp.MultivariateNormal(p[3] * POINTS, precision_matrix=covariance(p)).log_prob(y)
+
+
 def lower_triangle_only(p):
     factor = np.linalg.cholesky(np.where(np.tri(40), covariance(p), np.log(-p[0])))
     z = mp.solve_triangular(factor, Y[:40] - p[3], lower=True)
@@ -139,6 +143,8 @@ def by_rows(p):
             lambda p: mp.MultivariateStudentT(4, 0, scale_matrix=covariance(p)).log_prob(Y[:40]),
             True,
         ),
+        (lambda p: by_precision(p, Y[:40]), True),
+        (lambda p: by_precision(p, Y[:80].reshape(2, 40)) ** 2, True),
         (lower_triangle_only, True),
         (by_rows, False),
         (also_latent, False),

@@ -60,6 +60,16 @@ def test_dense_indicators_are_multiplied_as_sparse_and_still_spread_nan():
     np.testing.assert_array_equal(found, indicators @ point)
 
 
+def test_an_empty_row_under_a_root_has_no_slope():
+    matrix = sparse.csr_array(np.abs(DENSE))
+    check_backends(lambda a, b: np.sqrt(a * (matrix @ b)), 1.3, RNG.uniform(1, 2, 21))
+
+
+def test_missing_entries_are_refused():
+    with pytest.raises(mp.ModelError, match=r"shape \(1, 2\) holds nan"):
+        run_native(lambda b: sparse.csr_array([[1, np.nan]]) @ b, np.ones(2))
+
+
 def test_shapes_that_do_not_fit_are_refused():
     with pytest.raises(mp.ModelError, match=r"\(30, 21\) and \(5,\) have no matrix product"):
         run_native(lambda b: sparse.csr_array(DENSE) @ b, np.ones(5))

@@ -9,7 +9,7 @@ from oracles import assert_close, finite_differences
 from scipy import stats
 
 import minippl as mp
-from minippl.backends.native import jit
+from minippl.backends.native import compiling
 
 Y, SIGMA = np.array([2.8, 0.8, -0.3, 0.7, -0.1, 0.1]), np.array([1.5, 1, 1.6, 1.1, 0.9, 1.1])
 
@@ -136,12 +136,12 @@ def test_an_invalid_latent_parameter_gives_zero_density():
 
 def test_new_data_of_the_same_shape_compile_nothing():
     hierarchy(Y).target()
-    compiled = jit._compile.cache_info().misses
+    compiled = compiling._compile.cache_info().misses
     other = hierarchy(Y[::-1] + 0.123, SIGMA * 1.7)
     assert other.target().logp_and_grad(np.zeros(8))[0] == pytest.approx(
         other.target("autograd").logp(np.zeros(8)), rel=1e-13
     )
-    assert jit._compile.cache_info().misses == compiled
+    assert compiling._compile.cache_info().misses == compiled
 
 
 def test_a_target_survives_pickling_however_long_its_graph():

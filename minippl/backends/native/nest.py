@@ -53,6 +53,7 @@ class Nest:
         self.fusion, self.values, self.code = fusion, values, values.code
         self.shape, self.scalar = fusion.domain.shape, values.scalar
         self.inside = set(fusion.nodes)
+        self.v = values.scalar
         self.mask: str | None = None
         self.scalars: dict[Node, Cell] = {}
         self.reads: dict[tuple[Node, Shape], Access] = {}

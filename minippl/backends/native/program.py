@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from minippl.backends.native.block import Block, Given, Unit, is_long
-from minippl.backends.native.jit import MachineCode, compile_module
+from minippl.backends.native.compiling import MachineCode, compile_module
 from minippl.backends.native.memory import (
     BOARD_PLACE,
     CALLBACK_PLACE,

@@ -21,7 +21,8 @@ class Routine(ChunkedNest):
     """Writes the code of one fusion on a `Tape`, where every array is in one of the two buffers."""
 
     def _run_whole(self) -> None:
-        caller, values, table = self.code, self.values, []
+        caller, values = self.code, self.values
+        table: list[int] = []
         arguments = f"ptr noalias {DATA}, ptr {WORK}, ptr %table"
         code = Function(caller.module, _UNNAMED, f"internal void @{_UNNAMED}({arguments}) nounwind")
         self.write_into(code)

@@ -55,8 +55,8 @@ def in_pieces(fusion: Fusion, longest: int) -> list[Fusion]:
     for node, home in homes.items():
         stored.update(x for x in node.args if homes.get(x, home) != home)
     for sink in fusion.sinks:
-        home = max([homes[x] for x in sink.operands if x in homes], default=None)
-        if home is None or len(pieces[home].sinks) == longest:
+        home = max([homes[x] for x in sink.operands if x in homes], default=-1)
+        if home < 0 or len(pieces[home].sinks) == longest:
             home = len(pieces)
             pieces.append(Fusion(fusion.domain, [], [], []))
         pieces[home].sinks.append(sink)

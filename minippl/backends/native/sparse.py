@@ -86,7 +86,7 @@ def _times_matrix(
     with code.loop(0, width, v.width) as across:
         # The last vector is moved back to end at the edge.
         left = code.call("i64", "llvm.smin.i64", ("i64", across.index), ("i64", width - v.width))
-        with span(code, *ends, [(v.real, v.number(0.0))]) as loop:
+        with span(code, ends[0], ends[1], [(v.real, v.number(0.0))]) as loop:
             weight = scalar.load(code.element(code.element(DATA, entries.weights), loop.index))
             row = v.load(entry(code, dense, _whole(code, entries.columns, loop.index), left))
             loop.values = [v.fma(v.splat(weight), row, loop.values[0])]

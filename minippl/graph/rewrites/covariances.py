@@ -91,22 +91,30 @@ class _Factor:
         (squares,) = node.args
         if squares.op is not ew.square:
             return None
-        solved, views = _behind_views(squares.args[0])
-        if (
-            solved.op is not linalg.solve_lower
-            or solved.args[0] is not self._factor
-            or solved.attrs
-        ):
+        vectors, views = _behind_views(squares.args[0])
+        if (found := self._by_vector(vectors)) is None:
             return None
-        positions, count = _positions(views, solved), solved.shape[1]
-        if not np.array_equal(np.sort(positions, axis=None), np.arange(solved.size)):
+        by_vector, axis = found
+        positions = _positions(views, vectors)
+        if not np.array_equal(np.sort(positions, axis=None), np.arange(vectors.size)):
             return None
-        weights = ew.stop_gradient(linalg.solve_lower(self._fixed, ew.stop_gradient(solved), True))
-        pairs = linalg.matmul(self._half, weights)
-        by_column = 2 * total(weights * (solved.args[1] - pairs), [0])
         if node.size == 1:
-            return total(by_column)
-        columns = positions % count
-        if node.size != count or np.any(columns.min(node.attrs) != columns.max(node.attrs)):
+            return total(by_vector)
+        owners = np.unravel_index(positions, vectors.shape)[axis]
+        first, last = owners.min(node.attrs), owners.max(node.attrs)
+        if node.size != by_vector.size or np.any(first != last):
             return None
-        return select(by_column, columns.min(node.attrs))
+        return select(by_vector, first)
+
+    def _by_vector(self, vectors: Node) -> tuple[Node, int] | None:
+        """Stand-ins for the vectors' squared lengths, and the axis that counts the vectors."""
+        if vectors.op is linalg.matmul and vectors.args[1] is self._factor:  # of a precision
+            rows = vectors.args[0]
+            return 2 * total(rows * linalg.matmul(rows, self._half), [1]), 0
+        if vectors.op is not linalg.solve_lower or vectors.attrs:
+            return None
+        factor, columns = vectors.args
+        if factor is not self._factor:
+            return None
+        weights = linalg.solve_lower(self._fixed, ew.stop_gradient(vectors), transposed=True)
+        return 2 * total(weights * (columns - linalg.matmul(self._half, weights)), [0]), 1

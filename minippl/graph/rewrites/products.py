@@ -46,8 +46,8 @@ def _if_mostly_zeros(node: Node) -> Node | None:
         return None
     if _SPARSENESS * (np.count_nonzero(data.value) + sum(data.shape)) > data.size:
         return None
-    entries = np.nonzero(data.value)
-    matrix = SparseMatrix.of_entries(*entries, data.value[entries], data.shape)
+    rows, columns = np.nonzero(data.value)
+    matrix = SparseMatrix.of_entries(rows, columns, data.value[rows, columns], data.shape)
     # These zeros were written, so they still make NaN of what is not finite.
     product = sparse_product(matrix, other) + total(other * ZERO, [0])
     return product if data is a else transpose(product)
