@@ -69,6 +69,17 @@ def growing(rng, x):
     return np.stack(past[-3:])[int(rng.integers(3))]
 
 
+def filled(rng, x):
+    """An array that is written row by row, in some order, and read in between."""
+    table = np.cos(np.mean(x) + rng.normal(size=(36, *x.shape[1:2])))
+    for t in [range(1, 7), range(35, 29, -1), rng.integers(1, 36, 6)][rng.integers(3)]:
+        keys = [slice(t), slice(t - 1, None, -1), slice(t - 1, t + 2), slice(t, None, 3), [t, 0]]
+        read = table[keys[rng.integers(len(keys))]]
+        place = t if rng.random() < 0.7 else slice(t, t + 2)
+        table[place] = np.sin(rng.normal(size=len(read)) @ read + table[t - 1])
+    return table[rng.integers(2) :]
+
+
 def on_repeated_rows(rng, x, axis):
     def rows():
         return np.take(x, rng.integers(min(x.shape[axis], 3), size=40), axis)
@@ -92,6 +103,7 @@ def structured(rng, x, y):
     switch = np.full(x.shape, rng.integers(2))
     choices = [
         lambda: growing(rng, x),
+        lambda: filled(rng, x),
         lambda: on_repeated_rows(rng, x, axis),
         lambda: few_of_many(rng, x, y),
         lambda: x * switch + switch + design[0] @ (matrix * switch.reshape(matrix.shape))[:, 0],

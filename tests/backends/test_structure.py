@@ -94,6 +94,20 @@ def test_a_loop_that_reads_its_past_has_a_graph_of_linear_size():
     assert long < 3.5 * short
 
 
+def filling(x):
+    table = np.zeros_like(x)
+    for t in range(1, len(x)):
+        table[t] = np.tanh(table[t - 1] + x[t]) + table[max(t - 3, 0) : t].sum(0) / 3
+    return table
+
+
+@pytest.mark.parametrize("width", [(), (5,)])
+def test_filling_an_array_costs_in_proportion_to_its_length(width):
+    check_backends(filling, RNG.normal(size=(40, *width)), differences=False)
+    short, long = (compiled(filling, np.ones((n, *width))).cost for n in (50, 200))
+    assert long < 4.5 * short
+
+
 def test_a_loop_nest_that_recurs_is_compiled_once():
     def statements(count):
         return lambda x: sum(np.sum(np.cos(x[k] * DESIGN[k : k + 99, 0])) for k in range(count))

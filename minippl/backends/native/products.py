@@ -51,7 +51,7 @@ class Tile(NamedTuple):
 
 
 #: Writes the code that sets the third matrix, whose rows are unbroken, to the product of the two.
-Kernel = Callable[[Function, Sides, Ref, Ref, Ref], None]
+Method = Callable[[Function, Sides, Ref, Ref, Ref], None]
 
 
 def _evenly(length: int, most: int) -> int:
@@ -147,28 +147,28 @@ def _by_blas(code: Function, sides: Sides, a: Ref, b: Ref, out: Ref) -> None:
     fortran(code, "blas.dgemm", *turns, m, n, k, 1.0, *operands, 0.0, out, out.steps[0])
 
 
-def _call(code: Function, kernel: Kernel, sides: Sides, *matrices: Ref) -> None:
+def _call(code: Function, method: Method, sides: Sides, *matrices: Ref) -> None:
     """Products of the same shapes and layouts share one function."""
     numbers = [*sides, *[step for x in matrices for step in x.steps]]
-    name = ".".join([kernel.__name__, *map(str, numbers)])
+    name = ".".join([method.__name__, *map(str, numbers)])
     if name not in code.module.definitions:
         own = Function(code.module, name, f"internal void @{name}(ptr %a, ptr %b, ptr %c) nounwind")
-        kernel(own, sides, *[Ref(f"%{x}", 0, ref.steps) for x, ref in zip("abc", matrices)])
+        method(own, sides, *[Ref(f"%{x}", 0, ref.steps) for x, ref in zip("abc", matrices)])
         own.do("ret void")
         own.finish()
     code.call("void", name, *[("ptr", x.address(code)) for x in matrices])
 
 
-def _multiply(values: Values, kernel: Kernel, sides: Sides, a: Ref, b: Ref) -> Ref:
+def _multiply(values: Values, method: Method, sides: Sides, a: Ref, b: Ref) -> Ref:
     """The product, in chunks along its longest side if it is large."""
     out, side = values.new_buffer((sides.n, sides.m)), sides.index(max(sides))
-    shortest = _SHORTEST_BLAS_CHUNK if kernel is _by_blas else _SHORTEST_CHUNK
+    shortest = _SHORTEST_BLAS_CHUNK if method is _by_blas else _SHORTEST_CHUNK
     if side == 1:  # each chunk has a whole result of its own, to be added to the others
         shortest *= 4
     work = 2 * math.prod(sides) + STREAMED * sides.k * (sides.n + sides.m)
     count = chunk_count(work, sides[side] / shortest)
     if count == 1:
-        _call(values.code, kernel, sides, a, b, out)
+        _call(values.code, method, sides, a, b, out)
         return out
 
     size, length = sides.n * sides.m, sides[side] // count // WIDEST * WIDEST
@@ -184,7 +184,7 @@ def _multiply(values: Values, kernel: Kernel, sides: Sides, a: Ref, b: Ref) -> R
     parts = _from(code, left, i, k), _from(code, right, k, j), Ref(own, 0, out.steps)
     for test, extent in ("ne", length), ("eq", sides[side] - (count - 1) * length):
         with code.only_if(code.let(f"icmp {test} i64 {task.chunk}, {count - 1}")):
-            _call(code, kernel, sides._replace(**{sides._fields[side]: extent}), *parts)
+            _call(code, method, sides._replace(**{sides._fields[side]: extent}), *parts)
     task.run(count)
     if side == 1:
         add_slabs(values.code, out.offset, padded(size), count)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from minippl.graph.elementwise import Elementwise
-from minippl.graph.indexing import SCATTER, broadcast_to
+from minippl.graph.elementwise import Elementwise, where
+from minippl.graph.indexing import GATHER, SCATTER, VIEW, broadcast_to
 from minippl.graph.node import OPS, Node, Op, everything, placeholder, substitute, transform
 from minippl.graph.rewrites import algebra, picks, pieces, repeats, rounding
 from minippl.graph.rewrites.covariances import with_quick_slopes
@@ -18,7 +18,14 @@ def simplified(outputs: Sequence[Node]) -> list[Node]:
     if any(node.op in rounding.RULES for node in everything(outputs)):
         outputs = transform(outputs, rounding.RULES)
     outputs = picks.only_what_is_picked(repeats.once_for_each_row(outputs))
-    return transform(outputs, {**algebra.SIMPLIFYING, SCATTER: pieces.GrowingLists()})
+    filled = pieces.FilledArrays()
+    with_memory: dict[Op, Callable[[Node], Node]] = {
+        SCATTER: pieces.GrowingLists(),
+        where: filled.elements_assigned,
+        GATHER: lambda node: filled.rows_assigned(node) or algebra.SIMPLIFYING[GATHER](node),
+        VIEW: lambda node: filled.read(node) or algebra.SIMPLIFYING[VIEW](node),
+    }
+    return filled.flattened(transform(outputs, algebra.SIMPLIFYING | with_memory))
 
 
 def lowered(outputs: Sequence[Node]) -> list[Node]:

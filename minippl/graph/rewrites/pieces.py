@@ -1,19 +1,32 @@
-"""Arrays that are joined from pieces: taking a piece out again, and joining a list that grows."""
+"""Arrays that are joined from pieces: a list that grows, and an array that a loop fills."""
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
 from minippl.graph.indexing import (
+    GATHER,
     SCATTER,
+    Stride,
     concatenate,
     contiguous_steps,
+    flatten_all,
     is_contiguous,
     reshape,
+    select,
+    view,
 )
-from minippl.graph.node import Node, Shape
+from minippl.graph.node import Node, Shape, topological
 
 _FEWEST_PIECES = 8
 #: The most pieces that one step of a loop may add to its list.
 _MOST_NEW_PIECES = 4
+_SMALLEST_FILLED = 32
+#: How many steps of a loop a read is followed back.
+_DEEPEST_READ = 32
 
 
 def _joined_shapes(node: Node, axis: int) -> list[Shape] | None:
@@ -80,3 +93,107 @@ class GrowingLists:
             if past := self._joined.get((axis, pieces[count:], shapes[count:])):
                 return concatenate([*map(reshape, pieces[:count], shapes[:count]), past], axis)
         return None
+
+
+class FilledArrays:
+    """Rules for an array that a loop fills row by row, and for the views that read it.
+
+    ``x[t] = row`` joins what comes before, the row and what comes after. A later view then takes
+    only the pieces that it needs, so that no step has to make the whole array.
+    """
+
+    def __init__(self) -> None:
+        self._joins: set[Node] = set()
+
+    def rows_assigned(self, node: Node) -> Node | None:
+        """For a gather from the old array and the new values, as which that is traced."""
+        both = node.args[0]
+        if node.size < _SMALLEST_FILLED or both.op is not SCATTER or len(both.args) != 2:
+            return None
+        old, new = both.args
+        layout = (0, contiguous_steps(node.shape)), (node.size, contiguous_steps(new.shape))
+        if both.attrs != layout or old.shape != node.shape or both.size != old.size + new.size:
+            return None
+        if (positions := GATHER.picked_positions(node)) is None:
+            return None
+        changed = np.flatnonzero(positions.ravel() != np.arange(node.size))
+        sources = positions.ravel()[changed] - old.size
+        if not changed.size or changed[-1] - changed[0] >= changed.size or sources.min() < 0:
+            return None
+        return self._with_pieces(old, int(changed[0]), [select(new, sources)])
+
+    def elements_assigned(self, node: Node) -> Node:
+        """For a `where`, as which assignments to single elements are traced."""
+        mask, new, old = node.args
+        if node.size < _SMALLEST_FILLED or mask.value is None or new.op is not SCATTER:
+            return node
+        if not mask.shape == new.shape == old.shape or None in new.attrs:
+            return node
+        start = stop = new.attrs[0].offset
+        for piece, stride in zip(new.args, new.attrs):
+            if stride != (stop, contiguous_steps(piece.shape)):
+                return node
+            stop += piece.size
+        written = mask.value.ravel()
+        if np.count_nonzero(written) != stop - start or not written[start:stop].all():
+            return node
+        return self._with_pieces(old, start, new.args)
+
+    def _with_pieces(self, old: Node, start: int, pieces: Sequence[Node]) -> Node:
+        stop = start + sum(piece.size for piece in pieces)
+        before, after = self._stretch(old, 0, start), self._stretch(old, stop, old.size)
+        return reshape(self._join([before, *pieces, after]), old.shape)
+
+    def read(self, node: Node) -> Node | None:
+        """For a view."""
+        (x,), (offset, steps) = node.args, node.attrs
+        if x not in self._joins:
+            return None
+        reaches = [step * (length - 1) for length, step in zip(node.shape, steps)]
+        start = offset + sum(min(reach, 0) for reach in reaches)
+        stop = offset + sum(max(reach, 0) for reach in reaches) + 1
+        return view(self._stretch(x, start, stop), node.shape, Stride(offset - start, steps))
+
+    def flattened(self, outputs: list[Node]) -> list[Node]:
+        """`outputs`, without the joins that nothing reads but a longer join."""
+        if not self._joins:
+            return outputs
+        order = topological(outputs)
+        uses = Counter([*outputs, *[arg for node in order for arg in node.args]])
+        inner = {x for node in order if node in self._joins for x in node.args if uses[x] == 1}
+        inner &= self._joins
+        new: dict[Node, Node] = {}
+        for node in [x for x in order if x not in inner]:
+            pending, args = list(node.args[::-1]), []
+            while pending:
+                if (arg := pending.pop()) in inner:
+                    pending += arg.args[::-1]
+                else:
+                    args.append(new[arg])
+            if tuple(args) == node.args:
+                new[node] = node
+            else:
+                new[node] = (
+                    flatten_all(args) if node in self._joins else node.op.rebuild(node, args)
+                )
+        return [new[node] for node in outputs]
+
+    def _join(self, pieces: list[Node]) -> Node:
+        joined = flatten_all([reshape(piece, (piece.size,)) for piece in pieces])
+        if joined.op is SCATTER and len(joined.args) == sum(bool(x.size) for x in pieces) > 1:
+            self._joins.add(joined)
+        return joined
+
+    def _stretch(self, x: Node, start: int, stop: int, depth: int = 0) -> Node:
+        """The elements of `x` between two positions, as a vector."""
+        if is_contiguous(x):
+            x, start, stop = x.args[0], start + x.attrs.offset, stop + x.attrs.offset
+        if x not in self._joins or stop - start in (0, x.size) or depth == _DEEPEST_READ:
+            return view(x, (stop - start,), Stride(start, (1,)))
+        return self._join(
+            [
+                self._stretch(piece, max(start - at, 0), min(stop - at, piece.size), depth + 1)
+                for piece, (at, _) in zip(x.args, x.attrs)
+                if at < stop and start < at + piece.size
+            ]
+        )
