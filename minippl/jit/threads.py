@@ -11,6 +11,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +20,7 @@ import numpy as np
 
 from minippl.jit.host import host
 from minippl.jit.ir import Function, Module
-from minippl.jit.linking import MachineCode, object_code
+from minippl.jit.linking import MachineCode, object_code, provide
 
 MOST_CHUNKS = 32
 
@@ -31,6 +32,7 @@ _HALF = 32
 # How often a helper looks at the board in vain before it sleeps: for about a millisecond if it has
 # had work since it woke, and otherwise for a tenth of that.
 _PATIENCE, _FIRST_PATIENCE = 50_000, 5_000
+_TURNS_PER_YIELD = 512
 _SHORTEST_SLEEP, _LONGEST_SLEEP = 0.0005, 0.02
 
 BOARD = np.zeros(_LINES * _WORDS, np.int64)
@@ -58,9 +60,15 @@ def _write(code: Function, address: str, value: str | int) -> None:
     code.do(f"store atomic i64 {value}, ptr {address} release, align 8")
 
 
-def _pause(code: Function) -> None:
+def _pause(code: Function, turn: str) -> None:
+    """Wait a moment. On a busy machine, the thread that is awaited may need this very core."""
     if host().triple.startswith("x86"):
         code.call("void", "llvm.x86.sse2.pause")
+    if sys.platform != "win32":
+        provide("sched_yield")
+        since = code.let(f"urem i64 {turn}, {_TURNS_PER_YIELD}")
+        with code.only_if(code.let(f"icmp eq i64 {since}, {_TURNS_PER_YIELD - 1}")):
+            code.call("i32", "sched_yield")
 
 
 def _take_chunk(code: Function, line: str, from_front: bool) -> str:
@@ -105,7 +113,7 @@ def _write_share(module: Module) -> None:
     with code.loop(0, 0) as working:
         working.again = _take_chunk(code, line, from_front=True)
     with code.loop(0, 0) as waiting:
-        _pause(code)
+        _pause(code, waiting.index)
         unfinished = _read(code, _word(code, line, _UNFINISHED))
         waiting.again = code.let(f"icmp ne i64 {unfinished}, 0")
     _write(code, _word(code, line, _TAKEN), 0)
@@ -125,7 +133,7 @@ def _helper_code() -> MachineCode:
             now = code.offset((looking.index, 1), (1, 1))
             each.values = [code.let(f"select i1 {found}, i64 {now}, i64 {each.values[0]}")]
         (last_busy,) = looking.values = each.values
-        _pause(code)
+        _pause(code, looking.index)
         idle = code.let(f"sub i64 {looking.index}, {last_busy}")
         has_worked = code.let(f"icmp ne i64 {last_busy}, 0")
         patience = code.let(f"select i1 {has_worked}, i64 {_PATIENCE}, i64 {_FIRST_PATIENCE}")

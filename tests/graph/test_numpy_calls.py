@@ -146,6 +146,7 @@ np.cov(m, bias=True) | np.cov(m, rowvar=False)
 np.gradient(m, 2.0, GRID**3)[1] | np.gradient(m, axis=0)
 np.linalg.trace(T * m[:, 0]) | np.linalg.eigvalsh(m[:, :5]) | np.linalg.eigvalsh(m[:2, :2], "U")
 from_eigenvectors(m[:4, :4]) | from_eigenvectors(m[:, :5]) | from_eigenvectors(m[:1, :1])
+np.linalg.svdvals(m) | np.linalg.svd(m.T, compute_uv=False)
 from_eigenvectors(T[:, :3, :3] * m[0, :3]) | np.linalg.eigh(np.diag(m[0, :3])).eigenvalues
 """
 
