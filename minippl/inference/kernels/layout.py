@@ -240,7 +240,7 @@ class Path(Record):
     places: Scratch[int]
 
 
-class Moments(Record):
+class RunningMoments(Record):
     """Running moments of the draws of one epoch of warm-up."""
 
     count: int
@@ -253,8 +253,8 @@ class Moments(Record):
 class Window(Record):
     """The draws and gradients of the last two epochs, to which the metric is fitted."""
 
-    older: Moments
-    newer: Moments
+    older: RunningMoments
+    newer: RunningMoments
     #: Every `thinning`-th draw, each followed by its gradient. The first are the older epoch's.
     draws: Array
     capacity: int

@@ -28,9 +28,11 @@ from numba.extending import (
 )
 
 from minippl.inference.kernels.records import LANES, Arena, Record, Vector
-from minippl.jit.dialect import address_of, kernel
+from minippl.jit.dialect import Intrinsic, address_of, kernel
 
 _Record = TypeVar("_Record", bound=Record)
+#: Writes an operation, given the builder and the operands.
+_Emitter = Callable[..., ir.Value | None]
 
 _GROUP = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
@@ -38,14 +40,14 @@ _INDICES = ir.VectorType(_INDEX, LANES)
 
 
 class _Primitive(types.Type):
-    def __init__(self, name: str, form: Any):
+    def __init__(self, name: str, form: ir.Type):
         super().__init__(name)
         self.form = form
 
 
 @register_model(_Primitive)
 class _PrimitiveModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Primitive):
+    def __init__(self, manager: object, kind: _Primitive):
         super().__init__(manager, kind, kind.form)
 
 
@@ -53,10 +55,10 @@ _LANES = _Primitive("lanes", _GROUP)
 VECTOR = _Primitive("vector", _GROUP.as_pointer())
 
 
-def _define(function: Any, result: Any, *kinds: Any) -> Callable[[Any], None]:
+def _define(function: object, result: types.Type, *kinds: types.Type) -> Callable[[_Emitter], None]:
     """Give `function` a meaning for these argument types, as ``emit(builder, *values)``."""
 
-    def matches(given: tuple[Any, ...]) -> bool:
+    def matches(given: tuple[types.Type, ...]) -> bool:
         return tuple(map(types.unliteral, given)) == kinds
 
     typers = {
@@ -65,7 +67,7 @@ def _define(function: Any, result: Any, *kinds: Any) -> Callable[[Any], None]:
         3: lambda a, b, c: result if matches((a, b, c)) else None,
     }
 
-    def register(emit: Any) -> None:
+    def register(emit: _Emitter) -> None:
         type_callable(function)(lambda _: typers[len(kinds)])
         classes = [types.Integer if kind == types.int64 else kind for kind in kinds]
         lower_builtin(function, *classes)(lambda _c, builder, _s, values: emit(builder, *values))
@@ -73,15 +75,15 @@ def _define(function: Any, result: Any, *kinds: Any) -> Callable[[Any], None]:
     return register
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _spread(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     if value.type == _GROUP:
         return value
     first = builder.insert_element(_GROUP(None), value, _INDEX(0))
     return builder.shuffle_vector(first, first, _INDICES(None))
 
 
-def _arithmetic(instruction: str) -> Callable[..., Any]:
-    def emit(builder: Any, a: Any, b: Any) -> Any:
+def _arithmetic(instruction: str) -> _Emitter:
+    def emit(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
         a, b = _spread(builder, a), _spread(builder, b)
         return getattr(builder, instruction)(a, b, flags=["contract"])
 
@@ -95,46 +97,50 @@ for _name in ("add", "sub", "mul"):
 
 
 @_define(operator.add, VECTOR, VECTOR, types.int64)
-def _advance(builder: Any, vector: Any, index: Any) -> Any:
+def _advance(builder: ir.IRBuilder, vector: ir.Value, index: ir.Value) -> ir.Value:
     return builder.gep(vector, [index])
 
 
 @_define(operator.ne, types.boolean, VECTOR, VECTOR)
-def _differ(builder: Any, a: Any, b: Any) -> Any:
+def _differ(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.icmp_unsigned("!=", a, b)
 
 
 @_define(operator.getitem, _LANES, VECTOR, types.int64)
-def _load(builder: Any, vector: Any, index: Any) -> Any:
+def _load(builder: ir.IRBuilder, vector: ir.Value, index: ir.Value) -> ir.Value:
     return builder.load(builder.gep(vector, [index]), align=8)
 
 
 @_define(operator.setitem, types.none, VECTOR, types.int64, _LANES)
-def _store(builder: Any, vector: Any, index: Any, value: Any) -> None:
+def _store(builder: ir.IRBuilder, vector: ir.Value, index: ir.Value, value: ir.Value) -> None:
     builder.store(value, builder.gep(vector, [index]), align=8)
 
 
 @intrinsic
-def zeros(_typing: Any) -> Any:
+def zeros(_typing: object) -> Intrinsic:
     """A group of zeros."""
     return _LANES(), lambda *_: _GROUP(None)
 
 
 @intrinsic
-def larger(_typing: Any, a: Any, b: Any) -> Any:
+def larger(_typing: object, a: types.Type, b: types.Type) -> Intrinsic:
     """The larger of two groups, lane by lane."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+    def generate(
+        _context: object, builder: ir.IRBuilder, _signature: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
     return _LANES(a, b), generate
 
 
 @intrinsic
-def largest_lane(_typing: Any, group: Any) -> Any:
+def largest_lane(_typing: object, group: types.Type) -> Intrinsic:
     """The largest number in a group."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+    def generate(
+        _context: object, builder: ir.IRBuilder, _signature: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         best, *others = (builder.extract_element(arguments[0], _INDEX(i)) for i in range(LANES))
         for other in others:
             best = builder.select(builder.fcmp_ordered(">", other, best), other, best)
@@ -143,16 +149,20 @@ def largest_lane(_typing: Any, group: Any) -> Any:
     return types.float64(group), generate
 
 
-def _fold(builder: Any, a: Any, b: Any, left: list[int], right: list[int]) -> Any:
+def _fold(
+    builder: ir.IRBuilder, a: ir.Value, b: ir.Value, left: list[int], right: list[int]
+) -> ir.Value:
     picks = (builder.shuffle_vector(a, b, _INDICES(order)) for order in (left, right))
     return builder.fadd(*picks)
 
 
 @intrinsic
-def total(_typing: Any, group: Any) -> Any:
+def total(_typing: object, group: types.Type) -> Intrinsic:
     """The sum of a group."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+    def generate(
+        _context: object, builder: ir.IRBuilder, _signature: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         pairs = _fold(builder, arguments[0], arguments[0], [0, 1, 0, 1], [2, 3, 2, 3])
         return builder.fadd(*(builder.extract_element(pairs, _INDEX(i)) for i in (0, 1)))
 
@@ -160,10 +170,14 @@ def total(_typing: Any, group: Any) -> Any:
 
 
 @intrinsic
-def totals(_typing: Any, a: Any, b: Any, c: Any, d: Any, count: Any) -> Any:
+def totals(
+    _typing: object, a: types.Type, b: types.Type, c: types.Type, d: types.Type, count: types.Type
+) -> Intrinsic:
     """The group of the sums of four groups, with zeros after the first `count`."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+    def generate(
+        _context: object, builder: ir.IRBuilder, _signature: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         pairs = arguments[:2], arguments[2:4]
         halves = [_fold(builder, x, y, [0, 4, 2, 6], [1, 5, 3, 7]) for x, y in pairs]
         sums = _fold(builder, halves[0], halves[1], [0, 1, 4, 5], [2, 3, 6, 7])
@@ -174,9 +188,11 @@ def totals(_typing: Any, a: Any, b: Any, c: Any, d: Any, count: Any) -> Any:
     return _LANES(a, b, c, d, count), generate
 
 
-def _cast_to(result: Any) -> Any:
-    def cast(_typing: Any, source: Any) -> Any:
-        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+def _cast_to(result: types.Type) -> Any:
+    def cast(_typing: object, source: types.Type) -> Intrinsic:
+        def generate(
+            context: Any, builder: ir.IRBuilder, _signature: object, arguments: list[ir.Value]
+        ) -> ir.Value:
             address = address_of(context, builder, source, arguments[0])
             return builder.bitcast(address, context.get_value_type(result))
 
@@ -196,10 +212,12 @@ scalars = _cast_to(types.CPointer(types.float64))
 
 
 @intrinsic
-def before(_typing: Any, vector: Any) -> Any:
+def before(_typing: object, vector: types.Type) -> Intrinsic:
     """A pointer to the double before a vector's first."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+    def generate(
+        _context: object, builder: ir.IRBuilder, _signature: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         first = builder.bitcast(arguments[0], ir.DoubleType().as_pointer())
         return builder.gep(first, [ir.IntType(64)(-1)])
 
@@ -230,7 +248,7 @@ def _record_type(record: type[Record]) -> _Primitive:
         for name, field in record.fields.items()
     }
 
-    def locate(context: Any, builder: Any, start: Any, name: str) -> Any:
+    def locate(context: Any, builder: ir.IRBuilder, start: ir.Value, name: str) -> ir.Value:
         word = builder.gep(start, [_INDEX(record.fields[name].offset)])
         if not isinstance(record.fields[name].kind, str):
             return word
@@ -240,18 +258,22 @@ def _record_type(record: type[Record]) -> _Primitive:
     class Fields(AttributeTemplate):
         key = pointer
 
-        def generic_resolve(self, _kind: Any, name: str) -> Any:
+        def generic_resolve(self, _kind: types.Type, name: str) -> types.Type | None:
             return kinds.get(name)
 
     @lower_getattr_generic(pointer)
-    def get(context: Any, builder: Any, _kind: Any, start: Any, name: str) -> Any:
+    def get(
+        context: Any, builder: ir.IRBuilder, _kind: types.Type, start: ir.Value, name: str
+    ) -> ir.Value:
         place = locate(context, builder, start, name)
         if not isinstance(record.fields[name].kind, str):
             return place
         return context.unpack_value(builder, kinds[name], place)
 
     @lower_setattr_generic(pointer)
-    def put(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
+    def put(
+        context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value], name: str
+    ) -> None:
         value = context.cast(builder, values[1], signature.args[1], kinds[name])
         context.pack_value(builder, kinds[name], value, locate(context, builder, values[0], name))
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from minippl.jit.dialect import RandomState, inlined, kernel
+from minippl.jit.dialect import Floats, Pointer, RandomState, inlined, kernel
 
 # The ziggurat of Marsaglia and Tsang (2000): 256 layers of equal area under exp(-x²/2).
 _TAIL = 3.6541528853610088
@@ -78,7 +78,7 @@ def _beyond_the_core(state: RandomState, layer: int, x: float) -> float:
 
 
 @kernel
-def fill_normal(state: RandomState, out: Any, n: int) -> None:
+def fill_normal(state: RandomState, out: Floats | Pointer, n: int) -> None:
     """Standard normal draws in the first `n` places of an array or pointer."""
     for i in range(n):
         out[i] = normal(state)

@@ -7,7 +7,7 @@ The draws themselves, which only the search for axes needs, are thinned to fit a
 from __future__ import annotations
 
 from minippl.inference.kernels.algebra import clear, copy
-from minippl.inference.kernels.layout import Moments, Window
+from minippl.inference.kernels.layout import RunningMoments, Window
 from minippl.inference.kernels.pointers import scalars
 from minippl.inference.kernels.records import LANES, Vector
 from minippl.jit.dialect import kernel
@@ -73,7 +73,7 @@ def begin_epoch(window: Window, length: int, n: int) -> None:
 
 
 @kernel
-def _reset(moments: Moments, n: int) -> None:
+def _reset(moments: RunningMoments, n: int) -> None:
     moments.count, moments.mean_logp = 0, 0.0
     clear(moments.means, 2 * n)
     clear(moments.squares, 2 * n)
@@ -88,7 +88,9 @@ def recount(window: Window, i: int, n: int) -> None:
 
 
 @kernel
-def _recount(window: Window, moments: Moments, first: int, end: int, index: int, n: int) -> None:
+def _recount(
+    window: Window, moments: RunningMoments, first: int, end: int, index: int, n: int
+) -> None:
     mean = squares = 0.0
     for j in range(first, end):
         mean += scalars(window.draws + 2 * j * n)[index] / (end - first)
