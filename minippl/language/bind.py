@@ -13,7 +13,13 @@ from minippl.distributions.process import Series
 from minippl.errors import ModelError, warn
 from minippl.graph import labels as labelling
 from minippl.graph.node import topological
-from minippl.language.matching import History, has_moved, history_at_inputs, matched
+from minippl.language.matching import (
+    History,
+    has_moved,
+    has_other_inputs,
+    history_at_inputs,
+    matched,
+)
 from minippl.language.trace import Factor, Imputed, Latent, Observed, Trace
 from minippl.results.description import Description, Draws
 
@@ -29,9 +35,9 @@ class Partial(NamedTuple):
     history: History | None = None
 
     @classmethod
-    def following(cls, history: History, count: int) -> Partial:
+    def following(cls, history: History, count: int, has_new_elements: bool = True) -> Partial:
         """A process of which all is drawn given its history."""
-        return cls(np.zeros((count, 0)), np.ones((), bool), history)
+        return cls(np.zeros((count, 0)), np.array(has_new_elements), history)
 
     @classmethod
     def stacked(cls, parts: Sequence[Partial]) -> Partial:
@@ -117,7 +123,8 @@ def _given(
 ) -> Partial:
     if has_moved(site, trace, fitted):
         history = history_at_inputs(site, trace, {"values": values}, draws, fitted)
-        return Partial.following(history, len(values))
+        is_new = values.shape[1:] != site.shape or has_other_inputs(site, trace, fitted)
+        return Partial.following(history, len(values), is_new)
     found = matched(site, trace, values, fitted)
     if not isinstance(site.distribution, Series) or found.missing is None:
         return Partial(*found)
@@ -131,7 +138,7 @@ def factors_on_new_elements(trace: Trace, binding: Binding) -> list[tuple[Factor
     new = {
         site.value: site
         for site in trace.latents
-        if site.name not in given or given[site.name].missing is not None
+        if site.name not in given or np.any(given[site.name].missing)
     }
     found = []
     for factor in trace.of(Factor) if new else ():

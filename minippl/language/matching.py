@@ -58,6 +58,12 @@ def has_moved(site: Stochastic, trace: Trace, fitted: Description) -> bool:
     )
 
 
+def has_other_inputs(site: Stochastic, trace: Trace, fitted: Description) -> bool:
+    """Whether the inputs of a process are data, and not the fitted ones."""
+    key = anchor_name(site.name, "inputs")
+    return key in trace.remembered and not _remembered_alike(key, trace, fitted)
+
+
 def _remembered_alike(key: str, trace: Trace, fitted: Description) -> bool:
     is_in_both = key in trace.remembered and key in fitted.remembered
     return is_in_both and np.array_equal(np.asarray(trace.remembered[key]), fitted.remembered[key])

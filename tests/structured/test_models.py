@@ -86,6 +86,19 @@ def test_other_inputs_of_the_same_shape_are_not_taken_for_the_fitted_ones():
     later(exp_quad(np.r_[X, X + 0.3], 0.8, 0.8), Y).assert_drawn(drawn)
 
 
+def test_a_factor_on_a_process_stands_in_the_way_of_new_inputs_only():
+    @mp.model
+    def pinned(x):
+        trend = mp.sample("slope", mp.Normal()) * x
+        f = mp.sample("f", mp.GaussianProcess(K.Matern12(1), x, trend))
+        mp.factor("start", -(f[0] ** 2), prior=True)
+
+    fit = fit_at(pinned(X), 2, slope=1.0, f=Y, f_prior_mean=X)
+    np.testing.assert_allclose(fit.predict()["f"][0, 0], Y)
+    with pytest.raises(mp.ModelError, match="its prior includes the factor 'start'"):
+        fit.predict(pinned(X + 1))
+
+
 def test_a_latent_process_keeps_its_own_density_and_inverts_its_coordinates():
     model, values = latent_process(X), {"length": 0.8, "f": Y}
     exact = stats.lognorm(1).logpdf(0.8) + Normal(0 * X, exp_quad(X, 0.8, 0.8)).logpdf(Y)
@@ -261,6 +274,12 @@ def test_a_fit_has_the_posterior_of_the_states(method):
     assert fit["y_state"].shape == (4, 3000, 6) and fit["y_state"].dtype.kind == "i"
     assert_mean(fit["y_state"][..., 3], integral(COUNTS, 1) / integral(COUNTS), 0.01)
     assert fit.log_likelihood()["y"].shape == (4, 3000, 6)
+
+
+def test_the_back_ends_agree_on_a_hidden_markov_model():
+    model = regimes(np.where(COUNTS == 5, np.nan, COUNTS), missing="drop")
+    native, plain = (model.target(x).logp_and_grad(np.ones(1)) for x in ("native", "autograd"))
+    np.testing.assert_allclose(np.hstack(native), np.hstack(plain), rtol=1e-12)
 
 
 def test_the_evidence_of_a_hidden_markov_model():
