@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from numbers import Integral
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -62,8 +62,9 @@ def column_names(table: Any) -> list[object] | None:
 
 
 def count(name: str, given: Any, least: int = 1) -> int:
-    """`given` as a whole number of at least `least`."""
-    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
+    """`given` as a whole number of at least `least`. A float such as ``1e4`` will do."""
+    is_whole = isinstance(given, Real) and not isinstance(given, bool) and float(given).is_integer()
+    if not is_whole or given < least:
         raise mp.ModelError(f"{name} must be a whole number of at least {least}, not {given!r}.")
     return int(given)
 
