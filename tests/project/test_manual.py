@@ -4,6 +4,7 @@ import re
 import shutil
 import sys
 import types
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -12,13 +13,18 @@ import pytest
 ROOT = Path(__file__).parents[2]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+#: Examples are short, so any page may warn of that. These pages show other warnings too.
+TOO_SHORT = "R-hat is above|effective sample size"
+SHOWN = {"diagnostics.md": "gradient is wrong|divergence|E-BFMI", "samplers.md": "divergence"}
 
 
-@pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
+@pytest.mark.filterwarnings("error::minippl.InferenceWarning")
 @pytest.mark.parametrize(
     "page", [x for x in PAGES if EXAMPLE.search(x.read_text("utf-8"))], ids=lambda x: x.name
 )
 def test_examples_run(page, tmp_path, monkeypatch):
+    for expected in TOO_SHORT, SHOWN.get(page.name, TOO_SHORT):
+        warnings.filterwarnings("ignore", f".*({expected})")
     matplotlib.use("agg")
     shutil.copytree(ROOT / "examples" / "analyses", tmp_path / "examples" / "analyses")
     monkeypatch.chdir(tmp_path)

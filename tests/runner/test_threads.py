@@ -5,13 +5,16 @@ import threading
 import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401
+from runner.marks import may_diverge, too_short
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import minippl as mp
 from minippl.inference.running import session
 from minippl.jit.blas import one_blas_thread
 
-pytestmark = pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
+# Ten iterations of short trees do not reach the posterior.
+unfinished = pytest.mark.filterwarnings("ignore:.*(max_tree_depth=3|far below the others)")
+pytestmark = [too_short, may_diverge, unfinished]
 
 
 @mp.model
