@@ -26,6 +26,8 @@ from minippl.jit.ir import Function, Index, Lanes
 _SHORTEST_SIDE_FOR_BLAS, _LEAST_VOLUME_FOR_BLAS = 64, 200**3
 _LONGEST_TILE_SIDE = 12
 _SHORTEST_PADDED_ROW = 32
+# A large tile takes milliseconds to compile, which a small product would never repay.
+_LEAST_VOLUME_FOR_LARGE_TILES, _REGISTERS_FOR_SMALL_PRODUCTS = 2**14, 12
 # The shortest stretch that is worth a chunk: for tiles, and for BLAS, which copies in each.
 _SHORTEST_CHUNK, _SHORTEST_BLAS_CHUNK = 32, 256
 # In cycles: the wait for a multiply-add, the sum of a vector's lanes, the move of one element to
@@ -63,6 +65,8 @@ def _evenly(length: int, most: int) -> int:
 def _best_tile(sides: Sides, by_dots: bool) -> Tile:
     """Vectors run along a row of the result or, `by_dots`, along the side that is summed."""
     (n, k, m), (registers, widest) = sides, vector_registers()
+    if n * k * m < _LEAST_VOLUME_FOR_LARGE_TILES:
+        registers = min(registers, _REGISTERS_FOR_SMALL_PRODUCTS)
     lanes = min(widest, 1 << (k if by_dots else m).bit_length() - 1)
     across, depth = (m, math.ceil(k / lanes)) if by_dots else (math.ceil(m / lanes), k)
     tiles = []
