@@ -28,7 +28,7 @@ _EXPORTS = {
     "results.plots": "plot_band plot_comparison plot_corner plot_forest plot_graph "
     "plot_nested_run plot_predictive plot_trace plot_trajectories",
     "inference.registry": "engines register_engine",
-    "inference.protocol": "Chain Estimate Integrator Sampler",
+    "inference.protocol": "Approximation Approximator Chain Estimate Integrator Sampler",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
@@ -36,7 +36,14 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from minippl.distributions import *
     from minippl.errors import InferenceWarning, ModelError
     from minippl.graph import expm, logsumexp, odeint, scan, softmax, solve_triangular, take
-    from minippl.inference.protocol import Chain, Estimate, Integrator, Sampler
+    from minippl.inference.protocol import (
+        Approximation,
+        Approximator,
+        Chain,
+        Estimate,
+        Integrator,
+        Sampler,
+    )
     from minippl.inference.registry import engines, register_engine
     from minippl.language.blackbox import blackbox
     from minippl.language.calibration import calibrate

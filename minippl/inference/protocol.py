@@ -45,6 +45,8 @@ class Chain:
     posterior: np.ndarray | None = None
     #: The log density at each of them, if their engine recorded it as ``"lp"``.
     posterior_logp: np.ndarray | None = None
+    #: For an `Approximator`, the coordinates that a transport has made close to standard normal.
+    standardised: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
     def function(self, name: str) -> BoundFunction:
         """This chain's own copy of one of the target's functions."""
@@ -135,6 +137,34 @@ class Sampler:
     extra_operations: Callable[[Chain, State], float] = lambda *_: 0.0
 
 
+@dataclass(frozen=True)
+class Approximation:
+    """A distribution that is close to the posterior, and has mass wherever that has."""
+
+    #: ``draw(count, rng)`` gives independent points, ``(count, dim)``, and the distribution's log
+    #: density at each, up to a constant that is the same in every call.
+    draw: Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
+    warnings: tuple[str, ...] = ()
+    #: Plain lines for `Fit.notes`.
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Approximator:
+    """An engine that fits a distribution, which the runner corrects by importance sampling.
+
+    ``approximate(chain, starts)`` is given rows at which the function `needs` is finite. It must
+    reach the density through ``chain.function`` or ``chain.map`` alone: those count its calls, and
+    are in the transport's coordinates where the target offers any, as are `starts` and its draws.
+    """
+
+    name: str
+    approximate: Callable[[Chain, np.ndarray], Approximation]
+    needs: str = "logp_and_grad"
+    options: type = NoOptions
+    accepts_noise: bool = False
+
+
 class ModeTable(NamedTuple):
     """The separate peaks of a posterior, numbered from 0."""
 
@@ -201,4 +231,4 @@ class Integrator:
     migrate: Migrate | None = None
 
 
-Engine = Sampler | Integrator
+Engine = Sampler | Integrator | Approximator

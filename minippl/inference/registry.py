@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from minippl.errors import ModelError, unknown
-from minippl.inference.protocol import Engine, Integrator, Sampler
+from minippl.inference.protocol import Engine
 from minippl.target import Target
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ _BUILT_IN = {
     "mh": "mh",
     "fd-hmc": "fd_hmc",
     "kmc": "kmc",
+    "laplace": "laplace",
+    "pathfinder": "pathfinder",
     "nested": "nested",
     "bridge": "bridge",
 }
@@ -52,7 +54,7 @@ def default_method(target: Target, wants_chains: bool) -> str:
 
 
 def register_engine(engine: Engine) -> Engine:
-    """Make a `Sampler` or an `Integrator` available as ``method=engine.name``."""
+    """Make a `Sampler`, `Integrator` or `Approximator` available as ``method=engine.name``."""
     _check(engine, "register_engine was given")
     if engine.name in _BUILT_IN:
         raise ModelError(f"{engine.name!r} is a built-in engine. Give yours another name.")
@@ -82,8 +84,10 @@ def find_engine(name: str) -> Engine:
 
 
 def _check(engine: object, source: str) -> None:
-    if not isinstance(engine, Sampler | Integrator):
-        raise ModelError(f"{source} {engine!r}. An engine is a Sampler or an Integrator.")
+    if not isinstance(engine, Engine):
+        raise ModelError(
+            f"{source} {engine!r}. An engine is a Sampler or an Integrator, or an Approximator."
+        )
 
 
 def _entry_points() -> dict[str, EntryPoint]:

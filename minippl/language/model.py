@@ -179,6 +179,7 @@ class Model:
         `threads` is the most to use, by default one for each core. Those that no chain needs share
         a gradient's large loops. The draws do not depend on it.
         ``"nuts"`` chooses coordinates of its own, unless it is given ``transport=False``.
+        ``"laplace"`` and ``"pathfinder"`` search from `chains` points, and give `draws` in all.
         """
         from minippl.inference.registry import default_method
         from minippl.inference.running.api import run_fit

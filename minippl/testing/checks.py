@@ -11,13 +11,16 @@ import numpy as np
 from minippl.errors import ModelError
 from minippl.inference.blocks import joined
 from minippl.inference.function_target import FunctionTarget
-from minippl.inference.protocol import Chain, Engine, Integrator, Sampler
+from minippl.inference.protocol import Approximator, Chain, Engine, Integrator, Sampler
 from minippl.inference.registry import find_engine
+from minippl.results.importance import HIGHEST_PARETO_K, pareto_smooth
 from minippl.testing.driver import RunningChain
 from minippl.testing.problems import BOUNDED, CORRELATED, SKEWED, Problem
 
 #: The chance that one comparison fails a correct engine. `check_engine` makes some forty.
 _FALSE_ALARM = 1e-5
+#: The draws of an approximation that are checked, and the standard errors that they may be off.
+_PROPOSALS, _MOST_ERRORS = 20_000, 4.5
 
 
 def check_engine(engine: Engine | str, *, seed: int = 0, **options: Any) -> None:
@@ -26,9 +29,26 @@ def check_engine(engine: Engine | str, *, seed: int = 0, **options: Any) -> None
     if isinstance(found, Integrator):
         check_evidence(found, seed=seed, **options)
         return
+    if isinstance(found, Approximator):
+        _check_approximator(found, seed, options)
+        return
     check_protocol(found, seed=seed, **options)
     check_invariance(found, seed=seed, **options)
     check_moments(found, seed=seed, **options)
+
+
+def _check_approximator(engine: Approximator, seed: int, options: dict[str, Any]) -> None:
+    """Weighted by the log density that it states, its draws must have a normal's moments."""
+    rng, problem = np.random.default_rng(seed), CORRELATED
+    chain = Chain(problem.target(), rng, engine.options(**options))
+    x, log_q = engine.approximate(chain, problem.draw(rng, 4)).draw(_PROPOSALS, rng)
+    smoothed = pareto_smooth(chain.map("logp", x)[:, 0] - log_q)
+    subject = f"{engine.name!r} on the {problem.name} target"
+    _require(smoothed.pareto_k < HIGHEST_PARETO_K, f"{subject} has k = {smoothed.pareto_k:.2f}.")
+    white = np.linalg.solve(np.linalg.cholesky(problem.covariance), (x - problem.mean).T).T
+    terms = np.exp(smoothed.log_weights)[:, None] * np.hstack([white, white**2 - 1])
+    worst = np.max(np.abs(terms.sum(axis=0)) / np.linalg.norm(terms, axis=0))
+    _require(worst < _MOST_ERRORS, f"A moment of {subject} is off by {worst:.1f} standard errors.")
 
 
 def check_protocol(engine: Sampler | str, *, seed: int = 0, **options: Any) -> None:

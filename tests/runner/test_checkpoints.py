@@ -32,7 +32,7 @@ from minippl.inference.running import checkpoint
 
 pytestmark = too_short
 
-ENGINES = [name for name in mp.engines() if name != "nuts-lite"]
+ENGINES = [name for name in mp.engines() if name not in ("nuts-lite", "laplace", "pathfinder")]
 
 
 @pytest.fixture

@@ -10,6 +10,8 @@ from minippl.inference.kernels import load
 from minippl.target import BoundFunction
 
 _PATH_ROWS = 20
+#: A search for a mode ends at gains this small, or after this many calls.
+_MODE_TOLERANCE, _MODE_CALLS = 1e-5, 5000
 
 
 class LbfgsResult(NamedTuple):
@@ -53,3 +55,8 @@ def maximise(
     )
     calls, rows = counts.tolist()
     return LbfgsResult(x, out, scale, bool(converged), calls, path[:rows, 1:], path[:rows, 0])
+
+
+def climb_to_mode(function: BoundFunction, x: np.ndarray) -> LbfgsResult:
+    """Go uphill from `x` until the rest of the way is a small part of the peak's width."""
+    return maximise(function, x, function(x), tolerance=_MODE_TOLERANCE, max_calls=_MODE_CALLS)

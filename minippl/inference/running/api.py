@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from minippl.errors import ModelError
-from minippl.inference.protocol import Integrator
+from minippl.inference.protocol import Approximator, Integrator
 from minippl.inference.registry import FROM_DRAWS, find_engine
 from minippl.inference.running.arguments import split_keywords
 from minippl.inference.running.origin import Origin
@@ -22,6 +22,9 @@ from minippl.inference.running.settings import (
 from minippl.results.description import Description, Predictor
 from minippl.results.fit import Evidence, Fit
 from minippl.target import Target
+
+if TYPE_CHECKING:
+    from minippl.inference.running.approximating import ApproximationRequest
 
 
 def run_fit(
@@ -56,7 +59,13 @@ def run_fit(
             f"{origin.description.name} has no latent variable to fit. Add one with mp.sample, or "
             "call evidence() for the likelihood."
         )
-    request = ChainsRequest(origin, engine, options, chains, settings.max_evals)
+    request: ChainsRequest | ApproximationRequest
+    if isinstance(engine, Approximator):
+        from minippl.inference.running import approximating
+
+        request = approximating.ApproximationRequest(origin, engine, options, chains, settings)
+    else:
+        request = ChainsRequest(origin, engine, options, chains, settings.max_evals)
     with Session(settings) as session:
         session.claim(target, request.identity)
         fit = request.run(session)
@@ -80,9 +89,10 @@ def run_evidence(
     """
     engine = find_engine(method)
     if not isinstance(engine, Integrator):
+        sampler = "" if isinstance(engine, Approximator) else f" with sampler={method!r}"
         raise ModelError(
             f"method={method!r} draws from the posterior but gives no evidence. Use "
-            f"method='nested', or method='bridge' with sampler={method!r}."
+            f"method='nested', or method='bridge'{sampler}."
         )
     origin = _origin(target, description, predictor, compile_seconds)
     return _integrate(origin, engine, options or {}, runs, RunSettings(**keywords))

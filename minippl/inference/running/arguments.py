@@ -11,7 +11,7 @@ import numpy as np
 
 from minippl.errors import ModelError, unknown
 from minippl.inference.options import as_whole
-from minippl.inference.protocol import Engine, Integrator, Sampler
+from minippl.inference.protocol import Engine, Integrator
 from minippl.inference.registry import engines, find_engine
 from minippl.inference.running.settings import CHAIN_SETTINGS, RUN_SETTINGS
 from minippl.target import Target
@@ -77,7 +77,7 @@ def _unknown_option(engine: Engine, name: str, own: list[str]) -> ModelError:
     if isinstance(engine, Integrator):
         choices.append("runs")
         choices += ["fit", "sampler"] * engine.from_draws
-    if isinstance(engine, Sampler) or engine.from_draws:
+    if not isinstance(engine, Integrator) or engine.from_draws:
         choices += CHAIN_SETTINGS
     kind = f"option for method={engine.name!r}:"
     if _OTHER_NAMES.get(name) in choices:
@@ -112,7 +112,7 @@ def _is_alternative(name: str, refused: Engine, target: Target) -> bool:
         engine = find_engine(name)
     except (ImportError, ModelError):  # a broken plug-in must not hide the message being written
         return False
-    if isinstance(refused, Integrator) and isinstance(engine, Sampler):
+    if isinstance(refused, Integrator) and not isinstance(engine, Integrator):
         return False
     return engine.name == name and _obstacle(engine, target) is None
 

@@ -187,7 +187,7 @@ def _chains_for(
 def _check_given_fit(
     fit: object, target: Target, others: Mapping[str, object], max_evals: int | None
 ) -> Verdict:
-    if not isinstance(fit, Fit) or fit.unconstrained is None:
+    if not isinstance(fit, Fit) or fit.unconstrained is None or fit.sample_size is not None:
         raise ModelError("fit= must be the result of model.fit() with a Markov chain method.")
     if others:
         raise ModelError(f"With fit= no chains are run, so leave out {next(iter(others))}=.")

@@ -120,9 +120,14 @@ def resample(
         return np.empty(0, int), 0.0
     weights = np.exp(log_weights - log_weights.max())
     count = max(1, round(independence * weights.sum() ** 2 / (weights @ weights)))
+    chosen = systematic(weights, count, rng)
+    repeats = np.bincount(chosen)
+    return chosen, count**2 / float(repeats @ repeats)
+
+
+def systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The indices of `count` equally weighted draws."""
     # Systematic resampling adds the least noise; the shuffle hides the order of the likelihoods.
     edges = np.cumsum(weights)
     chosen = np.searchsorted(edges, (np.arange(count) + rng.random()) * (edges[-1] / count))
-    chosen = np.minimum(chosen, len(weights) - 1)
-    repeats = np.bincount(chosen)
-    return rng.permutation(chosen), count**2 / float(repeats @ repeats)
+    return rng.permutation(np.minimum(chosen, len(weights) - 1))

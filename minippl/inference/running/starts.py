@@ -201,6 +201,21 @@ def find_start(
     return start._replace(calls=start.calls + shared_calls, warnings=warnings)
 
 
+def scattered_starts(chain: Chain, needs: str, inits: Sequence[Init]) -> np.ndarray:
+    """A row for each of `inits`, with no search. Those left open come in opposite pairs."""
+    box = prior_box(chain.target.draw_prior(_PRIOR_DRAWS, chain.rng))
+    points: list[np.ndarray] = []
+    for index, init in enumerate(inits):
+        if index % 2 and init is None:
+            opposite = 2 * box.centre - points[-1]
+            out = chain.function(needs)(opposite)
+            if np.isfinite(out).all() and out[0] > _ABSURD:
+                points.append(opposite)
+                continue
+        points.append(_start_in_box(chain, needs, init, box).x)
+    return np.array(points)
+
+
 def _start_in_box(chain: Chain, needs: str, init: Init, box: Box) -> Start:
     start = _first_finite(chain, needs, init, box)
     if init is not None:

@@ -56,6 +56,16 @@ def is_candidate(target: Target, transport: Transport) -> bool:
     return transport.hierarchical or transport.is_curved or size >= _FEWEST_WITHOUT_HIERARCHY
 
 
+def affordable(target: Target) -> Transport | None:
+    """The finest map of the target that is worth any thought and can be built."""
+    transport = target.transport()
+    if transport is None or not is_candidate(target, transport):
+        return None
+    while transport is not None and transport.cost() == math.inf:
+        transport = transport.rougher()
+    return transport
+
+
 def is_same(transport: Transport, signature: int) -> bool:
     """Whether saved parameters belong to it. Another release may lay a map out otherwise."""
     return transport.cost() < math.inf and transport.signature() == signature

@@ -13,6 +13,7 @@ from minippl.inference.protocol import Block, Chain, Sampler, State
 from minippl.inference.transport.choice import Choice, Frame, is_candidate
 from minippl.inference.transport.stage import restored, saved
 from minippl.inference.transport.warmup import CALLS_TO_BEGIN, Warmup
+from minippl.target import Transport
 
 _MOST_NAMES_SHOWN = 6
 
@@ -80,8 +81,13 @@ def _notes(chain: Chain, states: Sequence[State]) -> list[str]:
     transport = chain.target.transport() if count else None
     if transport is None:
         return []
+    chains = f" in {count} of {len(states)} chains" if count < len(states) else ""
+    return [transport_note(transport, chains)]
+
+
+def transport_note(transport: Transport, where: str = "") -> str:
+    """The line of a fit that says which variables were transported."""
     names = list(transport.variables)
     if len(names) > _MOST_NAMES_SHOWN:
         names[_MOST_NAMES_SHOWN - 1 :] = [f"{len(names) - _MOST_NAMES_SHOWN + 1} more"]
-    chains = f" in {count} of {len(states)} chains" if count < len(states) else ""
-    return [f"Transport{chains}: sampled {', '.join(names)} in {transport.coordinates}."]
+    return f"Transport{where}: sampled {', '.join(names)} in {transport.coordinates}."

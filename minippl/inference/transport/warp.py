@@ -12,7 +12,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.protocol import State
-from minippl.inference.transport.choice import is_candidate, is_same
+from minippl.inference.transport.choice import affordable, is_same
 from minippl.target import Target, Transport
 
 _FIT_POINTS = 100
@@ -23,7 +23,7 @@ _LARGEST_SKEW = 0.6
 
 def fit_warp(target: Target, draws: np.ndarray, rng: np.random.Generator) -> State:
     """The entries of a warp for these ``(chain, draw, dim)`` draws, if the target has one."""
-    transport = _affordable(target)
+    transport = affordable(target)
     if transport is None:
         return {}
     points = draws.reshape(-1, target.dim)
@@ -58,15 +58,6 @@ def correlation_left(warp: State, points: np.ndarray) -> float:
     np.fill_diagonal(first, 0)
     products = first * second
     return float(products.sum() - 3 * math.sqrt(2) * np.linalg.norm(products)) / 4
-
-
-def _affordable(target: Target) -> Transport | None:
-    transport = target.transport()
-    if transport is None or not is_candidate(target, transport):
-        return None
-    while transport is not None and transport.cost() == math.inf:
-        transport = transport.rougher()
-    return transport
 
 
 def _standardised(z: np.ndarray) -> np.ndarray:
@@ -111,7 +102,7 @@ def unwarped(target: Target, state: State, w: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _checked(target: Target, state: State) -> Transport:
-    transport = _affordable(target)
+    transport = affordable(target)
     if transport is None or not is_same(transport, int(state["signature"])):
         raise ModelError(
             "This checkpoint's bridge was begun in coordinates that the model no longer offers. "
