@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from minippl.inference.protocol import Block, Engine, Integrator, State
+from minippl.inference.protocol import Block, Integrator, Sampler, State
 from minippl.inference.running.state import ChainState
 from minippl.inference.running.stopping import Stop
 from minippl.inference.running.streams import GeneratorState, restored
@@ -60,7 +60,7 @@ class Job(ABC):
     restart_note: ClassVar[str]
 
     target: Target
-    engine: Engine
+    engine: Sampler | Integrator
     #: An instance of the engine's options class.
     options: object
     #: Each chain's share of `max_evals`.
