@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from minippl.distributions import tables
 from minippl.distributions.arrays import Operand, Shape, Value, spread
 from minippl.distributions.base import Distribution
 from minippl.distributions.constraints import (
@@ -221,7 +222,7 @@ class Beta(OnUnitInterval):
 
     def quantile(self, log_below: Value, log_above: Value) -> Value:
         a, b = self.concentration1, self.concentration0
-        return _open(sp.expit(sp.beta_quantile_logit(a, b, log_below, log_above)))
+        return _open(sp.expit(tables.beta_quantile_logit(a, b, log_below, log_above)))
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return inside_floats(rng.beta(self.concentration1, self.concentration0, shape), 1.0)

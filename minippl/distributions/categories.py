@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from minippl.distributions import tables
 from minippl.distributions.arrays import (
     Shape,
     Value,
@@ -215,7 +216,9 @@ class Dirichlet(Distribution):
     def from_unit(self, u: Value, shape: Shape) -> tuple[Value, Value]:
         # Stick breaking: each element takes a beta-distributed share of what is left.
         a = self.concentration
-        z = sp.beta_quantile_logit(a[..., :-1], sums_from_end(a)[..., 1:], np.log(u), np.log1p(-u))
+        z = tables.beta_quantile_logit(
+            a[..., :-1], sums_from_end(a)[..., 1:], np.log(u), np.log1p(-u)
+        )
         log_left = pad_last(np.cumsum(sp.log_expit(-z), axis=-1), before=0.0)
         x = np.exp(log_left + pad_last(sp.log_expit(z), after=0.0))
         return np.maximum(x, np.finfo(float).tiny), 0.0

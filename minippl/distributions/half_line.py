@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from minippl.distributions import tables
 from minippl.distributions.arrays import Shape, Value
 from minippl.distributions.base import Distribution, Standardised, shifted_and_scaled
 from minippl.distributions.constraints import Constraint, Interval, nonnegative, positive, real
@@ -167,7 +168,7 @@ class Gamma(Distribution):
         return sp.log_gammaincc(self.concentration, self.rate * x)
 
     def quantile(self, log_below: Value, log_above: Value) -> Value:
-        x = sp.gamma_quantile(self.concentration, log_below, log_above) / self.rate
+        x = tables.gamma_quantile(self.concentration, log_below, log_above) / self.rate
         return np.maximum(x, np.finfo(float).tiny)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
@@ -205,7 +206,7 @@ class InverseGamma(Distribution):
         return sp.log_gammainc(self.concentration, self.rate / x)
 
     def quantile(self, log_below: Value, log_above: Value) -> Value:
-        x = self.rate / sp.gamma_quantile(self.concentration, log_above, log_below)
+        x = self.rate / tables.gamma_quantile(self.concentration, log_above, log_below)
         return np.minimum(x, np.finfo(float).max)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
@@ -438,7 +439,7 @@ class OddsOfBeta(Distribution):
 
     def quantile(self, log_below: Value, log_above: Value) -> Value:
         a, b, shift = self.beta_form()
-        return np.exp((sp.beta_quantile_logit(a, b, log_below, log_above) - shift) / self.power)
+        return np.exp((tables.beta_quantile_logit(a, b, log_below, log_above) - shift) / self.power)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         a, b, shift = self.beta_form()

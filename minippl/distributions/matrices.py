@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from minippl.distributions import tables
 from minippl.distributions.arrays import (
     Operand,
     Shape,
@@ -81,7 +82,7 @@ class LKJ(Distribution):
     def from_unit(self, u: Value, shape: Shape) -> tuple[Value, Value]:
         a = self._beta_shapes(np.tril_indices(shape[-1], -1)[1])
         return self._from_log_odds(
-            sp.beta_quantile_logit(a, a, np.log(u), np.log1p(-u)), shape
+            tables.beta_quantile_logit(a, a, np.log(u), np.log1p(-u)), shape
         ), 0.0
 
 
@@ -154,7 +155,7 @@ class Wishart(Distribution):
 
     def from_unit(self, u: Value, shape: Shape) -> tuple[Value, Value]:
         n = shape[-1]
-        gammas = sp.gamma_quantile(self._halves(n), np.log(u[..., :n]), np.log1p(-u[..., :n]))
+        gammas = tables.gamma_quantile(self._halves(n), np.log(u[..., :n]), np.log1p(-u[..., :n]))
         return self._from_parts(gammas, sp.ndtri(u[..., n:])), 0.0
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from minippl.distributions import tables
 from minippl.distributions.arrays import Shape, Value, always, is_fixed_at, with_axes
 from minippl.distributions.base import Distribution, shifted_and_scaled
 from minippl.distributions.constraints import Constraint, Interval, positive, real
@@ -105,7 +106,7 @@ class StudentT(LocationScale):
 
     def standard_tail_point(self, log_tail: Value) -> Value:
         both = log_tail + LOG_TWO
-        log_odds = sp.beta_quantile_logit(self.df / 2, 0.5, both, sp.log1mexp(both))
+        log_odds = tables.beta_quantile_logit(self.df / 2, 0.5, both, sp.log1mexp(both))
         central = (0.5 - np.exp(log_tail)) * np.exp(-self._log_peak())
         return np.where(central < 1e-8, central, np.sqrt(self.df) * np.exp(-log_odds / 2))
 
