@@ -197,6 +197,27 @@ class Estimate:
     other_log_z: Mapping[str, float | np.ndarray] = field(default_factory=dict)
     #: Gives the target's ``"log_likelihood"`` at each of `points`, without calling it.
     find_values: Callable[[], np.ndarray] | None = None
+    #: Plain lines for `Fit.notes`.
+    notes: tuple[str, ...] = ()
+
+
+class Finished(NamedTuple):
+    """A run of an evidence engine that has come to its end."""
+
+    state: State
+    estimate: Estimate
+
+
+class Pooled(NamedTuple):
+    """What an evidence engine makes of its runs together."""
+
+    #: It stands if no further run is made, so it carries a warning if they are needed.
+    estimate: Estimate
+    #: The calls of the target that the verdict took.
+    n_evals: int = 0
+    #: How many further runs are needed, and their options.
+    more_runs: int = 0
+    options: Any = None
 
 
 @dataclass(frozen=True)
@@ -229,6 +250,9 @@ class Integrator:
     #: version that is not migrated starts afresh. Records are never migrated.
     state_version: int = 1
     migrate: Migrate | None = None
+    #: Judges all finished runs together, in place of the runner's plain average. It is called
+    #: again after any runs that it asks for.
+    pool: Callable[[Chain, Sequence[Finished]], Pooled] | None = None
 
 
 Engine = Sampler | Integrator | Approximator

@@ -14,7 +14,7 @@ import numpy as np
 from minippl.errors import ModelError
 from minippl.inference.blocks import joined
 from minippl.inference.options import whole_number
-from minippl.inference.protocol import Block, Estimate, Integrator, Sampler
+from minippl.inference.protocol import Block, Estimate, Finished, Integrator, Sampler
 from minippl.inference.registry import FOR_PRIOR_MASS, default_sampler, find_engine
 from minippl.inference.running import messages, scores
 from minippl.inference.running.arguments import check_suits, engine_options, plain, split_keywords
@@ -83,8 +83,10 @@ class EvidenceRequest:
             fit = self._chains.run(session)
             n_evals, seconds = fit.n_evals, {phase: fit.timings[phase] for phase in seconds}
         run = self._open(session, fit, n_evals)
-        estimate = _estimate(session, run)
-        warnings = self._warnings(session, run, estimate, prior)
+        estimate, runs, pooling_calls = _pooled_estimate(session, run)
+        states = [state for own in runs for state in own.states]
+        seconds = {k: v + sum(own.seconds[k] for own in runs) for k, v in seconds.items()}
+        warnings = self._warnings(session, run.job.budget, states, estimate, prior)
         converged = estimate.converged and (prior is None or prior.converged)
         if prior is not None:
             estimate = _divided(estimate, prior)
@@ -92,13 +94,13 @@ class EvidenceRequest:
             "method": self._job.engine.name,
             "seed": session.seed,
             "options": self.identity | {"max_evals": self._max_evals},
-            "n_evals": n_evals + sum(state.n_evals for state in run.states),
-            "timings": self._origin.timings({k: v + run.seconds[k] for k, v in seconds.items()}),
+            "n_evals": n_evals + pooling_calls + sum(state.n_evals for state in states),
+            "timings": self._origin.timings(seconds),
             "complete": converged,
         }
         weighted: dict[str, Any] = {}
         if fit is None:
-            fit = self._origin.new_fit(warnings=warnings, **record)
+            fit = self._origin.new_fit(warnings=warnings, notes=[*estimate.notes], **record)
             chosen = _resample_into(fit, session, run, estimate)
             fit.warnings += self._origin.doubts(fit)
             find_points = functools.partial(_latents_at, target, estimate, session.seed)
@@ -144,7 +146,7 @@ class EvidenceRequest:
         # The precision that was asked of the evidence is asked of its denominator too.
         options = self._job.options if self._job.engine is engine else engine.options()
         job = IntegrationJob(target=target, engine=engine, options=options, budget=None)
-        mass = _estimate(session, session.open(job, self._count, Stream.PRIOR, None))
+        mass = _estimate(session, session.open(job, self._count, Stream.PRIOR, None))[0]
         if mass.log_z == -math.inf and session.stop.cause is None:
             raise ModelError(
                 "The prior has no mass: its factors are zero at every point that was tried."
@@ -152,11 +154,16 @@ class EvidenceRequest:
         return mass
 
     def _warnings(
-        self, session: Session, run: Run, estimate: Estimate, prior: Estimate | None
+        self,
+        session: Session,
+        budget: int | None,
+        states: list[ChainState],
+        estimate: Estimate,
+        prior: Estimate | None,
     ) -> list[str]:
-        warnings = [*estimate.warnings, *messages.chain_warnings(run.states)]
+        warnings = [*estimate.warnings, *messages.chain_warnings(states)]
         if not estimate.converged:
-            budget, calls = run.job.budget, max(state.n_evals for state in run.states)
+            calls = max(state.n_evals for state in states)
             is_spent = budget is not None and calls >= _SPENT_SHARE * budget - 1
             warnings.insert(0, messages.unconverged(session, self._max_evals, is_spent))
         if self._verdict.doubts:
@@ -203,27 +210,54 @@ def _check_given_fit(
     return verdict
 
 
-def _estimate(session: Session, run: Run) -> Estimate:
-    """Make the runs, and merge the estimates of those that have one."""
-    job, estimates = run.job, []
+def _pooled_estimate(session: Session, first: Run) -> tuple[Estimate, list[Run], int]:
+    """The estimate once the engine wants no more runs, those made, and the calls besides theirs."""
+    job, runs, calls = first.job, [first], 0
+    assert isinstance(job, IntegrationJob)
+    estimate, finished = _estimate(session, first)
+    while job.engine.pool is not None and finished and session.stop.cause is None:
+        rng = generator(session.seed, Stream.POOLING, len(finished))
+        try:
+            pooled = job.engine.pool(job.chain(ChainState(0, rng), session.stop), finished)
+        except BaseException as error:  # the runs' own estimate outlives it
+            session.stop.request(error)
+            return dataclasses.replace(estimate, converged=False), runs, calls
+        estimate, calls = pooled.estimate, calls + pooled.n_evals
+        if not pooled.more_runs:
+            break
+        made, further = len(finished), dataclasses.replace(job, options=pooled.options)
+        section = f"runs after {made}"
+        runs.append(session.open(further, pooled.more_runs, Stream.RUNS, section, first=made))
+        more = _estimate(session, runs[-1])[1]
+        if not more or session.stop.cause is not None:
+            return dataclasses.replace(estimate, converged=False), runs, calls
+        finished += more
+    return estimate, runs, calls
+
+
+def _estimate(session: Session, run: Run) -> tuple[Estimate, list[Finished]]:
+    """Make the runs, and merge those that have an estimate. It lists them if all have ended."""
+    job, runs = run.job, []
     assert isinstance(job, IntegrationJob)
     if not job.target.cube_dim:
-        return _without_parameters(job.target, run.states[0])
+        return _without_parameters(job.target, run.states[0]), []
     run.finish()
     for state in run.states:
         if state.engine_state is None or not state.n_evals:
             continue
         try:
             chain = job.chain(state, session.stop)
-            estimates.append(job.engine.finish(chain, state.engine_state, joined(state.blocks)))
+            estimate = job.engine.finish(chain, state.engine_state, joined(state.blocks))
+            runs.append(Finished(state.engine_state, estimate))
         except BaseException as error:
             session.stop.request(error)  # what stopped the run, if anything did, is still reported
-    if not estimates:
+    if not runs:
         session.stop.request(ModelError("max_evals is too small for any estimate. Raise it."))
-        return Estimate(math.nan, math.nan, False, np.empty((0, job.target.cube_dim)), np.empty(0))
-    merged = merge(estimates)
-    is_whole = len(estimates) == len(run.states) and all(map(job.reached_goal, run.states))
-    return dataclasses.replace(merged, converged=merged.converged and is_whole)
+        no_points = np.empty((0, job.target.cube_dim))
+        return Estimate(math.nan, math.nan, False, no_points, np.empty(0)), []
+    merged = merge([own.estimate for own in runs])
+    is_whole = len(runs) == len(run.states) and all(map(job.reached_goal, run.states))
+    return (merged, runs) if is_whole else (dataclasses.replace(merged, converged=False), [])
 
 
 def _without_parameters(target: Target, state: ChainState) -> Estimate:

@@ -28,7 +28,7 @@ def merge(runs: Sequence[Estimate]) -> Estimate:
     shared = np.mean([run.shared_err for run in runs])
     error = math.hypot(error, shared * math.sqrt(1 - 1 / len(runs)))
     warnings = list(dict.fromkeys(message for run in runs for message in run.warnings))
-    if disagree := _scatter_too_much(log_z, errors):
+    if disagree := scatter_too_much(log_z, errors):
         # Where runs miss mass it is Z, not its log, that they estimate without bias.
         mean = np.logaddexp.reduce(log_z) - math.log(len(runs))
         scatter = log_z.std(ddof=1) if np.isfinite(log_z).all() else math.inf
@@ -82,7 +82,8 @@ def _merged_modes(
     return modes._replace(log_z=log_z + np.array(shares))
 
 
-def _scatter_too_much(log_z: np.ndarray, errors: np.ndarray) -> bool:
+def scatter_too_much(log_z: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether runs differ by more than their errors allow."""
     from scipy.special import chdtrc
 
     if not np.isfinite(log_z).all():

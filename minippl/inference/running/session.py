@@ -87,12 +87,15 @@ class Session:
         if settings.progress and self.checkpoint.is_resumed:
             notify(f"Resuming from the checkpoint {self.checkpoint.path}\n")
 
-    def open(self, job: Job, count: int, stream: Stream, section: str | None) -> Run:
+    def open(
+        self, job: Job, count: int, stream: Stream, section: str | None, first: int = 0
+    ) -> Run:
         """`count` chains of this job, where the checkpoint's `section` left them.
 
         A job with no section is short, and runs in this process without a checkpoint.
+        Their random streams are numbered from `first`.
         """
-        states = [ChainState(i, generator(self.seed, stream, i)) for i in range(count)]
+        states = [ChainState(i, generator(self.seed, stream, first + i)) for i in range(count)]
         if section is None:
             return Run(self, job, stream, states, None, None)
         saved = None if self.checkpoint is None else self.checkpoint.section(section, job, states)

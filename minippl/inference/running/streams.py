@@ -21,6 +21,7 @@ class Stream(IntEnum):
     RESAMPLING = 3
     POINTS = 4
     PRIOR = 5
+    POOLING = 6
 
 
 def generator(seed: int, *purpose: int) -> np.random.Generator:

@@ -3,6 +3,7 @@
 `exploration` drives the compiled loop, with bounds from `clusters`. When that would stop, `peaks`
 looks for a narrow peak that should send it on. `importance` then draws from a `proposal` fitted to
 the dead points, and `estimate` weighs that against the exploration's own `shrinkage`.
+Where modes may have been lost, `pooling` asks for more runs and counts what they found together.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from minippl.inference.engines.nested.estimate import estimate
 from minippl.inference.engines.nested.exploration import explore, refuse_infinite
 from minippl.inference.engines.nested.migration import migrate
 from minippl.inference.engines.nested.options import NestedOptions, settings_of
+from minippl.inference.engines.nested.pooling import pool
 from minippl.inference.engines.nested.state import Run, Stage, from_state, new_run, to_state
 from minippl.inference.kernels import load, random_state
 from minippl.inference.kernels.nested_layout import FINISHED, NEEDS_VALUES, PAUSED
@@ -130,4 +132,5 @@ ENGINE = Integrator(
     compiled=True,
     state_version=2,
     migrate=migrate,
+    pool=pool,
 )

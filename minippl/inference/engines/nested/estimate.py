@@ -10,6 +10,7 @@ import numpy as np
 
 from minippl.inference.engines.nested import reach, wording
 from minippl.inference.engines.nested.importance import reweight
+from minippl.inference.engines.nested.losses import count_deaths
 from minippl.inference.engines.nested.options import settings_of
 from minippl.inference.engines.nested.peaks import missed_height
 from minippl.inference.engines.nested.proposal import Proposal
@@ -71,7 +72,7 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
     error = max(result.error, 1e-14 * (1 + abs(result.log_z)))
     # A walk stays in the mode where it began, so the modes' populations drift at random.
     drift = 2 * run.walk_totals.count / n_live**2 if result.estimator == "shrinkage" else 0.0
-    modes = _modes(weighted[2], weighted[1], result.log_z, error, drift)
+    modes = mode_table(weighted[2], weighted[1], result.log_z, error, drift)
     if len(modes.log_z) > max(1, n_live // _FEWEST_PER_MODE):
         warnings.append(wording.too_many_modes(len(modes.log_z), n_live))
     details = _facts(chain, run, values, shrinkage)
@@ -79,6 +80,7 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
         estimator=result.estimator,
         shrinkage_log_z_err=by_volumes.error,
         insertion_p=p_value,
+        modes_died=count_deaths(points, n_live, periodic),
         independence=result.independence,
     )
     return Estimate(
@@ -184,7 +186,7 @@ def _facts(chain: Chain, run: Run, values: np.ndarray, shrinkage: Shrinkage) -> 
     }
 
 
-def _modes(
+def mode_table(
     modes: np.ndarray, weights: np.ndarray, log_z: float, error: float, drift: float
 ) -> ModeTable:
     """Each mode's evidence, with the modes numbered from the largest."""

@@ -6,11 +6,23 @@ OUT_OF_REACH = (
     "The posterior, or a part of it, lies so far into a tail of the prior that nested sampling "
     "cannot follow it, and log Z is too low. Widen the prior, or use method='bridge'."
 )
+MODES_DIED = (
+    "Modes seem to have died out during the climb, and one run cannot tell whether they mattered: "
+    "log Z may be too low by much more than its error. Compare several runs, with runs=4."
+)
+MODES_NOT_POOLED = (
+    "The runs have lost modes, or copies of them, and those that they found are too irregular to "
+    "be counted together. log Z is probably too low. Raise n_live."
+)
 UNRESOLVED = (
     "The posterior is so narrow, for where it lies in the prior, that nested sampling's numbers "
     "cannot resolve it, and log Z may be wrong. Choose a prior on the scale of the data, or use "
     "method='bridge'."
 )
+
+
+class AboutVolumes(str):
+    """A warning about the estimate from the shrinking volumes, which pooled runs do not use."""
 
 
 def missed_peak(excess: float) -> str:
@@ -30,7 +42,7 @@ def too_many_modes(count: int, n_live: int) -> str:
 
 def disagreement(by_volumes: tuple[float, float], by_importance: tuple[float, float]) -> str:
     first, second = ("{:.2f} ± {:.2f}".format(*pair) for pair in (by_volumes, by_importance))
-    return (
+    return AboutVolumes(
         f"The two estimates of log Z disagree: {first} from the shrinking volumes and {second} "
         "from importance sampling. The error has been widened to half of the gap. Raise n_live, "
         "or slices."
@@ -57,3 +69,24 @@ def nan_values(count: int, calls: int) -> str:
         f"The log likelihood was NaN at {count:,} of {calls:,} points. They were counted as "
         "having zero likelihood."
     )
+
+
+def runs_agree(count: int) -> str:
+    return f"Modes may have died out during the climb, so {count} runs were compared. They agree."
+
+
+def pooled(count: int, orders: int) -> str:
+    copies = f", in all {orders} orders of the exchangeable components" if orders > 1 else ""
+    return f"Single runs lost modes. This result counts those that any of {count} found{copies}."
+
+
+def found_once(share: float, count: int) -> str:
+    return (
+        f"{share:.0%} of the posterior lies in modes that only one of {count} runs found, so there "
+        "are probably others that none found. The error has been widened, but log Z may still be "
+        "too low. Raise n_live, or narrow the prior."
+    )
+
+
+def in_one_run(warning: str) -> str:
+    return f"In one of the runs that were pooled: {warning}"

@@ -1,0 +1,91 @@
+"""A mode that one run loses is found by others, or counted by symmetry, or warned of."""
+
+import math
+
+import numpy as np
+import pytest
+from evidence.cubes import box, bump, evidence, one_mean
+
+import minippl as mp
+from minippl.inference.engines.nested.losses import count_deaths
+from minippl.inference.engines.nested.symmetry import find_exchanges, group_of
+
+CENTRES = np.array([0.15, 0.4, 0.65, 0.85])
+
+
+def four_lines(x):
+    """It has 24 peaks, each of mass 1."""
+    return bump(np.sort(x), CENTRES, 0.002)
+
+
+def test_every_order_of_exchangeable_components_is_counted():
+    with pytest.warns(mp.InferenceWarning, match="pooled: There are . modes for only 40"):
+        found = evidence(box(four_lines, 4), n_live=40, sampler="slice", importance_draws=8000)
+    assert found.details["run_log_z"].max() < math.log(24) - 0.2
+    assert abs(found.log_z - math.log(24)) < 4 * found.log_z_err < 0.15
+    assert [mode.share for mode in found.modes[:24]] == pytest.approx([1 / 24] * 24, abs=0.02)
+    assert "all 24 orders" in found.fit.notes[0]
+    values = [four_lines(x) for x in found.points["x"][:20]]
+    assert found.log_lik[:20] == pytest.approx(values)
+
+
+PLACES = np.random.default_rng(0).uniform(0.1, 0.9, (40, 5))
+
+
+def many_peaks(x):
+    return mp.logsumexp(mp.Normal(PLACES, 0.001).log_prob(x).sum(axis=1))
+
+
+def test_runs_that_keep_finding_new_modes_warn_and_widen_the_error():
+    with pytest.warns(mp.InferenceWarning) as seen:
+        found = evidence(box(many_peaks, 5), n_live=200, slices=10, sampler="slice")
+    assert any("only one of 10 runs found" in str(x.message) for x in seen)
+    assert abs(found.log_z - math.log(40)) < 4 * found.log_z_err
+    assert found.log_z_err >= found.details["found_once"] > 0.1
+
+
+def with_lesser_peak(x):
+    return np.logaddexp(bump(x, 0.3, 0.002), bump(x, 0.7, 0.002) - 400)
+
+
+def test_a_mode_that_rightly_dies_costs_runs_but_no_alarm_and_a_checkpoint_keeps_them(tmp_path):
+    model, path = box(with_lesser_peak, 2), tmp_path / "run.ckpt"
+    found = evidence(model, n_live=100, checkpoint=path)
+    assert len(found.details["run_log_z"]) == 4
+    assert abs(found.log_z) < 4 * found.log_z_err < 0.05
+    assert not found.warnings
+    again = evidence(model, n_live=100, checkpoint=path)
+    assert (again.log_z, again.n_evals) == (found.log_z, found.n_evals)
+
+
+def test_a_budget_gets_a_warning_in_place_of_further_runs():
+    with pytest.warns(mp.InferenceWarning, match="Modes seem to have died out"):
+        found = evidence(box(with_lesser_peak, 2), n_live=100, sampler="slice", max_evals=10**6)
+    assert "run_log_z" not in found.details
+
+
+def test_one_peak_takes_one_run():
+    assert "run_log_z" not in evidence(one_mean()).details
+
+
+def test_an_island_dies_only_if_it_has_no_successors():
+    rng = np.random.default_rng(0)
+    shrinking = rng.choice([-0.1, 0.1], (900, 1)) * np.exp(-np.arange(900) / 100)[:, None]
+    centres = rng.choice([0.2, 0.8], (900, 1))
+    assert count_deaths(centres + shrinking, 100, ()) == 0
+    centres[500:] = 0.2
+    assert count_deaths(centres + shrinking, 100, ()) > 0
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2), (0, 2, 1)], ids=["in blocks", "in vectors"])
+def test_exchanges_are_found_in_either_layout(axes):
+    def values(x):
+        parts = x[:, 1:].reshape(-1, 3, 3).transpose(axes)
+        return x[:, 0] + (np.sin(parts[..., 0] * 3 + parts[..., 1]) * parts[..., 2]).sum(axis=1)
+
+    points = np.random.default_rng(0).random((6, 10))
+    exchanges = find_exchanges(values, points[:3])
+    group = group_of(exchanges[:1], exchanges, 10)
+    assert len(group) == 6
+    for order in group:
+        assert values(points[:, order]) == pytest.approx(values(points))
