@@ -126,6 +126,14 @@ class Autoregressive(Series, FromStandardNormal):
             runs.append((surprise, scale))
         return runs
 
+    def one_step_ahead(self, values: Operand) -> tuple[Value, Value]:
+        """The mean and the standard deviation of each of `values`, given those before it."""
+        x = as_value(values, "The values of the series")
+        runs = self._innovations(x)
+        surprises = np.concatenate([surprise for surprise, _ in runs], axis=-1)
+        scales = [with_axes(scale) * np.ones(np.shape(surprise)) for surprise, scale in runs]
+        return x - surprises, np.concatenate(scales, axis=-1)
+
     def logp(self, x: Value) -> Value:
         return sum(_log_normal(*run) for run in self._innovations(x))
 

@@ -46,14 +46,15 @@ def gaussian_process(
     # The data cannot tell lengths below their spacing from noise, or those above their span apart.
     length = mp.sample("length", length_prior or mp.LogNormal(np.log(span / 6), 1))
     sigma = mp.sample("sigma", sigma_prior or mp.Exponential(1 / spread))
-    process = mp.GaussianProcess(mp.kernels.ExpQuad(length, amplitude), x, mean, noise=sigma)
-    mp.observe("y", process, y)
+    kernel = mp.kernels.ExpQuad(length, amplitude)
+    covariance = kernel(x) + (sigma**2 + 1e-10 * amplitude**2) * np.eye(len(x))
+    mp.observe("y", mp.MultivariateNormal(mean * np.ones(len(x)), covariance), y)
     if x_new is None:
         return
     x_new = numbers("x_new", x_new, (x.ndim,))
     if y is None or x_new.shape[1:] != x.shape[1:]:
         raise mp.ModelError("x_new needs the data y, and as many columns as x has.")
-    f_mean, f_sd = process.conditional(y, x_new)
+    f_mean, f_sd = mp.GaussianProcess(kernel, x, mean, noise=sigma).conditional(y, x_new)
     mp.deterministic("f_mean", f_mean)
     mp.deterministic("f_sd", f_sd)
 
@@ -75,7 +76,7 @@ def autoregression(y: Any, order: int = 1, sigma_prior: Prior = None) -> None:
 
     process = mp.Autoregressive.from_partial(partial, sigma, mean)
     mp.deterministic("phi", process.coefficients)
-    mp.observe("y", process, y)
+    mp.observe("y", mp.Normal(*process.one_step_ahead(series)), y)
 
 
 def simulate_gaussian_process(

@@ -170,3 +170,13 @@ def test_known_answers_agree_with_the_reference_problems():
     assert ours == pytest.approx(theirs, abs=1e-6)
     assert models.eggbox().log_z == pytest.approx(235.855940, abs=1e-5)
     assert models.shells(30).log_z == pytest.approx(-60.127767, abs=1e-5)
+
+
+@pytest.mark.parametrize(("name", "terms"), [("gaussian_process", ()), ("autoregression", (30,))])
+def test_the_pointwise_terms_of_a_process_add_up_to_its_likelihood(name, terms):
+    data, _ = getattr(models, f"simulate_{name}")(30, seed=1)
+    model = getattr(models, name)(**data)
+    fit = model.fit(seed=1, progress=False)
+    pointwise = fit.log_likelihood()["y"][0, 0]
+    assert pointwise.shape == terms
+    assert pointwise.sum() == pytest.approx(model.target().log_parts(fit.unconstrained[0, 0])[1])
