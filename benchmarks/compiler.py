@@ -147,13 +147,13 @@ def process(_):
 
 def threads(_):
     rng = np.random.default_rng(1)
-    for width in 10, 50:
+    for width, rounds in (10, 8), (50, 2):
         design = rng.normal(size=(200_000, width))
         model = logistic(design, design[:, 0] + rng.logistic(size=200_000) > 0)
         seconds, fits = {1: np.inf, 2: np.inf}, {}
-        for count in [1, 2] * 2:
+        for count in [1, 2] * rounds:
             start = time.perf_counter()
-            fits[count] = quick_fit(model, chains=1, warmup=100, draws=100, threads=count)
+            fits[count] = quick_fit(model, chains=1, warmup=100, draws=150, threads=count)
             seconds[count] = min(seconds[count], time.perf_counter() - start)
         assert np.array_equal(fits[1]["beta"], fits[2]["beta"])
         times = f"{seconds[1]:.2f} s on one thread, {seconds[2]:.2f} s on two"

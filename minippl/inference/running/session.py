@@ -176,7 +176,8 @@ class Run:
         session.stop.nothing_to_lose = True
         try:
             rng = generator(session.seed, self._stream, 0, 0)
-            self.job = self.job.prepared(self.states, rng, session.stop)
+            with helpers(session.threads - 1):
+                self.job = self.job.prepared(self.states, rng, session.stop)
         except BaseException as error:
             session.stop.request(error)
         finally:
