@@ -195,7 +195,10 @@ def _check_given_fit(
     fit: object, target: Target, others: Mapping[str, object], max_evals: int | None
 ) -> Verdict:
     if not isinstance(fit, Fit) or fit.unconstrained is None or fit.sample_size is not None:
-        raise ModelError("fit= must be the result of model.fit() with a Markov chain method.")
+        raise ModelError(
+            "fit= must be the result of model.fit() with a Markov chain method. For nested "
+            "sampling call model.evidence(), whose attribute `fit` has the draws."
+        )
     if others:
         raise ModelError(f"With fit= no chains are run, so leave out {next(iter(others))}=.")
     if fit.fingerprint == target.fingerprint:  # a method of this very target

@@ -36,5 +36,5 @@ def count_deaths(points: np.ndarray, n_live: int, periodic: Sequence[int]) -> in
             islands = np.searchsorted(shores, window[:, axis])
             sizes = np.bincount(islands)
             successors = np.bincount(islands[2 * n_live :], minlength=len(sizes))
-            deaths += np.count_nonzero((sizes >= _FEWEST_IN_ISLAND) & (successors == 0))
-    return int(deaths)
+            deaths += int(np.sum((sizes >= _FEWEST_IN_ISLAND) & (successors == 0)))
+    return deaths
