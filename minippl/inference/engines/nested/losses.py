@@ -17,7 +17,7 @@ from minippl.inference.engines.nested.clusters import find_seams, turn
 #: points. As a share of their range, it is kept within these limits.
 _SPACINGS, _LEAST_GAP, _WIDEST_GAP = 15, 0.05, 0.25
 #: Fewer points than this may be strays in a thin tail.
-_FEWEST_IN_ISLAND = 10
+_FEWEST_IN_ISLAND = 20
 
 
 def count_deaths(points: np.ndarray, n_live: int, periodic: Sequence[int]) -> int:
