@@ -10,6 +10,13 @@ import numpy as np
 
 from minippl.errors import ModelError
 
+#: No machine finishes more than this many chains, runs or searches, or starts this many workers.
+MOST_RUNS, MOST_WORKERS = 100_000, 10_000
+#: More iterations than this would take days at a microsecond each.
+MOST_ITERATIONS = 10**11
+#: The steps within one iteration, during which a run can be neither saved nor stopped.
+MOST_STEPS = 10**8
+
 
 def check_between(name: str, value: object, low: float, high: float) -> None:
     """Require a number strictly between the bounds."""
@@ -25,6 +32,12 @@ def whole_number(name: str, value: object, least: int = 1, most: float = np.inf)
         limits = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
         raise ModelError(f"{name} must be a whole number {limits}, not {value!r}.")
     return number
+
+
+def check_feasible(name: str, value: int | None, most: int) -> None:
+    """Refuse a count that no machine could work through."""
+    if value is not None and value > most:
+        raise ModelError(f"{name}={value:,} is more than could ever be run. The most is {most:,}.")
 
 
 def optional_number(name: str, value: object, least: int = 1) -> int | None:

@@ -15,6 +15,7 @@ import numpy as np
 
 from minippl.distributions.parameters import whole_number
 from minippl.errors import InferenceWarning, ModelError, warn
+from minippl.inference.options import MOST_RUNS, check_feasible
 from minippl.inference.running.progress import notify
 from minippl.language.model import Model
 from minippl.results.description import Seed
@@ -84,6 +85,7 @@ def calibrate(
     if not isinstance(model, Model):
         raise ModelError("mp.calibrate takes a model that has been called with its data.")
     count = whole_number(simulations, "simulations", least=20)
+    check_feasible("simulations", count, MOST_RUNS)
     rng = np.random.default_rng(seed)
     truths = model.prior_predictive(count, rng)
     if method != "nested":

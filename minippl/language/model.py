@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, quote_line, warn
 from minippl.graph.context import is_tracing
-from minippl.inference.options import whole_number
+from minippl.inference.options import MOST_RUNS, check_feasible, whole_number
 from minippl.language import points, structure
 from minippl.language.density import Joint
 from minippl.language.model_target import TracedTarget
@@ -211,6 +211,7 @@ class Model:
         if not self.starts:
             return None
         count = whole_number("chains", chains)
+        check_feasible("chains", count, MOST_RUNS)
         return [self.starts[k * len(self.starts) // count] for k in range(count)]
 
     def evidence(

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from minippl.errors import ModelError, warn
+from minippl.limits import check_memory
 from minippl.results import diagnostics, elements, groups
 from minippl.results.contents import EvidenceContents, FitContents
 from minippl.results.contents import Ragged as Ragged
@@ -124,6 +125,8 @@ class Fit(Tables, FitContents):
             raise ModelError(f"draws must be a whole number, at least 1, not {count!r}.")
         if not (total := math.prod(self.shape)):
             raise ModelError("This fit has no draws to predict from.")
+        each = sum(values[0, 0].nbytes for values in self.draws.values())
+        check_memory(int(count) * (each + 3 * 8), f"draws={count:,}", "Use fewer.")
         picks = np.unravel_index(np.arange(count) * total // count, self.shape)
         return {name: values[picks][None] for name, values in self.draws.items()}
 
@@ -229,10 +232,20 @@ class Fit(Tables, FitContents):
         return groups.container(found, groups.attributes(self))
 
     def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:
-        """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`."""
+        """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`.
+
+        A pointwise log likelihood above 40 MB is saved only on request, since the model can
+        compute it again.
+        """
         from minippl.results import file_format
 
-        file_format.write(self, path, self._pointwise_to_export(log_likelihood))
+        file_format.write(self, path, self._pointwise_to_save(log_likelihood))
+
+    def _pointwise_to_save(self, wanted: bool | None) -> dict[str, np.ndarray]:
+        if wanted is None and self.predictor and not (self.pointwise or self.expensive):
+            size = math.prod(self.shape) * self.predictor.count_terms()
+            wanted = False if size > groups.MOST_SAVED_POINTWISE else None
+        return self._pointwise_to_export(wanted)
 
     def _pointwise_to_export(
         self, wanted: bool | None, model: BoundModel | None = None
@@ -312,7 +325,7 @@ class Evidence(Tables, EvidenceContents):
         """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`."""
         from minippl.results import file_format
 
-        file_format.write(self, path, self.fit._pointwise_to_export(log_likelihood))
+        file_format.write(self, path, self.fit._pointwise_to_save(log_likelihood))
 
     def __repr__(self) -> str:
         return describe_evidence(self).as_text()

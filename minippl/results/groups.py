@@ -13,6 +13,8 @@ from minippl.results.description import Description, Draws
 
 #: A pointwise log likelihood with more values than this (400 MB) is left out unless asked for.
 MOST_POINTWISE = 50_000_000
+#: The same for a file (40 MB), which would otherwise be many times the size of its draws.
+MOST_SAVED_POINTWISE = 5_000_000
 SAMPLE_DIMS = ("chain", "draw")
 
 

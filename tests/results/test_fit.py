@@ -176,3 +176,12 @@ def test_results_display_in_a_real_jupyter_kernel():
         assert shown["text/plain"].startswith(heading)
         assert "<table" in shown["text/html"] and "&lt;mu&gt;" in shown["text/html"]
     assert "\rrwmh [" in "".join(output.get("text", "") for output in notebook.cells[-1].outputs)
+
+
+def test_a_large_log_likelihood_is_saved_only_on_request(fit, monkeypatch, tmp_path):
+    monkeypatch.setattr(groups, "MOST_SAVED_POINTWISE", 100)
+    fit.save(tmp_path / "small.nc")
+    with pytest.raises(mp.ModelError, match=r"log_likelihood\(model\)"):
+        mp.load(tmp_path / "small.nc").log_likelihood()
+    fit.save(tmp_path / "whole.nc", log_likelihood=True)
+    assert mp.load(tmp_path / "whole.nc").log_likelihood()["y"].shape == (*fit.shape, 8)

@@ -18,6 +18,7 @@ from minippl.inference.options import optional_number
 from minippl.inference.parts.fisher import fisher_metric
 from minippl.inference.protocol import Block, Chain, Estimate, Integrator, State
 from minippl.inference.transport.warp import correlation_left, fit_warp, unwarped, warped
+from minippl.limits import check_memory
 from minippl.results.bridging import bridge
 from minippl.results.diagnostics import ess_bulk, rhat
 from minippl.target import Target
@@ -46,6 +47,8 @@ class BridgeOptions:
 
     def __post_init__(self) -> None:
         optional_number("proposals", self.proposals, 100)
+        if self.proposals is not None:
+            check_memory(2 * 8 * self.proposals, f"proposals={self.proposals:,}", "Use fewer.")
 
 
 def _init(chain: Chain) -> State:

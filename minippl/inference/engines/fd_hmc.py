@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.errors import unknown
-from minippl.inference.options import check_between, check_count
+from minippl.inference.options import MOST_STEPS, check_between, check_count
 from minippl.inference.parts import difference_bfgs
 from minippl.inference.parts.fisher import fit_fisher_metric
 from minippl.inference.parts.metropolis import Stats, acceptance, iterated, start_state, tuned_step
 from minippl.inference.protocol import Chain, Sampler, State
+from minippl.limits import check_memory
 from minippl.target import Target
 
 _DIFFERENCES = ("forward", "central")
@@ -50,7 +51,7 @@ class Options:
     target_accept: float = 0.6
 
     def __post_init__(self) -> None:
-        check_count("n_steps", self.n_steps)
+        check_count("n_steps", self.n_steps, MOST_STEPS)
         if self.differences not in _DIFFERENCES:
             raise unknown("kind of differences", self.differences, _DIFFERENCES)
         check_between("difference_step", self.difference_step, 0, np.inf)
@@ -84,6 +85,8 @@ def _lengths(target: Target, options: Options, budget: int | None) -> tuple[int,
 
 
 def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
+    what = f"The covariance of method='fd-hmc' in {x.size:,} dimensions"
+    check_memory(8 * x.size**2, what, "Use method='rwmh', or a gradient and method='nuts'.")
     state = start_state(x, out)
     state.update(
         factor=np.eye(x.size),

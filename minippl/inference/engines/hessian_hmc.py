@@ -19,6 +19,7 @@ from minippl.inference.kernels.layout import SEARCH_CALLS, TUNING, Hamiltonian
 from minippl.inference.options import check_between, check_count
 from minippl.inference.parts import curvature
 from minippl.inference.protocol import Block, Chain, Sampler, State
+from minippl.limits import check_memory
 
 _WARMUP, _DRAWS = 450, 2000
 _TREE_DEPTH, _MAX_STEPS = 10, 1024
@@ -59,6 +60,9 @@ def _tree_iterations(chain: Chain) -> int:
 
 
 def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
+    directions = _directions(chain)
+    what = f"directions={directions:,} in {x.size:,} dimensions"
+    check_memory(4 * 8 * directions * x.size, what, "Use fewer.")
     state = start(chain, x, out, "auto")
     sampler = Hamiltonian(state)
     sampler.builds_trees, sampler.tree.max_depth = True, _TREE_DEPTH

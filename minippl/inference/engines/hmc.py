@@ -19,7 +19,7 @@ from minippl.inference.kernels.layout import (
     SEARCH_CALLS,
     Hamiltonian,
 )
-from minippl.inference.options import check_between, check_count
+from minippl.inference.options import MOST_STEPS, check_between, check_count
 from minippl.inference.protocol import Block, Chain, Sampler, State
 from minippl.target import Target
 
@@ -54,7 +54,7 @@ class Options(MassOptions):
         if self.path_length is not None:
             check_between("path_length", self.path_length, 0, np.inf)
         if self.n_steps is not None:
-            check_count("n_steps", self.n_steps)
+            check_count("n_steps", self.n_steps, MOST_STEPS)
             if self.path_length is not None:
                 raise ModelError("Give n_steps or path_length, not both.")
         if self.jitter != 0:

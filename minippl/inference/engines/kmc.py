@@ -27,6 +27,7 @@ from minippl.inference.surrogates.least_squares import quadratic_terms
 from minippl.inference.surrogates.regression import fit_values, logit_coordinates
 from minippl.inference.surrogates.score_matching import drop_if_harmful, fit_draws, fit_gaussian
 from minippl.inference.surrogates.surrogate import Surrogate
+from minippl.limits import check_memory
 from minippl.target import Target
 
 _VARIANTS = ("regression", "lite", "finite")
@@ -92,6 +93,9 @@ def _lengths(target: Target, options: Options, budget: int | None) -> tuple[int,
 
 
 def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
+    what = f"The covariance of method='kmc' in {x.size:,} dimensions"
+    check_memory(8 * x.size**2, what, "Use method='rwmh', or a gradient and method='nuts'.")
+    check_memory(8 * chain.warmup * (2 * x.size + 1), f"warmup={chain.warmup:,}", "Use less.")
     state = start_state(x, out)
     state.update(
         factor=np.eye(x.size),

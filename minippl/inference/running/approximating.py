@@ -35,6 +35,8 @@ from minippl.target import BoundFunction, PythonFunction
 _DRAWS = 1000
 #: Proposals are added, in at most this many rounds, until they are worth this share of the draws.
 _MOST_ROUNDS, _GOAL_SHARE = 10, 0.6
+#: No round is added beyond this many numbers in all. Making one takes so many copies of it.
+_MOST_NUMBERS, _COPIES = 10**8, 4
 #: A higher k takes every round. Stopping as soon as it dipped below the limit would flatter it.
 _CLEARLY_LOW_K = 0.5
 #: Weights that are worth fewer draws give noisy estimates; below the second number, none at all.
@@ -115,10 +117,11 @@ class ApproximationRequest:
         self._ess, self._goal = chains.ess, chains.ess or _GOAL_SHARE * self._draws
         self._round = max(self._draws, _DRAWS, math.ceil(self._goal))
         check_memory(
-            2 * 8 * _MOST_ROUNDS * self._round * target.dim,
-            f"The proposals for {self._draws:,} draws of {target.dim:,} coordinates",
-            "Ask for less, with draws= or ess=.",
+            _COPIES * 8 * self._round * target.dim,
+            f"{self._round:,} proposals of {target.dim:,} coordinates",
+            "Ask for less, with draws= or ess=, or use method='nuts'.",
         )
+        self._most_rounds = min(_MOST_ROUNDS, _MOST_NUMBERS // (self._round * target.dim))
         self._inits: tuple[Init, ...] = inits_by_chain(chains.init, chains.chains, target)
         #: What the fit records of the request.
         self.identity = {
@@ -206,7 +209,7 @@ class ApproximationRequest:
             smoothed = pareto_smooth(np.concatenate([one.log_ratios for one in rounds]))
             is_good = smoothed.sample_size >= self._goal and smoothed.pareto_k < _CLEARLY_LOW_K
             is_hopeless = smoothed.sample_size < _FEWEST_TO_CORRECT and len(rounds) > 1
-            is_spent = len(rounds) == _MOST_ROUNDS or not meter.can_afford(self._round)
+            is_spent = len(rounds) >= self._most_rounds or not meter.can_afford(self._round)
             if is_good or is_hopeless or is_spent:
                 return _Proposals(*map(np.concatenate, zip(*rounds))), smoothed
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.blocks import count_draws, first_draws, stacked
+from minippl.inference.options import MOST_ITERATIONS, check_feasible
 from minippl.inference.protocol import Block, Sampler
 from minippl.inference.running import messages, scores, thinning
 from minippl.inference.running.arguments import check_suits, engine_options, plain
@@ -71,6 +72,8 @@ class ChainsRequest:
         may_extend = settings.ess is not None or (settings.draws is None and not target.expensive)
         self._extender = Extender(length, settings.chains, settings.ess) if may_extend else None
         self._check_memory()
+        if budget is None:
+            check_feasible("thin", length.thin, MOST_ITERATIONS // length.draws)
         #: What a checkpoint must agree on. The number of draws, the goal and the budget may change.
         self.identity = {
             "method": engine.name,
@@ -103,7 +106,7 @@ class ChainsRequest:
         check_memory(
             self._bytes_of(each),
             f"{draws:,} draws of {largest!r}, of shape {shapes[largest]}, and the rest",
-            f"Keep fewer, with {fewer}, or record less with mp.deterministic.",
+            f"Keep fewer, with {fewer} or fewer chains=, or record less with mp.deterministic.",
         )
 
     def run(self, session: Session) -> Fit:

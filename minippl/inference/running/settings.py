@@ -12,7 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from minippl.errors import ModelError
-from minippl.inference.options import check_between, optional_number, whole_number
+from minippl.inference.options import (
+    MOST_ITERATIONS,
+    MOST_RUNS,
+    MOST_WORKERS,
+    check_between,
+    check_feasible,
+    optional_number,
+    whole_number,
+)
 from minippl.results.description import Seed
 
 Values = Mapping[str, object]
@@ -38,6 +46,7 @@ class RunSettings:
         least = 1 if self.checkpoint is None else 0
         self.max_evals = optional_number("max_evals", self.max_evals, least)
         self.threads = optional_number("threads", self.threads)
+        check_feasible("threads", self.threads, MOST_WORKERS)
 
 
 @dataclass
@@ -56,6 +65,8 @@ class ChainSettings:
         self.warmup = optional_number("warmup", self.warmup, 0)
         self.draws = optional_number("draws", self.draws)
         self.thin = whole_number("thin", self.thin)
+        check_feasible("chains", self.chains, MOST_RUNS)
+        check_feasible("warmup", self.warmup, MOST_ITERATIONS)
         if self.ess is not None:
             check_between("ess", self.ess, 0, math.inf)
             self.ess = float(self.ess)
