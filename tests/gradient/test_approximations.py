@@ -126,3 +126,9 @@ def test_a_plug_in_is_corrected_and_its_calls_are_counted(monkeypatch):
 def test_a_setting_that_cannot_be_honoured_is_named(given):
     with pytest.raises(mp.ModelError, match=next(iter(given))):
         rate().fit(method="laplace", **given)
+
+
+def test_pathfinder_finds_more_scales_than_its_path_has_steps():
+    scales = np.linspace(0.1, 10, 600)
+    fit = mp.model(lambda: mp.sample("x", mp.Normal(0, scales)))().fit(method="pathfinder", seed=1)
+    assert_mean(fit, np.mean((fit["x"] / scales) ** 2, axis=-1), 1.0)

@@ -1,8 +1,8 @@
 """Pathfinder (Zhang, Carpenter, Gelman and Vehtari 2022): the best normal along L-BFGS's path.
 
 Each iterate has a normal whose covariance is the BFGS estimate from the steps before it, and the
-evidence lower bound (ELBO) chooses among them. Those steps explore few directions, so where it is
-cheap the winner is then refitted to the gradients at its own draws.
+evidence lower bound (ELBO) chooses among them. Those steps explore few directions, so the
+winner is then refitted to the gradients at its own draws.
 """
 
 from __future__ import annotations
@@ -22,9 +22,11 @@ _HISTORY, _ELBO_DRAWS = 20, 16
 #: An iterate is tried if it is this much lower than the last one tried. After so many in a row
 #: that are worse than the best, the earlier ones are not.
 _LEAST_DROP, _PATIENCE = 1.0, 2
-#: Up to this dimension the winner is refitted: at most so often, while its ELBO gains this much.
-_MOST_REFITTED, _MOST_REFITS, _SMALL_GAIN = 500, 4, 0.5
-#: A refit takes a pair of opposite draws for each coordinate, and this many more.
+#: The winner is refitted at most this often, while its ELBO gains this much.
+_MOST_REFITS, _SMALL_GAIN = 4, 0.5
+#: Up to this dimension a refit finds every correlation, and beyond it none.
+_MOST_DENSE = 500
+#: A refit takes this many pairs of opposite draws, and a dense one another for each coordinate.
 _SPARE_PAIRS = 20
 #: Paths that end within this of each other in log density may have found the same mode.
 _SAME_HEIGHT = 0.05
@@ -116,17 +118,17 @@ def _weighed(chain: Chain, normal: Normal, white: np.ndarray) -> Component:
 def _refitted(chain: Chain, best: Component, white: np.ndarray) -> Component:
     """Steps toward the ELBO's maximum, where the mean gradient is 0 and the curvatures agree."""
     dim = chain.target.dim
-    for _ in range(_MOST_REFITS if dim <= _MOST_REFITTED else 0):
-        old, noise = best.normal, chain.rng.standard_normal((dim + _SPARE_PAIRS, dim))
-        # Noise with an exactly white covariance keeps the regression below well conditioned.
-        noise = np.linalg.qr(noise)[0] * math.sqrt(len(noise))
+    is_dense = dim <= _MOST_DENSE
+    for _ in range(_MOST_REFITS):
+        old, noise = best.normal, chain.rng.standard_normal((dim * is_dense + _SPARE_PAIRS, dim))
+        if is_dense:
+            # Noise with an exactly white covariance keeps the regression well conditioned.
+            noise = np.linalg.qr(noise)[0] * math.sqrt(len(noise))
         points = old.coloured(np.vstack([noise, -noise]))
         gradients = chain.map("logp_and_grad", points)[:, 1:]
         if not np.isfinite(gradients).all():
             break
-        offsets = (points - old.centre) / old.scale
-        precision = -np.linalg.lstsq(offsets, gradients * old.scale, rcond=None)[0]
-        normal = with_precision(old.centre, old.scale, precision)
+        normal = (_dense_fit if is_dense else _diagonal_fit)(old, points, gradients)
         new = _weighed(chain, _moved_uphill(normal, gradients.mean(axis=0)), white)
         gain = new.log_mass - best.log_mass
         # The ELBO is rough, and a refit has seen far more of the density than it has.
@@ -134,6 +136,19 @@ def _refitted(chain: Chain, best: Component, white: np.ndarray) -> Component:
         if gain < _SMALL_GAIN:
             break
     return best
+
+
+def _dense_fit(old: Normal, points: np.ndarray, gradients: np.ndarray) -> Normal:
+    offsets = (points - old.centre) / old.scale
+    precision = -np.linalg.lstsq(offsets, gradients * old.scale, rcond=None)[0]
+    return with_precision(old.centre, old.scale, precision)
+
+
+def _diagonal_fit(old: Normal, points: np.ndarray, gradients: np.ndarray) -> Normal:
+    """The independent coordinates that minimise the Fisher divergence."""
+    slopes = gradients.std(axis=0)
+    scale = np.where(slopes > 0, np.sqrt(points.std(axis=0) / slopes), old.scale)
+    return Normal(old.centre, scale, old.axes[:0], old.stretches[:0])
 
 
 ENGINE = Approximator("pathfinder", _approximate)
