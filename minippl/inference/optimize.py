@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, unknown, warn
-from minippl.inference.options import optional_number, whole_number
+from minippl.inference.options import MOST_RUNS, check_feasible, optional_number, whole_number
 from minippl.inference.parts import difference_bfgs
 from minippl.inference.parts.lbfgs import maximise
 from minippl.inference.parts.metropolis import acceptance, tuned_step
@@ -106,6 +106,7 @@ def optimize(
         single = isinstance(init, Mapping) or target.expensive
         starts = len(init) if isinstance(init, list | tuple) else 1 if single else 4
     starts, max_evals = whole_number("starts", starts), optional_number("max_evals", max_evals)
+    check_feasible("starts", starts, MOST_RUNS)
 
     rng = np.random.default_rng(integer_seed(seed))
     chain = Chain(target.without_jacobian(), rng, None, max_evals=max_evals)

@@ -15,7 +15,7 @@ from numbers import Real
 from typing import Any
 
 from minippl.errors import ModelError
-from minippl.inference.options import whole_number
+from minippl.inference.options import MOST_WORKERS, check_feasible, whole_number
 from minippl.inference.running import remote
 from minippl.inference.running.processes import ProcessPool, WorkerExit, exit_status
 
@@ -211,7 +211,9 @@ def workers_for(executor: Any, cores: int) -> Workers:
     if isinstance(executor, str) and executor == "processes":
         return OwnWorkers(ProcessPool(cores))
     if isinstance(executor, Real) and not isinstance(executor, bool):
-        return OwnWorkers(ProcessPool(whole_number("executor", executor)))
+        count = whole_number("executor", executor)
+        check_feasible("executor", count, MOST_WORKERS)
+        return OwnWorkers(ProcessPool(count))
     if isinstance(executor, multiprocessing.pool.Pool):
         return PoolWorkers(executor)
     if isinstance(executor, type) or not hasattr(executor, "submit"):

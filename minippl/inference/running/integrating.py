@@ -13,7 +13,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.blocks import joined
-from minippl.inference.options import whole_number
+from minippl.inference.options import MOST_RUNS, check_feasible, whole_number
 from minippl.inference.protocol import Block, Estimate, Finished, Integrator, Sampler
 from minippl.inference.registry import FOR_PRIOR_MASS, default_sampler, find_engine
 from minippl.inference.running import messages, scores
@@ -56,6 +56,7 @@ class EvidenceRequest:
         max_evals: int | None,
     ):
         self._origin, self._count, self._max_evals = origin, whole_number("runs", runs), max_evals
+        check_feasible("runs", self._count, MOST_RUNS)
         target = origin.target
         for_chains, for_engine = split_keywords(options, _FOR_CHAINS if engine.from_draws else ())
         own = engine_options(engine, for_engine)

@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 from minippl.errors import ModelError, unknown
 from minippl.inference.engines.nested.clusters import fewest_points
-from minippl.inference.options import optional_number
+from minippl.inference.options import MOST_STEPS, check_feasible, optional_number
 from minippl.inference.protocol import Chain
+from minippl.limits import check_memory
 
 _SAMPLERS = ("auto", "ellipsoids", "slice")
+#: A run holds at least this many points for each that an option asks for.
+_COPIES = 4
 #: The operations of a likelihood that costs about as much as a draw from the ellipsoids.
 _SMALL_MODEL = 10_000
 
@@ -41,6 +44,7 @@ class NestedOptions:
     def __post_init__(self) -> None:
         for name in ("n_live", "importance_draws", "slices", "batch_size"):
             optional_number(name, getattr(self, name), 1)
+        check_feasible("slices", self.slices, MOST_STEPS)
         if self.dlogz is not None:
             _check_positive("dlogz", self.dlogz)
         _check_positive("enlarge", self.enlarge)
@@ -84,6 +88,11 @@ def settings_of(chain: Chain) -> Settings:
         raise ModelError(
             f"n_live={n_live} is too few for {dim} dimensions. Use at least {fewest_points(dim)}; "
             "a few hundred are usual."
+        )
+    for name in ("n_live", "importance_draws", "batch_size"):
+        count = int(n_live if name == "n_live" else getattr(given, name) or 0)
+        check_memory(
+            _COPIES * 8 * count * (dim + 2), f"{name}={count:,} in {dim:,} dimensions", "Use fewer."
         )
     dlogz = given.dlogz or (0.5 if is_slow else 0.1)
     try_cost = 0.2 + (dim / 20) ** 2
