@@ -14,8 +14,19 @@ _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 _ALWAYS_FITS = 2**27
 
 
-@functools.cache
 def memory_limit() -> float:
+    """The bytes that this process may have: the machine's, or fewer under ``ulimit``."""
+    limits = [_machine_memory()]
+    with suppress(ImportError):  # Windows has no such limits
+        import resource
+
+        soft = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+        limits += [size for size in soft if size != resource.RLIM_INFINITY]
+    return min(limits)
+
+
+@functools.cache
+def _machine_memory() -> float:
     """The bytes that this machine or container has, or infinity if it will not tell."""
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):

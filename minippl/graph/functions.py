@@ -21,6 +21,7 @@ from minippl.graph.numpy_calls import arranging, products, reducing
 from minippl.graph.numpy_calls.table import Axis
 from minippl.graph.traced import Tensor, Traced, as_node, as_value, is_traced, is_truth, labels_on
 from minippl.graph.trees import DifferentTrees, leaves, leaves_like, with_leaves
+from minippl.limits import check_memory
 
 # In a scan, a list is an array.
 _NESTING = (tuple,)
@@ -154,7 +155,10 @@ def _number_of_steps(arrays: Sequence[Node], length: int | None) -> int:
             "mp.scan steps along arrays of one length, such as np.arange(n), or takes length=n, "
             f"but xs has the shapes {[x.shape for x in arrays]} and length is {length}."
         )
-    return int(lengths.pop()[0])
+    count = int(lengths.pop()[0])
+    # The reverse pass keeps at least one number for each step.
+    check_memory(8 * count, f"mp.scan with length={count:,}", "Take fewer steps.")
+    return count
 
 
 def _checked_step(result: object, init: object, carries: Sequence[Node]) -> tuple[list[Any], Any]:
