@@ -67,7 +67,7 @@ REFUSED = [
     (lambda: mp.Transformed(mp.Dirichlet([1, 1]), np.log), "mp.deterministic"),
     (lambda: latent(mp.Ordered(mp.Normal())), "'x'.*Give the shape"),
     (lambda: Bare().sample(), "define draw"),
-    (lambda: latent(mp.Censored(mp.Normal(), low=0)).fit(), "'x'.*jumps"),
+    (lambda: latent(mp.Censored(mp.Normal(), low=0)).fit("nuts"), "'x'.*jumps"),
     (lambda: latent(mp.Mixture([0.5, 0.5], [mp.Poisson(1), mp.Normal()])), "'x'.*Categorical"),
     (lambda: mp.model(lambda: mp.Normal().sample())(), "write mp.sample"),
 ]
