@@ -161,3 +161,19 @@ def test_a_jump_in_the_density_does_not_shrink_the_step_to_nothing(method):
     fit = signed().fit(method=method, chains=8, seed=1, progress=False)
     assert_mean(fit["x"] > 0, 0.880797, max_error=0.01)
     assert fit.stats["n_steps"].mean(axis=1).max() < 100
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_direction_collapses_when_the_first_scales_are_far_off(seed):
+    """Rounding makes this density a fine staircase, on which tiny first steps learn nothing."""
+    t = np.arange(100_000.0)
+    y = 1.7e9 + 3 * t + 1e-3 * np.random.default_rng(0).normal(size=len(t))
+
+    @mp.model
+    def clock():
+        a, b = mp.sample("a", mp.Normal(0, 1)), mp.sample("b", mp.Normal(0, 1e-3))
+        mp.observe("y", mp.Normal(1.7e9 + a + (3 + b) * t, 1e-3), y)
+
+    fit = clock().fit(draws=400, seed=seed, progress=False)
+    spreads = fit["a"].std(axis=1) / (2e-3 / len(t) ** 0.5)
+    assert spreads == pytest.approx(1, abs=0.25)

@@ -80,15 +80,23 @@ def _fit_scales(fisher: Fisher, metric: Metric, window: Window) -> tuple[float, 
     for i in range(metric.dim):
         spread = math.sqrt(pooled(window, i)[1])
         mean_gradient, gradient_variance = pooled(window, i + metric.n * LANES)
-        # A move that changes the log density by about 1 is safe too, unless there are walls.
-        safe = 1.0 / math.sqrt(mean_gradient * mean_gradient + gradient_variance)
-        longest = max(fisher.reach * spread, min(fisher.free_reach * spread, safe))
+        longest = _longest(fisher, spread, math.sqrt(mean_gradient**2 + gradient_variance))
         fitted = min(math.sqrt(spread / math.sqrt(gradient_variance)), longest)
         if 1.0 / _LARGEST_SCALE < fitted < _LARGEST_SCALE:
             shift = abs(scalars(window.newer.means)[i] - scalars(window.older.means)[i]) / spread
             change = max(change, shift, 2.0 * abs(math.log(fitted / scales[i])))
             scales[i], least = fitted, min(least, (spread / fitted) ** 2)
     return change, least
+
+
+@kernel
+def _longest(fisher: Fisher, spread: float, slope: float) -> float:
+    """The most that a length may be, where the draws and the gradient have these sizes.
+
+    A move that changes the log density by about 1 is safe too, unless there are walls. Otherwise a
+    direction in which the chain has hardly moved would get so short that it never could.
+    """
+    return max(fisher.reach * spread, min(fisher.free_reach * spread, 1.0 / slope))
 
 
 @kernel
@@ -231,7 +239,7 @@ def _held_out_log_stretch(fisher: Fisher, draws: int) -> tuple[float, float]:
         xx, xg, gg, count = xx + x * x, xg + x * g, gg + g * g, count + 1.0
     misfit = max(1.0 - xg * xg / (xx * gg), 0.0) if xx * gg > 0.0 else 1.0
     spread, slope = math.sqrt(xx / count), math.sqrt(gg / count)
-    estimate = math.log(min(math.sqrt(spread / slope), fisher.reach * spread))
+    estimate = math.log(min(math.sqrt(spread / slope), _longest(fisher, spread, slope)))
     # The estimate's variance is misfit / (4 count), so two standard errors count for nothing.
     shrunk = estimate - misfit / (count * estimate)
     if not shrunk / estimate > 0.0:

@@ -42,6 +42,8 @@ _DRAWS_FOR_SCALES, _DRAWS_FOR_AXES = 3, 6
 _CLIMB, _CLIMB_PER_ROOT_DIM = 10.0, 3.0
 # A length may be this many times the spread of the draws, and far more before this iteration.
 _REACH, _REACH_ITERATIONS = 2.0, 170.0
+# Once a scale has changed tenfold, the old step is no guide, and tuning would take long to mend it.
+_CHANGE_FOR_NEW_STEP = 2.0 * math.log(10.0)
 # How much faster a length may grow in an epoch that met no wall.
 _FREE_REACH = 1000.0
 # The search for k axes costs about this many times k³ operations, beside reading the draws.
@@ -150,6 +152,8 @@ def _end_epoch(chain: Hamiltonian, rng: RandomState) -> bool:
     change = fit_metric(chain.fisher, metric, window, size, rng)
     extend(metric, chain.current + chain.dynamics.gradient_at)
     _choose_moves(chain, not climbed)
+    if schedule.learns_step and not climbed and change > _CHANGE_FOR_NEW_STEP:
+        chain.has_step = False
 
     age, needed = schedule.iteration - schedule.climbed_at, _iterations_needed(chain, size)
     length = max(schedule.shortest_epoch, int(schedule.epoch_growth * schedule.iteration))
