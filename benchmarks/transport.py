@@ -78,7 +78,7 @@ def microseconds(function, x):
 def memory():
     """The draws themselves take 0.8 MB each, so few are kept."""
     start = time.process_time()
-    fit = groups(100_000).fit(chains=2, draws=200, seed=1, progress=False)
+    fit = groups(100_000).fit(draws=250, seed=1, progress=False)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(f"100,000 groups: {time.process_time() - start:.0f} s and {peak:,.0f} MB. {fit.notes}")
 

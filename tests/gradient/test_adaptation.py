@@ -1,5 +1,7 @@
 """What warm-up learns, on posteriors that are hard in one way each."""
 
+import warnings
+
 import numpy as np
 import pytest
 from checks import assert_mean, assert_moments
@@ -116,7 +118,10 @@ def test_a_narrow_ridge_far_from_the_start(method):
 
 def test_heavy_tails():
     model = mp.model(lambda: mp.sample("x", mp.Cauchy(0, 1), shape=3))()
-    x = model.fit(draws=10_000, seed=3, progress=False)["x"]
+    with warnings.catch_warnings():
+        # Three Cauchy variables have an E-BFMI of 3 / (3/2 + π²) = 0.26, so that warning is true.
+        warnings.filterwarnings("ignore", ".*E-BFMI")
+        x = model.fit(draws=10_000, seed=3, progress=False)["x"]
     assert_mean((np.abs(x) < 1).mean(axis=-1), 0.5, max_error=0.01)
     assert_mean((np.abs(x) > 12.706).mean(axis=-1), 0.05, max_error=0.01)
 

@@ -215,7 +215,7 @@ def series():
 
 @pytest.mark.parametrize("model", [crossed, shrinkage, series])
 def test_simulation_based_calibration(model):
-    assert mp.calibrate(model(), simulations=150, chains=1, draws=400, **QUIET).passed
+    assert mp.calibrate(model(), simulations=400, chains=1, draws=400, **QUIET).passed
 
 
 def test_the_evidence_of_two_thousand_normal_effects():
