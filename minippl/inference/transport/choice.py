@@ -28,7 +28,9 @@ _FEWEST_WITHOUT_HIERARCHY = 33
 _IDEAL_STEPS, _IDEAL_DRAWS = 12.0, 1.5
 #: A hierarchy's own coordinates must be this many times cheaper to be kept, again for the neck.
 _HANDICAP = 1.5
-#: The joint map is kept until it seems this many times worse. A rough one must seem twice as good.
+#: A joint map that adds less than this to a gradient adds a fraction of a second to a fit.
+_SLIGHT_COST = 200_000
+#: Such a map is kept until it seems this many times worse. A rough one must seem twice as good.
 _TRUST, _TRUST_IN_ROUGH = 3.0, 0.5
 #: What could be won from an effort below this does not repay another trial.
 _GOOD_EFFORT = 120.0
@@ -139,7 +141,8 @@ class Choice:
         ]
         overall = products[1].mean() / products[0].mean()
         slowest = products[1][others].max(initial=1) / products[0][others].max(initial=1)
-        trust = _TRUST if frame == Frame.JOINT else _TRUST_IN_ROUGH
+        is_slight = self.transport(frame).cost() - self._target.cost < _SLIGHT_COST
+        trust = _TRUST_IN_ROUGH if frame == Frame.ROUGH else _TRUST if is_slight else 1.0
         return not trust * max(overall, slowest) < self.step_work(frame)
 
     def _weight(self, frame: int) -> float:
