@@ -203,7 +203,8 @@ def test_no_worker_outlives_a_run_even_in_the_middle_of_a_long_call(blow):
         from runner.toys import *
         signal.signal(signal.SIGINT, signal.default_int_handler)
         mp.register_engine(WALK)
-        density = Counted(300, lambda: (print("stuck", flush=True), time.sleep(600)))
+        # So many calls outlast several tasks, so that some draws have come back by then.
+        density = Counted(60_000, lambda: (print("stuck", flush=True), time.sleep(600)))
         fit = walk(normal_target(density, expensive=True), executor="processes", draws=10**6)
         print(fit.interrupted, fit["x"].size > 0)
     """
