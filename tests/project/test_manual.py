@@ -28,6 +28,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     shutil.copytree(ROOT / "examples" / "analyses", tmp_path / "examples" / "analyses")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("minippl.inference.registry._registered", {})
     # As in a notebook, what a page defines lives in a __main__ that workers cannot import.
     main, text = types.ModuleType("__main__"), page.read_text("utf-8")
     monkeypatch.setitem(sys.modules, "__main__", main)
