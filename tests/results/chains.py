@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from runner.toys import walk
+from inference.running.toys import walk
 from scipy.signal import lfilter
 
 import minippl as mp

@@ -7,7 +7,7 @@ import sys
 import arviz
 import numpy as np
 import pytest
-from runner.toys import assert_same_draws, output_of
+from inference.running.toys import assert_same_draws, output_of
 
 import minippl as mp
 from minippl.results.files import ShieldedFile

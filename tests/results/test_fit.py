@@ -6,8 +6,8 @@ import pickle
 import arviz
 import numpy as np
 import pytest
+from inference.running.toys import AWKWARD, ERRORS, SCORES, Counted, schools, simulated
 from results.chains import too_short
-from runner.toys import AWKWARD, ERRORS, SCORES, Counted, schools, simulated
 from scipy import stats
 
 import minippl as mp

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
+from inference.running.toys import schools
 from results.chains import autoregressive
-from runner.toys import schools
 
 import minippl as mp
 from minippl.results import findings, health, wording

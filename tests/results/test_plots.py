@@ -3,8 +3,8 @@
 import networkx as nx
 import numpy as np
 import pytest
+from inference.running.toys import AWKWARD, average, schools
 from results.chains import short_walk, too_short
-from runner.toys import AWKWARD, average, schools
 
 import minippl as mp
 

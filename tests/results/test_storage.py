@@ -9,13 +9,13 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from inference.running.toys import AWKWARD, assert_same_draws, schools
 from results.chains import short_walk, too_short
-from runner.toys import AWKWARD, assert_same_draws, schools
 
 import minippl as mp
 from minippl.results.description import Description
 
-FORMATS = Path(__file__).parents[1] / "runner" / "formats"
+FORMATS = Path(__file__).parents[1] / "inference" / "running" / "formats"
 TOKYO = datetime.timezone(datetime.timedelta(hours=9))
 FACTS = ("method", "seed", "options", "n_evals", "timings", "warnings", "complete")
 

@@ -9,6 +9,8 @@ from minippl.inference.engines.nested.importance import reweight
 from minippl.inference.engines.nested.proposal import fit_proposal
 from minippl.inference.engines.nested.shrinkage import Shrinkage, final_levels, insertion_p_value
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
 
 def covered(points, centres, factors):
     white = np.linalg.solve(factors[:, None], (points - centres[:, None])[..., None])

@@ -8,8 +8,8 @@ import time
 
 import numpy as np
 import pytest
-from runner.marks import cut_short, may_diverge, too_short
-from runner.toys import (
+from inference.running.marks import cut_short, may_diverge, too_short
+from inference.running.toys import (
     Counted,
     assert_same_draws,
     average,
@@ -148,7 +148,7 @@ def test_sigterm_saves_the_checkpoint_and_ends_the_script(tmp_path):
     script = """
         import signal, sys
         import minippl as mp
-        from runner.toys import *
+        from inference.running.toys import *
         mp.register_engine(WALK)
         density = Counted(350, lambda: signal.raise_signal(signal.SIGTERM))
         walk(normal_target(density, expensive=True), checkpoint=sys.argv[1])

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from runner.marks import cut_short, may_diverge, too_short
-from runner.toys import (
+from inference.running.marks import cut_short, may_diverge, too_short
+from inference.running.toys import (
     AVERAGE,
     AVERAGED,
     SCORES,
@@ -43,7 +43,7 @@ def path(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork and SIGKILL")
 @pytest.mark.parametrize("method", [*ENGINES, "toy-walk", "toy-average"])
 def test_every_engine_resumes_exactly_after_sigkill_at_random_moments(method, path):
-    assert int(output_of("from runner.killing import main; main()", method, path)) >= 2
+    assert int(output_of("from inference.running.killing import main; main()", method, path)) >= 2
 
 
 @may_diverge
@@ -148,7 +148,7 @@ def test_a_second_run_on_the_same_checkpoint_is_refused(path):
     def intrude():
         with pytest.raises(mp.ModelError) as caught:
             walk(checkpoint=path)
-        script = "import sys, minippl as mp; from runner.toys import *\n"
+        script = "import sys, minippl as mp; from inference.running.toys import *\n"
         script += "mp.register_engine(WALK); walk(checkpoint=sys.argv[1])"
         errors.extend([str(caught.value), run_script(script, path).communicate()[1]])
 
@@ -171,7 +171,7 @@ def test_a_disk_that_fills_costs_no_draws_and_leaves_a_sound_file(path):
     script = """
         import resource, sys
         import minippl as mp
-        from runner.toys import WALK, assert_same_draws, walk
+        from inference.running.toys import WALK, assert_same_draws, walk
         mp.register_engine(WALK)
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, resource.RLIM_INFINITY))
         fit = walk(draws=1000, checkpoint=sys.argv[1], checkpoint_every=0)
@@ -186,7 +186,7 @@ def test_a_disk_that_fills_costs_no_draws_and_leaves_a_sound_file(path):
 def test_a_disk_that_fills_at_any_save_of_an_evidence_costs_nothing(tmp_path):
     script = """
         import itertools, resource, sys
-        from runner.toys import schools
+        from inference.running.toys import schools
         from minippl.inference.running.checkpoint import Checkpoint
         model, write, limit = schools(), Checkpoint.write, resource.RLIMIT_FSIZE
         usual = resource.getrlimit(limit)

@@ -114,8 +114,8 @@ def assert_same_draws(a, b):
 
 
 def run_script(source, *args, **options):
-    """Start a Python script that can import these toys, as `runner.toys`."""
-    tests = str(Path(__file__).parents[1])
+    """Start a Python script that can import these toys, as `inference.running.toys`."""
+    tests = str(Path(__file__).parents[2])
     return subprocess.Popen(
         [sys.executable, "-c", textwrap.dedent(source), *map(str, args)],
         env=os.environ | {"PYTHONPATH": tests, "OPENBLAS_NUM_THREADS": "1"},

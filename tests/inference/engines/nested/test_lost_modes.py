@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 import pytest
-from evidence.cubes import box, bump, evidence, one_mean
+from inference.engines.cubes import box, bump, evidence, one_mean
 
 import minippl as mp
 from minippl.inference.engines.nested.losses import count_deaths
 from minippl.inference.engines.nested.symmetry import find_exchanges, group_of
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 CENTRES = np.array([0.15, 0.4, 0.65, 0.85])
 

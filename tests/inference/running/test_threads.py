@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401
-from runner.marks import may_diverge, too_short
+from inference.running.marks import may_diverge, too_short
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import minippl as mp

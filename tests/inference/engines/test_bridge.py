@@ -3,12 +3,14 @@ import json
 import numpy as np
 import pytest
 from checks import assert_log_z
-from evidence.cubes import ONE_MEAN_LOG_Z, drive, evidence, one_mean
+from inference.engines.cubes import ONE_MEAN_LOG_Z, drive, evidence, one_mean
 from reference import race_module, reference_dir
 from scipy import signal, stats
 
 import minippl as mp
 from minippl.inference.function_target import FunctionTarget
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 # Chains on these may diverge now and then, which the evidence repeats.
 allow_divergences = pytest.mark.filterwarnings("ignore:.*divergence")

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from checks import assert_log_z
-from evidence.cubes import box, bump, drive, evidence
+from inference.engines.cubes import box, bump, drive, evidence
 from scipy import stats
 
 import minippl as mp
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def spike_on_slab(dim, width, mass=1.0, offset=0.0):

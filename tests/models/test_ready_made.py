@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from inference.running.marks import too_short
 from reference import race_module
-from runner.marks import too_short
 from scipy import integrate, linalg, stats
 
 import minippl as mp

@@ -6,8 +6,8 @@ import itertools
 
 import numpy as np
 import pytest
-from runner.marks import cut_short, may_diverge, too_short
-from runner.toys import (
+from inference.running.marks import cut_short, may_diverge, too_short
+from inference.running.toys import (
     WALK,
     Counted,
     assert_same_draws,
@@ -352,7 +352,7 @@ def test_a_plain_fit_and_its_display_import_nothing_slow():
     schools().fit(draws=10)  # the samplers are compiled once, with numba
     script = """
         import sys
-        from runner.toys import schools
+        from inference.running.toys import schools
         repr(schools(centred=True).fit(seed=1))
         print(*sorted({"scipy", "pandas", "arviz", "xarray", "matplotlib"} & set(sys.modules)))
     """

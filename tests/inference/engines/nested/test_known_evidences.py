@@ -3,13 +3,15 @@ import json
 import numpy as np
 import pytest
 from checks import assert_log_z, assert_resampled_mean
-from evidence.cubes import box, bump, drive, evidence, one_mean
+from inference.engines.cubes import box, bump, drive, evidence, one_mean
 from reference import race_module, reference_dir
 from scipy.special import i0e
 
 import minippl as mp
 from minippl.inference.function_target import FunctionTarget
 from minippl.testing import check_evidence
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from checks import assert_log_z, assert_resampled_mean
-from evidence.cubes import ONE_MEAN_LOG_Z, box, evidence, one_mean
+from inference.engines.cubes import ONE_MEAN_LOG_Z, box, evidence, one_mean
 
 import minippl as mp
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def cut_by_factor():

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 from checks import assert_mean
-from runner.marks import may_diverge, too_short
+from inference.running.marks import may_diverge, too_short
 
 import minippl as mp
 from minippl import testing

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 import pytest
-from runner.marks import too_short
-from runner.toys import WALK, Counted, simulated
+from inference.running.marks import too_short
+from inference.running.toys import WALK, Counted, simulated
 
 import minippl as mp
 from minippl.target import PythonFunction

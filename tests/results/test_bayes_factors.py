@@ -7,6 +7,8 @@ from minippl.results.description import Description
 from minippl.results.evidence import Evidence
 from minippl.results.fit import Fit
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
 
 def known(name, log_z, error=0.01, warnings=()):
     record = {"method": "nested", "seed": 0, "options": {}, "n_evals": 0, "timings": {}}

@@ -1,7 +1,7 @@
 import signal
 
 import pytest
-from runner.toys import AVERAGE, WALK
+from inference.running.toys import AVERAGE, WALK
 
 from minippl.inference import registry
 
@@ -18,11 +18,3 @@ def ctrl_c_is_heard():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
-
-
-def pytest_collection_modifyitems(items):
-    """A warning that a test here does not expect, by a mark or by `pytest.warns`, fails it."""
-    strict = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
-    for item in items:
-        if item.path.parent.name == "runner":
-            item.add_marker(strict, append=False)

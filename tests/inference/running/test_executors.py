@@ -10,8 +10,8 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from runner.marks import cut_short, may_diverge, too_short
-from runner.toys import (
+from inference.running.marks import cut_short, may_diverge, too_short
+from inference.running.toys import (
     Counted,
     Traveller,
     assert_same_draws,
@@ -123,7 +123,7 @@ def test_a_black_box_is_called_from_one_thread_unless_the_user_asks():
 
 def test_processes_need_no_main_guard_and_survive_a_simulator_that_prints(tmp_path):
     (tmp_path / "analysis.py").write_text(
-        "from runner.toys import *\n"
+        "from inference.running.toys import *\n"
         "def simulator(x):\n"
         "    print('step')\n"
         "    return standard_normal(x)\n"
@@ -200,7 +200,7 @@ def test_dask_finishes_with_the_same_draws_when_a_worker_is_killed(dask, tmp_pat
 def test_no_worker_outlives_a_run_even_in_the_middle_of_a_long_call(blow):
     script = """
         import signal, time
-        from runner.toys import *
+        from inference.running.toys import *
         signal.signal(signal.SIGINT, signal.default_int_handler)
         mp.register_engine(WALK)
         # So many calls outlast several tasks, so that some draws have come back by then.

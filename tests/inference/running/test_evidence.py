@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 import pytest
-from runner.marks import may_diverge
-from runner.toys import LOG_Z, Counted, average, normal_target, schools
+from inference.running.marks import may_diverge
+from inference.running.toys import LOG_Z, Counted, average, normal_target, schools
 
 import minippl as mp
 from minippl.inference.running.merging import merge, resample

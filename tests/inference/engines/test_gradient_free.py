@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import assert_mean
-from runner.marks import may_diverge, too_short
+from inference.running.marks import may_diverge, too_short
 
 import minippl as mp
 from minippl import testing

@@ -6,8 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from runner.marks import too_short
-from runner.toys import WALK, Counted, assert_same_draws, normal_target, standard_normal, walk
+from inference.running.marks import too_short
+from inference.running.toys import (
+    WALK,
+    Counted,
+    assert_same_draws,
+    normal_target,
+    standard_normal,
+    walk,
+)
 
 import minippl as mp
 from minippl.inference.running import extension, sampling

@@ -8,7 +8,7 @@ import time
 import warnings
 
 import numpy as np
-from runner.toys import AVERAGE, WALK, assert_same_draws, simulated, standard_normal
+from inference.running.toys import AVERAGE, WALK, assert_same_draws, simulated, standard_normal
 
 import minippl as mp
 from minippl.inference.registry import find_engine
