@@ -1,21 +1,31 @@
-"""Every Python example in the README and the manual runs, page by page and in order."""
+"""Every Python example in the README and the manual runs, page by page and in order.
+
+An `InferenceWarning` is an error. An example that is about a warning has the line
+``<!-- warns: pattern -->`` just above it, and must then give a warning that matches.
+"""
 
 import re
 import shutil
 import sys
 import types
-import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib
 import pytest
 
+import minippl as mp
+
 ROOT = Path(__file__).parents[2]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+EXAMPLE = re.compile(
+    r"^(?:<!-- warns: (?P<warns>[^\n]*) -->\n+)?```python\n(?P<code>.*?)^```",
+    re.MULTILINE | re.DOTALL,
+)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-#: Examples are short, so any page may warn of that. These pages show other warnings too.
-TOO_SHORT = "R-hat is above|effective sample size"
-SHOWN = {"diagnostics.md": "gradient is wrong|divergence|E-BFMI", "samplers.md": "divergence"}
+
+
+def _expecting(pattern):
+    return pytest.warns(mp.InferenceWarning, match=pattern) if pattern else nullcontext()
 
 
 @pytest.mark.filterwarnings("error::minippl.InferenceWarning")
@@ -23,8 +33,6 @@ SHOWN = {"diagnostics.md": "gradient is wrong|divergence|E-BFMI", "samplers.md":
     "page", [x for x in PAGES if EXAMPLE.search(x.read_text("utf-8"))], ids=lambda x: x.name
 )
 def test_examples_run(page, tmp_path, monkeypatch):
-    for expected in TOO_SHORT, SHOWN.get(page.name, TOO_SHORT):
-        warnings.filterwarnings("ignore", f".*({expected})")
     matplotlib.use("agg")
     shutil.copytree(ROOT / "examples" / "analyses", tmp_path / "examples" / "analyses")
     monkeypatch.chdir(tmp_path)
@@ -33,8 +41,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
     main, text = types.ModuleType("__main__"), page.read_text("utf-8")
     monkeypatch.setitem(sys.modules, "__main__", main)
     for example in EXAMPLE.finditer(text):
-        lines_above = "\n" * text.count("\n", 0, example.start(1))
-        exec(compile(lines_above + example[1], str(page), "exec"), vars(main))
+        lines_above = "\n" * text.count("\n", 0, example.start("code"))
+        with _expecting(example["warns"]):
+            exec(compile(lines_above + example["code"], str(page), "exec"), vars(main))
     assert "mp" in vars(main)
 
 
