@@ -47,6 +47,8 @@ class Chain:
     posterior_logp: np.ndarray | None = None
     #: For an `Approximator`, the coordinates that a transport has made close to standard normal.
     standardised: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    #: For an `Integrator` that `meets_tolerance`: the error of log Z that this run is to reach.
+    tolerance: float | None = None
 
     def function(self, name: str) -> BoundFunction:
         """This chain's own copy of one of the target's functions."""
@@ -253,6 +255,9 @@ class Integrator:
     #: Judges all finished runs together, in place of the runner's plain average. It is called
     #: again after any runs that it asks for.
     pool: Callable[[Chain, Sequence[Finished]], Pooled] | None = None
+    #: Whether it works until its error is within `Chain.tolerance`, where that is given. A stored
+    #: run that is resumed under another tolerance is advanced again, even if it was ``"done"``.
+    meets_tolerance: bool = False
 
 
 Engine = Sampler | Integrator | Approximator

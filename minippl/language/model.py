@@ -224,6 +224,7 @@ class Model:
         max_evals: int | None = None,
         runs: int = 1,
         *,
+        tolerance: float | None = None,
         threads: int | None = None,
         checkpoint_every: float = 60.0,
         backend: str = "native",
@@ -231,6 +232,8 @@ class Model:
     ) -> Evidence:
         """Estimate the marginal likelihood, by ``"nested"`` or ``"bridge"`` sampling.
 
+        `tolerance` is the standard error of log Z at which to stop. The same `checkpoint` with a
+        smaller one extends a finished run.
         `runs` repeats the run and merges the results, which shows up a missed mode. The other
         arguments are those of `fit`.
         """
@@ -246,7 +249,7 @@ class Model:
             max_evals=max_evals,
             threads=threads,
             runs=runs,
-            options=engine_options,
+            options=engine_options | ({} if tolerance is None else {"tolerance": tolerance}),
         )
 
     def optimize(

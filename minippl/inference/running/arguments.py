@@ -75,7 +75,7 @@ def _is_integer(field: dataclasses.Field[object]) -> bool:
 def _unknown_option(engine: Engine, name: str, own: list[str]) -> ModelError:
     choices = [*own, "method", *RUN_SETTINGS]
     if isinstance(engine, Integrator):
-        choices.append("runs")
+        choices += ["runs", "tolerance"]
         choices += ["fit", "sampler"] * engine.from_draws
     if not isinstance(engine, Integrator) or engine.from_draws:
         choices += CHAIN_SETTINGS

@@ -48,6 +48,7 @@ _FACTS = {
     "n_evals": "n_evals",
     "budget": "budget",
     "spent": "is_out_of_budget",
+    "tolerance": "tolerance",
     "events": "events",
     "warmup_events": "warmup_events",
     "warnings": "warnings",
@@ -59,6 +60,7 @@ _FACTS = {
 _FACTS_SINCE_FORMAT_2: dict[str, Any] = {
     "state_version": 1,
     "extension": None,
+    "tolerance": None,
     "warmup_events": {},
     "warnings": [],
 }

@@ -27,6 +27,7 @@ from minippl.inference.running.session import Run, Session
 from minippl.inference.running.settings import CHAIN_SETTINGS, ChainSettings
 from minippl.inference.running.state import ChainState
 from minippl.inference.running.streams import Stream, generator
+from minippl.inference.running.tolerance import Tolerance
 from minippl.results.contents import SCORES
 from minippl.results.fit import Evidence, Fit
 from minippl.target import Target
@@ -59,6 +60,7 @@ class EvidenceRequest:
         check_feasible("runs", self._count, MOST_RUNS)
         target = origin.target
         for_chains, for_engine = split_keywords(options, _FOR_CHAINS if engine.from_draws else ())
+        self._tolerance = Tolerance.taken_from(for_engine, engine)
         own = engine_options(engine, for_engine)
         check_suits(engine, target)
         self._job = IntegrationJob(target=target, engine=engine, options=own, budget=None)
@@ -83,14 +85,18 @@ class EvidenceRequest:
         if self._chains is not None:
             fit = self._chains.run(session)
             n_evals, seconds = fit.n_evals, {phase: fit.timings[phase] for phase in seconds}
-        run = self._open(session, fit, n_evals)
+        run = self._open(session, fit, n_evals, prior)
         estimate, runs, pooling_calls = _pooled_estimate(session, run)
         states = [state for own in runs for state in own.states]
         seconds = {k: v + sum(own.seconds[k] for own in runs) for k, v in seconds.items()}
-        warnings = self._warnings(session, run.job.budget, states, estimate, prior)
+        budget, calls = run.job.budget, max(state.n_evals for state in states)
+        is_spent = budget is not None and calls >= _SPENT_SHARE * budget - 1
+        warnings = self._warnings(session, is_spent, states, estimate, prior)
         converged = estimate.converged and (prior is None or prior.converged)
         if prior is not None:
             estimate = _divided(estimate, prior)
+        if converged:
+            warnings += self._tolerance.warnings(estimate.log_z_err, is_spent, self._max_evals)
         record: dict[str, Any] = {
             "method": self._job.engine.name,
             "seed": session.seed,
@@ -123,8 +129,11 @@ class EvidenceRequest:
             **record,
         )
 
-    def _open(self, session: Session, fit: Fit | None, evals_so_far: int) -> Run:
-        job, section = self._job, "runs"
+    def _open(
+        self, session: Session, fit: Fit | None, evals_so_far: int, prior: Estimate | None
+    ) -> Run:
+        tolerance = self._tolerance.of_each_run(self._count, prior)
+        job, section = dataclasses.replace(self._job, tolerance=tolerance), "runs"
         if not job.target.cube_dim:
             return session.open(job, 1, Stream.RUNS, None)
         if self._max_evals is not None:
@@ -146,7 +155,10 @@ class EvidenceRequest:
         assert isinstance(engine, Integrator)
         # The precision that was asked of the evidence is asked of its denominator too.
         options = self._job.options if self._job.engine is engine else engine.options()
-        job = IntegrationJob(target=target, engine=engine, options=options, budget=None)
+        tolerance = self._tolerance.of_prior_mass()
+        job = IntegrationJob(
+            target=target, engine=engine, options=options, budget=None, tolerance=tolerance
+        )
         mass = _estimate(session, session.open(job, self._count, Stream.PRIOR, None))[0]
         if mass.log_z == -math.inf and session.stop.cause is None:
             raise ModelError(
@@ -157,15 +169,13 @@ class EvidenceRequest:
     def _warnings(
         self,
         session: Session,
-        budget: int | None,
+        is_spent: bool,
         states: list[ChainState],
         estimate: Estimate,
         prior: Estimate | None,
     ) -> list[str]:
         warnings = [*estimate.warnings, *messages.chain_warnings(states)]
         if not estimate.converged:
-            calls = max(state.n_evals for state in states)
-            is_spent = budget is not None and calls >= _SPENT_SHARE * budget - 1
             warnings.insert(0, messages.unconverged(session, self._max_evals, is_spent))
         if self._verdict.doubts:
             warnings.append(

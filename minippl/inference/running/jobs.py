@@ -167,16 +167,19 @@ class IntegrationJob(Job):
     engine: Integrator
     posterior: np.ndarray | None = None
     posterior_logp: np.ndarray | None = None
+    #: The error of log Z that each run is to reach.
+    tolerance: float | None = None
 
     def chain(self, state: ChainState, stop: Stop) -> WatchedChain:
         chain = super().chain(state, stop)
         chain.posterior, chain.posterior_logp = self.posterior, self.posterior_logp
+        chain.tolerance = self.tolerance
         return chain
 
     def reached_goal(self, state: ChainState) -> bool:
         is_done = state.engine_state is not None and bool(state.engine_state["done"])
         # An engine is also "done" when it can afford no more, which a new budget may change.
-        return is_done and state.budget == self.budget
+        return is_done and (state.budget, state.tolerance) == (self.budget, self.tolerance)
 
     def fraction(self, state: ChainState) -> float:
         return 0.0 if state.engine_state is None else self.engine.progress(state.engine_state)
@@ -201,7 +204,7 @@ class IntegrationJob(Job):
         if block:
             state.blocks.append({key: np.array(values) for key, values in block.items()})
         calls = max(1, int(state.engine_state["n_evals"]) - state.n_evals)
-        state.n_evals = int(state.engine_state["n_evals"])
+        state.n_evals, state.tolerance = int(state.engine_state["n_evals"]), self.tolerance
         state.sampling_seconds += entered - began + seconds
         state.call_seconds = max(seconds, CLOCK_TICK) / calls
         in_time = int(BLOCK_SECONDS / state.call_seconds)

@@ -66,6 +66,8 @@ class ChainState:
     #: The share of `max_evals` under which it last ran, and whether that ran out.
     budget: int | None = None
     is_out_of_budget: bool = False
+    #: The error of log Z at which it last aimed.
+    tolerance: float | None = None
     #: What the target's functions have counted. Those in `warmup_events` did no harm.
     events: Counter[str] = field(default_factory=Counter)
     warmup_events: Counter[str] = field(default_factory=Counter)
