@@ -8,6 +8,7 @@ import pytest
 from inference.engines.cubes import evidence, one_mean
 
 import minippl as mp
+from minippl.inference import registry
 
 
 def _advance(chain, state, _calls):
@@ -29,7 +30,7 @@ def counting(monkeypatch):
     def install(**fields):
         start = {"n_evals": np.array(0), "done": np.array(False)}
         engine = mp.Integrator("counting", lambda _: dict(start), _advance, _finish, **fields)
-        monkeypatch.setattr("minippl.inference.running.api.find_engine", lambda _: engine)
+        monkeypatch.setitem(registry._registered, engine.name, engine)
 
     return install
 
