@@ -18,7 +18,7 @@ _LIBRARIES = tuple(
 
 
 class ModelError(ValueError):
-    """Something the user can mend: a model, its data, an option or a file."""
+    """A fault in a model, its data, an option or a file. The message says how to correct it."""
 
 
 class InferenceWarning(UserWarning):

@@ -92,16 +92,20 @@ class Coordinate(NamedTuple):
     #: density jumps along `x`. ``"angle"``: one of two that make a point of the plane.
     #: ``"joint"``: any other map, such as that to a simplex.
     kind: str = "real"
-    #: The bounds, for the first four kinds. One that depends on another latent is NaN.
+    #: The lower bound, for the first four kinds. One that depends on another latent is NaN.
     low: float = -math.inf
+    #: The upper bound, likewise.
     high: float = math.inf
 
 
 class LogParts(NamedTuple):
     """The three terms whose sum is `Target.logp`."""
 
+    #: The log prior density, on the variables' own scales.
     prior: float
+    #: The log likelihood.
     likelihood: float
+    #: The log Jacobian of the change to unconstrained coordinates.
     jacobian: float
 
 

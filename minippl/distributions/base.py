@@ -102,6 +102,7 @@ class Distribution(Parameterised):
 
     @property
     def shape(self) -> Shape:
+        """The shape of a whole draw: `batch_shape` followed by `event_shape`."""
         if self._is_open():
             raise ModelError(
                 f"The parameters of {self.family} do not say how long its value is. Give the "

@@ -34,9 +34,11 @@ class Transform(Parameterised):
     domain = (-np.inf, np.inf)
 
     def forward(self, x: Value) -> Value:
+        """The function's value at `x`."""
         raise NotImplementedError
 
     def inverse(self, y: Value) -> Value:
+        """The `x` at which `forward` gives `y`."""
         raise NotImplementedError
 
     def log_slope(self, x: Value) -> Value:
@@ -44,6 +46,7 @@ class Transform(Parameterised):
         raise NotImplementedError
 
     def increases(self) -> Value:
+        """Whether `forward` increases. A decreasing function must define this to return False."""
         return True
 
     def limit(self, end: Value) -> Value:

@@ -50,6 +50,7 @@ class Mode(dict[str, Any]):
     log_prob: float
     #: Whether it is a peak. If not, a warning has said why.
     converged: bool
+    #: The evaluations of the density that the search took.
     n_evals: int
     #: The elements of the latents that were not fixed, in the order of `covariance`.
     labels: list[str]

@@ -27,6 +27,7 @@ class NoOptions:
 class Chain:
     """The surroundings of one chain, or of one run of an evidence engine."""
 
+    #: The model, as a density on a flat vector.
     target: Target
     #: The only source of randomness. The runner saves and restores it with the state.
     rng: np.random.Generator
@@ -45,7 +46,7 @@ class Chain:
     posterior: np.ndarray | None = None
     #: The log density at each of them, if their engine recorded it as ``"lp"``.
     posterior_logp: np.ndarray | None = None
-    #: For an `Approximator`, the coordinates that a transport has made close to standard normal.
+    #: For an `Approximator`, the coordinates that were reparameterised to be near standard normal.
     standardised: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     #: For an `Integrator` that `meets_tolerance`: the error of log Z that this run is to reach.
     tolerance: float | None = None
@@ -103,8 +104,11 @@ class Sampler:
     boolean ``"tune"`` that says which are.
     """
 
+    #: What users give as ``method=``.
     name: str
+    #: Makes a chain's first state.
     init: Callable[[Chain, np.ndarray, np.ndarray], State]
+    #: Updates the state in place, and returns the new rows.
     advance: Callable[[Chain, State, int], Block]
     #: The function of the target that it calls: ``"logp"`` or ``"logp_and_grad"``.
     needs: str = "logp"
@@ -129,6 +133,7 @@ class Sampler:
     #: Raise it whenever the state's entries, or their meaning, change. A stored chain of another
     #: version that is not migrated keeps its draws, warms up again from the last, and goes on.
     state_version: int = 1
+    #: ``migrate(chain, state, version)`` updates a stored state, or returns None if it cannot.
     migrate: Migrate | None = None
     #: Plain lines for `Fit.notes` that say what the engine did, given each chain's final state.
     notes: Callable[[Chain, Sequence[State]], list[str]] = lambda *_: []
@@ -146,6 +151,7 @@ class Approximation:
     #: ``draw(count, rng)`` gives independent points, ``(count, dim)``, and the distribution's log
     #: density at each, up to a constant that is the same in every call.
     draw: Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
+    #: What is wrong with it, for `Fit.warnings`.
     warnings: tuple[str, ...] = ()
     #: Plain lines for `Fit.notes`.
     notes: tuple[str, ...] = ()
@@ -160,10 +166,15 @@ class Approximator:
     are in the transport's coordinates where the target offers any, as are `starts` and its draws.
     """
 
+    #: What users give as ``method=``.
     name: str
+    #: Fits the distribution.
     approximate: Callable[[Chain, np.ndarray], Approximation]
+    #: The function of the target that it calls: ``"logp"`` or ``"logp_and_grad"``.
     needs: str = "logp_and_grad"
+    #: A dataclass: its fields are the engine's keyword options, and it raises on a bad value.
     options: type = NoOptions
+    #: Whether it may run on a noisy likelihood.
     accepts_noise: bool = False
 
 
@@ -172,7 +183,9 @@ class ModeTable(NamedTuple):
 
     #: For each of an `Estimate`'s points, the peak that it belongs to.
     of_point: np.ndarray
+    #: Each peak's part of the evidence, as a log.
     log_z: np.ndarray
+    #: The standard error of each `log_z`.
     log_z_err: np.ndarray
 
 
@@ -180,13 +193,19 @@ class ModeTable(NamedTuple):
 class Estimate:
     """The outcome of one run of an evidence engine."""
 
+    #: The natural log of the evidence.
     log_z: float
+    #: The standard error of `log_z`.
     log_z_err: float
+    #: False if the run stopped before it had met its goal.
     converged: bool
-    #: Posterior points, in the unit cube or on the unconstrained scale, and their log weights.
+    #: Posterior points, one to a row.
     points: np.ndarray
+    #: The log weight of each point, up to a constant.
     log_weights: np.ndarray
+    #: Whether `points` are in the unit cube. If not, they are on the unconstrained scale.
     in_cube: bool = True
+    #: What is wrong with it, for `Evidence.warnings`.
     warnings: tuple[str, ...] = ()
     #: Facts to show and to save: strings, numbers and numeric arrays. The runner reads none.
     details: Mapping[str, Any] = field(default_factory=dict)
@@ -194,6 +213,7 @@ class Estimate:
     independence: float = 1.0
     #: The part of `log_z_err` that runs from the same Markov chains have in common.
     shared_err: float = 0.0
+    #: The separate peaks, if the engine tells them apart.
     modes: ModeTable | None = None
     #: Further estimates of log Z, by name. They join `details` once the prior is normalised.
     other_log_z: Mapping[str, float | np.ndarray] = field(default_factory=dict)
@@ -206,7 +226,9 @@ class Estimate:
 class Finished(NamedTuple):
     """A run of an evidence engine that has come to its end."""
 
+    #: Its last state.
     state: State
+    #: What `finish` made of it.
     estimate: Estimate
 
 
@@ -217,8 +239,9 @@ class Pooled(NamedTuple):
     estimate: Estimate
     #: The calls of the target that the verdict took.
     n_evals: int = 0
-    #: How many further runs are needed, and their options.
+    #: How many further runs are needed.
     more_runs: int = 0
+    #: The engine's options for those runs.
     options: Any = None
 
 
@@ -233,12 +256,19 @@ class Integrator:
     ``finish(chain, state, records)`` can be called at any point, for an interrupted run.
     """
 
+    #: What users give as ``method=``.
     name: str
+    #: Makes a run's first state.
     init: Callable[[Chain], State]
+    #: Updates the state in place, and returns the new records.
     advance: Callable[[Chain, State, int], Block]
+    #: Makes an `Estimate` from the state and all the records.
     finish: Callable[[Chain, State, Block], Estimate]
+    #: The target's function that it calls: ``"log_likelihood"``, ``"logp"`` or ``"logp_and_grad"``.
     needs: str = "log_likelihood"
+    #: A dataclass: its fields are the engine's keyword options, and it raises on a bad value.
     options: type = NoOptions
+    #: Whether it stays right on a noisy likelihood.
     accepts_noise: bool = False
     #: The fraction of the work done so far, roughly, for the progress bar.
     progress: Callable[[State], float] = lambda _: 0.0
@@ -251,6 +281,7 @@ class Integrator:
     #: Raise it whenever the state's entries, or their meaning, change. A stored run of another
     #: version that is not migrated starts afresh. Records are never migrated.
     state_version: int = 1
+    #: ``migrate(chain, state, version)`` updates a stored state, or returns None if it cannot.
     migrate: Migrate | None = None
     #: Judges all finished runs together, in place of the runner's plain average. It is called
     #: again after any runs that it asks for.

@@ -108,15 +108,15 @@ def blackbox(
 ) -> Any:
     """Wrap any Python function of arrays, so that a model can call it. It is also a decorator.
 
-    `shape` is that of its result, or a dict or a tuple of shapes if it returns several.
-    `grad` is None, ``"autograd"``, or a function of the same arguments that returns the Jacobian
-    in each latent argument (a tuple, if there are several), of shape ``shape + argument.shape``;
-    or True, if `fn` returns ``(value, jacobian)``. With ``vectorized=True``, its latent arguments
-    and its results have a first axis that runs over points.
-    With ``noisy=True``, `fn` takes ``rng=`` and returns the log
-    of an unbiased estimate. NaN in what the density uses, and exceptions listed in `reject`, mean
-    zero likelihood and are counted. `version` enters a checkpoint's fingerprint: change it when
-    the function changes.
+    - `shape`: that of the result of `fn`, or a dict or a tuple of shapes if it returns several.
+    - `grad`: None for no gradient; ``"autograd"``; True, if `fn` returns ``(value, jacobian)``; or
+      a function of the same arguments that returns the Jacobian. There is one Jacobian for each
+      latent argument (a tuple, if there are several), of shape ``shape + argument.shape``.
+    - `vectorized`: the latent arguments and the results have a first axis that runs over points.
+    - `noisy`: `fn` takes ``rng=`` and returns the log of an unbiased estimate.
+    - `reject`: exceptions that mean zero likelihood, as does NaN in a result that the density uses.
+      Both are counted and reported.
+    - `version`: change it when the function changes, so that an old checkpoint is refused.
     """
     if fn is None:
         return lambda own: BlackBox(own, shape, grad, noisy, reject, version, vectorized)

@@ -50,6 +50,7 @@ class Calibration:
 
     @property
     def passed(self) -> bool:
+        """Whether no variable failed."""
         return not self.failed
 
     def __bool__(self) -> bool:

@@ -44,7 +44,7 @@ _KEPT_DENSITIES = 8
 
 
 def model(function: Callable[..., Any]) -> Callable[..., Model]:
-    """Mark a function as a model. Calling it with data then traces it and returns a `Model`.
+    """Mark a function as a model. Calling it with data then checks it and returns a `Model`.
 
     Called inside another model, it is an ordinary function, whose statements join that model.
     """
@@ -77,18 +77,19 @@ def _traced(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
     if branches := paths.first.branches:
         warn(
             f"A Python branch depends on a latent value, at {quote_line(*branches[0].place)}\n"
-            "Each way through the model is traced afresh and starts on the autograd back end, "
-            "which is far slower. Write np.where(condition, a, b), np.maximum or np.minimum "
-            "instead."
+            "The model must then be run again for each combination of branches, mostly without "
+            "compiling, which is far slower. Write np.where(condition, a, b), np.maximum or "
+            "np.minimum instead."
         )
     # Other models seldom run again, so they are spared a second copy of their data.
     return Model(paths, source.with_own_data() if paths.first.remembers else source)
 
 
 class Model:
-    """What calling a function marked with `model` returns.
+    """A model with its data: what calling a function marked with `model` returns.
 
-    Its data are copied: later changes to your arrays do not reach it.
+    Its data are copied, so later changes to your arrays do not reach it. Its `name` is that of the
+    function.
     """
 
     #: Points to start from when no ``init=`` is given, for a prior that offers none.
@@ -120,7 +121,10 @@ class Model:
         return self._targets[backend]
 
     def target(self, backend: str = "native") -> Target:
-        """All that an engine sees of the model, compiled and kept for later fits."""
+        """The model as a `Target`: its log density and gradient on a flat unconstrained vector.
+
+        Use it to run the model under a sampler from another library.
+        """
         target = self._target(backend)
         target.prepare("logp_and_grad" if target.has("logp_and_grad") else "logp")
         return target
@@ -166,20 +170,31 @@ class Model:
         backend: str = "native",
         **engine_options: Any,
     ) -> Fit:
-        """Draw from the posterior with one of `engines()`.
+        """Draw from the posterior, and return a `Fit`.
 
-        With no `method` that is ``"nuts"``, or without a gradient the engine that suits the model.
-        `warmup` and `draws` count iterations per chain, and each engine has its own defaults.
-        With no `draws`, a fit that is merely too short runs longer, thinning, until R-hat and ESS
-        pass; `ess` sets the goal.
-        `init` is a dict of constrained values, or one per chain. With `checkpoint`, a path, the
-        same call resumes a run that was cut short. `executor` is ``"processes"``, a number of
-        them, a `multiprocessing.Pool`, a `concurrent.futures.Executor` or a Dask client.
-        `max_evals` caps the calls of the density.
-        `threads` is the most to use, by default one for each core. Those that no chain needs share
-        a gradient's large loops. The draws do not depend on it.
-        ``"nuts"`` chooses coordinates of its own, unless it is given ``transport=False``.
+        - `method`: one of `engines()`. The default is ``"nuts"``, or without a gradient the engine
+          that suits the model. Further keywords are that engine's options.
+        - `chains`: the number of independent chains.
+        - `warmup`, `draws`: the tuning iterations and the kept draws of each chain. Each engine has
+          its own defaults. With no `draws`, a fit that is merely too short runs longer, thinning,
+          until R-hat and the effective sample size pass.
+        - `ess`: the effective sample size to run on to, in place of 400.
+        - `thin`: keep one draw in so many iterations.
+        - `seed`: makes the run repeatable. Without one, `Fit.seed` has the one that was chosen.
+        - `init`: start values by name, on the variables' own scales, or a list with one dict for
+          each chain.
+        - `progress`: whether to show a progress bar.
+        - `checkpoint`: a path at which the run saves itself every `checkpoint_every` seconds. The
+          same call then resumes it.
+        - `executor`: where to run in parallel: ``"processes"``, a number of them, a
+          `multiprocessing.Pool`, a `concurrent.futures.Executor` or a Dask client.
+        - `max_evals`: a budget of calls of the density, for all chains together.
+        - `threads`: the most to use, by default one for each core. Those that no chain needs share
+          a gradient's large loops. The draws do not depend on it.
+        - `backend`: ``"native"`` compiles the model. ``"autograd"`` is a far slower cross-check.
+
         ``"laplace"`` and ``"pathfinder"`` search from `chains` points, and give `draws` in all.
+        Like ``"nuts"``, they reparameterise a hierarchical model unless given ``transport=False``.
         """
         from minippl.inference.registry import default_method
         from minippl.inference.running.api import run_fit
@@ -260,9 +275,16 @@ class Model:
         backend: str = "native",
         **options: Any,
     ) -> Any:
-        """The posterior mode on the variables' own scales, as a dict of values.
+        """The posterior mode on the variables' own scales, as a dict of values with a `covariance`.
 
-        ``fixed={name: value}`` holds some latents, for a profile. The result has a `covariance`.
+        - `init`: values to start from, or a list of such dicts.
+        - `fixed`: ``{name: value}`` holds some latents, or elements of them, as for a profile.
+        - `method`: ``"l-bfgs"``, the default with a gradient, or ``"anneal"``, which needs none.
+        - `starts`: how many searches to make: by default four, or one for a black box or for each
+          dict in `init`.
+        - `max_evals`: a budget of calls of the density.
+
+        `seed` and `backend` are as in `fit`.
         """
         from minippl.inference.optimize import optimize
 

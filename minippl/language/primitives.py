@@ -118,7 +118,7 @@ def observe(
     """Add the likelihood of `data` under `dist`, and return the data.
 
     The distribution's shape must broadcast to that of the data, never the other way. With
-    ``data=None`` the site serves prediction only. Censored data are ``mp.between(low, high)``.
+    ``data=None`` the variable is only predicted. Censored data are ``mp.between(low, high)``.
 
     `missing` says what to do with gaps. ``"drop"`` leaves them out of the likelihood. ``"impute"``
     also makes them the latent ``"<name>_missing"``, and returns the data with it put in.

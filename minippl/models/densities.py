@@ -17,9 +17,13 @@ from minippl.models.inputs import check_rows, count, numbers
 class KnownDensity:
     """A model with a variable ``"x"``, the exact moments of `x`, and the exact log evidence."""
 
+    #: The model, ready to fit.
     model: mp.Model
+    #: The exact posterior mean of `x`.
     mean: np.ndarray
+    #: The exact posterior standard deviation of `x`.
     sd: np.ndarray
+    #: The exact log evidence.
     log_z: float
 
 

@@ -32,7 +32,9 @@ class BayesFactor:
     log_bf_err: float
     #: The names of the two models.
     names: tuple[str, str]
+    #: The evidence of the first model.
     a: Evidence
+    #: The evidence of the second model.
     b: Evidence
     #: What is wrong with either evidence, under its model's name.
     warnings: list[str]

@@ -66,9 +66,9 @@ class FitContents(RunRecord):
     #: The draws of each latent and deterministic variable, on the user's scale.
     draws: Mapping[str, np.ndarray]
     description: Description = field(default_factory=Description)
-    #: The engine's statistics for each draw, under ArviZ's names, and its `SCORES`.
+    #: The engine's statistics for each draw, under ArviZ's names, with `log_lik` and `log_prior`.
     stats: Mapping[str, np.ndarray] = field(default_factory=dict)
-    #: The draws as the engine saw them, ``(chain, draw, dim)``. Nested sampling leaves none.
+    #: The draws on the unconstrained scale, ``(chain, draw, dim)``. Nested sampling leaves none.
     unconstrained: np.ndarray | None = None
     #: For draws resampled from weighted points, the number of independent draws they are worth.
     sample_size: float | None = None
@@ -78,7 +78,7 @@ class FitContents(RunRecord):
     warmup_draws: Ragged = field(default_factory=dict)
     #: The pointwise log likelihood of a loaded fit, which has no model to compute it.
     pointwise: Mapping[str, np.ndarray] = field(default_factory=dict)
-    #: Plain lines on what the engine did. They are no warnings.
+    #: Lines on what the engine did, such as running longer. Unlike `warnings`, they need no action.
     notes: list[str] = field(default_factory=list)
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -108,7 +108,9 @@ class FitContents(RunRecord):
 class Mode:
     """One separate peak of a posterior."""
 
+    #: The log of its part of the evidence.
     log_z: float
+    #: The standard error of `log_z`.
     log_z_err: float
     #: Its fraction of the posterior mass.
     share: float
@@ -120,7 +122,9 @@ class Mode:
 class EvidenceContents(RunRecord):
     """All that is saved of an `Evidence`."""
 
+    #: The natural log of the marginal likelihood.
     log_z: float
+    #: The standard error of `log_z`, from the computation alone.
     log_z_err: float
     #: False if the run stopped before it had met its tolerance.
     converged: bool = True

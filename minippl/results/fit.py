@@ -40,7 +40,9 @@ class Bridge(Protocol):
 class Expectation(NamedTuple):
     """A posterior mean and its Monte Carlo standard error."""
 
+    #: The posterior mean, in the shape of the function's result.
     mean: np.ndarray
+    #: Its Monte Carlo standard error.
     mcse: np.ndarray
 
     def __float__(self) -> float:

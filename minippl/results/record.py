@@ -52,7 +52,7 @@ class RunRecord:
     complete: bool = True
     #: Whether Ctrl-C or SIGTERM cut it short.
     interrupted: bool = False
-    #: For a result by importance weights, how far to trust it: not above 0.7.
+    #: For a result from importance weights, their Pareto shape. Above 0.7, do not trust it.
     pareto_k: float | None = None
     #: The versions of the libraries that made it. They are filled in when it is saved.
     versions: Mapping[str, str] = field(default_factory=dict)

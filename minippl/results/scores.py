@@ -27,24 +27,29 @@ _NO_WEIGHT = 1e-6
 class Score:
     """The expected log predictive density of held-out observations. Higher is better."""
 
-    #: The model's name, and how observations were held out.
+    #: The model's name.
     name: str
+    #: How observations were held out.
     method: str
-    #: The log predictive density of each observation, and its Monte Carlo error.
+    #: The log predictive density of each observation.
     pointwise: np.ndarray
+    #: The Monte Carlo error of each of those.
     pointwise_mcse: np.ndarray
     #: The name of each observation, such as ``y[3]``.
     labels: list[str]
     #: The data that were scored, in their order, as far as the model shows them.
     data: np.ndarray
-    #: For leave-one-out: each observation's Pareto k, and the effective number of parameters.
+    #: For leave-one-out: each observation's Pareto k. Above 0.7, reweighting fails for it.
     pareto_k: np.ndarray | None = None
+    #: For leave-one-out: the effective number of parameters.
     p_loo: float = math.nan
     #: The positions of the observations that were scored by refitting.
     refitted: list[int] = field(default_factory=list)
-    #: For K-fold: the fold of each row, and the number of its group if groups were held out.
+    #: For K-fold: the fold of each row.
     folds: np.ndarray | None = None
+    #: For K-fold by groups: the number of each row's group.
     groups: np.ndarray | None = None
+    #: One message for each thing that is wrong, with what to do about it.
     warnings: list[str] = field(default_factory=list)
 
     @property

@@ -15,14 +15,21 @@ from minippl.inference.function_target import FunctionTarget
 class Problem:
     """A normalised density, all of whose mass lies in a box that serves as the prior."""
 
+    #: What a failed check calls it.
     name: str
+    #: The log density at a point.
     logp: Callable[[np.ndarray], float]
+    #: The gradient of `logp`.
     grad: Callable[[np.ndarray], np.ndarray]
     #: ``draw(rng, n)`` gives `n` independent points, one to a row.
     draw: Callable[[np.random.Generator, int], np.ndarray]
+    #: The exact mean.
     mean: np.ndarray
+    #: The exact covariance.
     covariance: np.ndarray
+    #: The lower corner of the box.
     low: np.ndarray
+    #: The upper corner of the box.
     high: np.ndarray
 
     @property

@@ -1,4 +1,4 @@
-"""The No-U-Turn sampler (Hoffman and Gelman 2014), with a metric fitted to draws and gradients."""
+"""The No-U-Turn sampler (Hoffman and Gelman 2014), which tunes itself from draws and gradients."""
 
 from __future__ import annotations
 
@@ -41,8 +41,8 @@ class Options(MassOptions):
     #: How often a step may be halved where the curvature demands it. The default is 12, or 0 if
     #: `step_size` is fixed.
     max_halvings: int | None = None
-    #: ``"auto"`` samples hierarchies in coordinates where they are standard normal, if that pays.
-    #: False keeps the model's own.
+    #: ``"auto"`` reparameterises a hierarchical model where that makes sampling faster.
+    #: False samples it as it is written.
     transport: str | bool = "auto"
 
     def __post_init__(self) -> None:
