@@ -1,6 +1,5 @@
 site_name: minippl
 theme: readthedocs
-hooks: [docs/reference.py]
 exclude_docs: |
   *.py
   __pycache__/
@@ -26,4 +25,13 @@ nav:
   - Writing an engine: writing-an-engine.md
   - Performance: performance.md
   - Architecture: architecture.md
-  - Reference: reference.md
+  - Reference:
+      - Contents: reference.md
+      - reference/models.md
+      - reference/numpy.md
+      - reference/distributions.md
+      - reference/engines.md
+      - reference/results.md
+      - reference/plots.md
+      - reference/ready-made.md
+      - reference/extending.md
