@@ -61,6 +61,8 @@ SHOWN = {
     mp.kernels.Kernel: "params defaults between",
     mp.transforms.Transform: "forward inverse log_slope increases domain inv",
 }
+#: Arguments for which None does not stand for the value in the family's table of defaults.
+NONE_HAS_A_MEANING = {mp.Autoregressive: {"initial_scale": None}}
 #: The oldest NumPy and SciPy that we allow lack these, and the page must not depend on the version.
 NEWER_UFUNCS = {np: ["matvec"], scipy.special: ["softplus"]}
 
@@ -84,10 +86,17 @@ def _default(value):
     return repr(value) if isinstance(value, bool | int | float | str | None) else "..."
 
 
+def _is_required(thing, name):
+    """Whether a family needs this parameter. After an optional one, its signature cannot say so."""
+    if not hasattr(thing, "params") or thing.__signature__ is None:
+        return False
+    return name not in (*thing.defaults, *thing.one_of)
+
+
 def _call(name, thing):
     """How to call `thing`, with no annotations."""
     # A family with a constructor of its own keeps its defaults in a table, and takes None for them.
-    family_defaults = getattr(thing, "defaults", {})
+    family_defaults = getattr(thing, "defaults", {}) | NONE_HAS_A_MEANING.get(thing, {})
     parts = []
     for parameter in inspect.signature(thing).parameters.values():
         if parameter.name == "self" or (parameter.name == "others" and hasattr(thing, "params")):
@@ -95,11 +104,12 @@ def _call(name, thing):
         if parameter.kind is parameter.KEYWORD_ONLY and not any(x[0] == "*" for x in parts):
             parts.append("*")
         text = str(parameter.replace(annotation=parameter.empty, default=parameter.empty))
-        if parameter.default is not parameter.empty:
+        if parameter.default is not parameter.empty and not _is_required(thing, parameter.name):
             text += f"={_default(family_defaults.get(parameter.name, parameter.default))}"
         parts.append(text)
     call = textwrap.fill(f"{name}({', '.join(parts)})", 96, subsequent_indent="    ")
-    return f"```py\n{call}\n```"
+    # A signature is not Python code, which the formatter would rewrite.
+    return f"```text\n{call}\n```"
 
 
 def _our_classes(cls):

@@ -13,8 +13,7 @@ ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 def schools(y: np.ndarray, sigma: np.ndarray) -> None:
     mu = mp.sample("mu", mp.Normal(0, 5))
     tau = mp.sample("tau", mp.HalfCauchy(5))
-    z = mp.sample("z", mp.Normal(0, 1), shape=len(y))
-    theta = mp.deterministic("theta", mu + tau * z)
+    theta = mp.sample("theta", mp.Normal(mu, tau), shape=len(y))
     mp.observe("y", mp.Normal(theta, sigma), y)
 
 
@@ -25,5 +24,5 @@ def pooled(y: np.ndarray, sigma: np.ndarray) -> None:
 
 if __name__ == "__main__":
     model = schools(EFFECTS, ERRORS)
-    print(model.fit(seed=1, target_accept=0.95), end="\n\n")
+    print(model.fit(seed=1), end="\n\n")
     print(mp.bayes_factor(model, pooled(EFFECTS, ERRORS), seed=1))
