@@ -61,6 +61,39 @@ SHOWN = {
     mp.kernels.Kernel: "params defaults between",
     mp.transforms.Transform: "forward inverse log_slope increases domain inv",
 }
+#: What a few families offer beyond their base class.
+OWN_MEMBERS = {
+    mp.Autoregressive: "from_partial one_step_ahead",
+    mp.GaussianProcess: "conditional",
+    mp.ICAR: "scaling_factors",
+}
+#: Arguments that mean the same throughout a page, and are explained once at its top.
+COMMON_ARGUMENTS = {
+    "distributions": {
+        "`loc`, `scale`": "The shift and the stretch of the standard form, `loc + scale * z`.",
+        "`df`": "Degrees of freedom.",
+        "`low`, `high`": "The bounds.",
+        "`probs`, `logits`": "Probabilities, or else their log odds. For several categories, "
+        "`logits` are log probabilities up to a constant.",
+        "`total_count`": "The number of trials, unless the family says otherwise.",
+        "`gate`, `gate_logits`": "The probability of the added zero, or else its log odds.",
+        "`scale_tril`": "In place of a covariance or scale matrix, its lower Cholesky factor.",
+        "`precision_matrix`, `rate_matrix`": "In place of that matrix, its inverse.",
+        "`num_steps`": "The length of a series, where neither data nor `shape=` give it.",
+        "`columns`": "The columns of the inputs that a kernel reads: by default, all.",
+    },
+    "plots": {
+        "`names`": "The variables to show.",
+        "`interval`": '`"quantile"` for equal tails, or `"hdi"` for the narrowest interval.',
+        "`seed`": "Makes the simulated data or the evidence runs repeatable.",
+        "`ax`": "Matplotlib axes to draw into, in place of a new figure.",
+    },
+    "ready-made": {
+        "`..._prior`": "A distribution, in place of the [default](../ready-made-models.md#priors).",
+        "`dim`": "The length of `x` in a test density.",
+        "`n`": "The number of observations to simulate.",
+    },
+}
 #: Arguments for which None does not stand for the value in the family's table of defaults.
 NONE_HAS_A_MEANING = {mp.Autoregressive: {"initial_scale": None}}
 #: The oldest NumPy and SciPy that we allow lack these, and the page must not depend on the version.
@@ -152,10 +185,10 @@ def _members(cls):
                 continue
             if isinstance(member, property | functools.cached_property):
                 attributes[name] = member.__doc__
-            elif inspect.isfunction(member):
-                methods[name] = member
-    if cls in SHOWN:
-        names = SHOWN[cls].split()
+            elif inspect.isfunction(member) or isinstance(member, classmethod):
+                methods[name] = getattr(cls, name)
+    if chosen := SHOWN.get(cls) or OWN_MEMBERS.get(cls):
+        names = chosen.split()
     else:
         internal = INTERNAL.get(cls, "").split()
         names = [x for x in (*attributes, *methods) if x[0] != "_" and x not in internal]
@@ -172,7 +205,7 @@ def _docstring(thing):
 
 
 def _class_body(name, cls):
-    if cls not in SHOWN and issubclass(cls, (*SHOWN, BaseException)):
+    if cls not in SHOWN | OWN_MEMBERS and issubclass(cls, (*SHOWN, BaseException)):
         return
     attributes, methods = _members(cls)
     if attributes:
@@ -223,6 +256,16 @@ def _on_page(page):
     return _entries("mp", {name: own[name] for name in order})
 
 
+def _common_arguments(page):
+    return _table(["Common argument", "Meaning"], COMMON_ARGUMENTS[page].items())
+
+
+def _plots():
+    yield "Each function returns a matplotlib `Figure`. [Pictures](../plots.md) has examples."
+    yield _common_arguments("plots")
+    yield from _on_page("plots")
+
+
 def _results():
     yield from _on_page("results")
     yield from _entries(None, RESULTS)
@@ -230,6 +273,7 @@ def _results():
 
 def _distributions():
     yield "Every family has the methods of [Distribution](#distribution)."
+    yield _common_arguments("distributions")
     yield from _on_page("distributions")
     yield from _entries("mp.kernels", _exports(mp.kernels))
     yield from _entries("mp.transforms", _exports(mp.transforms))
@@ -270,6 +314,7 @@ def _extending():
 
 def _ready_made():
     yield _docstring(mp.models)
+    yield _common_arguments("ready-made")
     yield from _entries("mp.models", _exports(mp.models))
 
 
@@ -307,7 +352,7 @@ PAGES = {
     "distributions": ("Distributions, kernels and transforms", _distributions),
     "engines": ("Engines and their options", _engines),
     "results": ("Results and comparisons", _results),
-    "plots": ("Plots", lambda: _on_page("plots")),
+    "plots": ("Plots", _plots),
     "ready-made": ("Ready-made models", _ready_made),
     "extending": ("For authors of engines", _extending),
 }

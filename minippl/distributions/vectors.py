@@ -162,7 +162,10 @@ class MultivariateStudentT(AroundLoc):
 
 
 class ZeroSumNormal(FromStandardNormal):
-    """Independent ``Normal(0, scale)`` values, given that they sum to 0 along each event axis."""
+    """Independent ``Normal(0, scale)`` values, given that they sum to 0 along each event axis.
+
+    `event_shape` gives those axes. By default there is one, the last axis of the variable.
+    """
 
     params = {"scale": positive}
     defaults = {"scale": 1.0}

@@ -80,6 +80,7 @@ def calibrate(
 ) -> Calibration:
     """Check that an engine recovers this model's parameters from data that the model simulates.
 
+    It draws `simulations` sets of parameters and data from the prior, and fits each by `method`.
     Each latent is tested, and so is the log likelihood, which catches a fit that ignores the data.
     A correct engine fails about one call in a hundred. `fit_options` go to `Model.fit`.
     """

@@ -119,6 +119,7 @@ def observe(
 
     The distribution's shape must broadcast to that of the data, never the other way. With
     ``data=None`` the variable is only predicted. Censored data are ``mp.between(low, high)``.
+    `dims` labels the axes, as in `sample`.
 
     `missing` says what to do with gaps. ``"drop"`` leaves them out of the likelihood. ``"impute"``
     also makes them the latent ``"<name>_missing"``, and returns the data with it put in.
@@ -197,7 +198,10 @@ def _as_factor(site: Observed) -> Factor:
 
 @open_to_intervention
 def deterministic(name: str, value: Value, dims: Dims | None = None) -> Value:
-    """Record a derived value, so that fits and predictions have it, and return it."""
+    """Record a derived value, so that fits and predictions have it, and return it.
+
+    `dims` labels its axes, as in `sample`.
+    """
     with _statement("deterministic", name, dims) as (recorder, place):
         given, value = value, as_value(value, "The value")
         labels = merge_labels(labels_on(value), recorder.dimensions.labels_of(name, value.shape))

@@ -43,7 +43,10 @@ def correlated_gaussian(
 
 
 def funnel(dim: int = 10, centred: bool = True) -> KnownDensity:
-    """Neal's funnel: x[0] = v ~ Normal(0, 3), and the rest are Normal(0, exp(v / 2))."""
+    """Neal's funnel: x[0] = v ~ Normal(0, 3), and the rest are Normal(0, exp(v / 2)).
+
+    ``centred=False`` writes the same density in non-centred form.
+    """
     rest = count("dim", dim, 2) - 1
 
     @mp.model

@@ -133,7 +133,10 @@ class Fit(Tables, FitContents):
         return {name: values[picks][None] for name, values in self.draws.items()}
 
     def log_likelihood(self, model: BoundModel | None = None) -> dict[str, np.ndarray]:
-        """The log likelihood of each observation at each draw."""
+        """The log likelihood of each observation at each draw, by the name of its statement.
+
+        With `model`, that of its data. A loaded fit needs one, unless the file holds these values.
+        """
         if model is None and self.pointwise:
             return dict(self.pointwise)
         predictor = self._predictor(model, "log_likelihood")
@@ -212,7 +215,9 @@ class Fit(Tables, FitContents):
 
         The pointwise log likelihood is included unless it would be huge or would call a black
         box; `log_likelihood` overrides that. The other groups come on request. `prior` and
-        `prior_predictive` each give both, and may be a number of draws. A loaded fit needs `model`.
+        `prior_predictive` each give both, and may be a number of draws. `posterior_predictive`
+        adds simulated data, and `log_prior` the log prior density of each element. A loaded fit
+        needs `model`.
         """
         found = groups.fit_groups(self, self._pointwise_to_export(log_likelihood, model))
         if prior or prior_predictive or posterior_predictive or log_prior:

@@ -109,6 +109,8 @@ def check_invariance(
     Small steps hide a bias. So the engine is also tuned on a wider copy of the target, which
     leaves its steps too large and whatever else it has learned wrong: an exact engine only
     rejects more often. The starts are independent, so the error needs no autocorrelation.
+
+    For each factor in `widenings`, `starts` exact draws of `problem` each make `iterations` moves.
     """
     rng, moved = np.random.default_rng(seed), []
     for widen in widenings:
@@ -176,7 +178,10 @@ def check_evidence(
     seed: int = 0,
     **options: Any,
 ) -> None:
-    """Check log Z against the engine's own error bar, and the moments of its weighted points."""
+    """Check log Z against the engine's own error bar, and the moments of its weighted points.
+
+    An error bar above `max_error` fails, since it would pass almost any answer.
+    """
     found = find_engine(engine) if isinstance(engine, str) else engine
     if not isinstance(found, Integrator):
         raise ModelError(f"{found.name!r} is no evidence engine. Use check_moments.")

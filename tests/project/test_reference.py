@@ -72,6 +72,12 @@ def test_every_exported_name_and_engine_option_is_listed(pages):
         assert listed == [field.name for field in dataclasses.fields(find_engine(name).options)]
 
 
+def test_the_methods_of_single_families_are_listed(pages):
+    text = pages[SCRIPT["FOLDER"] / "distributions.md"]
+    for entry in "Autoregressive.from_partial", "GaussianProcess.conditional", "`scaling_factors`":
+        assert entry in text
+
+
 def test_internals_are_not_shown(pages):
     text = "".join(pages.values())
     for internal in "mp.Model(", "mp.Fit(", "masked_logp", "from_unit", "`find_points`":
