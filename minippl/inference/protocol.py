@@ -144,17 +144,25 @@ class Sampler:
     extra_operations: Callable[[Chain, State], float] = lambda *_: 0.0
 
 
+#: Points, and the log density of an approximation at each.
+Proposed = tuple[np.ndarray, np.ndarray]
+
+
 @dataclass(frozen=True)
 class Approximation:
     """A distribution that is close to the posterior, and has mass wherever that has."""
 
     #: ``draw(count, rng)`` gives independent points, ``(count, dim)``, and the distribution's log
     #: density at each, up to a constant that is the same in every call.
-    draw: Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray]]
+    draw: Callable[[int, np.random.Generator], Proposed]
     #: What is wrong with it, for `Fit.warnings`.
     warnings: tuple[str, ...] = ()
     #: Plain lines for `Fit.notes`.
     notes: tuple[str, ...] = ()
+    #: ``explore(points, rng)`` runs a short Markov chain on the posterior from each of the points.
+    #: It gives the places visited, ``(visit, chain, dim)``, and the distribution's log density at
+    #: each. With it, the runner fills in tails that the draws may have missed.
+    explore: Callable[[np.ndarray, np.random.Generator], Proposed] | None = None
 
 
 @dataclass(frozen=True)

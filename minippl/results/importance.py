@@ -18,6 +18,8 @@ _SHORTEST_TAIL = 5
 _PRIOR_SHAPE, _PRIOR_DRAWS = 0.5, 10
 #: Log ratios that differ by less than this differ by rounding alone.
 _ROUNDING = 1e-10
+#: Each brings the target's normalising constant closer, by the chains' share of the weight.
+_NORMALISING_STEPS = 20
 _LOG_TINY = math.log(np.finfo(float).tiny)
 
 
@@ -72,6 +74,25 @@ def pareto_smooth(log_ratios: np.ndarray, efficiency: float = 1.0) -> Smoothed:
         has_flat_top = np.count_nonzero(ratios >= -_ROUNDING) >= _SHORTEST_TAIL
         shape = 0.0 if has_flat_top else math.inf
     return Smoothed(ratios - log_sum_exp(ratios), shape)
+
+
+def pooled_weights(drawn: np.ndarray, visited: np.ndarray) -> tuple[np.ndarray, float]:
+    """Weights for a proposal's draws and then for Markov chains' points, and what they are worth.
+
+    Both come as log ratios, the chains' of shape ``(visit, chain)``. All are taken as draws of one
+    mixture of proposal and target (Veach and Guibas 1995), in which a whole chain counts as one
+    draw. So no weight is large, and the chains matter only where the proposal is thin.
+    """
+    visits, chains = visited.shape
+    ratios = np.concatenate([drawn, visited.ravel()])
+    counts = np.concatenate([np.ones(len(drawn)), np.full(visited.size, 1 / visits)])
+    log_sum = log_sum_exp(drawn)
+    for _ in range(_NORMALISING_STEPS):
+        weights = counts * np.exp(ratios - np.logaddexp(log_sum, math.log(chains) + ratios))
+        log_sum += math.log(weights.sum())
+    weights /= weights.sum()
+    own, by_chain = weights[: len(drawn)], weights[len(drawn) :].reshape(visits, chains).sum(axis=0)
+    return weights, float(1 / (own @ own + by_chain @ by_chain))
 
 
 def _fit_pareto(excess: np.ndarray) -> tuple[float, float]:

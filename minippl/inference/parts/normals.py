@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from minippl.inference.protocol import Approximation, Chain
+from minippl.inference.parts.scouts import scout
+from minippl.inference.protocol import Approximation, Chain, Proposed
 
 #: The tails are Student's, with this many degrees of freedom for each coordinate and at least so
 #: many in all. That bounds the weights of a skewed posterior, and costs a normal one few draws.
@@ -76,29 +77,47 @@ def mixture(chain: Chain, components: Sequence[Component], starts: int) -> Appro
     """The components that matter, with heavier tails along all but `Chain.standardised`."""
     heaviest = max(component.log_mass for component in components)
     kept = [one for one in components if one.log_mass >= heaviest - _NEGLIGIBLE]
-    masses = np.exp([one.log_mass - heaviest for one in kept])
-    shares = (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(kept)
-    is_heavy = np.ones(chain.target.dim, bool)
-    is_heavy[chain.standardised] = False
-    heavy = int(is_heavy.sum())
-    freedom = max(_LEAST_FREEDOM, _FREEDOM_PER_COORDINATE * heavy)
-
-    def log_density(normal: Normal, points: np.ndarray) -> np.ndarray:
-        squares = normal.whitened(points) ** 2
-        student = (freedom + heavy) * np.log1p(squares @ is_heavy / freedom)
-        return -(student + squares @ ~is_heavy) / 2 - normal.log_volume
-
-    def draw(count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        white = rng.standard_normal((count, is_heavy.size))
-        white[:, is_heavy] *= np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
-        parts = np.split(white, np.cumsum(rng.multinomial(count, shares))[:-1])
-        points = np.concatenate([one.normal.coloured(part) for one, part in zip(kept, parts)])
-        terms = [math.log(p) + log_density(one.normal, points) for p, one in zip(shares, kept)]
-        return points, np.logaddexp.reduce(terms)
-
     several = (
         f"The {starts} searches ended in {len(kept)} separate places. All are used, but other "
         "modes may have been missed, which Pareto k cannot show. Search from more points, with "
         "chains=, or use method='nested'."
     )
-    return Approximation(draw, warnings=(several,) if len(kept) > 1 else ())
+    whole = _Mixture(chain, kept)
+    return Approximation(whole.draw, (several,) if len(kept) > 1 else (), explore=whole.explore)
+
+
+class _Mixture:
+    def __init__(self, chain: Chain, components: Sequence[Component]):
+        self._chain, self._normals = chain, [one.normal for one in components]
+        log_masses = np.array([one.log_mass for one in components])
+        masses = np.exp(log_masses - log_masses.max())
+        self._shares = (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(masses)
+        self._is_heavy = np.ones(chain.target.dim, bool)
+        self._is_heavy[chain.standardised] = False
+        self._freedom = max(_LEAST_FREEDOM, _FREEDOM_PER_COORDINATE * self._is_heavy.sum())
+
+    def draw(self, count: int, rng: np.random.Generator) -> Proposed:
+        white = rng.standard_normal((count, self._is_heavy.size))
+        squares = rng.chisquare(self._freedom, (count, 1))
+        white[:, self._is_heavy] *= np.sqrt(self._freedom / squares)
+        parts = np.split(white, np.cumsum(rng.multinomial(count, self._shares))[:-1])
+        points = np.concatenate([one.coloured(part) for one, part in zip(self._normals, parts)])
+        return points, self._log_density(points)
+
+    def explore(self, points: np.ndarray, rng: np.random.Generator) -> Proposed:
+        normal = self._normals[self._shares.argmax()]
+
+        def white_density(white: np.ndarray) -> np.ndarray:
+            out = self._chain.map("logp_and_grad", normal.coloured(white))
+            return np.column_stack([out[:, 0], normal.stretched(normal.scale * out[:, 1:], 1)])
+
+        visited = normal.coloured(scout(white_density, normal.whitened(points), rng))
+        return visited, self._log_density(visited)
+
+    def _log_density(self, points: np.ndarray) -> np.ndarray:
+        is_heavy, freedom, terms = self._is_heavy, self._freedom, []
+        for share, normal in zip(self._shares, self._normals):
+            squares = normal.whitened(points) ** 2
+            student = (freedom + is_heavy.sum()) * np.log1p(squares @ is_heavy / freedom)
+            terms.append(math.log(share) - (student + squares @ ~is_heavy) / 2 - normal.log_volume)
+        return np.logaddexp.reduce(terms)

@@ -1,6 +1,7 @@
 """`laplace`, `pathfinder`, and approximations that are plugged in."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from scipy import stats
 import minippl as mp
 from minippl import testing
 from minippl.inference.engines import laplace
+from minippl.inference.parts.scouts import scout
+from minippl.results.importance import pooled_weights
 
 both = pytest.mark.parametrize("method", ["laplace", "pathfinder"])
 
@@ -132,3 +135,46 @@ def test_pathfinder_finds_more_scales_than_its_path_has_steps():
     scales = np.linspace(0.1, 10, 600)
     fit = mp.model(lambda: mp.sample("x", mp.Normal(0, scales)))().fit(method="pathfinder", seed=1)
     assert_mean(fit, np.mean((fit["x"] / scales) ** 2, axis=-1), 1.0)
+
+
+@mp.model
+def separated():
+    """The last group has no success, so its effect and the groups' scale have a long joint tail."""
+    scale, mean = mp.sample("scale", mp.Uniform(0, 100)), mp.sample("mean", mp.Normal(0, 100))
+    effects = mp.sample("effects", mp.Normal(mean, scale), shape=5)
+    trials, successes = np.array([[600, 600, 600, 600, 8], [250, 300, 280, 265, 0]])
+    mp.observe("y", mp.Binomial(trials, logits=effects), successes)
+
+
+@both
+def test_a_tail_that_the_draws_miss_is_filled_in_or_warned_of(method):
+    cut = np.quantile(separated().fit(seed=1, draws=5000)["scale"], 0.95)
+    with warnings.catch_warnings(action="ignore"):
+        fits = [separated().fit(method=method, seed=seed) for seed in range(24)]
+    shares = [np.mean(fit["scale"] > cut) for fit in fits if not fit.warnings]
+    error = np.std(shares, ddof=1) / np.sqrt(len(shares))
+    assert error < 0.007, "the weights alone give a share of 0.015"
+    assert abs(np.mean(shares) - 0.05) < 4 * error
+
+
+def test_chains_give_a_proposal_the_tail_that_it_lacks():
+    rng = np.random.default_rng(1)
+    drawn, visited = rng.normal(0, 0.5, 2000), rng.normal(size=(8, 500))
+    weights, worth = pooled_weights(1.5 * drawn**2, 1.5 * visited**2)
+    beyond = np.concatenate([drawn, visited.ravel()]) > 2
+    exact = stats.norm.sf(2)
+    assert not beyond[:2000].any() and 1000 < worth < 2500
+    assert abs(weights @ beyond - exact) < 4 * np.sqrt(exact / visited.size)
+
+
+def test_scouts_keep_a_skewed_density_as_it_is():
+    rng, exact = np.random.default_rng(1), stats.loggamma(2)
+    starts = exact.rvs((20_000, 1), random_state=rng)
+    ends = scout(lambda x: np.hstack([2 * x - np.exp(x), 2 - np.exp(x)]), starts, rng)[-1]
+    assert abs(np.corrcoef(starts[:, 0], ends[:, 0])[0, 1]) < 0.1
+    assert stats.kstest(ends[:, 0], exact.cdf).pvalue > 1e-4
+
+
+def test_tails_that_a_budget_leaves_unchecked_are_warned_of():
+    with pytest.warns(mp.InferenceWarning, match="tails were checked"):
+        separated().fit(method="laplace", seed=0, max_evals=5000)
