@@ -78,6 +78,8 @@ class FitContents(RunRecord):
     warmup_draws: Ragged = field(default_factory=dict)
     #: The pointwise log likelihood of a loaded fit, which has no model to compute it.
     pointwise: Mapping[str, np.ndarray] = field(default_factory=dict)
+    #: Whether its file left that out, for its size.
+    pointwise_left_out: bool = False
     #: Lines on what the engine did, such as running longer. Unlike `warnings`, they need no action.
     notes: list[str] = field(default_factory=list)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from minippl.results import elements
 from minippl.results.contents import EvidenceContents, FitContents
+from minippl.results.groups import LEFT_OUT
 from minippl.results.summary import summarise
 from minippl.results.text import (
     Table,
@@ -68,7 +69,8 @@ def describe_fit(fit: FitContents) -> Report:
         facts.append(counted(int(fit.stats["diverging"].sum()), "divergence"))
     heading = f"{'Fit' if fit.complete else 'Incomplete fit'} of {fit.description.name}"
     line = f"{heading} by {fit.method}: {', '.join([*facts, _cost(fit)])}"
-    return Report([line, *map(wrapped, fit.notes), *_summary_table(fit)], fit.warnings)
+    notes = [*fit.notes, *[LEFT_OUT] * fit.pointwise_left_out]
+    return Report([line, *map(wrapped, notes), *_summary_table(fit)], fit.warnings)
 
 
 def describe_evidence(evidence: EvidenceContents) -> Report:

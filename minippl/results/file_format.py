@@ -13,10 +13,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from minippl.errors import ModelError
-from minippl.results import files, netcdf, plain
+from minippl.results import files, netcdf, plain, repeats
 from minippl.results.contents import SCORES, EvidenceContents, FitContents, Ragged
 from minippl.results.description import Description, Draws
-from minippl.results.groups import SAMPLE_DIMS, Group, attributes, fit_groups, labelled
+from minippl.results.groups import LEFT_OUT, SAMPLE_DIMS, Group, attributes, fit_groups, labelled
 from minippl.results.record import RunRecord
 
 FORMAT_VERSION = 1
@@ -31,19 +31,24 @@ Fields = dict[str, Any]
 
 
 def write(
-    result: FitContents | EvidenceContents, path: str | os.PathLike[str], pointwise: Draws
+    result: FitContents | EvidenceContents,
+    path: str | os.PathLike[str],
+    pointwise: Draws,
+    is_left_out: bool = False,
 ) -> None:
-    """Save the result. An earlier file of that name is replaced only by a complete one."""
+    """Save the result. An earlier file of that name is replaced only by a complete one.
+
+    `is_left_out` says that `pointwise` is empty only for its size.
+    """
     path = _as_path(path)
     fit = result.fit if isinstance(result, EvidenceContents) else result
     groups = fit_groups(fit, pointwise)
-    facts = {"fit": _pack_fit(fit, groups)}
+    facts = {"fit": _pack_fit(fit, groups) | {"pointwise_left_out": is_left_out}}
+    attrs = attributes(fit) | ({"log_likelihood": LEFT_OUT} if is_left_out else {})
     if isinstance(result, EvidenceContents):
         facts["evidence"] = _pack_evidence(result, groups)
     try:
-        files.replace(
-            path, lambda file: netcdf.write(file, FORMAT_VERSION, facts, groups, attributes(fit))
-        )
+        files.replace(path, lambda file: netcdf.write(file, FORMAT_VERSION, facts, groups, attrs))
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
         if isinstance(error, PermissionError) and os.path.exists(path):
@@ -130,7 +135,10 @@ def _pack_fit(fit: FitContents, groups: dict[str, Group]) -> dict[str, Any]:
     if description.censored:
         groups["censored"] = labelled(description.censored, description, ("end",))
     if fit.unconstrained is not None:
-        groups["unconstrained"] = labelled({"x": fit.unconstrained}, Description(), SAMPLE_DIMS)
+        own, facts["repeated"] = repeats.split(fit.unconstrained, fit.draws)
+        # Under another name, a reader that knows nothing of repeats cannot take a part for all.
+        arrays = {"own" if facts["repeated"] else "x": own}
+        groups["unconstrained"] = labelled(arrays, Description(), SAMPLE_DIMS)
     for name in _RAGGED:
         if ragged := getattr(fit, name):
             facts[name] = [len(chain) for chain in next(iter(ragged.values()))]
@@ -156,16 +164,22 @@ def _unpack_fit(facts: Mapping[str, Any], arrays: Arrays) -> Fields:
         remembered=plain.unpack(facts.get("remembered")) or {},
         tied_to_rows={name: tuple(x) for name, x in facts.get("tied_to_rows", {}).items()},
     )
+    unconstrained = arrays.get("unconstrained", {}).get("x")
+    if repeated := facts.get("repeated"):
+        unconstrained = repeats.joined(
+            arrays["unconstrained"]["own"], repeated, arrays["posterior"]
+        )
     return dict(
         draws=arrays["posterior"],
         description=description,
         stats=arrays.get("sample_stats", {}),
-        unconstrained=arrays.get("unconstrained", {}).get("x"),
+        unconstrained=unconstrained,
         sample_size=facts["sample_size"],
         notes=facts.get("notes", []),
         ragged=ragged("ragged"),
         warmup_draws=ragged("warmup_draws"),
         pointwise=arrays.get("log_likelihood", {}),
+        pointwise_left_out=facts.get("pointwise_left_out", False),
         **_unpack_record(facts),
     )
 

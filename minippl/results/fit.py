@@ -241,18 +241,24 @@ class Fit(Tables, FitContents):
     def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:
         """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`.
 
-        A pointwise log likelihood above 40 MB is saved only on request, since the model can
-        compute it again.
+        A pointwise log likelihood above 40 MB is saved only with ``log_likelihood=True``. The
+        loaded fit says so, and computes it again from the model.
         """
+        self._save_as_part_of(self, path, log_likelihood)
+
+    def _save_as_part_of(
+        self, result: Fit | Evidence, path: str | os.PathLike[str], log_likelihood: bool | None
+    ) -> None:
         from minippl.results import file_format
 
-        file_format.write(self, path, self._pointwise_to_save(log_likelihood))
+        is_left_out = log_likelihood is None and self._has_large_pointwise()
+        pointwise = {} if is_left_out else self._pointwise_to_export(log_likelihood)
+        file_format.write(result, path, pointwise, is_left_out)
 
-    def _pointwise_to_save(self, wanted: bool | None) -> dict[str, np.ndarray]:
-        if wanted is None and self.predictor and not (self.pointwise or self.expensive):
-            size = math.prod(self.shape) * self.predictor.count_terms()
-            wanted = False if size > groups.MOST_SAVED_POINTWISE else None
-        return self._pointwise_to_export(wanted)
+    def _has_large_pointwise(self) -> bool:
+        if self.predictor is None or self.pointwise or self.expensive:
+            return self.pointwise_left_out
+        return math.prod(self.shape) * self.predictor.count_terms() > groups.MOST_SAVED_POINTWISE
 
     def _pointwise_to_export(
         self, wanted: bool | None, model: BoundModel | None = None
@@ -263,6 +269,8 @@ class Fit(Tables, FitContents):
         if self.pointwise:
             return self.log_likelihood(model)
         if model is None and (self.predictor is None or self.expensive):
+            if self.pointwise_left_out:
+                warn(f"{groups.LEFT_OUT} log_likelihood=False does without it quietly.")
             return {}
         size = math.prod(self.shape) * self._predictor(model, "to_arviz").count_terms()
         if not size:
@@ -289,7 +297,8 @@ class Fit(Tables, FitContents):
         if model is not None:
             return self._remembering(model, method).predictor
         if self.predictor is None:
-            raise ModelError(f"This fit no longer has its model. Call fit.{method}(model).")
+            why = f" {groups.LEFT_OUT}" if self.pointwise_left_out and method != "predict" else ""
+            raise ModelError(f"This fit no longer has its model. Call fit.{method}(model).{why}")
         return self.predictor
 
     def _remembering(self, model: BoundModel, method: str) -> BoundModel:
@@ -330,9 +339,7 @@ class Evidence(Tables, EvidenceContents):
 
     def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:
         """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`."""
-        from minippl.results import file_format
-
-        file_format.write(self, path, self.fit._pointwise_to_save(log_likelihood))
+        self.fit._save_as_part_of(self, path, log_likelihood)
 
     def __repr__(self) -> str:
         return describe_evidence(self).as_text()

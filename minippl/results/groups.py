@@ -15,6 +15,10 @@ from minippl.results.description import Description, Draws
 MOST_POINTWISE = 50_000_000
 #: The same for a file (40 MB), which would otherwise be many times the size of its draws.
 MOST_SAVED_POINTWISE = 5_000_000
+LEFT_OUT = (
+    "The pointwise log likelihood was too large to be saved by default. Pass model= to loo, "
+    "log_likelihood or to_arviz, or save the original fit with log_likelihood=True."
+)
 SAMPLE_DIMS = ("chain", "draw")
 
 

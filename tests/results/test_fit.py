@@ -181,7 +181,29 @@ def test_results_display_in_a_real_jupyter_kernel():
 def test_a_large_log_likelihood_is_saved_only_on_request(fit, monkeypatch, tmp_path):
     monkeypatch.setattr(groups, "MOST_SAVED_POINTWISE", 100)
     fit.save(tmp_path / "small.nc")
-    with pytest.raises(mp.ModelError, match=r"log_likelihood\(model\)"):
-        mp.load(tmp_path / "small.nc").log_likelihood()
+    mp.load(tmp_path / "small.nc").save(tmp_path / "again.nc")
+    loaded = mp.load(tmp_path / "again.nc")
+    assert "too large to be saved" in repr(loaded)
+    for method in loaded.log_likelihood, loaded.loo:
+        with pytest.raises(mp.ModelError, match=r"\(model\).*too large to be saved"):
+            method()
+    with pytest.warns(mp.InferenceWarning, match="too large to be saved"):
+        loaded.to_arviz()
     fit.save(tmp_path / "whole.nc", log_likelihood=True)
     assert mp.load(tmp_path / "whole.nc").log_likelihood()["y"].shape == (*fit.shape, 8)
+
+
+@pytest.mark.parametrize("has_scale", [False, True])
+def test_a_file_holds_the_draws_of_a_large_unbounded_latent_once(has_scale, tmp_path):
+    @mp.model
+    def wide():
+        first = mp.sample("first", mp.Normal(), shape=(20, 10))
+        if has_scale:
+            mp.sample("scale", mp.LogNormal(0, 1), shape=2)
+        mp.deterministic("copy", first[:, :])
+        mp.sample("last", mp.Normal(), shape=150)
+
+    fit = wide().fit(method="pathfinder", seed=1)
+    fit.save(tmp_path / "fit.nc")
+    assert (tmp_path / "fit.nc").stat().st_size < 1.1 * sum(x.nbytes for x in fit.draws.values())
+    assert np.array_equal(mp.load(tmp_path / "fit.nc").unconstrained, fit.unconstrained)
