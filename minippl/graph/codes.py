@@ -27,6 +27,8 @@ class SuspectPick(NamedTuple):
     groups: DimLabels | None
     #: Whether no other reading is likely.
     certain: bool
+    #: Whether the codes could as well be written by hand, so that only new rows cast doubt on them.
+    only_in_predictions: bool = False
 
 
 class RowPick(NamedTuple):
@@ -64,15 +66,17 @@ def note_missing_codes(
     if tracing is None or node.value is not None or not np.any(codes == -1):
         return node
     groups = _groups(a, axis)
-    if _looks_honest(codes, length, groups is not None, from_table):
+    is_honest = _looks_honest(codes, length, groups is not None, from_table)
+    if is_honest and (codes.min() < -1 or _is_lag(codes, length)):
         return node
     # With one more element along the axis, -1 picks that one, and no other code does.
     is_extra = np.zeros([n + (own == axis) for own, n in enumerate(a.shape)], bool)
     np.moveaxis(is_extra, axis, 0)[-1] = True
-    marked = ew.named(node, "picked by doubtful codes")
+    marked = node if is_honest else ew.named(node, "picked by doubtful codes")
     certain = groups is not None and codes.max() == length - 1
+    picked = np.asarray(is_extra[key])
     tracing.suspect_picks.append(
-        SuspectPick(marked, np.asarray(is_extra[key]), _first_gap(codes), groups, certain)
+        SuspectPick(marked, picked, _first_gap(codes), groups, certain, is_honest)
     )
     return marked
 
@@ -86,6 +90,14 @@ def _first_gap(codes: np.ndarray) -> list[int]:
     return np.argwhere(codes == -1)[0].tolist()
 
 
+def _is_lag(codes: np.ndarray, length: int) -> bool:
+    """Whether the codes count from -1 through all `length` elements, once or for each series."""
+    flat = codes.ravel()
+    steps = np.diff(flat)
+    goes_on = (steps == 0) | (steps == 1) | (flat[1:] == -1)
+    return bool(flat[0] == -1 and flat.max() == length - 2 and goes_on.all())
+
+
 def _looks_honest(codes: np.ndarray, length: int, names_groups: bool, from_table: bool) -> bool:
     if codes.min(initial=0) != -1:
         return True
@@ -97,6 +109,7 @@ def _looks_honest(codes: np.ndarray, length: int, names_groups: bool, from_table
     if codes.dtype.itemsize <= 2:
         return False
     # Codes by hand, such as those of the two ends, are all different. A column's seldom are.
-    is_column = from_table or len(present) < codes.size or codes.size == 1
-    is_lag = len(present) == length
-    return is_lag or not (names_groups and is_column)
+    is_column = from_table or len(present) < codes.size or (names_groups and codes.size != 2)
+    # Times may lag in any order of the rows. Named groups do so only in their own.
+    is_lag = _is_lag(codes, length) if names_groups else len(present) == length
+    return is_lag or not is_column

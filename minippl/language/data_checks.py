@@ -12,7 +12,7 @@ from minippl.graph.codes import RowPick, SuspectPick
 from minippl.graph.labels import shown
 from minippl.graph.loops import LOOP
 from minippl.graph.node import Node, constant, everything, substitute, topological
-from minippl.language.trace import Deterministic, Scored, Site
+from minippl.language.trace import Deterministic, Observed, Scored, Site
 
 #: The values of some expressions at one point of the support. It calls no black box.
 Trial = Callable[[Sequence[Node]], list[np.ndarray]]
@@ -63,11 +63,19 @@ def report_missing_categories(
     for pick in picks:
         if isinstance(pick, RowPick):
             found = next(filter(None, map(pick.suspect_in, loops)), None)
+        elif pick.only_in_predictions and not _predicts_rows_of(site, pick):
+            found = None
         else:
             found = pick if pick.node in used and _matters(pick, sources, trial) else None
         if found is not None:
             _report(site, found)
             return
+
+
+def _predicts_rows_of(site: Site, pick: SuspectPick) -> bool:
+    """Whether `site` has no data, and a row for each of those that were picked."""
+    is_predicted = isinstance(site, Observed) and not site.has_data
+    return is_predicted and site.shape[:1] == pick.node.shape[:1]
 
 
 def _matters(pick: SuspectPick, sources: list[Node], trial: Trial) -> bool:

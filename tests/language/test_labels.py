@@ -340,6 +340,9 @@ def picking(pick, labels=None):
         (np.array([0, 1, -1, 2, 3]), None),
         (pd.Categorical(["a", None], categories=list("abcd")).codes, list("abcd")),
         (np.array([0, 0, -1]), list("abcd")),
+        (np.array([0, 0, -1]), None),
+        (pd.Series([0, -1]), None),
+        (np.array([2, 0, -1, 1]), list("abcd")),
         (pd.Series([0, -1]), list("abcd")),
         (pd.Index(list("abcd")).get_indexer(["unseen"]), list("abcd")),
     ],
@@ -347,6 +350,17 @@ def picking(pick, labels=None):
 def test_what_may_be_a_missing_category_is_pointed_out(codes, labels):
     with pytest.warns(mp.InferenceWarning, match="pandas's code for a missing"):
         picking(lambda level: level[codes], labels)
+
+
+@pytest.mark.parametrize("labels", [["a", "unseen"], ["unseen"], ["c", "a", "unseen", "b"]])
+def test_an_unknown_label_among_a_few_new_rows_is_pointed_out(labels):
+    @mp.model
+    def new_rows(codes):
+        mp.observe("y", mp.Normal(mp.sample("level", mp.Normal(0, 1), shape=4)[codes], 1), None)
+
+    new_rows(np.arange(4) - 1)
+    with pytest.warns(mp.InferenceWarning, match="pandas's code for a missing"):
+        new_rows(pd.Index(list("abcd")).get_indexer(labels))
 
 
 def test_a_gap_among_the_codes_that_a_scan_steps_through_is_pointed_out():
