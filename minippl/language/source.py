@@ -124,8 +124,9 @@ def may_run_for_a_fit(error: Exception, learned: Learned) -> bool:
 
 def _are_degenerate(values: list[object]) -> bool:
     """Whether one of these numbers, or the difference of two, may be zero or undefined."""
+    parts = [list(x.values()) if isinstance(x, dict) else x for x in values]
     try:
-        numbers = np.concatenate([[0.0], *[np.asarray(x, float).ravel() for x in values]])
+        numbers = np.concatenate([[0.0], *[np.asarray(x, float).ravel() for x in parts]])
     except (TypeError, ValueError):
         return True
     return not np.isfinite(numbers).all() or len(np.unique(numbers)) < len(numbers)

@@ -13,6 +13,7 @@ from minippl.models.inputs import (
     Prior,
     Seed,
     Simulation,
+    as_fitted,
     check_rows,
     count,
     location_and_scale,
@@ -35,32 +36,35 @@ def hierarchical_means(
     left out. With `sigma` but no `group`, each observation is its own group, as in a meta-analysis.
     """
     check_rows(y=y, group=group, sigma=sigma)
-    if group is None:
-        if sigma is None or (y is None and not np.ndim(sigma)):
-            raise mp.ModelError("Give each observation's group=, or its known error as sigma=.")
-        group = np.arange(len(np.asarray(sigma if y is None else y)))
-    labels, index = _labels(group)
-    centre, spread = location_and_scale(y)
-    if sigma is None:
-        sigma = mp.sample("sigma", sigma_prior or mp.Exponential(1 / spread))
+    if group is not None:
+        labels, group = _labels(group)
+    elif sigma is None or (y is None and not np.ndim(sigma)):
+        raise mp.ModelError("Give each observation's group=, or its known error as sigma=.")
     else:
-        sigma = numbers("sigma", sigma, (0, 1))
-        spread = max(spread, float(np.median(sigma)))
+        labels = np.arange(len(np.asarray(sigma if y is None else y)))
+    errors = None if sigma is None else numbers("sigma", sigma, (0, 1))
+    centre, spread = location_and_scale(y)
+    if errors is None:
+        errors = mp.sample("sigma", sigma_prior or mp.Exponential(1 / spread))
+    else:
+        spread = max(spread, as_fitted("typical sigma", float(np.median(errors))))
     mu = mp.sample("mu", mu_prior or mp.Normal(centre, 2.5 * spread))
     tau = mp.sample("tau", tau_prior or mp.HalfNormal(spread))
-    dims = {"group": labels}
-    theta = mp.deterministic("theta", mu + tau * mp.sample("z", mp.Normal(0, 1), dims=dims), dims)
-    mp.observe("y", mp.Normal(theta[index], sigma), y)
+    # Declared ahead of mp.index, so that a prediction has the groups of its own rows and no others.
+    z = mp.sample("z", mp.Normal(0, 1), dims={"group": labels})
+    theta = mp.deterministic("theta", mu + tau * z, "group")
+    codes = labels if group is None else mp.index("group", group)
+    mp.observe("y", mp.Normal(theta[codes], errors), y)
 
 
 def _labels(group: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct labels, and each observation's place among them."""
+    """The distinct labels in their order, and that of each observation."""
     # NumPy would drop the time zone of a Polars column.
     has_zone = getattr(getattr(group, "dtype", None), "time_zone", None)
-    group = np.asarray(group.to_list() if has_zone else group)
+    rows = np.asarray(group.to_list() if has_zone else group)
     try:
-        if group.ndim == 1 and np.all(group == group):
-            return np.unique(group, return_inverse=True)
+        if rows.ndim == 1 and np.all(rows == rows):
+            return np.unique(rows), rows
     except TypeError:  # None among strings cannot be sorted
         pass
     raise mp.ModelError(

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ Simulation = tuple[dict[str, Any], dict[str, Any]]
 #: None stands for a weak default.
 Prior = mp.Distribution | None
 Seed = int | np.random.Generator | None
+Remembered = TypeVar("Remembered")
 
 
 def numbers(name: str, given: Any, ndims: tuple[int, ...] = (1,)) -> np.ndarray:
@@ -69,7 +71,19 @@ def count(name: str, given: Any, least: int = 1) -> int:
     return int(given)
 
 
+def as_fitted(name: str, value: Remembered) -> Remembered:
+    """`mp.remember`, for what a fit can do without: those of release 0.1.0 remember nothing."""
+    with warnings.catch_warnings(action="ignore", category=mp.InferenceWarning):
+        return mp.remember(name, value)
+
+
+def warn(message: str) -> None:
+    """Point out a doubtful use of a fit."""
+    warnings.warn(message, mp.InferenceWarning, stacklevel=2)
+
+
 def location_and_scale(y: Any) -> tuple[float, float]:
-    """The mean and the standard deviation of the data, or 0 and 1 where they cannot say."""
+    """The mean and the standard deviation of the fitted data, or 0 and 1 where they cannot say."""
     values = np.zeros(0) if y is None else numbers("y", y)
-    return (float(values.mean()), float(values.std()) or 1.0) if values.size else (0.0, 1.0)
+    own = (float(values.mean()), float(values.std()) or 1.0) if values.size else (0.0, 1.0)
+    return as_fitted("location and scale of y", own)

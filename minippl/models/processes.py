@@ -11,12 +11,17 @@ from minippl.models.inputs import (
     Prior,
     Seed,
     Simulation,
+    as_fitted,
     check_rows,
     column_names,
     count,
     location_and_scale,
     numbers,
+    warn,
 )
+
+#: White noise, as a share of the variance, that keeps the covariance from being singular.
+_JITTER = 1e-10
 
 
 @mp.model
@@ -38,8 +43,18 @@ def gaussian_process(
     if names and new_names and names != new_names:
         raise mp.ModelError(f"x has the columns {names}, but x_new has {new_names}.")
     x = numbers("x", x, (1, 2))
+    if x_new is not None:
+        x_new = numbers("x_new", x_new, (x.ndim,))
+        if y is None or x_new.shape[1:] != x.shape[1:]:
+            raise mp.ModelError("x_new needs the data y, and as many columns as x has.")
     centre, spread = location_and_scale(y)
-    points = x.reshape(len(x), -1)
+    fitted = as_fitted("x", x)
+    if y is None and not np.array_equal(x, fitted):
+        warn(
+            "At other inputs, y is drawn from a new function that has the fitted length and "
+            "amplitude. For the fitted function, call gaussian_process(x, y, x_new)."
+        )
+    points = fitted.reshape(len(fitted), -1)
     span = np.linalg.norm(points[:, None] - points, axis=-1).max() or 1.0
     mean = mp.sample("mean", mp.Normal(centre, 2.5 * spread))
     amplitude = mp.sample("amplitude", amplitude_prior or mp.HalfNormal(2 * spread))
@@ -47,16 +62,13 @@ def gaussian_process(
     length = mp.sample("length", length_prior or mp.LogNormal(np.log(span / 6), 1))
     sigma = mp.sample("sigma", sigma_prior or mp.Exponential(1 / spread))
     kernel = mp.kernels.ExpQuad(length, amplitude)
-    covariance = kernel(x) + (sigma**2 + 1e-10 * amplitude**2) * np.eye(len(x))
+    # One vector, so that a prediction is a new function and the log likelihood is one term.
+    covariance = kernel(x) + (sigma**2 + _JITTER * amplitude**2) * np.eye(len(x))
     mp.observe("y", mp.MultivariateNormal(mean * np.ones(len(x)), covariance), y)
-    if x_new is None:
-        return
-    x_new = numbers("x_new", x_new, (x.ndim,))
-    if y is None or x_new.shape[1:] != x.shape[1:]:
-        raise mp.ModelError("x_new needs the data y, and as many columns as x has.")
-    f_mean, f_sd = mp.GaussianProcess(kernel, x, mean, noise=sigma).conditional(y, x_new)
-    mp.deterministic("f_mean", f_mean)
-    mp.deterministic("f_sd", f_sd)
+    if x_new is not None:
+        f_mean, f_sd = mp.GaussianProcess(kernel, x, mean, noise=sigma).conditional(y, x_new)
+        mp.deterministic("f_mean", f_mean)
+        mp.deterministic("f_sd", f_sd)
 
 
 @mp.model

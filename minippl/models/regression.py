@@ -7,6 +7,7 @@ matter. Give your own before reading a Bayes factor, which depends on the prior'
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,28 +18,58 @@ from minippl.models.inputs import (
     Prior,
     Seed,
     Simulation,
+    as_fitted,
     check_rows,
     column_names,
     count,
     location_and_scale,
     numbers,
+    warn,
 )
+
+#: A default prior's standard deviation, in those of the outcome for each one of the predictor.
+_PRIOR_WIDTH = 2.5
+#: A spread this small beside the mean is that of a constant column.
+_ROUNDING = 1e-12
+
+
+def _columns(X: ArrayLike) -> tuple[np.ndarray, Sequence[object]]:
+    """`X` as a matrix, and a label for each of its columns."""
+    labels, values = column_names(X), numbers("X", X, (1, 2))
+    matrix = values[:, None] if values.ndim == 1 else values
+    return matrix, range(matrix.shape[1]) if labels is None else labels
 
 
 def _predictor(
-    X: ArrayLike, centre: float, spread: float, intercept_prior: Prior, coefficient_prior: Prior
+    X: np.ndarray,
+    labels: Sequence[object],
+    centre: float,
+    spread: float,
+    intercept_prior: Prior,
+    coefficient_prior: Prior,
 ) -> Any:
     """The linear predictor, for an outcome of about this `centre` and `spread` on its scale."""
-    labels = column_names(X)
-    X = numbers("X", X, (1, 2))
-    X = X[:, None] if X.ndim == 1 else X
     mean, sd = (X.mean(axis=0), X.std(axis=0)) if len(X) else (0.0, np.ones(X.shape[1]))
-    slopes = 2.5 * spread / np.where(sd > 1e-12 * np.abs(mean), sd, 1.0)
+    slopes = _PRIOR_WIDTH * spread / np.where(sd > _ROUNDING * np.abs(mean), sd, 1.0)
     # The intercept is the value at X = 0, which may lie far outside the data.
-    height = np.sqrt((2.5 * spread) ** 2 + np.sum((mean * slopes) ** 2))
+    height = np.sqrt((_PRIOR_WIDTH * spread) ** 2 + np.sum((mean * slopes) ** 2))
+    height = as_fitted("prior width of intercept", height)
     intercept = mp.sample("intercept", intercept_prior or mp.Normal(centre, height))
-    dims = {"predictor": range(X.shape[1]) if labels is None else labels}
-    return intercept + X @ mp.sample("beta", coefficient_prior or mp.Normal(0, slopes), dims=dims)
+    prior = mp.Normal(0, _fitted_widths(labels, slopes))
+    return intercept + X @ mp.sample("beta", coefficient_prior or prior, dims={"predictor": labels})
+
+
+def _fitted_widths(labels: Sequence[object], widths: np.ndarray) -> np.ndarray:
+    """The width of each coefficient's prior as it was fitted, whatever the columns' order."""
+    names = [str(label) for label in labels]
+    fitted = as_fitted("prior widths of beta", dict(zip(names, widths.tolist())))
+    if fitted.keys() != set(names):
+        warn(
+            f"X was fitted with the columns {list(fitted)} and now has {names}. A missing column "
+            "counts as zero, and a new one gets its coefficient from the prior. For dummy columns, "
+            "make those of both tables from the same categories."
+        )
+    return np.array([fitted.get(name, own) for name, own in zip(names, widths)])
 
 
 @mp.model
@@ -51,8 +82,9 @@ def linear_regression(
 ) -> None:
     """y ~ Normal(intercept + X @ beta, sigma)."""
     check_rows(X=X, y=y)
+    X, labels = _columns(X)
     centre, spread = location_and_scale(y)
-    mean = _predictor(X, centre, spread, intercept_prior, coefficient_prior)
+    mean = _predictor(X, labels, centre, spread, intercept_prior, coefficient_prior)
     sigma = mp.sample("sigma", sigma_prior or mp.Exponential(1 / spread))
     mp.observe("y", mp.Normal(mean, sigma), y)
 
@@ -66,7 +98,7 @@ def logistic_regression(
 ) -> None:
     """y ~ Bernoulli(logits=intercept + X @ beta)."""
     check_rows(X=X, y=y)
-    logits = _predictor(X, 0.0, 1.0, intercept_prior, coefficient_prior)
+    logits = _predictor(*_columns(X), 0.0, 1.0, intercept_prior, coefficient_prior)
     mp.observe("y", mp.Bernoulli(logits=logits), y)
 
 
@@ -83,8 +115,9 @@ def poisson_regression(
     exposure = numbers("exposure", exposure, (0, 1))
     if not (exposure > 0).all():
         raise mp.ModelError(f"exposure must be positive, not {exposure.min()}.")
-    centre = np.log(max(location_and_scale(y)[0], 0.5) / exposure.mean())
-    log_rate = _predictor(X, centre, 1.0, intercept_prior, coefficient_prior)
+    X, labels = _columns(X)
+    centre = np.log(max(location_and_scale(y)[0], 0.5) / as_fitted("exposure", exposure.mean()))
+    log_rate = _predictor(X, labels, centre, 1.0, intercept_prior, coefficient_prior)
     mp.observe("y", mp.Poisson(np.exp(log_rate + np.log(exposure))), y)
 
 

@@ -1,5 +1,7 @@
 """Each ready-made model recovers what its simulator was given; each test density is as it says."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,6 +70,34 @@ def test_tables_label_the_results_and_new_groups_are_predicted():
     np.testing.assert_allclose(theta[..., 0], fit["theta"][..., 1])
 
 
+def test_priors_stay_as_they_were_fitted_and_other_columns_are_pointed_out():
+    table = pd.DataFrame(np.random.default_rng(0).normal(9, [1, 5, 2], (20, 3)), columns=[*"aby"])
+    model = models.linear_regression(table[["a", "b"]], table.y)
+    fit = model.fit(seed=0, progress=False)
+    again = models.linear_regression(table[["b", "a"]][:2]).remembering(fit.description)
+    point = {"intercept": 1.0, "beta": pd.Series({"a": 2.0, "b": 3.0}), "sigma": 4.0}
+    log_likelihood = stats.norm.logpdf(table.y, 1 + 2 * table.a + 3 * table.b, 4).sum()
+    assert again.log_prob(point) == pytest.approx(model.log_prob(point) - log_likelihood)
+    with pytest.warns(mp.InferenceWarning, match=r"fitted with the columns \['a', 'b'\]"):
+        fit.predict(models.linear_regression(table[["a"]]), draws=1)
+
+
+def test_a_fit_that_remembers_nothing_predicts_as_one_that_does():
+    data, _ = models.simulate_poisson_regression(20, seed=0)
+    fit = models.poisson_regression(**data).fit(seed=0, progress=False)
+    old = replace(fit, description=replace(fit.description, remembered={}))
+    new = models.poisson_regression(data["X"][:2])
+    assert np.array_equal(old.predict(new, seed=1)["y"], fit.predict(new, seed=1)["y"])
+
+
+def test_the_gaussian_process_says_how_to_predict_at_other_inputs():
+    data, _ = models.simulate_gaussian_process(30, seed=1)
+    fit = models.gaussian_process(**data).fit(seed=1, progress=False)
+    fit.predict(models.gaussian_process(data["x"]), draws=1)
+    with pytest.warns(mp.InferenceWarning, match="x_new"):
+        fit.predict(models.gaussian_process([1.0, 2.0]), draws=1)
+
+
 def test_the_autoregression_has_the_exact_stationary_likelihood():
     y, partial = np.array([0.3, -1.0, 0.8, 2.0, 1.1, 0.2]), np.array([0.5, -0.4])
     phi = np.array([partial[0] * (1 - partial[1]), partial[1]])
@@ -120,6 +150,7 @@ def test_supernovae_tell_cosmologies_apart():
         (lambda: models.linear_regression([1, 2, 3], [1, 2]), "rows differ"),
         (lambda: models.linear_regression(["a", "b"], [1, 2]), "numbers only"),
         (lambda: models.logistic_regression(pd.Series([1, 2]), pd.Series([0, 1], [1, 0])), "index"),
+        (lambda: models.logistic_regression([1, 5], [1, 2]), "'y'"),
         (lambda: models.poisson_regression([1, 2], [1, 2], [1, 0]), "exposure must be positive"),
         (lambda: models.hierarchical_means([1, 2]), "group="),
         (lambda: models.hierarchical_means([1, 2], ["a", None]), "none missing"),
