@@ -102,7 +102,12 @@ def _summary_table(fit: FitContents) -> list[str | Table]:
         return []
     latents = elements.latent_names(fit.draws, fit.description)
     varying = {name: _varying(fit[name], name in latents) for name in fit.draws}
-    names = sorted(fit.draws, key=lambda x: (len(varying[x]) > _FEW_ELEMENTS, x not in latents))
+
+    def rank(name: str) -> tuple[bool, bool, int]:
+        size = len(varying[name])
+        return size > _FEW_ELEMENTS, name not in latents, max(size, _FEW_ELEMENTS)
+
+    names = sorted(fit.draws, key=rank)
     sizes = [len(varying[name]) for name in names]
     if not sum(sizes):
         return []

@@ -57,15 +57,50 @@ def test_each_kind_of_data_gets_its_own_check(fit, tmp_path):
     loaded = mp.load(tmp_path / "fit.nc")
     assert np.array_equal(loaded.description.censored["time"], fit.description.censored["time"])
     size, count, flag, rounded, *times = mp.plot_predictive(loaded, outcomes(X), seed=1).axes
-    for axes in (size, rounded):
+    for axes, scale in (size, np.asarray), (rounded, np.log10):
         x, density = data_line(axes)
-        assert np.trapezoid(density, x) == pytest.approx(1, abs=0.03)
+        assert np.trapezoid(density, scale(x)) == pytest.approx(1, abs=0.03)
     assert [bar.get_height() for bar in count.patches][:3] == list(np.bincount(DATA["count"])[:3])
     assert flag.get_xlabel() == "predicted probability" and np.ptp(data_line(flag)[1]) > 0.3
     for axes in times:
         assert data_line(axes)[1, -1] == pytest.approx(np.mean(TIME > 2))
         # Replicas that were censored too would all end at 0.
         assert np.mean([line.get_ydata()[-1] for line in axes.lines[:50]]) > 0.1
+
+
+def prior_check(distribution, data):
+    (axes,) = mp.plot_predictive(
+        mp.model(lambda: mp.observe("y", distribution, data))(), seed=1
+    ).axes
+    return axes
+
+
+def test_a_long_tail_does_not_squash_the_picture():
+    y = np.append(X, [900.0, -4000.0])
+    axes = prior_check(mp.Normal(0, 1), y)
+    assert np.abs(axes.get_xlim()).max() < 20
+    assert axes.texts[0].get_text() == "2 values further out\n0.0 in a replica"
+    assert np.abs(prior_check(mp.Normal(0, 1e6), X).get_xlim()).max() < 100
+    assert prior_check(mp.LogNormal(0, 3), np.exp(3 * X)).get_xscale() == "log"
+
+
+def test_zeros_have_a_bar_of_their_own_among_large_counts():
+    y = np.append(np.zeros(7), np.arange(1, 500))
+    assert prior_check(mp.Poisson(250), y).patches[0].get_height() == 7
+
+
+def test_a_crowded_forest_keeps_the_few_coefficients():
+    draws = {"effect": np.random.default_rng(2).normal(size=(1, 9, 50))}
+    fit = mp.Fit(draws=draws | {"beta": draws["effect"][..., :2]})
+    with pytest.warns(mp.InferenceWarning, match="Only 40 of 52"):
+        (axes,) = mp.plot_forest(fit).axes
+    assert [label.get_text() for label in axes.get_yticklabels()][-2:] == ["beta[0]", "beta[1]"]
+
+
+def test_a_band_puts_periods_at_their_start(fit):
+    months = pd.Series(pd.period_range("2020-01", periods=60, freq="M"))
+    (axes,) = mp.plot_band(fit, "mean", months).axes
+    assert axes.lines[0].get_xdata()[1] == pd.Timestamp("2020-02-01")
 
 
 def test_the_survival_curve_is_that_of_scipy():
@@ -113,6 +148,8 @@ def test_a_bayes_factor_is_drawn_against_the_width_of_the_prior():
         (lambda fit: mp.plot_predictive(fit, names="size", by=X), "stat='mean'"),
         (lambda fit: mp.plot_predictive(fit, names="size", kind="calibration"), "0 and 1"),
         (lambda fit: mp.plot_band(fit, "mean", X[:5]), "each of the 60 rows"),
+        (lambda fit: mp.plot_predictive(fit, names="size", kind="log_density"), "positive"),
+        (lambda fit: mp.plot_band(fit, "mean", GROUP), "numbers or dates"),
         (lambda fit: mp.plot_band(fit, "slope", X), "one axis"),
         (lambda fit: mp.plot_forest(fit, interval="central"), "Unknown interval"),
         (lambda fit: mp.plot_bayes_factor(outcomes, outcomes(X), [0, 1]), "positive numbers"),

@@ -104,6 +104,7 @@ def chosen(
     """
     wanted = elements.latent_names(draws, description) if names is None else names
     found: dict[str, np.ndarray] = {}
+    size_of_variable: dict[str, int] = {}
     for name in [wanted] if isinstance(wanted, str) else wanted:
         variable = name if name in draws else str(name).partition("[")[0]
         values = elements.select(draws, [variable])
@@ -111,13 +112,14 @@ def chosen(
         every = dict(zip(elements.labels(values, description), columns))
         if name != variable and name not in every:
             raise unknown("element", name, every)
+        size_of_variable |= dict.fromkeys(every, len(every))
         found |= every if name == variable else {name: every[name]}
     if not found:
         raise ModelError("There is nothing to plot: no variable with any element was chosen.")
     if names is None and len(found) > most:
         warn(f"Only {most} of {len(found)} elements are drawn. Choose others with names=.")
-        # Scalars, such as the scale of a hierarchy, matter more than the tail of a long vector.
-        shown = set(sorted(found, key=lambda label: label not in draws)[:most])
+        # Scalars and a few coefficients matter more than the tail of a long vector of effects.
+        shown = set(sorted(found, key=size_of_variable.__getitem__)[:most])
         found = {label: values for label, values in found.items() if label in shown}
     if partial := [label for label, values in found.items() if not np.isfinite(values).all()]:
         warn(f"Some draws of {listing(partial)} are NaN or infinite, and are not drawn.")

@@ -118,7 +118,7 @@ def plot_band(
     if draws.ndim not in (2, 3):
         raise ModelError(f"A band needs a variable with one axis, and {name!r} has none or more.")
     count = draws.shape[-1]
-    places, groups = column_for("x", x, name, count), groups_of(by, name, count)
+    places, groups = _places("x", x, name, count), groups_of(by, name, count)
     if data is None and observed is not None:
         data = (x, observed) if by is None else (x, observed, by)
     ordered = np.sort(draws.reshape(-1, count).T.astype(float), axis=1)
@@ -155,6 +155,19 @@ def _draws_of(
     return draws, described.observed.get(name)
 
 
+def _places(what: str, column: ArrayLike, name: str, count: int) -> np.ndarray:
+    """Numbers or times along the horizontal axis. A period stands at its start."""
+    values = column_for(what, column, name, count)
+    if any(isinstance(x, str) for x in values):
+        raise ModelError(
+            f"{what} must hold numbers or dates, not labels such as {str(values[0])!r}. For "
+            "groups, use by=, or mp.plot_predictive with stat= and by=."
+        )
+    if values.dtype.kind != "O":
+        return values
+    return np.array([getattr(x, "start_time", x) for x in values])
+
+
 def _band(
     axes: Axes,
     x: np.ndarray,
@@ -173,7 +186,7 @@ def _points(axes: Axes, data: tuple[ArrayLike, ...], colours: Mapping[str, str])
     if not isinstance(data, tuple | list) or len(data) not in (2, 3):
         raise ModelError("data= takes the columns of the points: (x, y) or (x, y, by).")
     y = np.asarray(data[1], float).ravel()
-    x = column_for("The x of data=", data[0], "y", len(y))
+    x = _places("The x of data=", data[0], "y", len(y))
     for label, rows in groups_of(data[2] if len(data) == 3 else None, "y", len(y)).items():
         colour = colours.get(label, GREY) if label else "black"
         axes.plot(x[rows], y[rows], "o", color=colour, markersize=3, alpha=0.6, markeredgewidth=0)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _PANELS = {
     "density": panels.density,
+    "log_density": panels.log_density,
     "cumulative": panels.cumulative,
     "counts": panels.counts,
     "calibration": panels.calibration,
@@ -37,6 +38,7 @@ _STATISTICS: dict[str, panels.Statistic] = {
 #: As many replicas as fit in so many numbers, within these limits.
 _REPLICATED_NUMBERS, _FEWEST_REPLICAS, _MOST_REPLICAS = 10_000_000, 50, 1000
 _MOST_PANELS, _PANELS_IN_A_ROW = 24, 3
+_PANEL_HEIGHT = 3.4
 
 
 def plot_predictive(
@@ -52,10 +54,10 @@ def plot_predictive(
     """Each observed variable beside replicas from the fit, or from the prior if `fit` is a model.
 
     `kind` follows from the data: ``"calibration"`` for 0 and 1, ``"counts"`` for other whole
-    numbers, ``"survival"`` for right-censored times, and else ``"density"``. There is also
-    ``"cumulative"``. `stat`, a function or one of mean, sd, median, min, max and zeros, compares
-    that statistic instead. `by` has a label for each row, and splits the check. A loaded fit needs
-    `model`.
+    numbers, ``"survival"`` for right-censored times, ``"log_density"`` for positive values with a
+    long tail, and else ``"density"``. There is also ``"cumulative"``. `stat`, a function or one of
+    mean, sd, median, min, max and zeros, compares that statistic instead. `by` has a label for each
+    row, in the rows' order, and splits the check. A loaded fit needs `model`.
     """
     if kind not in _KINDS:
         raise unknown("kind", kind, _KINDS)
@@ -81,29 +83,45 @@ def plot_predictive(
             [x for x in chosen if are_times[x] == is_survival], uncensored=is_survival
         ).items()
     ]
-    if stat is not None:
-        height = max(3.4, 1.2 + 0.22 * max(len(check.groups) for check in checks))
+    if stat is None:
+        figure = _draw_panels(checks, kind, is_prior, is_split=by is not None)
+    else:
+        height = max(_PANEL_HEIGHT, 1.2 + 0.22 * max(len(check.groups) for check in checks))
         figure, places = _grid(len(checks), height)
         for axes, check in zip(places, checks):
             check.draw_statistic(axes, stat)
-    else:
-        parts = [(check, label) for check in checks for label in check.groups]
-        if by is not None and len(parts) > _MOST_PANELS:
-            raise ModelError(f"That would be {len(parts)} panels. Use stat='mean' with by=.")
-        figure, places = _grid(len(parts), 3.4)
-        for axes, (check, label) in zip(places, parts):
-            check.draw(axes, check.kind(is_prior) if kind == "auto" else kind, label)
-        for check in checks:  # the groups of one variable are to be compared
-            own = [axes for axes, part in zip(places, parts) if part[0] is check]
-            ends = [end for axes in own for end in axes.get_xlim()]
-            for axes in own:
-                axes.set_xlim(min(ends), max(ends))
-    legend = {
-        label: handle for axes in places for handle, label in zip(*axes.get_legend_handles_labels())
-    }
-    labels = [x.replace("replicas", "prior replicas") if is_prior else x for x in legend]
-    figure.legend(legend.values(), labels, loc="outside upper center", ncols=4, frameon=False)
+    _add_legend(figure, is_prior)
     return figure
+
+
+def _draw_panels(checks: list[_Check], kind: str, is_prior: bool, is_split: bool) -> Figure:
+    """A panel for each group of each variable. Those of one variable share their range."""
+    count = sum(len(check.groups) for check in checks)
+    if is_split and count > _MOST_PANELS:
+        raise ModelError(f"That would be {count} panels. Use stat='mean' with by=.")
+    figure, places = _grid(count, _PANEL_HEIGHT)
+    unused = iter(places)
+    for check in checks:
+        own_kind = check.kind(is_prior) if kind == "auto" else kind
+        own = {label: next(unused) for label in check.groups}
+        for label, axes in own.items():
+            check.draw(axes, own_kind, label)
+        ends = [end for axes in own.values() for end in axes.get_xlim()]
+        for axes in own.values():
+            axes.set_xlim(min(ends), max(ends))
+    return figure
+
+
+def _add_legend(figure: Figure, is_prior: bool) -> None:
+    entries = {
+        label.replace("replicas", "prior replicas") if is_prior else label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels())
+    }
+    where = "outside upper center"
+    legend = figure.legend(entries.values(), entries, loc=where, ncols=4, frameon=False)
+    for line in legend.get_lines():  # one replica's curve alone is too faint to see
+        line.set_alpha(1)
 
 
 def _are_times(name: str, described: Description) -> bool:
@@ -205,7 +223,9 @@ class _Check:
             # A prior gives every row much the same probability.
             return "counts" if is_prior else "calibration"
         are_whole = np.all(self.replicas == np.floor(self.replicas))
-        return "counts" if are_whole else "density"
+        if are_whole:
+            return "counts"
+        return "log_density" if panels.suits_logarithms(data, self.replicas) else "density"
 
     def draw(self, axes: Axes, kind: str, label: str) -> None:
         rows = self.groups[label]
@@ -220,6 +240,8 @@ class _Check:
                     f"Calibration is for data of 0 and 1, and {self.name!r} has others."
                 )
             axes.set_title(as_text(f"{self.name}: {label}" if label else self.name))
+        if kind == "log_density" and not (data.min() > 0 and np.nanmin(replicas) >= 0):
+            raise ModelError(f"A log_density is for positive values, and {self.name!r} has others.")
         _PANELS[kind](axes, data, replicas)
 
     def draw_statistic(self, axes: Axes, stat: str | panels.Statistic) -> None:

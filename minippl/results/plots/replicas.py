@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from minippl.results.plots.canvas import BLUE, GREY, as_text
+from minippl.results.text import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +20,10 @@ _CURVES, _GRID = 50, 256
 _LEVELS = 0.03, 0.97
 _MOST_BARS, _CALIBRATION_BINS, _FEWEST_IN_BIN = 40, 10, 15
 _RANGE = "94% of replicas"
+#: A density's axis ends this many interquartile ranges beyond the data's quartiles, or sooner.
+_FENCE = 8
+#: It reaches no further than this many times the data's range to each side, however wide a prior.
+_MOST_REACH = 10
 
 
 def _curves(
@@ -42,16 +47,63 @@ def _span(data: np.ndarray, replicas: np.ndarray) -> tuple[float, float]:
     return (low, high) if low < high else (low - 0.5, high + 0.5)
 
 
+def _fences(data: np.ndarray) -> tuple[float, float]:
+    """The ends of the bulk of the data, beyond which a long tail would squash it."""
+    low, high = np.quantile(data, [0.25, 0.75])
+    reach = _FENCE * (high - low) or np.inf
+    return low - reach, high + reach
+
+
+def suits_logarithms(data: np.ndarray, replicas: np.ndarray) -> bool:
+    """Whether all are positive, and the data have a long tail that their logarithms have not."""
+    if not data.min() > 0 or np.any(replicas < 0):
+        return False
+    logs = np.log(data)
+    low, high = _fences(logs)
+    return bool(data.max() > _fences(data)[1] and low <= logs.min() and logs.max() <= high)
+
+
+def log_density(axes: Axes, data: np.ndarray, replicas: np.ndarray) -> None:
+    """The densities of the logarithms, on an axis that is marked in the data's own units."""
+    with np.errstate(divide="ignore"):
+        x, curves = _kernel_estimates(np.log10(data), np.log10(replicas), reflect=False)
+    axes.set(xscale="log", ylabel="density of the logarithm")
+    _draw_densities(axes, 10**x, curves)
+
+
 def density(axes: Axes, data: np.ndarray, replicas: np.ndarray) -> None:
-    """Kernel estimates, which are reflected at an end that neither data nor replicas pass."""
+    """Kernel estimates. Data too far out to be shown are counted in a corner."""
+    x, curves = _kernel_estimates(data, replicas, reflect=True)
+    axes.set(ylabel="density")
+    _draw_densities(axes, x, curves)
+    if beyond := int(np.count_nonzero((data < x[0]) | (data > x[-1]))):
+        expected = np.count_nonzero((replicas < x[0]) | (replicas > x[-1])) / len(replicas)
+        note = f"{counted(beyond, 'value')} further out\n{expected:.1f} in a replica"
+        axes.text(0.98, 0.97, note, transform=axes.transAxes, ha="right", va="top", color=GREY)
+
+
+def _draw_densities(axes: Axes, x: np.ndarray, curves: list[np.ndarray]) -> None:
+    _curves(axes, x, curves[0], curves[1:], "default")
+    axes.set(xlim=(x[0], x[-1]), ylim=(0, min(axes.get_ylim()[1], 3 * curves[0].max())))
+
+
+def _kernel_estimates(
+    data: np.ndarray, replicas: np.ndarray, reflect: bool
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A grid, and on it the density of the data followed by those of some replicas.
+
+    They may `reflect` at 0 or at 1, if neither data nor replicas pass that end.
+    """
+    fences = _fences(data)
     low, high = _span(data, replicas)
-    margin, least, most = (
-        0.08 * (high - low),
-        min(data.min(), replicas.min()),
-        max(data.max(), replicas.max()),
-    )
-    starts_at_zero = 0 <= least < margin
-    ends_at_one = least >= 0 and 1 - margin < most <= 1
+    if data.min() < fences[0] or data.max() > fences[1]:
+        low, high = max(low, fences[0]), min(high, fences[1])
+    elif reach := _MOST_REACH * np.ptp(data):
+        low, high = max(low, data.min() - reach), min(high, data.max() + reach)
+    margin = 0.08 * (high - low)
+    least, most = min(data.min(), replicas.min()), max(data.max(), replicas.max())
+    starts_at_zero = reflect and 0 <= least < margin
+    ends_at_one = reflect and least >= 0 and 1 - margin < most <= 1
     low, high = 0.0 if starts_at_zero else low - margin, 1.0 if ends_at_one else high + margin
     edges, step = np.linspace(low, high, _GRID + 1, retstep=True)
     x = edges[:-1] + step / 2
@@ -67,9 +119,7 @@ def density(axes: Axes, data: np.ndarray, replicas: np.ndarray) -> None:
         kernel = sum(np.exp(-0.5 * ((edges[:, None] - own) / width) ** 2) for own in images)
         return kernel @ np.histogram(finite, edges)[0] / (len(values) * width * np.sqrt(2 * np.pi))
 
-    own = curve(data)
-    _curves(axes, edges, own, [curve(row) for row in _some(replicas)], "default")
-    axes.set(ylabel="density", xlim=(low, high), ylim=(0, min(axes.get_ylim()[1], 3 * own.max())))
+    return edges, [curve(row) for row in (data, *_some(replicas))]
 
 
 def cumulative(axes: Axes, data: np.ndarray, replicas: np.ndarray) -> None:
@@ -110,6 +160,8 @@ def counts(axes: Axes, data: np.ndarray, replicas: np.ndarray) -> None:
     reach = 2 * np.ptp(data) + 5
     low, high = np.floor(max(low, data.min() - reach)), np.ceil(min(high, data.max() + reach))
     width = np.ceil((high - low + 1) / _MOST_BARS)
+    if low == 0:  # zeros get a bar of their own, since too many of them is a common misfit
+        low = 1 - width
     edges = np.arange(low, high + width + 0.5, width) - 0.5
     x = edges[:-1] + width / 2
     frequencies = np.array([np.histogram(row, edges)[0] for row in replicas])
