@@ -5,25 +5,22 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from minippl.distributions.parameters import whole_number
 from minippl.errors import InferenceWarning, ModelError, unknown, warn
-from minippl.graph.data import library_of
 from minippl.language.memory import distinct_labels
 from minippl.language.model import Model
 from minippl.language.rows import expecting_new_labels
+from minippl.language.tables import Table, columns_of, order_by_content, take_rows
 from minippl.results import elements, loo
-from minippl.results.bridging import error_of_log_mean
-from minippl.results.description import Seed
+from minippl.results.bridging import error_of_mean, relative_to_mean
+from minippl.results.description import Description, Seed
 from minippl.results.fit import Fit
 from minippl.results.importance import log_sum_exp
 from minippl.results.scores import Score
-
-#: A pandas or Polars table, a dict of columns, or an array of rows.
-Table: TypeAlias = Any
 
 #: The estimated error of an average is too small when it is large, so a refit comes early.
 _ERROR_FOR_REFIT = loo.GOAL_ERROR / 2
@@ -52,66 +49,113 @@ def kfold(
     if fit_options.get("checkpoint") is not None:
         raise ModelError("mp.kfold makes many fits, which cannot share one checkpoint.")
     folds = whole_number(folds, "folds", least=2)
-    columns = _columns(table)
-    order = _by_content(columns)
+    columns = columns_of(table)
+    order = order_by_content(columns)
     group_of_row = _group_codes(groups, columns, len(order))
-    units = np.argsort(order) if group_of_row is None else group_of_row
-    if (count := units.max(initial=-1) + 1) < 2:
-        raise ModelError(f"mp.kfold needs at least two {'rows' if groups is None else 'groups'}.")
-    rng = np.random.default_rng(seed)
-    fold_of_row = (np.random.default_rng(0) if seed is None else rng).permutation(count)[
-        units
-    ] % folds
+    unit = "rows" if groups is None else "groups"
+    unit_of_row = np.argsort(order) if group_of_row is None else group_of_row
+    if (units := unit_of_row.max(initial=-1) + 1) < 2:
+        raise ModelError(f"mp.kfold needs at least two {unit}.")
+    rng, folds = np.random.default_rng(seed), min(folds, units)
+    # Without a seed the fits differ from call to call, but two models must still share folds.
+    dealer = np.random.default_rng(0) if seed is None else rng
+    fold_of_row = dealer.permutation(units)[unit_of_row] % folds
+
     rows = _Rows(function, table, names)
-    budget = loo.refit_budget(refit, rows.whole.predictor)
-
-    pointwise, errors = np.empty(len(order)), np.empty(len(order))
-    doubtful: dict[int, tuple[np.ndarray, Fit]] = {}
-    messages: list[str] = []
-    for fold in range(min(folds, count)):
-        kept, held = order[fold_of_row[order] != fold], order[fold_of_row[order] == fold]
-        options = {"progress": False, **fit_options, "seed": int(rng.integers(2**62))}
-        with warnings.catch_warnings(action="ignore", category=InferenceWarning):
-            fit = rows.model(kept).fit(**options)
-        if fit.interrupted:
-            raise KeyboardInterrupt
-        messages += [f"The fit without fold {fold} warned: {x}" for x in fit.warnings]
-        for row, terms in zip(held.tolist(), rows.log_likelihood(fit, held)):
-            pointwise[row] = log_sum_exp(terms) - math.log(terms.size)
-            errors[row] = error_of_log_mean(terms)
-            if errors[row] > _ERROR_FOR_REFIT:
-                doubtful[row] = kept, fit
-        worst = sorted(doubtful, key=lambda row: -errors[row])[:budget]
-        doubtful = {row: doubtful[row] for row in worst}
-
-    del messages[1:]
-    refit_messages: list[str] = []
-    for row, (kept, fit) in list(doubtful.items()):
-        model = rows.model(np.append(kept, row)).remembering(fit.description)
-        if not (last := rows.mask_of_last(model, fit, row)):
-            del doubtful[row]
-            continue
-        refitter = loo.Refitter(
-            model.predictor, model.description, fit_options, rng, refit_messages
-        )
-        pointwise[row], errors[row] = refitter.log_density(last, {})
-    labels = [f"row {row}" for row in range(len(order))]
-    inexact = [labels[row] for row in np.flatnonzero(~(errors <= loo.LARGEST_ERROR))]
-    messages += loo.refit_warnings(refit_messages, inexact)
-    for message in messages:
+    scorer = _Scorer(rows, len(order), refit, fit_options, rng)
+    for fold in range(folds):
+        is_held = fold_of_row[order] == fold
+        scorer.score_fold(order[~is_held], order[is_held])
+    scorer.refit_doubtful_rows()
+    for message in scorer.warnings:
         warn(message)
     return Score(
         name=rows.whole.name,
-        method=f"{min(folds, count)} folds of {'rows' if groups is None else 'groups'}",
-        pointwise=pointwise,
-        pointwise_mcse=errors,
-        labels=labels,
+        method=f"{folds} folds of {unit}",
+        pointwise=scorer.pointwise,
+        pointwise_mcse=scorer.errors,
+        mcse=scorer.total_error(),
+        labels=scorer.labels,
         data=loo.scored_data(rows.whole.description, rows.shapes if rows.in_columns else ()),
-        refitted=sorted(doubtful),
+        refitted=sorted(scorer.refitted),
         folds=fold_of_row,
         groups=group_of_row,
-        warnings=messages,
+        warnings=scorer.warnings,
     )
+
+
+class _Doubtful(NamedTuple):
+    """A row that the draws of its fold score poorly."""
+
+    fold: int
+    #: The rows that were fitted, and what was remembered of them.
+    kept: np.ndarray
+    fitted: Description
+    influence: np.ndarray
+
+
+class _Scorer:
+    """Gathers the score of each row, fold by fold and then by refits."""
+
+    def __init__(
+        self,
+        rows: _Rows,
+        count: int,
+        refit: bool | int | None,
+        options: Mapping[str, Any],
+        rng: np.random.Generator,
+    ):
+        self._rows, self._options, self._rng = rows, options, rng
+        self._budget = loo.refit_budget(refit, rows.whole.predictor)
+        self.pointwise, self.errors = np.empty((2, count))
+        self.labels = [f"row {row}" for row in range(count)]
+        self.refitted: list[int] = []
+        self.warnings: list[str] = []
+        self._doubtful: dict[int, _Doubtful] = {}
+        #: For each fold: numbers whose mean errs as its rows' total does, and their sample size.
+        self._influences: list[np.ndarray] = []
+        self._sample_sizes: list[float | None] = []
+
+    def score_fold(self, kept: np.ndarray, held: np.ndarray) -> None:
+        fold, seed = len(self._influences), int(self._rng.integers(2**62))
+        with warnings.catch_warnings(action="ignore", category=InferenceWarning):
+            fit = self._rows.model(kept).fit(**{"progress": False, **self._options, "seed": seed})
+        if fit.interrupted:
+            raise KeyboardInterrupt
+        if fit.warnings and not self.warnings:
+            self.warnings.append(f"The fit without fold {fold} warned: {fit.warnings[0]}")
+        self._influences.append(np.zeros(fit.shape))
+        self._sample_sizes.append(fit.sample_size)
+        for row, terms in zip(held.tolist(), self._rows.log_likelihood(fit, held)):
+            influence = relative_to_mean(terms)
+            self.pointwise[row] = log_sum_exp(terms) - math.log(terms.size)
+            self.errors[row] = error_of_mean(influence, fit.sample_size)
+            influence = np.nan_to_num(influence)  # no draw allows the row
+            self._influences[fold] += influence
+            if self.errors[row] > _ERROR_FOR_REFIT:
+                self._doubtful[row] = _Doubtful(fold, kept, fit.description, influence)
+        worst = sorted(self._doubtful, key=lambda row: -self.errors[row])[: self._budget]
+        self._doubtful = {row: self._doubtful[row] for row in worst}
+
+    def refit_doubtful_rows(self) -> None:
+        of_refits: list[str] = []
+        for row, (fold, kept, fitted, influence) in self._doubtful.items():
+            model = self._rows.model(np.append(kept, row)).remembering(fitted)
+            if last := self._rows.mask_of_last(model, fitted, row):
+                refitter = loo.Refitter(
+                    model.predictor, model.description, self._options, self._rng, of_refits
+                )
+                self.pointwise[row], self.errors[row] = refitter.log_density(last, {})
+                self._influences[fold] -= influence
+                self.refitted.append(row)
+        inexact = np.flatnonzero(~(self.errors <= loo.LARGEST_ERROR))
+        self.warnings += loo.refit_warnings(of_refits, [self.labels[row] for row in inexact])
+
+    def total_error(self) -> float:
+        """The fits are independent, and the rows that one of them scores are not."""
+        of_folds = map(error_of_mean, self._influences, self._sample_sizes)
+        total = math.hypot(*of_folds, *self.errors[self.refitted])
+        return total if np.isfinite(self.errors).all() else math.inf
 
 
 class _Rows:
@@ -131,7 +175,7 @@ class _Rows:
         self.shapes = elements.select(self.whole.predictor.shapes_of_terms(), names)
         if not self.shapes:
             raise ModelError(f"{self.whole.name} observes no data, so there is nothing to score.")
-        count = len(next(iter(_columns(table).values())))
+        count = len(next(iter(columns_of(table).values())))
         #: Whether each site has a term for each row, in order. If not, rows are scored one by one.
         self.in_columns = self._has_columns(count)
         self._unclaimed = sum(map(math.prod, self.shapes.values()))
@@ -147,7 +191,7 @@ class _Rows:
 
     def model(self, rows: np.ndarray) -> Model:
         with warnings.catch_warnings(action="ignore", category=InferenceWarning):
-            return self._function(_take(self._table, rows))  # the whole table gave its warnings
+            return self._function(take_rows(self._table, rows))  # the whole gave its warnings
 
     def log_likelihood(self, fit: Fit, rows: np.ndarray) -> list[np.ndarray]:
         """For each row, the sum of its terms at each draw."""
@@ -168,9 +212,9 @@ class _Rows:
         shape = (*fit.shape, len(rows))
         return np.concatenate([np.zeros((*shape, 0)), *[x.reshape(*shape, -1) for x in parts]], 3)
 
-    def mask_of_last(self, model: Model, fit: Fit, row: int) -> dict[str, np.ndarray]:
+    def mask_of_last(self, model: Model, fitted: Description, row: int) -> dict[str, np.ndarray]:
         """The terms of the row that was put last in `model`, or none if they are not its last."""
-        alone = self.model(np.array([row])).remembering(fit.description)
+        alone = self.model(np.array([row])).remembering(fitted)
         shapes, masks = model.predictor.shapes_of_terms(), {}
         for name, own in alone.predictor.shapes_of_terms().items():
             if name not in self.shapes or not math.prod(own):
@@ -181,40 +225,6 @@ class _Rows:
             from_the_end = np.arange(math.prod(shapes[name]))[::-1].reshape(shapes[name])
             masks[name] = from_the_end < math.prod(own)
         return masks
-
-
-def _columns(table: Table) -> dict[object, Any]:
-    if isinstance(table, np.ndarray) and table.ndim:
-        return {name: table[name] for name in table.dtype.names or ()} or {"": table}
-    if not (isinstance(table, Mapping) or hasattr(table, "columns")):
-        raise ModelError(
-            "mp.kfold takes a pandas or Polars table, a dict of columns or an array, not "
-            f"{type(table).__name__}."
-        )
-    names = table.keys() if isinstance(table, Mapping) else table.columns
-    columns = {name: table[name] for name in names}
-    lengths = {name: len(x) if np.ndim(x) else None for name, x in columns.items()}
-    if len(set(lengths.values())) != 1 or None in lengths.values():
-        raise ModelError(f"The table needs columns of one length, and has {lengths}.")
-    return columns
-
-
-def _take(table: Table, rows: np.ndarray) -> Table:
-    if library_of(table) == "pandas":
-        return table.iloc[rows].copy()
-    if isinstance(table, Mapping):
-        return {name: _take(column, rows) for name, column in table.items()}
-    return [table[row] for row in rows] if isinstance(table, list | tuple | range) else table[rows]
-
-
-def _by_content(columns: Mapping[object, Any]) -> np.ndarray:
-    """An order of the rows that does not depend on the one that they came in."""
-    keys = []
-    for name in sorted(columns, key=str):
-        values = np.asarray(columns[name])
-        flat = values.reshape(len(values), math.prod(values.shape[1:]))
-        keys += list((np.vectorize(str, [str])(flat) if flat.dtype.kind == "O" else flat).T)
-    return np.lexsort(keys)
 
 
 def _group_codes(groups: object, columns: Mapping[object, Any], count: int) -> np.ndarray | None:

@@ -55,10 +55,22 @@ def bridge(at_target: np.ndarray, at_proposal: np.ndarray) -> Bridged:
 
 def error_of_log_mean(logs: np.ndarray) -> float:
     """The Monte Carlo error of the log of the mean of ``exp(logs)``."""
-    if not math.isfinite(total := log_sum_exp(logs)):
+    if not math.isfinite(log_sum_exp(logs)):
         return math.inf
-    relative = np.exp(logs - total) * logs.size
-    return float(relative.std()) / math.sqrt(effective_size(relative))
+    return error_of_mean(relative_to_mean(logs))
+
+
+def relative_to_mean(logs: np.ndarray) -> np.ndarray:
+    """``exp(logs)`` over its mean. To first order, its own mean errs as the log of that does."""
+    with np.errstate(invalid="ignore"):
+        return np.exp(logs - log_sum_exp(logs)) * logs.size
+
+
+def error_of_mean(series: np.ndarray, size: float | None = None) -> float:
+    """The Monte Carlo error of the mean. Draws that are no chain come with their `size`."""
+    if not np.isfinite(series).all():
+        return math.inf
+    return float(series.std()) / math.sqrt(size or effective_size(series))
 
 
 def effective_size(series: np.ndarray) -> float:

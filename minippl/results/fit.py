@@ -305,7 +305,7 @@ class Fit(Tables, FitContents):
         if not hasattr(model, "remembering"):
             raise ModelError(
                 f"fit.{method} needs a model bound to its data, such as my_model(x, y), "
-                f"not {model!r}."
+                f"not {type(model).__name__}."
             )
         return model.remembering(self.description)
 

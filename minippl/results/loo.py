@@ -1,4 +1,9 @@
-"""Leave-one-out cross-validation: by Pareto-smoothed weights, and by refitting where they fail."""
+"""Leave-one-out cross-validation: by Pareto-smoothed weights, and by refitting where they fail.
+
+The estimator is ArviZ's, and the tests hold it to ArviZ's numbers. It is not called, because 0.x
+gives no Monte Carlo error, and 1.x raises on a term whose largest ratios are equal, as they are
+for a discrete latent. The engines need the same smoothing without the time that its import takes.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,7 @@ import numpy as np
 
 from minippl.errors import ModelError, warn
 from minippl.results import elements
-from minippl.results.bridging import Bridged, bridge
+from minippl.results.bridging import Bridged, bridge, error_of_mean, relative_to_mean
 from minippl.results.contents import FitContents
 from minippl.results.description import Description, Draws, Predictor
 from minippl.results.diagnostics import ess_mean
@@ -35,6 +40,17 @@ class LogDensity(NamedTuple):
 
     value: float
     error: float
+
+
+class _Reweighted(NamedTuple):
+    """One observation's score by importance weights."""
+
+    value: float
+    pareto_k: float
+    #: Its score without leaving it out.
+    in_sample: float
+    #: For each draw, a number whose mean over the draws errs as `value` does.
+    influence: np.ndarray
 
 
 def refit_budget(refit: bool | int | None, predictor: Predictor | None) -> int:
@@ -112,21 +128,25 @@ def _between(rungs: Mapping[float, np.ndarray], low: float, high: float) -> floa
 
 def leave_one_out(fit: FitContents, chosen: Draws, refitter: Refitter | None, budget: int) -> Score:
     """The score of the observations whose pointwise log likelihood is `chosen`."""
-    count = math.prod(fit.shape)
     columns = [x for own in chosen.values() for x in np.moveaxis(own.reshape(*fit.shape, -1), 2, 0)]
     if not columns:
         raise ModelError("There is no observation to leave out: the model has no data.")
-    rows = [_smoothed(column, fit.sample_size) for column in columns]
-    pointwise, errors, pareto_k, in_sample = map(np.array, zip(*rows))
-    limit = pareto_k_limit(min(count, fit.sample_size or count))
+    pointwise, errors, pareto_k, in_sample = np.empty((4, len(columns)))
+    influence = np.zeros(fit.shape)
+    for k, column in enumerate(columns):
+        pointwise[k], pareto_k[k], in_sample[k], own = _reweighted(column, fit.sample_size)
+        errors[k] = error_of_mean(own, fit.sample_size)
+        influence += np.nan_to_num(own)
+
+    limit = pareto_k_limit(min(influence.size, fit.sample_size or influence.size))
     failed = [int(k) for k in np.argsort(-pareto_k, kind="stable") if pareto_k[k] > limit]
     refitted = sorted(failed[:budget]) if refitter else []
     labels = _labels(chosen, fit.description)
     warnings = ["The fit has warnings of its own, which hold for this score."] * bool(fit.warnings)
     if refitter:
         for k in refitted:
-            found = refitter.log_density(_mask(chosen, k), {1.0: columns[k]})
-            pointwise[k], errors[k] = found
+            influence -= np.nan_to_num(_reweighted(columns[k], fit.sample_size).influence)
+            pointwise[k], errors[k] = refitter.log_density(_mask(chosen, k), {1.0: columns[k]})
         inexact = [labels[k] for k in refitted if not errors[k] <= LARGEST_ERROR]
         warnings += refit_warnings(refitter.warnings, inexact)
     if left := [labels[k] for k in failed if k not in refitted]:
@@ -135,6 +155,11 @@ def leave_one_out(fit: FitContents, chosen: Draws, refitter: Refitter | None, bu
             f"Pareto k is above {limit:.2g} for {counted(len(left), 'observation')} that had no "
             f"refit ({listing(left)}), so elpd is probably too high. {remedy}, or use mp.kfold."
         )
+    if len(columns) == 1:
+        warnings.append(
+            f"The likelihood has the one term {labels[0]}, so leaving it out leaves no data. "
+            "Observe the points one by one, or as a process such as mp.GaussianProcess."
+        )
     for message in warnings:
         warn(message)
     return Score(
@@ -142,6 +167,7 @@ def leave_one_out(fit: FitContents, chosen: Draws, refitter: Refitter | None, bu
         method="leave-one-out",
         pointwise=pointwise,
         pointwise_mcse=errors,
+        mcse=math.hypot(error_of_mean(influence, fit.sample_size), *errors[refitted]),
         labels=labels,
         data=scored_data(fit.description, chosen),
         pareto_k=pareto_k,
@@ -182,18 +208,15 @@ def _labels(terms: Draws, description: Description) -> list[str]:
     return found
 
 
-def _smoothed(terms: np.ndarray, sample_size: float | None) -> tuple[float, float, float, float]:
-    """One observation's score, its error, its Pareto k, and its score without leaving it out."""
-    flat = terms.ravel()
-    in_sample = log_sum_exp(flat) - math.log(flat.size)
-    with np.errstate(invalid="ignore"):
-        size = sample_size or float(ess_mean(np.exp(terms - in_sample)))
-    efficiency = min(size / flat.size, 1.0) if size > 0 else 1.0
-    log_weights, pareto_k = pareto_smooth(-flat, efficiency)
-    value = log_sum_exp(log_weights + flat)
-    with np.errstate(invalid="ignore"):
-        deviations = np.exp(log_weights + flat - value) - np.exp(log_weights)
-    return value, float(np.linalg.norm(deviations)) / math.sqrt(efficiency), pareto_k, in_sample
+def _reweighted(terms: np.ndarray, sample_size: float | None) -> _Reweighted:
+    in_sample = log_sum_exp(terms) - math.log(terms.size)
+    size = sample_size or float(ess_mean(relative_to_mean(terms)))
+    efficiency = min(size / terms.size, 1.0) if size > 0 else 1.0
+    log_weights, pareto_k = pareto_smooth(-terms, efficiency)
+    log_weights = log_weights.reshape(terms.shape)
+    weighted = log_weights + terms
+    influence = relative_to_mean(weighted) - relative_to_mean(log_weights)
+    return _Reweighted(log_sum_exp(weighted), pareto_k, in_sample, influence)
 
 
 def _mask(terms: Draws, position: int) -> dict[str, np.ndarray]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from minippl.errors import ModelError
+from minippl.errors import ModelError, warn
 from minippl.results.display import Report
 from minippl.results.text import counted, listing, with_error, wrapped
 
@@ -35,6 +35,8 @@ class Score:
     pointwise: np.ndarray
     #: The Monte Carlo error of each of those.
     pointwise_mcse: np.ndarray
+    #: The Monte Carlo error of `elpd`. Observations that are scored by the same draws err together.
+    mcse: float
     #: The name of each observation, such as ``y[3]``.
     labels: list[str]
     #: The data that were scored, in their order, as far as the model shows them.
@@ -62,11 +64,6 @@ class Score:
         """The standard error of `elpd` over data sets like this one."""
         return _error_of_sum(self.pointwise, self.groups)
 
-    @property
-    def mcse(self) -> float:
-        """The Monte Carlo error of `elpd`, as if those of its terms were independent."""
-        return float(np.linalg.norm(self.pointwise_mcse))
-
     def _report(self) -> Report:
         facts = [counted(len(self.pointwise), "observation"), f"Monte Carlo error {self.mcse:.2g}"]
         if self.pareto_k is not None:
@@ -75,7 +72,7 @@ class Score:
         lines = [heading, ", ".join(facts)]
         if self.refitted:
             lines.append(wrapped(f"Refitted for {listing(self.labels[k] for k in self.refitted)}."))
-        return Report([*lines], self.warnings)
+        return Report(list(lines), self.warnings)
 
     def __repr__(self) -> str:
         return self._report().as_text()
@@ -117,6 +114,12 @@ def score_table(scores: Mapping[str, Score]) -> pd.DataFrame:
     }
     table = pd.DataFrame(columns, index=pd.Index(ranked, name="model"))
     table.attrs["warnings"] = [f"{x}: {message}" for x in ranked for message in scores[x].warnings]
+    if len(methods := sorted({score.method for score in in_order})) > 1:
+        table.attrs["warnings"].append(
+            f"The scores are by {listing(methods)}. One whose fits saw more of the data has an "
+            "advantage, so score all models in the same way."
+        )
+        warn(table.attrs["warnings"][-1])
     return table
 
 
@@ -146,7 +149,11 @@ def _paired(score: Score, best: Score, name: str, best_name: str) -> np.ndarray:
 
 
 def stacking_weights(terms: np.ndarray) -> np.ndarray:
-    """The mixture of the rows' predictions with the best score (Yao et al. 2018), found by EM."""
+    """The mixture of the rows' predictions with the best score (Yao et al. 2018), found by EM.
+
+    ArviZ has this only inside its `compare`, which exponentiates the terms as they are, so that
+    one far outlier underflows and spoils every weight. The tests hold the two together elsewhere.
+    """
     possible = terms[:, np.isfinite(terms.max(axis=0))]
     densities = np.exp(possible - possible.max(axis=0))
     weights = np.full(len(terms), 1 / len(terms))

@@ -181,6 +181,42 @@ def test_scores_and_stacking_weights_agree_with_arviz():
     assert np.allclose(ours["weight"], theirs["weight"], atol=0.01) and ours["weight"].min() > 0.1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "scored",
+    [
+        lambda table, seed: line(table).fit(seed=seed).loo(),
+        lambda table, seed: mp.kfold(line, table, 2, table["x"] > 0, seed=seed, refit=False),
+    ],
+    ids=["loo", "kfold"],
+)
+def test_the_error_of_the_total_is_its_spread_over_seeds(scored):
+    table = pd.DataFrame(np.random.default_rng(4).normal(size=(60, 2)), columns=["x", "y"])
+    scores = [scored(table, seed) for seed in range(40)]
+    claimed = np.mean([score.mcse**2 for score in scores])
+    squares = 39 * np.var([score.elpd for score in scores], ddof=1)
+    assert 1e-4 < stats.chi2.cdf(squares / claimed, 39) < 1 - 1e-4
+
+
+def test_observations_that_err_alike_add_their_errors():
+    model = line(pd.DataFrame({"x": np.ones(50), "y": 1.0}))
+    score = model.fit(seed=1).loo()
+    assert score.mcse == pytest.approx(score.pointwise_mcse.sum())
+
+
+def test_scores_of_different_kinds_or_of_one_term_are_pointed_out(score):
+    with pytest.warns(mp.InferenceWarning, match="2 folds of rows and leave-one-out"):
+        mp.compare({"a": score, "b": mp.kfold(line, TABLE, 2, seed=1)}, by="loo")
+    with pytest.warns(mp.InferenceWarning, match="has the one term"):
+        line(CLEAN[:1]).fit(seed=1).loo()
+
+
+def test_a_far_outlier_leaves_the_stacking_weights_as_they_are():
+    terms = np.random.default_rng(5).normal(size=(2, 30))
+    shifted = terms - 5000 * (np.arange(30) == 3)
+    assert np.allclose(stacking_weights(shifted), stacking_weights(terms))
+
+
 def test_stacking_gives_each_model_the_share_that_it_alone_explains():
     terms = np.where(np.arange(10) < [[3], [3]], [[0], [-np.inf]], [[-np.inf], [0]])
     assert np.allclose(stacking_weights(terms), [0.3, 0.7])
