@@ -8,12 +8,12 @@ import sys
 from collections.abc import Sequence
 from functools import cached_property
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from minippl.errors import ModelError, warn
-from minippl.graph.node import Node, Op, Share, apply, full
+from minippl.graph.node import Node, Op, Shape, Share, apply, constant, full
 from minippl.limits import check_memory
 
 _MOST_ENTRIES = 2**31 - 16
@@ -27,22 +27,56 @@ def is_sparse(x: object) -> bool:
 
 def made_dense(x: Any) -> np.ndarray:
     """The plain array, with a warning."""
-    what = f"A sparse matrix of shape {x.shape}"
-    advice = "It stays sparse only in a matrix product: write a * (X @ b), not (a * X) @ b."
-    check_memory(8 * math.prod(x.shape), f"{what}, made dense,", advice)
-    warn(f"{what} is made dense here. {advice} If dense is what you want, pass X.toarray().")
+    _warn_of_dense(x.shape)
     return x.toarray()
 
 
-def multiplies_as_matrix(x: object) -> bool:
-    """Whether `x` is of SciPy's older sparse types, for which ``*`` is the matrix product."""
-    return is_sparse(x) and sys.modules["scipy.sparse"].isspmatrix(x)
+def _warn_of_dense(shape: Shape) -> None:
+    what = f"A sparse matrix of shape {shape}"
+    advice = (
+        "With latents it stays sparse only in a matrix product, before which it may be transposed, "
+        "added to another, or scaled by a number, a row or a column."
+    )
+    check_memory(8 * math.prod(shape), f"{what}, made dense,", advice)
+    warn(f"{what} is made dense here. {advice} If dense is what you want, call its .toarray().")
 
 
-def is_sparse_product(frame: FrameType) -> bool:
-    """Whether this is SciPy's product, which gives way to an operand that is one object."""
-    in_scipy = frame.f_globals.get("__name__", "").startswith("scipy.sparse")
-    return in_scipy and frame.f_code.co_name.endswith("mul_dispatch")
+def is_sparse_operator(frame: FrameType | None) -> bool:
+    """Whether this is in an operator of SciPy's, which gives way to a single object."""
+    name = ""
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("scipy.sparse"):
+        name, frame = frame.f_code.co_name, frame.f_back
+    if name == "multiply":
+        raise ModelError(
+            "SciPy's X.multiply(t) cannot take a traced value. Write np.multiply(t, X)."
+        )
+    return name in ("__matmul__", "__mul__", "__truediv__", "__add__", "__sub__", "dot")
+
+
+class SparseTerm(NamedTuple):
+    """``rows * matrix * columns``, for a SciPy matrix. Each factor is a number or has two axes."""
+
+    rows: Node
+    matrix: Any
+    columns: Node
+
+
+class ScaledSparse(NamedTuple):
+    """A sum of sparse matrices that latents scale."""
+
+    terms: tuple[SparseTerm, ...]
+    #: Whether it stands for one of SciPy's older types, for which ``*`` is the matrix product.
+    is_matrix: bool
+
+    def dense(self, is_asked_for: bool = False) -> Node:
+        """All its elements, with a warning unless the user has asked for them."""
+        shape = self.terms[0].matrix.shape
+        if is_asked_for:
+            check_memory(8 * math.prod(shape), f"An array of shape {shape}", "Keep it sparse.")
+        else:
+            _warn_of_dense(shape)
+        first, *others = (x.rows * constant(x.matrix.toarray()) * x.columns for x in self.terms)
+        return sum(others, first)
 
 
 class SparseMatrix:

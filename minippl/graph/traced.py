@@ -48,13 +48,14 @@ from minippl.graph.indexing import (
     view,
 )
 from minippl.graph.node import Node, Shape, constant
-from minippl.graph.sparse import is_sparse, is_sparse_product, multiplies_as_matrix
+from minippl.graph.sparse import ScaledSparse, is_sparse, is_sparse_operator
 
 #: A traced or a plain array, or what NumPy would make one of. No narrower type can be written:
 #: NumPy's annotations know nothing of `Traced`, though its functions take and return it.
 Tensor: TypeAlias = Any
 
 _LARGEST_UNSHARED_COPY = 64
+_BITS_NEVER_EXCEEDED = 32
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[[Traced, object], Any]:
@@ -62,12 +63,15 @@ def _operator(name: str, reflected: bool = False) -> Callable[[Traced, object], 
         # As in NumPy, a class that sets `__array_ufunc__` to None has its own operators.
         if other is None or isinstance(other, str) or not getattr(other, "__array_ufunc__", True):
             return NotImplemented
-        own = (
-            "matmul" if name == "multiply" and self.shape and multiplies_as_matrix(other) else name
-        )
+        own = "matmul" if name == "multiply" and _is_matrix_product(self, other) else name
         return call_ufunc(own, (other, self) if reflected else (self, other))
 
     return method
+
+
+def _is_matrix_product(a: Traced, b: Any) -> bool:
+    """Whether ``*`` between them means ``@``."""
+    return (multiplies_as_matrix(a) or multiplies_as_matrix(b)) and bool(a.shape and np.shape(b))
 
 
 def _operators(name: str) -> tuple[Callable[[Traced, object], Any], ...]:
@@ -95,6 +99,7 @@ class Traced:
         "_written",
         "boolean",
         "labels",
+        "sparse",
     )
     __array_priority__ = 1000
     __pandas_priority__ = 10_000
@@ -107,6 +112,8 @@ class Traced:
         self._made = next(clock)
         # Elements assigned one by one wait here, so that filling an array costs linear time.
         self._written: dict[int, Node] | None = None
+        # A sparse matrix that latents scale waits here, until something needs all its elements.
+        self.sparse: ScaledSparse | None = None
         # A view: the array that it came from, that array's node then, and how NumPy makes it.
         self._base: Traced | None = None
         self._seen: Node
@@ -115,7 +122,9 @@ class Traced:
     @property
     def node(self) -> Node:
         """The current value, as an expression."""
-        if self._base is not None:
+        if self.sparse is not None:
+            self._node, self.sparse = self.sparse.dense(), None
+        elif self._base is not None:
             if (source := self._base.node) is not self._seen:
                 self._node, self._seen = select(source, self._move(positions_in(source))), source
         elif self._written:
@@ -193,7 +202,7 @@ class Traced:
         if key is Ellipsis or (type(key) is slice and key == slice(None)):
             merge_labels(self.labels, labels_on(value))
         if self._base is None and key is Ellipsis and new.shape == self.shape:
-            self._node, self._written = new, None
+            self._node, self._written, self.sparse = new, None, None
             return
         is_mask = isinstance(key, Traced) and key.boolean and key.shape == self.shape
         if is_mask and new.size == 1:
@@ -205,7 +214,7 @@ class Traced:
     def _position(self, key: object) -> int | None:
         """The position of the one element that `key` picks, if it is whole numbers in range."""
         key = key if type(key) is tuple else (key,)
-        if len(key) != len(self.shape):
+        if len(key) != len(self.shape) or self.sparse is not None:
             return None
         at = 0
         for k, length in zip(key, self.shape):
@@ -259,17 +268,17 @@ class Traced:
     item = __float__
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        if self.node.value is not None:
+        if self.sparse is None and self.node.value is not None:
             return np.array(self.node.value, dtype=self.dtype if dtype is None else dtype)
         is_refused = self.shape or (dtype is not None and dtype != np.dtype(object))
-        in_product = is_sparse_product(sys._getframe(1))
-        if is_refused and not in_product:
+        in_operator = is_sparse_operator(sys._getframe(1))
+        if is_refused and not in_operator:
             raise ModelError(
                 "A traced value cannot become a plain NumPy array. Write np.stack([a, b]) for "
                 "np.array([a, b]), X @ t for X.dot(t) and mp.take(data, t) for data[t], and "
                 "leave out np.asarray. For code that needs real numbers, use mp.blackbox."
             )
-        if not in_product and (tracing := current.get()):
+        if not in_operator and (tracing := current.get()):
             tracing.boxed_at.add(user_frame()[:2])
         holder = np.empty((), dtype=object)
         holder[()] = self
@@ -294,7 +303,7 @@ class Traced:
 
     @property
     def T(self) -> Any:
-        return FUNCTIONS[np.transpose](self)
+        return self.transpose()
 
     @property
     def mT(self) -> Any:
@@ -305,7 +314,8 @@ class Traced:
         return self
 
     def transpose(self, *axes: Any) -> Any:
-        return FUNCTIONS[np.transpose](self, axes[0] if len(axes) == 1 else axes or None)
+        function = FUNCTIONS[np.transpose if self.sparse is None else ("sparse", np.transpose)]
+        return function(self, axes[0] if len(axes) == 1 else axes or None)
 
     def reshape(self, *shape: Any, order: str = "C") -> Any:
         return FUNCTIONS[np.reshape](self, shape[0] if len(shape) == 1 else shape, order)
@@ -320,14 +330,18 @@ class Traced:
         return self.reshape(-1, order=order).copy()
 
     def copy(self, *_: object) -> Traced:
-        result = Traced(self.node, self.labels, self.boolean)
-        result._whole = self._whole
+        result = Traced(self._node if self.sparse else self.node, self.labels, self.boolean)
+        result._whole, result.sparse = self._whole, self.sparse
         return result
 
     __copy__ = __deepcopy__ = __pos__ = copy
 
     def __reduce__(self) -> tuple[object, ...]:
         return Traced, (self.node, None, self.boolean)
+
+    def toarray(self) -> Traced:
+        """As for SciPy's sparse matrices: the dense array, with no warning."""
+        return self.copy() if self.sparse is None else Traced(self.sparse.dense(is_asked_for=True))
 
     def tolist(self) -> Any:
         return [row.tolist() for row in self] if self.shape else self
@@ -336,7 +350,10 @@ class Traced:
         kind, node = kind_of(dtype), self.node
         if kind == "b":
             return Traced(ew.truth(node), self.labels, True)
-        result = Traced(ew.trunc(node) if kind == "i" and not self.boolean else node, self.labels)
+        result = Traced(
+            _as_integers(node, np.dtype(dtype)) if kind == "i" and not self.boolean else node,
+            self.labels,
+        )
         result._whole = kind == "i"
         return result
 
@@ -369,11 +386,33 @@ class Traced:
         return FUNCTIONS[np.round](self, digits)
 
 
+def _as_integers(node: Node, dtype: np.dtype) -> Node:
+    """Cut short, and wrapped around where the type has a range that a model might leave."""
+    whole, limits = ew.trunc(node), np.iinfo(dtype)
+    if dtype.kind == "i" and limits.bits >= _BITS_NEVER_EXCEEDED:
+        return whole
+    return UFUNCS["remainder"](whole - limits.min, constant(2.0**limits.bits)) + limits.min
+
+
+def stays_sparse(x: object) -> bool:
+    """Whether `x` is one of SciPy's sparse matrices, or was made of some without being dense."""
+    return x.sparse is not None if type(x) is Traced else is_sparse(x)
+
+
+def multiplies_as_matrix(x: object) -> bool:
+    """Whether `x` is, or stands for, a SciPy matrix for which ``*`` is the matrix product."""
+    if type(x) is Traced:
+        return x.sparse is not None and x.sparse.is_matrix
+    return is_sparse(x) and sys.modules["scipy.sparse"].isspmatrix(x)
+
+
 def call_ufunc(name: str, operands: tuple[Tensor, ...]) -> Any:
     if name not in UFUNCS:
         refuse(f"The ufunc {name}")
-    if name == "matmul" and any(map(is_sparse, operands)):
-        return FUNCTIONS["sparse_matmul"](*operands)
+    if any(map(stays_sparse, operands)):
+        kept = FUNCTIONS["sparse_ufunc"](name, operands)
+        if kept is not None:
+            return kept
     nodes, labels = [], None
     for x in operands:
         if type(x) in (float, int, np.float64):

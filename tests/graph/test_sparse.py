@@ -9,6 +9,7 @@ from scipy import sparse
 
 import minippl as mp
 from minippl.backends.native import tasks
+from minippl.graph.traced import Traced
 
 RNG = np.random.default_rng(1)
 DENSE = RNG.normal(size=(30, 21)) * (RNG.random((30, 21)) < 0.4)
@@ -75,12 +76,62 @@ def test_shapes_that_do_not_fit_are_refused():
         run_native(lambda b: sparse.csr_array(DENSE) @ b, np.ones(5))
 
 
-def test_it_is_never_made_dense_in_silence():
+SQUARE = DENSE[:21]
+#: Each takes two sparse or dense matrices of shape (21, 21), a number and two vectors.
+SCALED = {
+    "number": lambda x, y, a, u, v: (a * x) @ v,
+    "number on the right": lambda x, y, a, u, v: v @ (x * a),
+    "quotient": lambda x, y, a, u, v: (x / a) @ v + (-(a * x) / 2) @ u,
+    "columns": lambda x, y, a, u, v: np.multiply(u, x) @ v,
+    "rows": lambda x, y, a, u, v: np.multiply(u[:, None], a * x).T @ np.outer(u, v),
+    "difference": lambda x, y, a, u, v: v @ (y - a * x) @ v + v @ (a * x - y) @ u,
+    "sum": lambda x, y, a, u, v: (a * x + a**2 * y).dot(v) + np.dot(u, y + (a * x).copy()),
+    "totals": lambda x, y, a, u, v: np.ravel((a * x).sum(axis=0)) + np.sum(a * y) + (a * y).sum(1),
+}
+
+
+@pytest.mark.parametrize("spelling", SCALED)
+def test_it_stays_sparse_when_latents_scale_it(spelling):
+    point, function = (1.5, *RNG.normal(size=(2, 21))), SCALED[spelling]
+    matrices = sparse.csr_array(SQUARE), sparse.coo_array(SQUARE.T)
+
+    def either(a, u, v):
+        return function(*(matrices if isinstance(a, Traced) else (SQUARE, SQUARE.T)), a, u, v)
+
+    check_backends(either, *point)
+
+
+def test_a_scaled_matrix_keeps_the_meaning_of_its_star():
+    u, v = RNG.normal(size=(2, 21))
+    found = run_native(lambda a, v: (a * sparse.csr_matrix(SQUARE) * 3) * v, 2.0, v)
+    np.testing.assert_allclose(found, 6 * SQUARE @ v)
+    found = run_native(lambda u, v: (sparse.csr_array(SQUARE) * u / u[:, None]) @ v, u, v)
+    np.testing.assert_allclose(found, (SQUARE * u / u[:, None]) @ v)
+
+
+def test_a_scaled_matrix_may_be_too_large_to_be_dense():
+    huge = sparse.eye_array(200_000)
+    found = run_native(lambda a: np.sum((huge - a * huge) @ np.ones(200_000)), 0.25)
+    assert found == 150_000
+
+
+@pytest.mark.parametrize("use", [lambda x: x, np.exp, lambda x: x[1, 2], lambda x: x + 1.0])
+def test_it_is_never_made_dense_in_silence(use):
     with pytest.warns(mp.InferenceWarning, match=r"shape \(30, 21\) is made dense"):
-        found = run_native(lambda a: a * sparse.csr_array(DENSE), 2.0)
-    np.testing.assert_array_equal(found, 2 * DENSE)
+        found = run_native(lambda a: use(a * sparse.csr_array(DENSE)), 2.0)
+    np.testing.assert_allclose(found, use(2 * DENSE))
     with pytest.raises(mp.ModelError, match="made dense, would take"):
-        run_native(lambda a: a * sparse.eye_array(10**6), 2.0)
+        run_native(lambda a: use(a * sparse.eye_array(10**6)), 2.0)
+
+
+def test_it_is_made_dense_quietly_on_request():
+    found = run_native(lambda a: (a * sparse.csr_array(DENSE)).toarray(), 2.0)
+    np.testing.assert_array_equal(found, 2 * DENSE)
+
+
+def test_scipys_own_multiply_names_the_way_out():
+    with pytest.raises(mp.ModelError, match=r"np\.multiply"):
+        run_native(lambda a: sparse.csr_array(DENSE).multiply(a), 2.0)
 
 
 @mp.model

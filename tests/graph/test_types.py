@@ -92,3 +92,10 @@ def test_a_scan_keeps_the_types_that_a_python_loop_would(init, update, reverse):
 def test_a_carry_whose_types_never_settle_is_refused():
     with pytest.raises(mp.ModelError, match="between truth values and numbers"):
         mp.scan(lambda carry, x: (carry[::-1], None), (True, 1.0), V)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4"])
+def test_a_small_integer_type_wraps_around_as_in_numpy(dtype):
+    values = np.array([-40_000.5, -129.9, -1.5, -0.5, 0.0, 3.7, 127.0, 128.0, 256.2, 70_000.0])
+    found = run_native(lambda v: v.astype(dtype), values)
+    np.testing.assert_array_equal(found, values.astype(np.int64).astype(dtype))

@@ -12,7 +12,7 @@ from minippl.errors import ModelError
 from minippl.graph.data import refuse_reordered
 from minippl.graph.dispatch import FUNCTIONS, TESTS, refuse
 from minippl.graph.numpy_calls.table import cast, implements
-from minippl.graph.traced import Traced, as_traced, call_ufunc, is_truth, labels_on
+from minippl.graph.traced import Traced, as_traced, call_ufunc, is_truth, labels_on, stays_sparse
 from minippl.graph.trees import leaves, map_leaves
 
 #: Functions that pair the elements of their arguments by position, and keep no labels.
@@ -57,6 +57,8 @@ def _function(function: Callable[..., Any], args: Sequence[Any], options: dict[s
     name = f"{function.__module__.replace('numpy', 'np')}.{function.__name__}"
     if function not in FUNCTIONS:
         refuse(name)
+    if ("sparse", function) in FUNCTIONS and any(map(stays_sparse, args)):
+        return _called(FUNCTIONS["sparse", function], name, args, options)
     if function in _PAIRING:
         refuse_reordered(map(labels_on, leaves(args)))
     result = _called(FUNCTIONS[function], name, args, options)

@@ -18,7 +18,6 @@ from minippl.graph.indexing import Stride, broadcast_to, contiguous_steps, resha
 from minippl.graph.node import Node, constant
 from minippl.graph.numpy_calls.table import Axis, axes_of, implements
 from minippl.graph.reductions import total
-from minippl.graph.sparse import SparseMatrix, is_sparse, sparse_product
 from minippl.graph.traced import Tensor, Traced, as_node, as_traced, as_value, call_ufunc, is_traced
 
 _LARGEST_PLAIN_PRODUCT = 30
@@ -39,25 +38,6 @@ def _matmul(a: Node, b: Node) -> Node:
         return total(reshape(a, (a.size, 1)) * b, [b.ndim - 2])
     terms = reshape(a, (*a.shape, 1)) * reshape(b, (*b.shape[:-2], 1, *b.shape[-2:]))
     return total(terms, [terms.ndim - 2])
-
-
-@implements("sparse_matmul")
-def _sparse_matmul(left: Any, right: Any) -> Traced:
-    """For a SciPy sparse matrix on one side."""
-    matrix, dense = (left, as_node(right)) if is_sparse(left) else (right, as_node(left))
-    shapes = (matrix.shape, dense.shape) if matrix is left else (dense.shape, matrix.shape)
-    if len(matrix.shape) > 2:
-        refuse("A product with a sparse array of more than two dimensions")
-    if not dense.shape or shapes[0][-1] != shapes[1][max(len(shapes[1]) - 2, 0)]:
-        raise ModelError(f"Arrays of shapes {shapes[0]} and {shapes[1]} have no matrix product.")
-    is_vector = len(matrix.shape) == 1
-    rows = matrix.reshape(1, -1) if is_vector else matrix if matrix is left else matrix.T
-    axis = max(dense.ndim - 2, 0) if matrix is left else dense.ndim - 1
-    moved = np.moveaxis(as_traced(Traced(dense)), axis, 0)
-    columns = reshape(as_node(moved), (len(moved), math.prod(moved.shape[1:])))
-    product = sparse_product(SparseMatrix.from_scipy(rows), columns)
-    result = as_traced(Traced(reshape(product, (rows.shape[0], *moved.shape[1:]))))
-    return result[0] if is_vector else as_traced(np.moveaxis(result, 0, axis)).copy()
 
 
 def _vecdot(a: Node, b: Node) -> Node:
