@@ -109,6 +109,23 @@ class LogParts(NamedTuple):
     jacobian: float
 
 
+class FastAndSlow(NamedTuple):
+    """A target's coordinates, split by whether they reach a black box.
+
+    Such a target also has the function ``"logp_and_results"``, which gives the log density and then
+    the boxes' results. Where the density is finite, those depend on the slow coordinates alone.
+    """
+
+    #: The positions of the coordinates that reach no black box, and of those that do.
+    fast: np.ndarray
+    slow: np.ndarray
+    #: Gives the log density as a function of the fast coordinates, the slow ones and the results
+    #: there, joined in that order. It calls no black box.
+    bind: Callable[[], BoundFunction]
+    #: That of one call of that function, in the unit of `Target.cost`.
+    cost: int
+
+
 def near_origin(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """Unconstrained numbers for when the prior gives no scale, from -2 to 2 as in Stan."""
     return rng.uniform(-2.0, 2.0, shape)
@@ -283,6 +300,10 @@ class Target(ABC):
 
     def transport(self) -> Transport | None:
         """Other coordinates that may suit gradient samplers better, if the target knows any."""
+        return None
+
+    def fast_and_slow(self) -> FastAndSlow | None:
+        """Its coordinates of each kind, if some reach a black box and others do not."""
         return None
 
     def log_jacobian(self, x: np.ndarray) -> float:

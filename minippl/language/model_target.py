@@ -17,13 +17,14 @@ from minippl.graph.node import Node, building, dependents, topological
 from minippl.language import coordinates, diagnosis, points
 from minippl.language.batching import Batched
 from minippl.language.density import Joint, JointOptions
+from minippl.language.fast_slow import CutDensity, cut_at_black_boxes
 from minippl.language.fingerprint import fingerprint
 from minippl.language.passes.black_boxes import calls_python
 from minippl.language.programs import Program, compile_all, make_program, run_batch
 from minippl.language.trace import Hidden, Latent, Scale, Site, Trace
 from minippl.results.description import Draws
 from minippl.results.record import Fingerprint
-from minippl.target import BoundFunction, Coordinate, Target, Transport
+from minippl.target import BoundFunction, Coordinate, FastAndSlow, Target, Transport
 
 FUNCTIONS: dict[str, Scale] = {"logp": "free", "logp_and_grad": "free", "log_likelihood": "unit"}
 
@@ -140,6 +141,8 @@ class ModelTarget(TracedTarget):
         return self._programs[name]
 
     def bind(self, name: str, rng: np.random.Generator | None = None) -> BoundFunction:
+        if name == "logp_and_results":
+            return self._bound(self._with_results, self.joint("free"), rng)
         return self._bound(self.program(name), self.joint(FUNCTIONS[name]), rng)
 
     def _bound(
@@ -261,6 +264,30 @@ class ModelTarget(TracedTarget):
 
     def transport(self) -> Transport | None:
         return self._transport
+
+    @cached_property
+    def _cut(self) -> CutDensity | None:
+        # On the autograd back end no move is fast.
+        is_possible = self.expensive and self.backend == "native"
+        return cut_at_black_boxes(self.joint("free")) if is_possible else None
+
+    @cached_property
+    def _with_results(self) -> Program:
+        if self._cut is None:
+            raise ModelError("This model has no fast and slow parameters.")
+        joint = self.joint("free")
+        return make_program(self.backend, joint.inputs, [joint.density[0], *self._cut.results])
+
+    @cached_property
+    def _fast_and_slow(self) -> FastAndSlow | None:
+        if (cut := self._cut) is None:
+            return None
+        program = make_program(self.backend, [cut.packed], [cut.density])
+        fast, slow = np.flatnonzero(~cut.is_slow), np.flatnonzero(cut.is_slow)
+        return FastAndSlow(fast, slow, program.bind, program.cost)
+
+    def fast_and_slow(self) -> FastAndSlow | None:
+        return self._fast_and_slow
 
     def log_jacobian(self, x: np.ndarray) -> float:
         if "log_jacobian" not in self._programs:

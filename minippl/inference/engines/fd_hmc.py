@@ -16,8 +16,10 @@ import numpy as np
 from minippl.errors import unknown
 from minippl.inference.options import MOST_STEPS, check_between, check_count
 from minippl.inference.parts import difference_bfgs
+from minippl.inference.parts.fast_moves import FastOptions
 from minippl.inference.parts.fisher import fit_fisher_metric
 from minippl.inference.parts.metropolis import Stats, acceptance, iterated, start_state, tuned_step
+from minippl.inference.parts.slow_chain import along_path, with_fast_moves
 from minippl.inference.protocol import Chain, Sampler, State
 from minippl.limits import check_memory
 from minippl.target import Target
@@ -33,7 +35,7 @@ _SPARE_DRAWS = 10
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(FastOptions):
     """The options of ``method="fd-hmc"``."""
 
     #: Leapfrog steps in each iteration. One step costs d + 1 calls, or 2d + 1 if central.
@@ -51,6 +53,7 @@ class Options:
     target_accept: float = 0.6
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_count("n_steps", self.n_steps, MOST_STEPS)
         if self.differences not in _DIFFERENCES:
             raise unknown("kind of differences", self.differences, _DIFFERENCES)
@@ -135,7 +138,7 @@ def _leapfrog(chain: Chain, state: State, step: float, momentum: np.ndarray) -> 
     for _ in range(chain.options.n_steps):
         momentum = momentum + step / 2 * force @ factor
         x = x + step * factor @ momentum
-        values = chain.map("logp", np.vstack([x, _stencil(chain, state, x)]))[:, 0]
+        values = along_path(chain, np.vstack([x, _stencil(chain, state, x)]))
         logp, calls = values[0], calls + values.size
         force = _slopes(state, logp, values[1:])
         momentum = momentum + step / 2 * force @ factor
@@ -188,10 +191,11 @@ def _adapt(chain: Chain, state: State, rate: float) -> None:
 
 def _relocate(chain: Chain, state: State, x: np.ndarray, out: np.ndarray) -> None:
     state.update(x=x, logp=out)
-    _renew_force(chain, state)
+    if "force" in state:
+        _renew_force(chain, state)
 
 
-ENGINE = Sampler(
+_ALL_TOGETHER = Sampler(
     "fd-hmc",
     _init,
     iterated(_iterate),
@@ -203,3 +207,4 @@ ENGINE = Sampler(
     state_version=2,
     migrate=lambda _chain, state, _version: difference_bfgs.migrate(state),
 )
+ENGINE = with_fast_moves(_ALL_TOGETHER)

@@ -11,6 +11,13 @@ import numpy as np
 
 from minippl.errors import ModelError, unknown
 from minippl.inference.engines import rwmh
+from minippl.inference.parts.fast_moves import (
+    Density,
+    fast_notes,
+    has_fast_moves,
+    start_sweeps,
+    then_sweep,
+)
 from minippl.inference.parts.metropolis import Stats, acceptance, iterated, start_state
 from minippl.inference.parts.pseudo_marginal import watch_noise
 from minippl.inference.protocol import Chain, Sampler, State
@@ -22,6 +29,8 @@ Values = Mapping[str, np.ndarray]
 Position = Values | np.ndarray
 
 _SCALES = ("constrained", "unconstrained")
+# A value that comes back from the unconstrained scale with a smaller relative change has not moved.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -62,17 +71,40 @@ def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
         for i, name in enumerate(chain.target.latents):
             state[f"value_{i}"] = np.array(values[name])
         state["log_jacobian"] = np.array(chain.target.log_jacobian(x))
+    start_sweeps(chain, state)
+    _follow_sweep(chain, state)
     return state
 
 
 def _iterate(chain: Chain, state: State) -> Stats:
+    stats = then_sweep(chain, state, lambda logp: _try_proposal(chain, state, logp))
+    _follow_sweep(chain, state)
+    return stats
+
+
+def _follow_sweep(chain: Chain, state: State) -> None:
+    """Bring the values that are kept to where the fast moves have ended."""
+    if not has_fast_moves(state) or chain.options.proposal_scale == "unconstrained":
+        return
+    target, x = chain.target, state["x"]
+    values = (target.without_likelihood() or target).constrain(x, chain.rng)
+    with_coordinates = {coordinate.variable for coordinate in target.coordinates}
+    for i, name in enumerate(target.latents):
+        if name in with_coordinates:
+            # A slow value must keep its last digit, or the black boxes would be called again.
+            old, new = state[f"value_{i}"], values[name]
+            state[f"value_{i}"] = np.where(np.abs(new - old) <= _ROUNDING * np.abs(old), old, new)
+    state["log_jacobian"] = np.array(target.log_jacobian(x))
+
+
+def _try_proposal(chain: Chain, state: State, logp: Density) -> Stats:
     on_own_scale = chain.options.proposal_scale == "constrained"
     current, proposed, entries = (_propose_values if on_own_scale else _propose_point)(chain, state)
     if entries is None:
         return {"n_evals": 0, "acceptance_rate": 0.0, "accepted": False}
     # Staying put needs no call, and on a noisy target must not redraw the estimate.
     is_new = bool(np.any(entries["x"] != state["x"]))
-    entries["logp"] = chain.function("logp")(entries["x"]) if is_new else state["logp"]
+    entries["logp"] = logp(entries["x"]) if is_new else state["logp"]
     new, old = (point["logp"][0] - point["log_jacobian"] for point in (entries, state))
     rate = acceptance(new - old + _log_reversal(chain, proposed, current)) if new > -np.inf else 0.0
     if accepted := chain.rng.random() < rate:
@@ -191,6 +223,7 @@ ENGINE = Sampler(
     max_cost=lambda chain: _engine(chain.options).max_cost(chain),
     accepts_noise=True,
     review=lambda chain, states, stats: _engine(chain.options).review(chain, states, stats),
+    notes=fast_notes,
     state_version=rwmh.ENGINE.state_version,
     migrate=_migrate,
 )

@@ -1,4 +1,4 @@
-"""The loop of `rwmh`."""
+"""The loops of the random walk: that of `rwmh` and of fast moves, and dragging."""
 
 from __future__ import annotations
 
@@ -37,10 +37,14 @@ def advance(
     rates: Floats,
     accepted: Floats,
 ) -> None:
-    """Make one iteration for each row of `draws`. `work` has three rows of that length."""
+    """Make one iteration for each row of `draws`.
+
+    `work` has three rows as long as the density's input. What follows the point in the first is
+    passed to the density unchanged.
+    """
     walk, x = walk_at(words), arrays.x
     walk.is_dense = arrays.factor.shape[1] > 1
-    trial, spare, out = work[0], work[1], work[2]
+    trial, spare, out = work[0][: x.size], work[1][: x.size], work[2]
     for row in range(len(draws)):
         is_lone = walk.iteration < walk.coordinates_end
         if is_lone:
@@ -61,6 +65,51 @@ def advance(
         elif walk.iteration < walk.warmup_end:
             _tune_all(walk, arrays, rate, spare)
         walk.iteration += 1
+
+
+@entry
+def drag(
+    density: Density,
+    rng: RandomState,
+    words: Floats,
+    arrays: WalkArrays,
+    moves: int,
+    ends: Matrix,
+    work: Matrix,
+    out: Floats,
+) -> None:
+    """Walk while the density turns by equal steps from that of one input into that of another.
+
+    Both rows of `ends` begin with a point, the first with `arrays.x`, and those move in step.
+    ``out[0]`` gets the mean gap between the two log densities (Neal 2005, arXiv math/0502099).
+    """
+    walk, x = walk_at(words), arrays.x
+    walk.is_dense = arrays.factor.shape[1] > 1
+    old, new = ends[0][: x.size], ends[1][: x.size]
+    shift, noise, reached = work[0], work[1], work[2]
+    for i in range(x.size):
+        shift[i], reached[i] = new[i] - old[i], new[i]
+    evaluate(density, old, out)
+    before = out[0]
+    evaluate(density, new, out)
+    after = out[0]
+    gaps = after - before
+    for move in range(moves):
+        _move_all(walk, arrays, rng, old, noise)
+        for i in range(x.size):
+            new[i] = old[i] + shift[i]
+        evaluate(density, old, out)
+        trial_before = out[0]
+        evaluate(density, new, out)
+        share = (move + 1.0) / (moves + 1.0)
+        rise = (1.0 - share) * (trial_before - before) + share * (out[0] - after)
+        if accepts(rng, acceptance(rise)):
+            before, after = trial_before, out[0]
+            copy(x, old)
+            copy(reached, new)
+        gaps += after - before
+    copy(new, reached)
+    out[0] = gaps / (moves + 1.0)
 
 
 @kernel

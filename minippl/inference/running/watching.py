@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 #: An engine may add functions of its own to `Chain.functions`, which no target could bind again.
-_TARGET_FUNCTIONS = ("logp", "logp_and_grad", "log_likelihood")
+_TARGET_FUNCTIONS = ("logp", "logp_and_grad", "logp_and_results", "log_likelihood")
 
 
 class OverBudget(BaseException):

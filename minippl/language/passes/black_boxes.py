@@ -42,12 +42,13 @@ def with_black_boxes_placed(trace: Trace, accepted: Sequence[Node]) -> Trace:
         if node not in counted:
             node.attrs.counted = np.zeros(node.attrs.box.shape, bool)
         elif node not in checked and node.attrs.box.shape:
-            node.attrs.counted = _used(item(node, "value", node.attrs.box.shape), density, order)
+            value = item(node, "value", node.attrs.box.shape)
+            node.attrs.counted = used_elements(value, density, order)
     kept = [x for x in accepted if counted.issuperset(calls_python([x]))]
     return replace(trace, accepted=tuple(kept), has_black_boxes=True)
 
 
-def _used(value: Node, outputs: Sequence[Node], order: list[Node]) -> np.ndarray:
+def used_elements(value: Node, outputs: Sequence[Node], order: list[Node]) -> np.ndarray:
     """The elements of `value` on which `outputs` may depend. `order` has all that they need."""
     if value not in order:  # it is inside a loop
         return np.ones(value.shape, bool)
