@@ -33,9 +33,12 @@ def add_to_resampled(fit: Fit, of_points: Callable[[], Block], chosen: np.ndarra
 
 
 def of_points(target: Target, estimate: Estimate) -> Block:
-    """The scores of an estimate's points, which are in the unit cube."""
+    """The scores of an estimate's points."""
     assert estimate.find_values is not None
     prior, values = _prior(target), estimate.find_values()
+    if not estimate.in_cube:
+        found = _of_chains(target, estimate.points[None], values[None])
+        return {name: rows[0] for name, rows in found.items()}
     # The cube's function also has the prior's factors, and the weights of any stand-in for it.
     of_prior = prior.bind("log_likelihood").batch(estimate.points)[:, 0]
     latents = prior.prior_transform(estimate.points, np.random.default_rng(0))
