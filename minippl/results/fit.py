@@ -219,23 +219,22 @@ class Fit(Tables, FitContents):
         adds simulated data, and `log_prior` the log prior density of each element. A loaded fit
         needs `model`.
         """
-        found = groups.fit_groups(self, self._pointwise_to_export(log_likelihood, model))
-        if prior or prior_predictive or posterior_predictive or log_prior:
-            predictor = self._predictor(model and self._as_fitted(model, "to_arviz"), "to_arviz")
-            rng, described = np.random.default_rng(seed), self.description
-            more: dict[str, Draws] = {}
-            if posterior_predictive:
-                data = list(described.observed)
-                more["posterior_predictive"] = predictor.predict(self.draws, described, rng, data)
-            if log_prior:
-                more["log_prior"] = predictor.pointwise_log_prior(self.draws, described)
-            if count := prior or prior_predictive:
-                drawn = predictor.from_prior(_PRIOR_DRAWS if count is True else count, rng)
-                more["prior"] = {x: drawn[x][None] for x in self.draws if x in drawn}
-                more["prior_predictive"] = {x: drawn[x][None] for x in described.observed}
-            for name, arrays in more.items():
-                if arrays:
-                    found[name] = groups.labelled(arrays, described, groups.SAMPLE_DIMS)
+        pointwise = self._pointwise_to_export(log_likelihood, model)
+        if not (prior or prior_predictive or posterior_predictive or log_prior):
+            return groups.container(groups.fit_groups(self, pointwise), groups.attributes(self))
+        predictor = self._predictor(model and self._as_fitted(model, "to_arviz"), "to_arviz")
+        rng, described = np.random.default_rng(seed), self.description
+        more: dict[str, Draws] = {}
+        if posterior_predictive:
+            data = list(described.observed)
+            more["posterior_predictive"] = predictor.predict(self.draws, described, rng, data)
+        if log_prior:
+            more["log_prior"] = predictor.pointwise_log_prior(self.draws, described)
+        if count := prior or prior_predictive:
+            drawn = predictor.from_prior(_PRIOR_DRAWS if count is True else count, rng)
+            more["prior"] = {x: drawn[x][None] for x in self.draws if x in drawn}
+            more["prior_predictive"] = {x: drawn[x][None] for x in described.observed}
+        found = groups.with_predictions(self, pointwise, more)
         return groups.container(found, groups.attributes(self))
 
     def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:

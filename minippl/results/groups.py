@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,48 @@ def fit_groups(fit: FitContents, pointwise: Draws) -> dict[str, Group]:
     if pointwise:
         groups["log_likelihood"] = labelled(pointwise, description, SAMPLE_DIMS)
     return groups
+
+
+def with_predictions(
+    fit: FitContents, pointwise: Draws, predictive: Mapping[str, Draws]
+) -> dict[str, Group]:
+    """`fit_groups`, and further groups of draws. All leave out the gaps in the data.
+
+    A gap has no term of the log likelihood, and ArviZ pairs these groups element by element.
+    """
+    found = fit_groups(fit, pointwise)
+    present = _present_elements(fit.description, pointwise)
+    described = _along_present_elements(fit.description, present)
+
+    def group(arrays: Draws, leading: tuple[str, ...]) -> Group:
+        kept = {name: x[..., present[name]] if name in present else x for name, x in arrays.items()}
+        return labelled(kept, described, leading)
+
+    if present:
+        found["observed_data"] = group(fit.description.observed, ())
+        found["log_likelihood"] = labelled(pointwise, described, SAMPLE_DIMS)
+    return found | {name: group(x, SAMPLE_DIMS) for name, x in predictive.items() if x}
+
+
+def _present_elements(description: Description, pointwise: Draws) -> dict[str, np.ndarray]:
+    """For data with gaps and a term for each other element, a mask of those."""
+    masks = {name: ~np.isnan(description.recorded(name)) for name in description.observed}
+    return {
+        name: mask
+        for name, mask in masks.items()
+        if not mask.all() and name in pointwise and pointwise[name].shape[2:] == (mask.sum(),)
+    }
+
+
+def _along_present_elements(description: Description, present: Draws) -> Description:
+    """Each of these variables on one axis of its own, labelled by the elements that remain."""
+    dims, coords = dict(description.dims), dict(description.coords)
+    for name, mask in present.items():
+        own = dims.get(name, ())
+        labels = coords[own[0]] if len(own) == mask.ndim == 1 else np.arange(mask.size)
+        dims[name] = (f"{name}_observed",)
+        coords[f"{name}_observed"] = labels[mask.ravel()]
+    return replace(description, dims=dims, coords=coords)
 
 
 def attributes(fit: FitContents) -> dict[str, str | int]:

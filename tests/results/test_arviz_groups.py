@@ -53,6 +53,20 @@ def test_a_loaded_fit_needs_the_model_with_the_fitted_data(fit, data, tmp_path):
         loaded.to_arviz(model=towns(-Y), posterior_predictive=True)
 
 
+def test_gaps_are_left_out_of_every_group_that_arviz_pairs():
+    @mp.model
+    def gappy(y):
+        mean = mp.sample("mean", mp.Normal(0, 2))
+        mp.observe("y", mp.Normal(mean + 100 * np.arange(8), 1), y, {"town": NAMES}, missing="drop")
+
+    seen = np.arange(8) != 2
+    y = np.where(seen, Y + 100 * np.arange(8), np.nan)
+    data = gappy(y).fit(seed=1).to_arviz(prior=50, posterior_predictive=True, seed=1)
+    for group in ("observed_data", "log_likelihood", "posterior_predictive", "prior_predictive"):
+        assert data[group]["y"]["y_observed"].values.tolist() == list("abdefgh")
+    assert np.abs(data["posterior_predictive"]["y"].values - y[seen]).max() < 10
+
+
 def test_arviz_draws_its_predictive_and_sensitivity_plots(data):
     if has_data_tree():
         arviz.plot_ppc_dist(data, backend="matplotlib")
