@@ -67,12 +67,13 @@ def keep_or_recall(recorder: Recorder, name: str, value: Remembered) -> Remember
 def standardize(name: str, x: Value) -> np.ndarray:
     """`x` less its mean, over its standard deviation, both remembered from the fitted data.
 
-    Each column of a table has its own. A constant column is only centred. Gaps stay gaps.
+    Each column of a table has its own. A constant column is only centred. Gaps stay gaps. Dates
+    and durations count in days.
     """
     recorder = _recorder("standardize", name)
     if is_traced(x):
         raise ModelError(f"{name!r} depends on a latent value, and only data can be standardized.")
-    values = as_value(x, f"The values of {name!r}")
+    values = as_value(_in_days(x), f"The values of {name!r}")
     if not values.ndim or np.isinf(values).any():
         problem = "has an infinite value" if values.ndim else "is a single number"
         raise ModelError(f"mp.standardize needs a column or a table, and {name!r} {problem}.")
@@ -98,12 +99,23 @@ def standardize(name: str, x: Value) -> np.ndarray:
     return with_labels((values - kept["centre"]) / kept["scale"], labels)
 
 
+def _in_days(x: Any) -> Any:
+    """A column of dates as days since 1970, one of durations as days, and any other as it is."""
+    dtype = getattr(x, "dtype", None)
+    kind = getattr(dtype, "kind", None) or (dtype is not None and np.asarray(x).dtype.kind)
+    if kind not in ("m", "M"):
+        return x
+    times = np.asarray(x, f"{kind}8[us]")
+    return (times - np.zeros((), times.dtype)) / np.timedelta64(1, "D")
+
+
 def index(name: str, column: Any) -> np.ndarray:
     """A code for each label in `column`. It also declares the dimension `name`, for ``dims=name``.
 
     Labels are sorted, unless the column has categories in an order of their own. With other data
     the fitted labels keep their codes, and new labels follow them. Several columns that share
-    their labels, such as the home and the away team, go in together as one table.
+    their labels, such as the home and the away team, go in together as one table. If ``dims=`` has
+    already declared the dimension, the codes are positions among its labels.
     """
     recorder = _recorder("index", name)
     distinct, codes = distinct_labels(name, column)
@@ -113,6 +125,8 @@ def index(name: str, column: Any) -> np.ndarray:
     else:
         labels = _with_fitted(recorder, name, distinct)
         recorder.dimensions.label(name, labels)
+        if not labelling.are_same(labels, distinct):
+            recorder.learned.relabelled.append(name)
     places = labelling.positions(distinct, labels)
     if (places < 0).any():
         raise ModelError(

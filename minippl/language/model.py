@@ -365,7 +365,7 @@ class Model:
 
 def _run_for(source: Source, fitted: Description) -> Model:
     source = source.remembering(fitted)
-    return Model(source.paths(), source)
+    return Model(source.paths_for_a_fit(), source)
 
 
 class _ForAFit(Model):

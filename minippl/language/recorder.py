@@ -44,6 +44,8 @@ class Learned:
 
     values: list[object] = field(default_factory=list)
     has_labels: bool = False
+    #: The indexed dimensions that a fit has given other labels, or another order, than the data's.
+    relabelled: list[str] = field(default_factory=list)
 
 
 class Recorder:

@@ -122,5 +122,30 @@ def warn_if_all_are_new(trace: Trace, fitted: Description) -> None:
             )
 
 
+def advice_on_values_for_groups(dim: str) -> str:
+    """The way out for a predictor that has a value for each group, and not for each row."""
+    return (
+        f"With a fit, mp.index gives {dim!r} all the fitted labels and then the new ones. If the "
+        f"model has an array with a value for each {dim}, declare dims={{{dim!r}: its labels}} "
+        "before mp.index."
+    )
+
+
+def warn_of_values_for_groups(trace: Trace, relabelled: list[str]) -> None:
+    """Data as long as a dimension whose new labels come last, and not in their own places."""
+    row_counts = {site.shape[:1] for site in trace.of(Observed)}
+    for dim in relabelled:
+        length = trace.coords[dim].shape
+        # Had the data fewer labels, an array for their groups would be too short, and be refused.
+        if length in row_counts or trace.indexed[dim].shape != length:
+            continue
+        arrays = [node.value for node in everything(trace.expressions()) if node.value is not None]
+        if any(x.shape[:1] == length and np.any(x != x[:1]) for x in arrays):
+            warn(
+                f"An array of {length[0]} values is paired with {dim!r} by position, and its order "
+                f"may be another. {advice_on_values_for_groups(dim)}"
+            )
+
+
 def _is_as_long_as_the_data(dim: str, fitted: Description) -> bool:
     return any(np.shape(x)[:1] == fitted.coords[dim].shape for x in fitted.observed.values())

@@ -19,6 +19,7 @@ from minippl.language.blackbox import private_copy
 from minippl.language.paths import Paths
 from minippl.language.primitives import observe
 from minippl.language.recorder import Chooser, Evaluate, Learned, Setting, record
+from minippl.language.rows import advice_on_values_for_groups, warn_of_values_for_groups
 from minippl.language.trace import Factor, Stochastic, Trace
 from minippl.results import plain
 from minippl.results.description import Description
@@ -50,6 +51,19 @@ class Source:
         from minippl.language.branching import BranchingPaths
 
         return BranchingPaths(self.with_own_data().trace, trace)
+
+    def paths_for_a_fit(self) -> Paths:
+        """Run the function with a fit's labels, which values for each group may not follow."""
+        learned = Learned()
+        try:
+            paths = self.paths(learned)
+        except ModelError as error:
+            if not learned.relabelled:
+                raise
+            message = f"{error}\n{advice_on_values_for_groups(learned.relabelled[0])}"
+            raise ModelError(message).with_traceback(error.__traceback__) from None
+        warn_of_values_for_groups(paths.first, learned.relabelled)
+        return paths
 
     def remembering(self, fitted: Description) -> Source:
         return replace(self.with_own_data(), setting=self.setting._replace(fitted=fitted))

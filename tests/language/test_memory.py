@@ -194,3 +194,44 @@ def test_a_latent_for_each_row_does_not_meet_other_rows_in_silence(tmp_path):
             fit.predict(other, draws=2)
     for same in (noisy(x), noisy(np.r_[x, 1], None, range(13)), noisy(x[:2], None, [20, 21])):
         fit.predict(same, draws=2)
+
+
+def test_a_value_for_each_group_follows_its_label_or_is_pointed_out():
+    @mp.model
+    def heights(table, labels_first):
+        height = table.groupby("site")["height"].first()
+        codes = None if labels_first else mp.index("site", table["site"])
+        dims = {"site": height.index} if labels_first else "site"
+        level = mp.sample("level", mp.Normal(height.to_numpy(), 1), dims=dims)
+        codes = mp.index("site", table["site"]) if labels_first else codes
+        mp.observe("y", mp.Normal(level[codes], 1), table.get("y"))
+
+    table = TABLE.assign(height=TABLE["site"].map(ord) - 85.0)
+    few = pd.DataFrame({"site": ["b", "Z"], "height": [13.0, 50.0]})
+    every = pd.concat([table[["site", "height"]], few], ignore_index=True)
+    fit = heights(table, True).fit(seed=1)
+    for new in (few, every):
+        assert_mean(fit.predict(heights(new, True), seed=1)["y"][..., -1], 50, 0.06)
+    with pytest.raises(mp.ModelError, match="has an array with a value for each site"):
+        fit.predict(heights(few, False))
+    with pytest.warns(mp.InferenceWarning, match="4 values is paired with 'site' by position"):
+        fit.predict(heights(every, False), draws=1)
+
+
+DAYS = pd.Series(pd.to_datetime(["2020-01-01", "2020-01-05", None]))
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        DAYS,
+        DAYS.dt.tz_localize("Asia/Tokyo"),
+        DAYS - DAYS[0],
+        DAYS.to_numpy().astype("M8[D]"),
+        pl.Series([datetime.date(2020, 1, 1), datetime.date(2020, 1, 5), None]),
+    ],
+)
+def test_dates_are_standardized_in_days(column):
+    model = mp.model(lambda: mp.deterministic("z", mp.standardize("day", column)))()
+    assert np.allclose(model.prior_predictive(1)["z"][0], [-1, 1, np.nan], equal_nan=True)
+    assert model.description.remembered["day"]["scale"] == 2
