@@ -11,7 +11,7 @@ import numpy as np
 from minippl.errors import ModelError, unknown
 from minippl.inference.hamiltonian.blocks import advance_paths
 from minippl.inference.hamiltonian.options import MassOptions, review_limit, warmup_within
-from minippl.inference.hamiltonian.state import STATE_VERSION, relocate, start
+from minippl.inference.hamiltonian.state import STATE_VERSION, check_metric_fits, relocate, start
 from minippl.inference.kernels.layout import (
     EULER,
     LEAPFROG,
@@ -67,7 +67,8 @@ class Options(MassOptions):
             )
 
 
-def _lengths(_target: Target, _options: Options, budget: int | None) -> tuple[int, int]:
+def _lengths(target: Target, options: Options, budget: int | None) -> tuple[int, int]:
+    check_metric_fits(target, options.mass_matrix)
     return warmup_within(budget), _DRAWS
 
 

@@ -15,7 +15,13 @@ from minippl.inference.hamiltonian.options import (
     review_limit,
     warmup_within,
 )
-from minippl.inference.hamiltonian.state import STATE_VERSION, allow_warps, relocate, start
+from minippl.inference.hamiltonian.state import (
+    STATE_VERSION,
+    allow_warps,
+    check_metric_fits,
+    relocate,
+    start,
+)
 from minippl.inference.kernels.layout import FINE_STEPS_PER_STEP, SEARCH_CALLS, Hamiltonian
 from minippl.inference.options import check_count, whole_number
 from minippl.inference.protocol import Chain, Sampler, State
@@ -56,7 +62,8 @@ class Options(MassOptions):
             raise ModelError(f"transport must be 'auto' or False, not {self.transport!r}.")
 
 
-def _lengths(_target: Target, _options: Options, budget: int | None) -> tuple[int, int]:
+def _lengths(target: Target, options: Options, budget: int | None) -> tuple[int, int]:
+    check_metric_fits(target, options.mass_matrix)
     return warmup_within(budget), _DRAWS
 
 

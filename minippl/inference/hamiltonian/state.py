@@ -15,6 +15,7 @@ from minippl.inference.kernels.records import padded
 from minippl.inference.options import covariance_root
 from minippl.inference.protocol import Chain, State
 from minippl.limits import check_memory
+from minippl.target import Target
 
 #: Raise this when a saved field of `layout.Hamiltonian` is added or changes its meaning.
 STATE_VERSION = 2
@@ -69,6 +70,16 @@ def relocate(_chain: Chain, state: State, x: np.ndarray, out: np.ndarray) -> Non
     sampler = Hamiltonian(state)
     sampler.x, sampler.logp, sampler.gradient = _padded(x), out[0], _padded(out[1:])
     sampler.is_warped = False
+
+
+def check_metric_fits(target: Target, mass_matrix: ArrayLike) -> None:
+    """Refuse a dense metric whose axes, with the window's draws and gradients, are too large."""
+    if isinstance(mass_matrix, str) and mass_matrix == "dense":
+        check_memory(
+            8 * (1 + 2 * _ROWS_PER_DIM) * target.dim**2,
+            f"mass_matrix='dense' in {target.dim:,} dimensions",
+            "Use 'low-rank', or leave it to the default.",
+        )
 
 
 def allow_warps(sampler: Hamiltonian, chain: Chain) -> None:
@@ -164,11 +175,6 @@ def _step_cost(chain: Chain) -> int:
 def _prepare_learning(sampler: Hamiltonian, chain: Chain, kind: str) -> None:
     metric, window, fisher = sampler.dynamics.metric, sampler.window, sampler.fisher
     schedule, dim, width = sampler.schedule, metric.dim, padded(metric.dim)
-    if kind == "dense":
-        # The axes, and the window's draws with their gradients.
-        size = 8 * (1 + 2 * _ROWS_PER_DIM) * dim**2
-        what = f"mass_matrix='dense' in {dim:,} dimensions"
-        check_memory(size, what, "Use 'low-rank', or leave it to the default.")
     affordable = min(dim, _MOST_AXES, max(_FEWEST_AXES, _MEMORY // dim))
     most = metric.max_rank = {"diagonal": 0, "dense": dim}.get(kind, affordable)
     metric.axes, metric.stretches = aligned_zeros((most, width)), np.zeros(padded(most))

@@ -23,6 +23,7 @@ from minippl.inference.running.starts import inits_by_chain
 from minippl.inference.running.state import ChainState, Length
 from minippl.inference.running.streams import Stream, generator
 from minippl.inference.running.values import ragged_values, statistics_in, values_at, values_in
+from minippl.jit.threads import helpers
 from minippl.limits import check_memory, memory_limit
 from minippl.results import wording
 from minippl.results.findings import Finding, WrongGradient
@@ -271,7 +272,8 @@ class ChainsRequest:
         """Add the warnings of the checks, and what the engine has to say."""
         findings = [*health.findings]
         try:
-            findings += self._causes(session, fit, health)
+            with helpers(session.threads - 1):
+                findings += self._causes(session, fit, health)
         finally:
             fit.warnings += wording.warnings(findings)
         fit.warnings += self._origin.doubts(fit)

@@ -38,6 +38,15 @@ def check_clique(size: int) -> None:
         raise TooLarge
 
 
+def check_degrees(columns: int, degrees: float, done: float = 0) -> None:
+    """The same for columns with this many neighbours in all, after `done` multiplications.
+
+    The work would be least if every column had as many entries below it, and there were no fill.
+    """
+    if done + degrees**2 / (8 * max(columns, 1)) > _MOST_MULTIPLICATIONS:
+        raise TooLarge
+
+
 def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[Supernode]:
     """Supernodes in the order of elimination."""
     links = distinct(np.concatenate([i * size + j, j * size + i])[np.tile(i != j, 2)])
@@ -46,7 +55,8 @@ def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[Supernode]:
         (links % size).tolist(),
     )
     neighbours = [set(others[start:end]) for start, end in itertools.pairwise(ends)]
-    queue = [(len(own), column) for column, own in enumerate(neighbours)]
+    degrees, degrees_left, columns_left = list(map(len, neighbours)), len(links), size
+    queue = [(degree, column) for column, degree in enumerate(degrees)]
     heapq.heapify(queue)
     done, supernodes, work, updates = [False] * size, [], 0, 0
     while queue:
@@ -59,6 +69,8 @@ def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[Supernode]:
             columns, below = _eliminate(column, neighbours)
             for x in columns:
                 done[x] = True
+                degrees_left -= degrees[x]
+            columns_left -= len(columns)
             changed |= below
             supernodes.append((columns, below))
             work += ((len(columns) + len(below)) ** 3 - len(below) ** 3) // 6
@@ -68,7 +80,11 @@ def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[Supernode]:
             updates += len(below) ** 2 // 2
             check_entries(updates)
         for x in changed:
-            heapq.heappush(queue, (len(neighbours[x]), x))
+            if not done[x]:
+                degrees_left += len(neighbours[x]) - degrees[x]
+                degrees[x] = len(neighbours[x])
+                heapq.heappush(queue, (degrees[x], x))
+        check_degrees(columns_left, degrees_left, work)
     return supernodes
 
 

@@ -14,11 +14,13 @@ from minippl.inference.kernels.sparse_layout import LONG_RUN, Assembly, SparseRo
 from minippl.language.transport.factors import UNIT
 from minippl.language.transport.forms import OFFSET, Form
 from minippl.language.transport.linear import TooLarge, check_entries
-from minippl.language.transport.pattern import Elimination, check_clique
+from minippl.language.transport.pattern import Elimination, check_clique, check_degrees
 from minippl.language.transport.quadratic import Quadratic
 
 #: The most multiplications that one refit may take.
 _MOST_MULTIPLICATIONS = 3e9
+#: Above this many, a look at a few columns is far quicker than finding the pattern too large.
+_MANY_MULTIPLICATIONS, _SAMPLED_COLUMNS = 1e7, 15
 #: The diagonal is raised by this fraction, so that rounding leaves no pivot near zero. With dense
 #: rows set apart, what remains may be singular, and it takes more.
 _RIDGE, _RIDGE_BESIDE_DENSE_ROWS = 1e-13, 1e-9
@@ -38,6 +40,15 @@ def _terms(form: Form, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return keys // count, keys % count, term
 
 
+def _median_degree(left: Form, right: Form, size: int) -> float:
+    """The columns that share a row with a typical one, judged by a few that are evenly spaced."""
+    sample = (2 * np.arange(_SAMPLED_COLUMNS) + 1) * size // (2 * _SAMPLED_COLUMNS)
+    own = left.where(np.isin(left.column, sample))
+    near = right.where(np.isin(right.row, own.row))
+    met = (near.column[np.isin(near.row, own.row[own.column == column])] for column in sample)
+    return float(np.median([np.count_nonzero(np.bincount(columns)) for columns in met]))
+
+
 class Precision:
     """The precision of a block of this size. The first extra row is its product with the mean."""
 
@@ -51,6 +62,8 @@ class Precision:
         self.learned = sum(x.size for x in quadratic.probe.predictors)
         longest = np.argmax(left.row_lengths())
         check_clique(len(np.unique(left.column[left.row == longest])))
+        if work > _MANY_MULTIPLICATIONS:
+            check_degrees(size, size / 2 * _median_degree(left, right, size))
         left_column, left_factor, left_term = _terms(left, size)
         right_column, right_factor, right_term = _terms(right, size)
         by_term, by_row = np.argsort(left_term, kind="stable"), np.lexsort((right_term, right.row))

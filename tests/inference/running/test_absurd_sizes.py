@@ -84,3 +84,9 @@ def test_a_limit_on_the_address_space_counts():
     )
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "there are 1.0 GB" in ended.stderr
+
+
+@pytest.mark.parametrize("method", ["nuts", "hmc"])
+def test_a_dense_metric_is_named_before_the_draws_that_do_not_fit_either(method):
+    with pytest.raises(mp.ModelError, match="mass_matrix='dense'"):
+        normal(100_000).fit(method=method, mass_matrix="dense", draws=10**6)

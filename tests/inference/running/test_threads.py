@@ -63,6 +63,19 @@ def test_the_draws_do_not_depend_on_the_threads(model, chains, threads, while_ru
     assert "minippl-helper" not in {x.name for x in threading.enumerate()}
 
 
+def test_helpers_also_share_the_search_for_a_cause(model, monkeypatch):
+    names = []
+
+    def inspect_density(*_):
+        names.extend(x.name for x in threading.enumerate())
+        raise LookupError
+
+    monkeypatch.setattr("minippl.inference.running.inspection.inspect_density", inspect_density)
+    with pytest.raises(LookupError):
+        short_fit(model, chains=1, threads=2)
+    assert "minippl-helper" in names
+
+
 def test_blas_has_one_thread_during_a_fit_and_its_own_afterwards(model, while_running):
     with threadpool_limits(2, "blas"):
         before = blas_threads()
