@@ -85,6 +85,9 @@ def on_repeated_rows(rng, x, axis):
         return np.take(x, rng.integers(min(x.shape[axis], 3), size=40), axis)
 
     table = BINARY[rng.integers(len(BINARY))](np.sin(rows()), rows())
+    if x.ndim == 2 and rng.random() < 0.5:
+        mixing = np.cos(np.mean(x) + rng.normal(size=(5, x.shape[1 - axis])))
+        table = mixing @ table if axis else table @ mixing.T
     reduce = [np.mean, mp.logsumexp][rng.integers(2)]
     return table - reduce(table, int(rng.integers(x.ndim)), keepdims=True)
 
@@ -94,6 +97,22 @@ def few_of_many(rng, x, y):
     wide = np.cos(left[:, None] * rng.normal(size=300)) + np.mean(right)
     wide = [wide, np.tanh(wide.T @ wide[:, :30]), np.mean(wide, 0)][rng.integers(3)]
     return wide.ravel()[rng.integers(wide.size, size=rng.choice([1, 5, 9]))]
+
+
+def scaled(rng, data, by):
+    """Data with up to two factors: each a number, a row or a column."""
+    for _ in range(rng.integers(1, 3)):
+        shape = [(), data.shape[1:], (len(data), 1)][rng.integers(3)]
+        factor = 2 + np.sin(np.mean(by) + rng.normal(size=shape))
+        data = [data * factor, factor * data, -(data / factor)][rng.integers(3)]
+    return data
+
+
+def with_scaled_data(rng, matrix, y):
+    tall = rng.normal(size=(130, len(matrix))) / len(matrix)
+    if rng.random() < 0.5:
+        return (scaled(rng, tall, y) @ matrix[:, :2])[:9]
+    return (matrix.T[:2] @ scaled(rng, tall.T, y))[:, :9]
 
 
 def structured(rng, x, y):
@@ -109,6 +128,10 @@ def structured(rng, x, y):
         lambda: x * switch + switch + design[0] @ (matrix * switch.reshape(matrix.shape))[:, 0],
         lambda: 1 + design @ (matrix * switch.reshape(matrix.shape)),
         lambda: scipy.sparse.csr_array(design * (design > 0.3)) @ matrix / len(x),
+        lambda: scipy.sparse.eye_array(len(x)) * np.mean(y) @ matrix,
+        lambda: with_scaled_data(rng, matrix, y),
+        lambda: np.sin(-x / (2 + np.cos(np.mean(y))) * (0.3 * x)) + np.cos(x * x),
+        lambda: (1 + x**2) ** switch,
         lambda: np.sort(x + rng.normal(size=x.shape), axis),
     ]
     return choices[rng.integers(len(choices))]()
@@ -182,7 +205,7 @@ def test_in_chunks(seed, monkeypatch):
         check_backends(program, *inputs, differences=False)
 
 
-@pytest.mark.parametrize("seed", range(110, 150))
+@pytest.mark.parametrize("seed", range(110, 170))
 def test_rewritten(seed):
     def either(rng, x, y):
         return (structured if rng.random() < 0.6 else rearranged)(rng, x, y)

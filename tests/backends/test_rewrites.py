@@ -65,6 +65,9 @@ def test_sufficient_statistics(seed):
         lambda b, x, group: np.sum(x * b[0], axis=1),
         lambda b, x, group: np.sum(b[0][:, None] * x.T, axis=0),
         lambda b, x, group: np.einsum("nk,k->n", x, b[0]),
+        lambda b, x, group: b[1, 0] * x @ b[0],
+        lambda b, x, group: x / np.exp(b[1]) @ b[0],
+        lambda b, x, group: b[0] @ (b[1, 1] * x.T),
         lambda b, x, group: np.sum(b[group] * x, axis=1),
         lambda b, x, group: b[group][:, 0] + b[group, 1] * x[:, 1],
     ],
@@ -202,3 +205,16 @@ def test_a_redundant_design_and_years_as_a_predictor_are_still_reduced():
     design = np.column_stack([np.ones(5000), np.eye(4)[GROUP], 1990 + CLOCK % 30])
     y = design @ [1, 2, 3, 4, 5, 0.5] + 1e3 * NOISE
     assert rows_left(lambda b: np.sum((y - design @ b) ** 2), np.ones(6)) < 50
+
+
+@pytest.mark.parametrize(
+    "squares", [lambda r, s: r @ r, lambda r, s: -0.5 * r @ r, lambda r, s: np.sum(-r * (r / s))]
+)
+def test_other_ways_to_write_a_sum_of_squares(squares):
+    x, y = np.random.default_rng(1).normal(size=(2, N))
+
+    def function(b):
+        return squares(y - b[0] - b[1] * x, np.exp(b[2]))
+
+    check_backends(function, np.array([0.3, -1.0, 0.5]))
+    assert rows_left(function, np.ones(3)) < N / 10

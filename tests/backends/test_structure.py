@@ -25,6 +25,8 @@ def compiled(function, *arrays):
     [
         lambda t: mp.Categorical(logits=t[ROW]).log_prob(COLUMN),
         lambda t: mp.Categorical(mp.softmax(t[ROW], axis=-1)).log_prob(COLUMN),
+        lambda t: mp.Categorical(logits=t[ROW, :3] @ t[2:]).log_prob(COLUMN),
+        lambda t: mp.logsumexp(t[:3].T @ t.T[:3, ROW], 0) * Y,
         lambda t: mp.logsumexp(t.T[:, ROW] * t[0, :, None], 0) * Y,
         lambda t: np.max(np.exp(t[ROW]) + t[ROW[::-1]], 0),
         lambda t: np.sum(np.broadcast_to(t[1], (2000, 60)) ** 2, 1) * Y,
@@ -138,6 +140,17 @@ def lower_triangle_only(p):
     return np.sum(np.log(np.diag(factor))) * p[3] + np.sum(z**2)
 
 
+def by_numpy_alone(p):
+    factor = np.linalg.cholesky(covariance(p))
+    z = np.linalg.solve(factor, Y[:40] - p[3])
+    return -0.5 * z @ z - np.log(factor.diagonal()).sum()
+
+
+def by_two_solves(p):
+    factor = np.linalg.cholesky(covariance(p))
+    return np.linalg.solve(factor.T, np.linalg.solve(factor, Y[:40] - p[3]))
+
+
 def also_latent(p):
     factor = np.linalg.cholesky(covariance(p))
     return mp.MultivariateNormal(0, scale_tril=factor).log_prob(Y[:40]) + factor @ np.sin(POINTS)
@@ -160,6 +173,8 @@ def by_rows(p):
         (lambda p: by_precision(p, Y[:40]), True),
         (lambda p: by_precision(p, Y[:80].reshape(2, 40)) ** 2, True),
         (lower_triangle_only, True),
+        (by_numpy_alone, True),
+        (by_two_solves, False),
         (by_rows, False),
         (also_latent, False),
     ],

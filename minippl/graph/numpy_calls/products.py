@@ -170,7 +170,15 @@ def solved(solver: Any, matrices: Node, b: Tensor) -> Traced:
 
 @implements(np.linalg.solve)
 def _solve(a: Tensor, b: Tensor) -> Traced:
-    return solved(lambda m, c: linalg.solve(m, c)[0], square_matrices(a, "np.linalg.solve"), b)
+    return solved(_solution, square_matrices(a, "np.linalg.solve"), b)
+
+
+def _solution(matrix: Node, columns: Node) -> Node:
+    """NumPy has no triangular solve, so this is how a Cholesky factor is often used."""
+    for factor, transposed in (matrix, False), (transpose(matrix), True):
+        if factor.op is linalg.cholesky:
+            return linalg.solve_lower(factor, columns, transposed)
+    return linalg.solve(matrix, columns)[0]
 
 
 @implements(np.linalg.inv)

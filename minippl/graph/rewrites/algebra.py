@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -11,7 +12,7 @@ from minippl.graph import linalg
 from minippl.graph.indexing import GATHER, VIEW, gather, view
 from minippl.graph.node import ONE, OPS, ZERO, Node, Op, constant
 from minippl.graph.reductions import total
-from minippl.graph.rewrites import constants, links, pieces, products, sums
+from minippl.graph.rewrites import constants, links, pieces, products, scales, sums
 
 
 def _square(node: Node) -> Node:
@@ -102,6 +103,23 @@ def _quotient(node: Node) -> Node:
     return _on_the_table(links.logistic(node) or node)
 
 
+def _power(node: Node) -> Node:
+    folded = constants.arithmetic(node)
+    return _on_the_table(node) if folded is node else folded
+
+
+def _product(node: Node) -> Node:
+    if (found := scales.out_of_square(node)) is None:
+        return constants.arithmetic(node)
+    factors, root = found
+    return math.prod(factors, start=ONE) * _square(ew.square(root))
+
+
+def _matrix_product(node: Node) -> Node:
+    folded = constants.product(node)
+    return (scales.out_of_data(node) or node) if folded is node else folded
+
+
 def _softplus(node: Node) -> Node:
     (x,) = node.args
     return ew.where(x > 0, x, 0) + ew.log1p_of_fraction(ew.decay(x))
@@ -124,10 +142,12 @@ def _unwrap(node: Node) -> Node:
 
 
 SIMPLIFYING: dict[Op, Callable[[Node], Node]] = {
-    **dict.fromkeys((ew.exp, ew.sqrt, ew.expit, ew.softplus, ew.power), _on_the_table),
+    **dict.fromkeys((ew.exp, ew.sqrt, ew.expit, ew.softplus), _on_the_table),
+    ew.power: _power,
     ew.divide: _quotient,
-    **dict.fromkeys((ew.add, ew.subtract, ew.multiply), constants.arithmetic),
-    linalg.matmul: constants.product,
+    **dict.fromkeys((ew.add, ew.subtract), constants.arithmetic),
+    ew.multiply: _product,
+    linalg.matmul: _matrix_product,
     GATHER: _gather,
     OPS["log_outcome"]: links.log_outcome,
     ew.NAMED: _unwrap,

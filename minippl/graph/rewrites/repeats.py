@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.graph import elementwise as ew
+from minippl.graph import linalg
 from minippl.graph.indexing import (
     GATHER,
     SCATTER,
@@ -45,7 +46,7 @@ class Repeated(NamedTuple):
 
 
 def once_for_each_row(outputs: Sequence[Node]) -> Sequence[Node]:
-    """`outputs`, with elementwise work and reductions moved in front of the look-ups of rows."""
+    """`outputs`, with row-wise work moved in front of the look-ups of rows."""
     order = topological(outputs)
     if not any(map(_may_repeat_rows, order)):
         return outputs
@@ -117,6 +118,8 @@ def _passed_on(node: Node, args: Sequence[Repeated | Node]) -> Repeated | Node |
     """`node` in terms of the distinct rows of its arguments, if it can be."""
     if isinstance(node.op, ew.Elementwise):
         return _elementwise(node, args)
+    if node.op is linalg.matmul:
+        return _multiplied(*args)
     form = args[0]
     if not isinstance(form, Repeated):
         return None
@@ -153,6 +156,15 @@ def _elementwise(node: Node, args: Sequence[Repeated | Node]) -> Repeated | None
     ]
     assert isinstance(node.op, ew.Elementwise)
     return Repeated(node.op(*cores), kinds, axis)
+
+
+def _multiplied(a: Repeated | Node, b: Repeated | Node) -> Repeated | None:
+    """For a matrix product whose left side repeats its rows, or whose right side its columns."""
+    if isinstance(a, Repeated) and a.axis == -2 and isinstance(b, Node):
+        return a._replace(core=linalg.matmul(a.core, b))
+    if isinstance(b, Repeated) and b.axis == -1 and isinstance(a, Node):
+        return b._replace(core=linalg.matmul(a, b.core))
+    return None
 
 
 def _one_row(node: Node, axis: int) -> Node | None:

@@ -66,7 +66,7 @@ def test_the_draws_do_not_depend_on_the_threads(model, chains, threads, while_ru
 def test_helpers_also_share_the_search_for_a_cause(model, monkeypatch):
     names = []
 
-    def inspect_density(*_):
+    def inspect_density(*_, **__):
         names.extend(x.name for x in threading.enumerate())
         raise LookupError
 

@@ -7,6 +7,7 @@ import pytest
 from transport_cases import CASES, grid_edges
 
 import minippl as mp
+from minippl.language.transport import pattern, precision
 
 EVERY_CASE = pytest.mark.parametrize("name", CASES)
 
@@ -165,3 +166,22 @@ def test_a_dense_precision_of_thousands_is_given_up():
     target = wide().target()
     assert target.transport().cost() == np.inf
     assert target.transport().rougher().cost() < 5 * target.cost
+
+
+@pytest.mark.parametrize("is_sampled", [False, True])
+def test_a_pattern_that_must_fill_in_is_given_up_early(is_sampled, monkeypatch):
+    first, second = np.random.default_rng(0).integers(300, size=(2, 9000))
+
+    @mp.model
+    def pairs():
+        skill = mp.sample("skill", mp.Normal(0, mp.sample("tau", mp.HalfNormal(1))), shape=300)
+        mp.observe("y", mp.Bernoulli(logits=skill[first] - skill[second]), first % 2)
+
+    monkeypatch.setattr(pattern, "_MOST_MULTIPLICATIONS", 20_000)
+    if is_sampled:
+        monkeypatch.setattr(precision, "_MANY_MULTIPLICATIONS", 0)
+        monkeypatch.setattr(precision, "Elimination", None)
+    eliminated, eliminate = [], pattern._eliminate
+    monkeypatch.setattr(pattern, "_eliminate", lambda *x: eliminated.append(x) or eliminate(*x))
+    assert pairs().target().transport().cost() == np.inf
+    assert len(eliminated) < 3
