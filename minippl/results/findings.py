@@ -64,6 +64,17 @@ class FrozenChains(Finding):
 
 
 @dataclass(frozen=True)
+class StuckElements(Finding):
+    """These elements keep their starting values in every chain, though others move."""
+
+    labels: tuple[str, ...]
+
+    @property
+    def outlasts_more_draws(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
 class Divergences(Finding):
     """`count` of all `total` draws ended in a divergence."""
 

@@ -24,6 +24,7 @@ from minippl.results.findings import (
     LowEss,
     Reading,
     SlowEnergy,
+    StuckElements,
     TooFewDraws,
 )
 
@@ -107,7 +108,9 @@ def examine(
         frozen = _frozen_chains(draws, description)
         table = elements.Elements(draws, description)
         rhat, bulk, tail = diagnostics.convergence(table.parts)
-        findings: list[Finding] = [FrozenChains(frozen)] if frozen else []
+        findings: list[Finding] = (
+            [FrozenChains(frozen)] if frozen else [*_stuck(draws, description, unconstrained)]
+        )
         findings += divergences
         if (rhat > RHAT_LIMIT).any():
             findings.append(_high_rhat(table, rhat))
@@ -126,6 +129,28 @@ def _frozen_chains(draws: Draws, description: Description) -> tuple[int, ...]:
     continuous = [x for x in latents if x.dtype.kind == "f" and x.size]
     chains = range(len(continuous[0]) if continuous else 0)
     return tuple(c for c in chains if all(_is_constant(values[c]) for values in continuous))
+
+
+def _stuck(
+    draws: Draws, description: Description, unconstrained: np.ndarray | None
+) -> Iterator[StuckElements]:
+    """A constant has no R-hat. Its support may fix it, but no support fixes a coordinate."""
+    if unconstrained is None or not len(_unmoved(unconstrained)):
+        return
+    labels = tuple(
+        elements.label(name, draws[name].shape[2:], position, description)
+        for name in elements.latent_names(draws, description)
+        if draws[name].dtype.kind == "f"
+        for position in _unmoved(elements.columns(name, draws[name], description))
+    )
+    if labels:
+        yield StuckElements(labels)
+
+
+def _unmoved(x: np.ndarray) -> np.ndarray:
+    """The elements of a ``(chain, draw, element)`` array that move in no chain."""
+    ends_agree = np.flatnonzero((x[:, 0] == x[:, -1]).all(axis=0))
+    return ends_agree[(x[..., ends_agree] == x[:, :1, ends_agree]).all(axis=(0, 1))]
 
 
 def _is_constant(chain: np.ndarray) -> bool:

@@ -20,6 +20,7 @@ from minippl.results.findings import (
     LowEss,
     NanGradient,
     SlowEnergy,
+    StuckElements,
     TooFewDraws,
     Wall,
     WrongGradient,
@@ -43,6 +44,11 @@ def _message(finding: Finding, everything: Sequence[Finding]) -> str:
             return "There are too few draws to judge convergence. Ask for more draws."
         case FrozenChains():
             return _frozen(finding, everything)
+        case StuckElements():
+            return (
+                f"{listing(finding.labels)} never moved in any chain, so the other draws are "
+                "conditional on the start point. Check that the proposal changes every variable."
+            )
         case Divergences():
             return _divergences(finding, everything)
         case HighRhat():

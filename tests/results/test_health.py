@@ -201,3 +201,13 @@ def test_without_divergences_a_funnel_is_blamed_only_if_its_scale_is_slow(slow):
     draws[slow].reshape(4, 1000, -1)[..., 0] = autoregressive(0.95)
     assert (LINE in said(health.examine(draws, {}, CENTRED))) == (slow == "tau")
     assert LINE not in said(health.examine(draws, {"transported": np.ones((4, 1000))}, CENTRED))
+
+
+def test_a_latent_that_no_chain_moves_is_named_unless_its_support_fixes_it():
+    moving = np.random.default_rng(1).normal(size=(4, 1000))
+    draws = {"fast": moving, "slow": np.ones((4, 1000))}
+    described = Description(latents=("fast", "slow"))
+    (finding,) = health.examine(draws, {}, described, np.stack([*draws.values()], axis=-1)).findings
+    assert finding.labels == ("slow",)
+    assert wording.warnings([finding])[0].startswith("slow never moved")
+    assert not health.examine(draws, {}, described, moving[..., None]).findings
