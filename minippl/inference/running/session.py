@@ -22,6 +22,7 @@ from minippl.inference.running.state import ChainState
 from minippl.inference.running.stopping import Stop, signals_stop
 from minippl.inference.running.streams import Stream, generator
 from minippl.jit.threads import helpers
+from minippl.limits import available_cores
 from minippl.results.fit import Evidence, Fit
 from minippl.target import PythonFunction, Target
 
@@ -34,13 +35,6 @@ Result = TypeVar("Result", Fit, Evidence)
 
 #: A seed of this many bytes is a positive 64-bit integer, which any file format can hold.
 _SEED_BYTES = 7
-
-
-def available_cores() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Session:
