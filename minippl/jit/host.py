@@ -28,12 +28,24 @@ def host() -> Host:
 
 def vector_registers() -> tuple[int, int]:
     """How many vector registers there are, and how many doubles each holds."""
-    triple, _, features = host()
-    if "+avx512f" in features.split(","):
+    if _has("avx512f"):
         return 32, 8
-    if "+avx" in features.split(","):
+    if _has("avx"):
         return 16, 4
-    return 16 if triple.startswith("x86") else 32, 2
+    return 16 if _is_x86() else 32, 2
+
+
+def has_fused_multiply_add() -> bool:
+    """Without the instruction, the C library takes hundreds of cycles to imitate it."""
+    return _has("fma") or not _is_x86()
+
+
+def _is_x86() -> bool:
+    return host().triple.startswith("x86")
+
+
+def _has(feature: str) -> bool:
+    return f"+{feature}" in host().features.split(",")
 
 
 @functools.cache

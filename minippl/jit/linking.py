@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import ctypes
 import functools
-import sys
 import threading
 
 import llvmlite.binding as llvm
 
 from minippl.jit.host import host_machine, host_target
+from minippl.jit.symbols import in_c_library, needed_by
 
 _lock = threading.Lock()
 # One code generator serves every module, since setting one up is slow.
@@ -26,17 +25,21 @@ def object_code(text: str) -> bytes:
             return machine.emit_object(module)
 
 
-def provide(name: str, address: int | None = None) -> None:
-    """Make a function known to the linker: the one at `address`, or else the C library's.
-
-    A symbol that is left unresolved would crash the process.
-    """
-    if address is None:
-        if llvm.address_of_symbol(name):
-            return
-        library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-        address = ctypes.cast(getattr(library, name), ctypes.c_void_p).value
+def provide(name: str, address: int) -> None:
+    """Make a function that is not the C library's known to the linker."""
     llvm.add_symbol(name, address)
+
+
+def _bind(names: set[str]) -> None:
+    """Settle each name now: LLVM's own search varies on Windows, and ends the process if it fails.
+
+    It is done for every object, since numba binds some of the same names when it is imported.
+    """
+    for name in names:
+        address = in_c_library(name) or llvm.address_of_symbol(name)
+        if not address:
+            raise RuntimeError(f"Compiled code calls {name}, which this system's C library lacks.")
+        llvm.add_symbol(name, address)
 
 
 class MachineCode:
@@ -44,6 +47,7 @@ class MachineCode:
 
     def __init__(self, code: bytes):
         with _lock:
+            _bind(needed_by(code))
             # This engine only loads the code, and so holds a few kilobytes and not a megabyte.
             machine = host_target().create_target_machine(opt=0, jit=True)
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)

@@ -11,7 +11,6 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,7 +19,7 @@ import numpy as np
 
 from minippl.jit.host import host
 from minippl.jit.ir import Function, Module
-from minippl.jit.linking import MachineCode, object_code, provide
+from minippl.jit.linking import MachineCode, object_code
 
 MOST_CHUNKS = 32
 
@@ -33,6 +32,8 @@ _HALF = 32
 # had work since it woke, and otherwise for a tenth of that.
 _PATIENCE, _FIRST_PATIENCE = 50_000, 5_000
 _TURNS_PER_YIELD = 512
+# The only operand that Arm defines for its instruction barrier.
+_WHOLE_SYSTEM = 15
 _SHORTEST_SLEEP, _LONGEST_SLEEP = 0.0005, 0.02
 
 BOARD = np.zeros(_LINES * _WORDS, np.int64)
@@ -62,13 +63,14 @@ def _write(code: Function, address: str, value: str | int) -> None:
 
 def _pause(code: Function, turn: str) -> None:
     """Wait a moment. On a busy machine, the thread that is awaited may need this very core."""
-    if host().triple.startswith("x86"):
+    triple = host().triple
+    if triple.startswith("x86"):
         code.call("void", "llvm.x86.sse2.pause")
-    if sys.platform != "win32":
-        provide("sched_yield")
-        since = code.let(f"urem i64 {turn}, {_TURNS_PER_YIELD}")
-        with code.only_if(code.let(f"icmp eq i64 {since}, {_TURNS_PER_YIELD - 1}")):
-            code.call("i32", "sched_yield")
+    elif triple.startswith(("aarch64", "arm64")):
+        code.call("void", "llvm.aarch64.isb", ("i32", _WHOLE_SYSTEM))  # `yield` takes no time
+    since = code.let(f"urem i64 {turn}, {_TURNS_PER_YIELD}")
+    with code.only_if(code.let(f"icmp eq i64 {since}, {_TURNS_PER_YIELD - 1}")):
+        code.call("i32", "SwitchToThread" if "windows" in triple else "sched_yield")
 
 
 def _take_chunk(code: Function, line: str, from_front: bool) -> str:

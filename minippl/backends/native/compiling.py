@@ -41,7 +41,8 @@ def _scipy_address(library: str, name: str, arity: int) -> int:
 @functools.cache
 def _provide(name: str, arity: int) -> None:
     library, _, own = name.rpartition(".")
-    provide(name, _scipy_address(library, own, arity) if library else None)
+    if library:
+        provide(name, _scipy_address(library, own, arity))
 
 
 @functools.lru_cache(_KEPT_MODULES)

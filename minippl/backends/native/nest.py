@@ -20,6 +20,7 @@ from minippl.graph import elementwise as ew
 from minippl.graph.indexing import GATHER, SCATTER, VIEW, contiguous_steps, whole_positions
 from minippl.graph.node import Node, Shape
 from minippl.graph.reductions import kept_shape, largest, total_log1p
+from minippl.jit.host import vector_registers
 from minippl.jit.ir import INFINITY, Function, Index, Lanes
 
 # A product of this many factors of at most 2 cannot overflow.
@@ -27,6 +28,8 @@ _LONGEST_PLAIN_PRODUCT = 1000
 _COST_OF_A_FOLD = 6
 # Going down the columns takes one pass over the rows for each vector.
 _WIDEST_SUMMED_DOWN = 2 * WIDEST
+# In a longer loop, the idle lanes of the last vector matter less than the number of turns.
+_LONGEST_SHORT_LOOP = 12
 
 
 @dataclass(eq=False)
@@ -44,6 +47,20 @@ class Access:
 def combination(sink: Sink) -> tuple[str, float]:
     """The method of `Lanes` that takes a value into a sink, and the value that has no effect."""
     return ("maximum", -INFINITY) if sink.node.op is largest else ("add", 0.0)
+
+
+def _lanes_per_step() -> int:
+    """The doubles that the processor works on at once. Eight often cost as much as twice four."""
+    return min(vector_registers()[1], 4)
+
+
+def _lanes_for(length: int) -> int:
+    """The widest vector that wastes no step. One of several registers lets their work overlap."""
+    if length > _LONGEST_SHORT_LOOP:
+        return WIDEST
+    if length == 2:
+        return 2
+    return next(lanes for lanes in (WIDEST, 4, 2) if -length % lanes < _lanes_per_step())
 
 
 class Nest:
@@ -192,22 +209,13 @@ class Nest:
         sinks = [self.writes[sink] for sink in self.fusion.sinks if sink in self.writes]
 
         def width(axis: int) -> int:
-            n = self.shape[axis]
-            return (
-                1
-                if self.fusion.domain.calls
-                else 2
-                if n == 2
-                else 4
-                if n <= 4 or 8 < n <= 12
-                else WIDEST
-            )
+            return 1 if self.fusion.domain.calls else _lanes_for(self.shape[axis])
 
         def cost(axis: int) -> float:
             lanes, n = width(axis), self.shape[axis]
             scattered = sum(x.steps[axis] not in (0, 1) for x in in_memory)
             in_place = sum(2 for x in sinks if x.steps[axis])
-            vector = (work + in_place) * max(lanes / 4, 1) + 1.5 * lanes * scattered
+            vector = (work + in_place) * max(lanes / _lanes_per_step(), 1) + 1.5 * lanes * scattered
             folds = sum(any(x.steps) and not x.steps[axis] for x in sinks)
             return (math.ceil(n / lanes) * vector + _COST_OF_A_FOLD * folds + 2) / n
 

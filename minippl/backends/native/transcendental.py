@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
+from minippl.jit.host import has_fused_multiply_add
 from minippl.jit.ir import INFINITY, NAN, Lanes, Operand
 
 # (exp(r) - 1 - r) / r² for |r| <= log(2) / 2
@@ -203,6 +204,8 @@ def power(v: Lanes, x: str, y: str) -> str:
 
 def _wave(v: Lanes, x: str, name: str, phase: float) -> str:
     """``sin(x + phase * π)``. The reduction needs a true fused multiply-add."""
+    if not has_fused_multiply_add():
+        return v.call_c(name, x)
     rounded = v.add(v.fma(x, 1 / math.pi, phase), 1.5 * 2.0**52)
     turns, r = v.subtract(v.subtract(rounded, 1.5 * 2.0**52), phase), x
     for part in _PI:
