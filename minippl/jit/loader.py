@@ -37,6 +37,11 @@ def load(package: str, module: str) -> SimpleNamespace:
     return _libraries[key]
 
 
+def modules_loaded() -> int:
+    """How many modules this process has loaded. Each may have taken seconds to compile."""
+    return len(_libraries)
+
+
 def _library(package: str, module: str) -> SimpleNamespace:
     code: MachineCode | PlainCode
     try:

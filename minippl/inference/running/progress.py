@@ -7,13 +7,23 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 from minippl.inference.running.jobs import Job
 from minippl.inference.running.state import ChainState
+from minippl.jit.loader import modules_loaded
 
 _FIRST_BAR, _BAR_EVERY = 0.3, 0.1
 _FIRST_LINE, _MOST_BETWEEN_LINES = 60.0, 1800.0
 _CELLS = 20
+
+
+class _Start(NamedTuple):
+    """Where the pace is measured from: after the first block, and after the last compilation."""
+
+    elapsed: float
+    done: float
+    modules: int
 
 
 class Progress:
@@ -21,7 +31,8 @@ class Progress:
 
     def __init__(self, job: Job, states: Sequence[ChainState]):
         self._job, self._states = job, states
-        self._began, self._done_before = time.monotonic(), self._fraction()
+        self._began, self._done_at_first = time.monotonic(), self._fraction()
+        self._start: _Start | None = None
         self._is_bar = _is_watched_live()
         self._due = _FIRST_BAR if self._is_bar else _FIRST_LINE
         self._width = 0
@@ -29,6 +40,10 @@ class Progress:
     def update(self) -> None:
         """Redraw, if it is time to."""
         elapsed = time.monotonic() - self._began
+        if self._start is None or self._start.modules != modules_loaded():
+            done = self._fraction()
+            has_moved = done > self._done_at_first
+            self._start = _Start(elapsed, done, modules_loaded()) if has_moved else None
         if elapsed < self._due:
             return
         if self._is_bar:
@@ -58,10 +73,9 @@ class Progress:
         done = self._fraction()
         bar = f" [{'#' * int(done * _CELLS):.<{_CELLS}}]" if self._is_bar else ""
         facts = [counted(sum(state.n_evals for state in self._states), "call"), duration(elapsed)]
-        if done > self._done_before:
-            facts.append(
-                f"about {duration(elapsed * (1 - done) / (done - self._done_before))} left"
-            )
+        if self._start is not None and done > self._start.done:
+            pace = (elapsed - self._start.elapsed) / (done - self._start.done)
+            facts.append(f"about {duration(pace * (1 - done))} left")
         return f"{self._job.engine.name}{bar} {int(100 * done)}%, {', '.join(facts)}"
 
 
