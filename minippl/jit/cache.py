@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import sys
 import zlib
 from collections.abc import Iterator
 from importlib.util import find_spec
+from typing import BinaryIO
 
 import llvmlite
 
@@ -69,7 +71,8 @@ def writable_folder() -> str | None:
     for folder in folders():
         with contextlib.suppress(OSError):
             os.makedirs(folder, exist_ok=True)
-            if os.access(folder, os.W_OK | os.X_OK):
+            # Only trying tells: on Windows, `os.access` calls every folder writable.
+            with _scratch_file(folder):
                 return folder
     return None
 
@@ -87,14 +90,21 @@ def read(folder: str, name: str) -> bytes | None:
 
 def write(folder: str, name: str, payload: bytes) -> None:
     """Store a file in one step, so that no reader meets half of it."""
-    partial = os.path.join(folder, f"{name}.{os.urandom(6).hex()}")
+    with _scratch_file(folder) as file:
+        file.write(_sealed(payload))
+        file.close()
+        os.replace(file.name, os.path.join(folder, name))
+
+
+@contextlib.contextmanager
+def _scratch_file(folder: str) -> Iterator[BinaryIO]:
+    path = os.path.join(folder, f"{os.urandom(6).hex()}.partial")
     try:
-        with open(partial, "wb") as file:
-            file.write(_sealed(payload))
-        os.replace(partial, os.path.join(folder, name))
+        with open(path, "wb") as file:
+            yield file
     finally:
         with contextlib.suppress(OSError):
-            os.remove(partial)
+            os.remove(path)
 
 
 def _sealed(payload: bytes) -> bytes:
@@ -106,9 +116,23 @@ def exclusive(folder: str | None, module: str) -> Iterator[None]:
     """Make other processes wait for this one's build. Without locks they merely repeat it."""
     with contextlib.ExitStack() as stack:
         if folder is not None:
-            with contextlib.suppress(ImportError, OSError):
-                import fcntl
-
-                path = os.path.join(folder, f"{module}.lock")
-                fcntl.flock(stack.enter_context(open(path, "ab")), fcntl.LOCK_EX)
+            with contextlib.suppress(OSError):
+                _lock(stack.enter_context(open(os.path.join(folder, f"{module}.lock"), "ab")))
         yield
+
+
+def _lock(file: BinaryIO) -> None:
+    """Wait for a lock, which lasts until the file is closed or its process ends."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        while True:
+            try:
+                return msvcrt.locking(file.fileno(), msvcrt.LK_LOCK, 1)
+            except OSError as error:
+                if error.errno != errno.EDEADLK:  # which only says that ten seconds have passed
+                    raise
+    else:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX)

@@ -52,7 +52,8 @@ def write(
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
         if isinstance(error, PermissionError) and os.path.exists(path):
-            reason += " (another program may have it open)"
+            # Windows cannot replace an open file, and ArviZ keeps open the ones that it has read.
+            reason += " (another program may have it open, or ArviZ: call close() on what it read)"
         raise ModelError(
             f"{path} cannot be written: {reason}. The result is still in memory: save it elsewhere."
         ) from None

@@ -19,11 +19,13 @@ x = RunningChain("rwmh", SKEWED.target(), SKEWED.mean, warmup=50).advance(100)["
 print("numba" in sys.modules, x.sum())
 """
 NOTICE = "compiling the samplers"
+needs_owners = pytest.mark.skipif(sys.platform == "win32", reason="needs a folder's owner and mode")
 
 
-def launch(**environment):
+def launch(folder, **environment):
     return subprocess.Popen(
         [sys.executable, "-c", SCRIPT],
+        cwd=folder,
         env=os.environ | {name: str(value) for name, value in environment.items()},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -40,19 +42,34 @@ def finish(process):
 def test_concurrent_first_runs_compile_once_and_later_runs_are_silent(tmp_path):
     # The user's own numba settings must not reach the builder.
     settings = {"MINIPPL_CACHE_DIR": tmp_path / "new", "TMPDIR": tmp_path, "NUMBA_DISABLE_JIT": 1}
-    first = [finish(process) for process in [launch(**settings), launch(**settings)]]
-    out, err = finish(launch(**settings))
+    (tmp_path / ".numba_config.yaml").write_text("disable_jit: 1\n")
+    first = [finish(process) for process in [launch(tmp_path, **settings) for _ in range(2)]]
+    out, err = finish(launch(tmp_path, **settings))
     assert sorted(err.count(NOTICE) for _, err in first) == [0, 1]
     assert err == ""
     assert out.startswith("False")
     assert {out} == {out for out, _ in first}
 
 
+@needs_owners
 def test_a_folder_that_takes_no_files_is_passed_over(tmp_path):
     (tmp_path / "file").touch()
     settings = {"MINIPPL_CACHE_DIR": tmp_path / "file" / "cache", "TMPDIR": tmp_path}
-    assert NOTICE in finish(launch(**settings))[1]
-    assert finish(launch(**settings))[1] == ""
+    assert NOTICE in finish(launch(tmp_path, **settings))[1]
+    assert finish(launch(tmp_path, **settings))[1] == ""
+
+
+def test_a_folder_counts_as_writable_only_once_it_has_taken_a_file(tmp_path, monkeypatch):
+    def guarded(path, mode):
+        if "locked" in path:
+            raise PermissionError
+        return open(path, mode)
+
+    folders = [str(tmp_path / "locked"), str(tmp_path / "free")]
+    monkeypatch.setattr(cache, "folders", lambda: folders)
+    monkeypatch.setattr(cache, "open", guarded, raising=False)
+    assert cache.writable_folder() == folders[1]
+    assert os.listdir(folders[1]) == []
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[:-1], lambda b: b[:-1] + b"?", lambda b: b""])
@@ -63,6 +80,7 @@ def test_a_damaged_file_counts_as_missing(tmp_path, damage):
     assert cache.read(tmp_path, "name") is None
 
 
+@needs_owners
 def test_a_temporary_folder_that_others_can_write_to_is_not_trusted(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     own = tmp_path / f"minippl-{os.getuid()}"

@@ -8,7 +8,7 @@ import multiprocessing.pool
 import signal
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from multiprocessing.process import BaseProcess
 from numbers import Real
@@ -31,6 +31,15 @@ _WATCH_SECONDS = 0.2
 MOST_WAITING_THREADS = 128
 
 
+def _hidden_processes(pool: object, name: str) -> Iterable[BaseProcess]:
+    """A live view of a standard pool's processes, which it offers no public way to see.
+
+    They serve only to report a death. A Python that keeps them elsewhere gives none.
+    """
+    held = getattr(pool, name, None)
+    return held.values() if isinstance(held, dict) else held if isinstance(held, list) else ()
+
+
 class Workers:
     """A `concurrent.futures.Executor`, which stays the user's to shut down."""
 
@@ -39,23 +48,24 @@ class Workers:
 
     def __init__(self, executor: Any):
         self._executor = executor
-        self._processes: dict[int, BaseProcess] = {}
+        self._processes: Iterable[BaseProcess] = ()
         #: Whether the workers share our memory, so that nothing need be pickled.
         submit = getattr(type(executor), "submit", None)
         self.are_threads = submit is futures.ThreadPoolExecutor.submit
 
     def count(self) -> float:
-        """How many tasks can run at once. It decides how work is cut up, never the result."""
-        # The first name is mpi4py's.
-        sizes = [getattr(self._executor, name, None) for name in ("num_workers", "_max_workers")]
-        return next((size for size in sizes if size), math.inf)
+        """How many tasks can run at once, if the executor tells, as ours and mpi4py's do.
+
+        It decides how work is cut up, never the result.
+        """
+        return getattr(self._executor, "num_workers", None) or math.inf
 
     def prepare(self, key: str, payload: bytes) -> None:
         """Get ready for the tasks of a job."""
         # A pool that forks does so now, before our threads exist to hold any lock.
         self._executor.submit(int)
         # A broken pool forgets its processes, and with them their exit statuses.
-        self._processes = getattr(self._executor, "_processes", None) or {}
+        self._processes = _hidden_processes(self._executor, "_processes")
 
     def submit(self, function: Callable[..., object], calls: Calls) -> Pending:
         """Start one task for each tuple of arguments."""
@@ -69,7 +79,7 @@ class Workers:
         if not isinstance(error, futures.BrokenExecutor):
             return None
         # The standard pool answers one death by terminating the rest, and fails all their tasks.
-        processes = list(self._processes.values())
+        processes = list(self._processes)
         for process in processes:
             process.join(1)
         codes = {process.exitcode for process in processes if process.exitcode is not None}
@@ -109,9 +119,6 @@ class PoolWorkers(Workers):
         self._watcher = threading.Thread(target=self._watch, name="minippl", daemon=True)
         self._watcher.start()
 
-    def count(self) -> float:
-        return self._executor._processes
-
     def prepare(self, key: str, payload: bytes) -> None:
         try:
             self._executor.apply_async(int)
@@ -144,7 +151,7 @@ class PoolWorkers(Workers):
 
     def _watch(self) -> None:
         while not self.are_threads:
-            processes = list(self._executor._pool)
+            processes = list(_hidden_processes(self._executor, "_pool"))
             if self._is_closed.wait(_WATCH_SECONDS):
                 return
             # With `maxtasksperchild`, workers also end in good order.

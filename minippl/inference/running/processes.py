@@ -15,16 +15,19 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any
+
+from minippl.inference.running.process_group import ProcessGroup, end_with
 
 _BOOT = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
     f"from {__name__} import serve; serve(int(sys.argv[2]))"
 )
+#: How long an idle worker is given to end in good order.
+_PARTING_SECONDS = 0.3
+_FIRST_WINDOWS_CRASH = 0x80000000
 
 
 class WorkerExit(BrokenExecutor):
@@ -35,6 +38,8 @@ def exit_status(code: int) -> str:
     """A process's return code in words."""
     with suppress(ValueError):
         return f"exit status {code} ({signal.Signals(-code).name})"
+    if code >= _FIRST_WINDOWS_CRASH:
+        return f"exit status 0x{code:X}"  # as Windows documents it
     return f"exit status {code}"
 
 
@@ -42,7 +47,7 @@ class ProcessPool:
     """Fresh interpreters, each started when a task finds the others busy."""
 
     def __init__(self, count: int):
-        self._max_workers = count
+        self.num_workers = count
         self._threads = ThreadPoolExecutor(count, "minippl")
         self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
         self._workers: list[_Worker] = []
@@ -80,13 +85,8 @@ class ProcessPool:
 class _Worker:
     def __init__(self) -> None:
         path = json.dumps([entry for entry in sys.path if isinstance(entry, str)])
-        # A session of its own keeps Ctrl-C from it, and lets us end its subprocesses with it.
-        self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-c", _BOOT, path, str(os.getpid())],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            start_new_session=True,
-        )
+        self._group = ProcessGroup([sys.executable, "-P", "-c", _BOOT, path, str(os.getpid())])
+        self._process = self._group.leader
         self.is_busy = False
 
     def call(self, function: Callable[..., object], args: tuple[object, ...]) -> object:
@@ -101,26 +101,17 @@ class _Worker:
 
     def dismiss(self) -> None:
         if self.is_busy:
-            _kill(self._process.pid)
+            self._group.kill()
         else:
             with suppress(OSError):
                 self._process.stdin.close()
 
     def reap(self) -> None:
         try:
-            self._process.wait(0.3)
+            self._process.wait(_PARTING_SECONDS)
         except subprocess.TimeoutExpired:
-            _kill(self._process.pid)
-        with suppress(OSError), self._process:  # closes the pipes and waits
-            pass
-
-
-def _kill(pid: int) -> None:
-    with suppress(OSError):
-        if sys.platform == "win32":
-            os.kill(pid, signal.SIGTERM)
-        else:
-            os.killpg(pid, signal.SIGKILL)
+            self._group.kill()
+        self._group.close()
 
 
 def serve(parent: int) -> None:
@@ -129,17 +120,11 @@ def serve(parent: int) -> None:
     # Whatever a simulator reads or prints must stay out of the conversation.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    if sys.platform != "win32":
-        threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
-    with suppress(EOFError, BrokenPipeError), tasks, replies:
+    end_with(parent)
+    # A broken pipe is a plain OSError on Windows.
+    with suppress(EOFError, OSError), tasks, replies:
         while True:
             function, args = pickle.load(tasks)
             pickle.dump(function(*args), replies)
             replies.flush()
             sys.stdout.flush()
-
-
-def _die_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.25)
-    _kill(os.getpid())

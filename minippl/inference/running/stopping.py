@@ -12,6 +12,8 @@ from types import FrameType
 
 # A key that is pressed twice in a hurry counts once.
 _PATIENCE_SECONDS = 0.5
+# Windows ends a process without a SIGTERM that it could catch, but Ctrl-Break asks it to end.
+_TERMINATIONS = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 
 Handler = Callable[[int, FrameType | None], object] | signal.Handlers
 
@@ -53,7 +55,6 @@ def signals_stop(stop: Stop, sigterm: bool) -> Iterator[None]:
     or half-way through an update of the state. A second Ctrl-C takes that risk, to break out of a
     long call. Handlers that the user installed are left alone.
     """
-
     owner = os.getpid()  # a forked worker inherits these handlers, and must not act on them
 
     def on_interrupt(*_: object) -> None:
@@ -62,17 +63,17 @@ def signals_stop(stop: Stop, sigterm: bool) -> Iterator[None]:
         if is_repeated or stop.nothing_to_lose or os.getpid() != owner:
             raise KeyboardInterrupt
 
-    def on_terminate(*_: object) -> None:
+    def on_terminate(number: int, _: object) -> None:
         if os.getpid() != owner:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
-            signal.raise_signal(signal.SIGTERM)
-        stop.request(SystemExit(128 + signal.SIGTERM))
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+        stop.request(SystemExit(128 + number))
 
     handlers: list[tuple[int, Handler, Handler]] = []
     if threading.current_thread() is threading.main_thread():
         handlers.append((signal.SIGINT, signal.default_int_handler, on_interrupt))
         if sigterm:
-            handlers.append((signal.SIGTERM, signal.SIG_DFL, on_terminate))
+            handlers += [(number, signal.SIG_DFL, on_terminate) for number in _TERMINATIONS]
     handlers = [entry for entry in handlers if signal.getsignal(entry[0]) == entry[1]]
     for number, _, handler in handlers:
         signal.signal(number, handler)

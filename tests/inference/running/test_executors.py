@@ -2,11 +2,10 @@
 
 import multiprocessing
 import os
-import signal
-import sys
+import subprocess
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -25,6 +24,7 @@ from inference.running.toys import (
 
 import minippl as mp
 from minippl.inference.running import session
+from minippl.inference.running.remote import LoadedJob
 
 pytestmark = too_short
 
@@ -147,6 +147,24 @@ def test_an_object_that_cannot_be_sent_is_named_before_sampling():
         simulated(guarded).fit("rwmh", executor="processes")
 
 
+@may_diverge
+def test_an_executor_needs_nothing_but_submit_and_slow_calls_get_a_task_each():
+    sizes = []
+
+    class Immediate(Executor):
+        def submit(self, function, *args):
+            if any(x is LoadedJob.evaluate for x in args):
+                sizes.append(len(args[-1]))
+            future = Future()
+            future.set_result(function(*args))
+            return future
+
+    model = simulated(lambda x: time.sleep(0.003) or standard_normal(x))
+    settings = {"method": "fd-hmc", "warmup": 2, "draws": 2, "chains": 1, "seed": 1}
+    assert_same_draws(model.fit(executor=Immediate(), **settings), model.fit(**settings))
+    assert set(sizes) == {1}
+
+
 def test_a_pool_that_is_shut_down_is_refused():
     with ThreadPoolExecutor(1) as pool:
         pass
@@ -187,7 +205,7 @@ def test_dask_finishes_with_the_same_draws_when_a_worker_is_killed(dask, tmp_pat
     def simulator(x):
         if density.calls >= 100 and not marker.exists():
             marker.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            psutil.Process().kill()
         return density(x)
 
     fit = walk(normal_target(simulator, expensive=True), executor=dask)
@@ -195,25 +213,35 @@ def test_dask_finishes_with_the_same_draws_when_a_worker_is_killed(dask, tmp_pat
     assert_same_draws(fit, walk())
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
-@pytest.mark.parametrize("blow", [signal.SIGINT, getattr(signal, "SIGKILL", None)])
-def test_no_worker_outlives_a_run_even_in_the_middle_of_a_long_call(blow):
+@pytest.mark.parametrize("blow", ["interrupt", "kill"])
+def test_no_worker_or_child_of_one_outlives_a_run_even_in_the_middle_of_a_long_call(blow):
     script = """
-        import signal, time
+        import os, signal, subprocess, sys, threading
         from inference.running.toys import *
         signal.signal(signal.SIGINT, signal.default_int_handler)
         mp.register_engine(WALK)
+
+        def stuck():
+            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
+            os.write(2, f"{os.getpid()} {child.pid}\\n".encode())
+            child.wait()
+
+        def obey():
+            os.read(0, 1)
+            signal.raise_signal(signal.SIGINT)
+
+        threading.Thread(target=obey, daemon=True).start()
         # So many calls outlast several tasks, so that some draws have come back by then.
-        density = Counted(60_000, lambda: (print("stuck", flush=True), time.sleep(600)))
-        fit = walk(normal_target(density, expensive=True), executor="processes", draws=10**6)
+        target = normal_target(Counted(60_000, stuck), expensive=True)
+        fit = walk(target, executor="processes", chains=1, draws=10**6)
         print(fit.interrupted, fit["x"].size > 0)
     """
-    with run_script(script) as process:
-        assert process.stderr.readline() == "stuck\n"
-        workers = psutil.Process(process.pid).children()
-        process.send_signal(blow)
-        out, _ = process.communicate(timeout=60)  # the workers hold these pipes while they live
-    assert out == ("True True\n" if blow == signal.SIGINT else "")
+    with run_script(script, stdin=subprocess.PIPE) as process:
+        workers = [psutil.Process(int(pid)) for pid in process.stderr.readline().split()]
+        if blow == "kill":
+            process.kill()
+        out, err = process.communicate(timeout=60)  # the workers hold these pipes while they live
+    assert out == ("True True\n" if blow == "interrupt" else "") and "Traceback" not in err
     assert workers
     for _ in range(1000):
         if not any(is_alive(worker) for worker in workers):

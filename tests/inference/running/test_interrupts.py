@@ -1,6 +1,5 @@
 """Ctrl-C, SIGTERM and errors stop a run at once, and keep what it has finished."""
 
-import os
 import signal
 import sys
 import threading
@@ -87,7 +86,7 @@ def test_ctrl_c_stops_native_chains_on_threads_and_leaves_none_behind(monkeypatc
     def step_then_interrupt(job, chain, state):
         step(job, chain, state)
         if state.index == 3 and state.iterations > 50 and chain.stop.cause is None:
-            os.kill(os.getpid(), signal.SIGINT)
+            ctrl_c()
 
     model, threads = schools(), threading.active_count()
     with monkeypatch.context() as patch:
@@ -143,20 +142,20 @@ def test_an_error_from_a_black_box_carries_the_draws():
     assert_is_the_start_of(fit, simulated(standard_normal).fit("toy-walk", **settings), "score")
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGTERM")
-def test_sigterm_saves_the_checkpoint_and_ends_the_script(tmp_path):
+def test_a_request_to_end_saves_the_checkpoint_and_ends_the_script(tmp_path):
+    request = signal.SIGBREAK if sys.platform == "win32" else signal.SIGTERM
     script = """
         import signal, sys
         import minippl as mp
         from inference.running.toys import *
         mp.register_engine(WALK)
-        density = Counted(350, lambda: signal.raise_signal(signal.SIGTERM))
+        density = Counted(350, lambda: signal.raise_signal(int(sys.argv[2])))
         walk(normal_target(density, expensive=True), checkpoint=sys.argv[1])
         print("went on")
     """
-    process = run_script(script, tmp_path / "run")
+    process = run_script(script, tmp_path / "run", int(request))
     out, err = process.communicate(timeout=60)
-    assert (process.returncode, out) == (143, "") and "resume from" in err
+    assert (process.returncode, out) == (128 + request, "") and "resume from" in err
     density = Counted()
     assert_same_draws(
         walk(normal_target(density, expensive=True), checkpoint=tmp_path / "run"), walk()

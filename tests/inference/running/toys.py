@@ -115,10 +115,12 @@ def assert_same_draws(a, b):
 
 def run_script(source, *args, **options):
     """Start a Python script that can import these toys, as `inference.running.toys`."""
-    tests = str(Path(__file__).parents[2])
+    paths = [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")]
+    path = os.pathsep.join(filter(None, paths))
     return subprocess.Popen(
         [sys.executable, "-c", textwrap.dedent(source), *map(str, args)],
-        env=os.environ | {"PYTHONPATH": tests, "OPENBLAS_NUM_THREADS": "1"},
+        env=os.environ
+        | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
         **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options,
     )
 
