@@ -30,10 +30,6 @@ from minippl.inference.running.watching import WatchedChain
 
 #: A task is long enough to hide the time of sending it, and short enough to lose or to wait for.
 _TASK_SECONDS, _BATCH_SECONDS = 0.25, 1.0
-#: Workers of unknown number get as many tasks as possible, but none shorter than this.
-_SHORTEST_TASK_SECONDS = 0.002
-#: How much of a slow call's time is still expected after each quick one.
-_MEMORY = 0.9
 #: How long tasks under way are given to come back, after a signal and after an error.
 _GRACE_SECONDS = {True: 0.5, False: 3.0}
 _POLL_SECONDS = 0.05
@@ -79,7 +75,7 @@ class RemoteJob:
             rows = [np.empty((0, function.out_size))]
             tasks = [(name, points[part], seeds[part]) for part in self._parts(len(points))]
             for out, events, seconds in self._results(LoadedJob.evaluate, tasks, who):
-                self._note_call(seconds)
+                self._call_seconds = seconds
                 function.events.update(events)
                 rows.append(out)
             return np.concatenate(rows)
@@ -105,19 +101,11 @@ class RemoteJob:
             raise replies[0].error
         return [reply.value for reply in replies]
 
-    def _note_call(self, seconds: float) -> None:
-        """A quick call counts for little, as it may be of a point that the prior rules out."""
-        earlier = self._call_seconds
-        self._call_seconds = seconds if earlier == math.inf else max(seconds, _MEMORY * earlier)
-
     def _parts(self, count: int) -> list[np.ndarray]:
         """Cut a batch into a whole number of rounds for the workers, each of them short."""
         if not count:
             return []
-        workers = self._workers.count()
-        if workers == math.inf:
-            workers = max(1, count * self._call_seconds / _SHORTEST_TASK_SECONDS)
-        workers = min(workers, count)
+        workers = min(self._workers.count(), count)
         rounds = min(count, count / workers * self._call_seconds / _BATCH_SECONDS)
         return np.array_split(
             np.arange(count), min(count, int(workers) * max(1, math.ceil(rounds)))

@@ -12,13 +12,14 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from multiprocessing.process import BaseProcess
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 from minippl.errors import ModelError
 from minippl.inference.options import MOST_WORKERS, check_feasible, whole_number
 from minippl.inference.running import remote
 from minippl.inference.running.processes import ProcessPool, WorkerExit, exit_status
 
+Found = TypeVar("Found")
 Calls = Sequence[tuple[object, ...]]
 #: Each future gives a list of results, for the calls at these positions.
 Pending = dict[futures.Future[list[Any]], Sequence[int]]
@@ -31,13 +32,14 @@ _WATCH_SECONDS = 0.2
 MOST_WAITING_THREADS = 128
 
 
-def _hidden_processes(pool: object, name: str) -> Iterable[BaseProcess]:
-    """A live view of a standard pool's processes, which it offers no public way to see.
+def _unofficial(pool: object, name: str, kind: type[Found]) -> Found:
+    """What a standard pool offers no public way to ask: its size, and its processes.
 
-    They serve only to report a death. A Python that keeps them elsewhere gives none.
+    No result depends on them. If a Python keeps them elsewhere, the answer is empty or zero, and
+    then tasks are smaller and less is known of a worker's death.
     """
-    held = getattr(pool, name, None)
-    return held.values() if isinstance(held, dict) else held if isinstance(held, list) else ()
+    found = getattr(pool, name, None)
+    return found if isinstance(found, kind) else kind()
 
 
 class Workers:
@@ -54,18 +56,16 @@ class Workers:
         self.are_threads = submit is futures.ThreadPoolExecutor.submit
 
     def count(self) -> float:
-        """How many tasks can run at once, if the executor tells, as ours and mpi4py's do.
-
-        It decides how work is cut up, never the result.
-        """
-        return getattr(self._executor, "num_workers", None) or math.inf
+        """How many tasks can run at once. It decides how work is cut up, never the result."""
+        stated = getattr(self._executor, "num_workers", None)  # by mpi4py's pool, and by ours
+        return stated or _unofficial(self._executor, "_max_workers", int) or math.inf
 
     def prepare(self, key: str, payload: bytes) -> None:
         """Get ready for the tasks of a job."""
         # A pool that forks does so now, before our threads exist to hold any lock.
         self._executor.submit(int)
         # A broken pool forgets its processes, and with them their exit statuses.
-        self._processes = _hidden_processes(self._executor, "_processes")
+        self._processes = _unofficial(self._executor, "_processes", dict).values()
 
     def submit(self, function: Callable[..., object], calls: Calls) -> Pending:
         """Start one task for each tuple of arguments."""
@@ -119,6 +119,9 @@ class PoolWorkers(Workers):
         self._watcher = threading.Thread(target=self._watch, name="minippl", daemon=True)
         self._watcher.start()
 
+    def count(self) -> float:
+        return len(_unofficial(self._executor, "_pool", list)) or math.inf
+
     def prepare(self, key: str, payload: bytes) -> None:
         try:
             self._executor.apply_async(int)
@@ -151,7 +154,7 @@ class PoolWorkers(Workers):
 
     def _watch(self) -> None:
         while not self.are_threads:
-            processes = list(_hidden_processes(self._executor, "_pool"))
+            processes = list(_unofficial(self._executor, "_pool", list))
             if self._is_closed.wait(_WATCH_SECONDS):
                 return
             # With `maxtasksperchild`, workers also end in good order.

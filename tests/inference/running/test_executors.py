@@ -6,6 +6,8 @@ import subprocess
 import threading
 import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import closing
+from multiprocessing.pool import ThreadPool
 
 import numpy as np
 import pytest
@@ -24,7 +26,7 @@ from inference.running.toys import (
 
 import minippl as mp
 from minippl.inference.running import session
-from minippl.inference.running.remote import LoadedJob
+from minippl.inference.running.executors import workers_for
 
 pytestmark = too_short
 
@@ -148,21 +150,22 @@ def test_an_object_that_cannot_be_sent_is_named_before_sampling():
 
 
 @may_diverge
-def test_an_executor_needs_nothing_but_submit_and_slow_calls_get_a_task_each():
-    sizes = []
-
+def test_an_executor_needs_nothing_but_submit():
     class Immediate(Executor):
         def submit(self, function, *args):
-            if any(x is LoadedJob.evaluate for x in args):
-                sizes.append(len(args[-1]))
             future = Future()
             future.set_result(function(*args))
             return future
 
-    model = simulated(lambda x: time.sleep(0.003) or standard_normal(x))
-    settings = {"method": "fd-hmc", "warmup": 2, "draws": 2, "chains": 1, "seed": 1}
-    assert_same_draws(model.fit(executor=Immediate(), **settings), model.fit(**settings))
-    assert set(sizes) == {1}
+    model, settings = simulated(standard_normal), SHORT | {"warmup": 5, "draws": 5}
+    there = model.fit("fd-hmc", executor=Immediate(), **settings)
+    assert_same_draws(there, model.fit("fd-hmc", **settings))
+
+
+@pytest.mark.parametrize("kind", [ThreadPoolExecutor, ProcessPoolExecutor, ThreadPool])
+def test_this_python_shows_the_size_of_a_standard_pool(kind):
+    with kind(3) as pool, closing(workers_for(pool, cores=1)) as workers:
+        assert workers.count() == 3
 
 
 def test_a_pool_that_is_shut_down_is_refused():
