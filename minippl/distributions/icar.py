@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from minippl.distributions.arrays import Operand, Shape, Value, pad_last, with_axes
+from minippl.distributions.arrays import Operand, Shape, Value, with_axes
 from minippl.distributions.constraints import Constraint, ZeroSum, positive
+from minippl.distributions.real_line import Normal
 from minippl.distributions.vectors import FromStandardNormal
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced
@@ -19,6 +20,10 @@ from minippl.graph import special as sp
 _KEPT_MAPS = 4
 #: Neighbouring levels of an island are joined until they have this many places.
 _LEAST_LEVEL = 32
+#: The spread of an island's spare direction, in units of the scale, is the first of these over the
+#: root of its size, and at least the second. The transport leaves a large island's mean out of its
+#: map, so that must be small; and a direction that is far narrower than the rest slows a chain.
+_SPARE_SPREAD, _LEAST_SPARE_SPREAD = 2.0, 0.05
 
 
 class _Island:
@@ -102,6 +107,12 @@ class _Map(NamedTuple):
     edges: np.ndarray
     island_of_edge: np.ndarray
     islands: list[_Island]
+    #: The islands of one size as the rows of one array, so that many cost no more code than one.
+    groups: list[np.ndarray]
+
+    def alone(self, size: int) -> np.ndarray:
+        """Those of so many places that have no neighbour."""
+        return np.setdiff1d(np.arange(size), self.edges)
 
 
 @functools.lru_cache(_KEPT_MAPS)
@@ -118,7 +129,9 @@ def _map_of(pairs: bytes) -> _Map:
             far_end = _levels(place, neighbours)[-1][0]
             islands.append(_Island(_levels(far_end, neighbours), neighbours))
             island_of[islands[-1].places] = len(islands) - 1
-    return _Map(edges, island_of[edges[:, 0]], islands)
+    sizes = sorted({len(x.places) for x in islands})
+    groups = [np.array([np.sort(x.places) for x in islands if len(x.places) == n]) for n in sizes]
+    return _Map(edges, island_of[edges[:, 0]], islands, groups)
 
 
 def _read_edges(given: ArrayLike) -> np.ndarray:
@@ -141,55 +154,40 @@ def _read_edges(given: ArrayLike) -> np.ndarray:
     return np.unique(np.sort(edges.astype(np.intp), axis=1), axis=0)
 
 
-class ZeroSumOnIslands(Constraint):
-    """Vectors that sum to 0 over each of some sets of places. Other places are free."""
+class _ZeroSumOnIslands(Constraint):
+    """Vectors that sum to 0 on each island of a map.
+
+    Each place has a coordinate, from which its island's mean is taken. That mean is a spare
+    direction, with a normal density of its own. With one coordinate less, some place would depend
+    on all the others, and no sparse map could follow its data.
+    """
 
     event_dim = 1
 
-    def __init__(self, islands: list[np.ndarray]):
-        # Islands of one size are the rows of one array, so that many cost no more code than one.
-        sizes = sorted({len(places) for places in islands})
-        self.groups = [np.array([x for x in islands if len(x) == size]) for size in sizes]
+    def __init__(self, own: _Map, scale: Value):
+        self._map, self._scale = own, scale
 
     def contains(self, x: Value) -> Value:
-        inside = [np.all(ZeroSum().contains(x[..., own]), axis=-1) for own in self.groups]
+        inside = [np.all(ZeroSum().contains(x[..., own]), axis=-1) for own in self._map.groups]
         return functools.reduce(np.logical_and, inside, np.all(np.isfinite(x), axis=-1))
 
     def describe(self) -> str:
         return "a vector that sums to 0 on each island"
 
-    def free_shape(self, shape: Shape) -> Shape:
-        return (*shape[:-1], shape[-1] - sum(map(len, self.groups)))
-
-    def alone(self, size: int) -> np.ndarray:
-        """Those of so many places that are on no island."""
-        return np.setdiff1d(np.arange(size), np.concatenate([x.ravel() for x in self.groups]))
-
-    def split(self, z: Value) -> tuple[list[Value], Value]:
-        """The coordinates of each group, with a row for each island, and of the places alone."""
-        start, pieces = 0, []
-        for count, size in (own.shape for own in self.groups):
-            end = start + count * (size - 1)
-            pieces.append(np.reshape(z[..., start:end], (*z.shape[:-1], count, size - 1)))
-            start = end
-        return pieces, z[..., start:]
-
-    def joined(self, pieces: list[Value], alone: Value) -> Value:
-        """The vector that has these values in each group, and at the places alone."""
-        flat = [np.reshape(piece, (*alone.shape[:-1], -1)) for piece in pieces]
-        values = np.concatenate([*flat, alone], axis=-1)
-        places = np.concatenate([*(x.ravel() for x in self.groups), self.alone(values.shape[-1])])
-        return values[..., np.argsort(places)]
-
     def constrain(self, z: Value, shape: Shape) -> tuple[Value, Value]:
-        pieces, alone = self.split(z)
-        whole = [ZeroSum().constrain(own, (own.shape[-1] + 1,))[0] for own in pieces]
-        return self.joined(whole, alone), 0.0
+        alone = self._map.alone(shape[-1])
+        pieces, log_weight = [z[..., alone]], 0.0
+        for group in self._map.groups:
+            own, root = z[..., group], np.sqrt(group.shape[1])
+            sums = np.sum(own, axis=-1)
+            pieces.append(np.reshape(own - with_axes(sums / root**2), (*z.shape[:-1], -1)))
+            spread = with_axes(self._scale) * max(_SPARE_SPREAD / root, _LEAST_SPARE_SPREAD)
+            log_weight = log_weight + np.sum(Normal(0.0, spread).logp(sums / root))
+        places = np.concatenate([alone, *(group.ravel() for group in self._map.groups)])
+        return np.concatenate(pieces, axis=-1)[..., np.argsort(places)], log_weight
 
     def unconstrain(self, x: np.ndarray) -> np.ndarray:
-        pieces = [ZeroSum().unconstrain(x[..., own]) for own in self.groups]
-        flat = [piece.reshape(*x.shape[:-1], -1) for piece in pieces]
-        return np.concatenate([*flat, x[..., self.alone(x.shape[-1])]], axis=-1)
+        return x
 
 
 class ICAR(FromStandardNormal):
@@ -206,12 +204,11 @@ class ICAR(FromStandardNormal):
 
     def __init__(self, edges: ArrayLike, scale: Operand = 1.0, *, scaled: bool = True):
         self.map, self.scaled = _map_of(_read_edges(edges).tobytes()), bool(scaled)
-        self.places = ZeroSumOnIslands([island.places for island in self.map.islands])
         super().__init__(scale)
 
     @property
     def support(self) -> Constraint:
-        return self.places
+        return _ZeroSumOnIslands(self.map, self.scale)
 
     @property
     def scaling_factors(self) -> np.ndarray:
@@ -234,11 +231,11 @@ class ICAR(FromStandardNormal):
         return shape[:-1], shape[-1:]
 
     def logp(self, x: Value) -> Value:
-        edges, island_of_edge, islands = self.map
+        edges, island_of_edge, islands, _ = self.map
         precisions, size = self._precisions(), np.shape(x)[-1]
         steps = x[..., edges[:, 0]] - x[..., edges[:, 1]]
         squares = np.sum(precisions[island_of_edge] * steps**2, axis=-1)
-        squares = squares + np.sum(x[..., self.places.alone(size)] ** 2, axis=-1)
+        squares = squares + np.sum(x[..., self.map.alone(size)] ** 2, axis=-1)
         log_det = sum(
             island.log_det + (len(island.places) - 1) * np.log(precision)
             for island, precision in zip(islands, precisions)
@@ -247,22 +244,10 @@ class ICAR(FromStandardNormal):
         return log_peak - 0.5 * squares / self.scale**2
 
     def free_logp(self, z: Value, shape: Shape) -> Value:
-        # Only differences count. Up to a shift, an island's values are its coordinates, and then
-        # a multiple of their sum. That sum enters one square, so that the rest stays sparse.
-        edges, island_of_edge, _ = self.map
-        weights = np.zeros((2, shape[-1]))
-        is_last = np.isin(edges, [own for group in self.places.groups for own in group[:, -1]])
-        weights[0, edges[is_last[:, ::-1]]] = 1
-        weights[1, edges[is_last[:, ::-1]]] = self._precisions()[island_of_edge[is_last.any(1)]]
-        (pieces, alone), shifted, squares = self.places.split(z), [], 0.0
-        for group, free in zip(self.places.groups, pieces):
-            beside_last, precisions = weights[:, group[:, :-1]]
-            expected = np.sum(beside_last / beside_last.sum(-1, keepdims=True) * free, axis=-1)
-            last = -np.sum(free, axis=-1) / (np.sqrt(group.shape[1]) + 1)
-            shifted.append(pad_last(free, after=with_axes(expected)))
-            miss = np.sqrt(precisions.sum(-1)) * (last - expected) / with_axes(self.scale)
-            squares = squares + np.sum(miss**2, axis=-1)
-        return self.logp(self.places.joined(shifted, alone)) - 0.5 * squares
+        return self.logp(z)  # only differences count, so the islands' means need not be taken off
+
+    def unit_shape(self, shape: Shape) -> Shape:
+        return (*shape[:-1], shape[-1] - len(self.map.islands))
 
     def from_normal(self, z: Value, shape: Shape) -> Value:
         start, pieces = 0, []
@@ -270,6 +255,6 @@ class ICAR(FromStandardNormal):
             end = start + len(island.places) - 1
             pieces.append(island.from_normal(z[..., start:end]) / np.sqrt(precision))
             start = end
-        places = [*(island.places for island in self.map.islands), self.places.alone(shape[-1])]
+        places = [*(island.places for island in self.map.islands), self.map.alone(shape[-1])]
         field = np.concatenate([*pieces, z[..., start:]], axis=-1)
         return with_axes(self.scale) * field[..., np.argsort(np.concatenate(places))]

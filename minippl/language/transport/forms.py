@@ -12,7 +12,7 @@ from minippl.graph import linalg
 from minippl.graph.indexing import is_reshape
 from minippl.graph.node import Node, topological
 from minippl.language.transport.factors import UNIT, Coefficients, Factors
-from minippl.language.transport.linear import RULES, Link, Varies, check_entries
+from minippl.language.transport.linear import RULES, Link, Varies, check_entries, run_starts, runs
 
 #: The column of the part that no variable multiplies.
 OFFSET = -1
@@ -40,6 +40,13 @@ class Form(NamedTuple):
     def row_lengths(self) -> np.ndarray:
         """The number of entries in each row, but for its offset."""
         return np.bincount(self.row[self.column != OFFSET], minlength=self.size)
+
+    def plain_sums(self) -> np.ndarray:
+        """For each row, whether all of its variables have the same data."""
+        own = self.where(self.column != OFFSET)
+        any_data = np.zeros(self.size)
+        any_data[own.row] = own.data
+        return np.bincount(own.row, own.data != any_data[own.row], self.size) == 0
 
 
 def added(size: int, forms: Sequence[Form]) -> Form:
@@ -79,9 +86,8 @@ def combined(
     lengths = np.bincount(form.row, minlength=form.size)
     counts = np.where(by.data != 0, lengths[source], 0)
     check_entries(counts.sum())
-    link = np.repeat(np.arange(len(source)), counts)
-    skipped = (np.cumsum(lengths) - lengths)[source] - (np.cumsum(counts) - counts)
-    entry = np.argsort(form.row, kind="stable")[np.arange(len(link)) + skipped[link]]
+    link, within = runs(counts)
+    entry = np.argsort(form.row, kind="stable")[run_starts(lengths)[source[link]] + within]
     factor = factors.product(form.factor[entry], by.factor[link])
     return Form(size, into[link], form.column[entry], form.data[entry] * by.data[link], factor)
 
@@ -137,12 +143,16 @@ class Reader:
     def _sparse_part(self, operand: Node, node: Node) -> Form:
         """A long sum that enters a long array, as in ``x - x.mean()``, is left out.
 
-        It would make every row dense. The metric makes up for the one direction that is missed.
+        It would make every row dense. The metric makes up for the one direction that is missed. Of
+        many long rows, which may be a regression, only plain sums are left out.
         """
         form = self._forms[operand]
-        if operand.size > FEW_ROWS or node.size < DENSE_ROW:
+        are_few = operand.size <= FEW_ROWS
+        if node.size < DENSE_ROW * (1 if are_few else operand.size):
             return form
-        kept = (form.row_lengths() < DENSE_ROW)[form.row] | (form.column == OFFSET)
+        is_long = form.row_lengths() >= DENSE_ROW
+        is_left_out = is_long if are_few else is_long & form.plain_sums()
+        kept = ~is_left_out[form.row] | (form.column == OFFSET)
         self.is_exact &= bool(kept.all())
         return form.where(kept)
 

@@ -38,6 +38,17 @@ def check_entries(count: float) -> None:
         raise TooLarge
 
 
+def runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths laid end to end, each element's run and its place within it."""
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) - run_starts(lengths)[run]
+
+
+def run_starts(lengths: np.ndarray) -> np.ndarray:
+    """Where each of those runs starts, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(lengths)])
+
+
 class Link(NamedTuple):
     """Element ``into[i]`` of a result gains element ``source[i]`` of `operand`, times a weight."""
 

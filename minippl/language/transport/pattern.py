@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.inference.kernels.sparse_layout import LONG_RUN, Pattern
-from minippl.language.transport.linear import TooLarge, check_entries, distinct
+from minippl.language.transport.linear import TooLarge, check_entries, distinct, run_starts, runs
 
 #: The most multiplications that one factorisation may take.
 _MOST_MULTIPLICATIONS = 2e8
@@ -124,23 +124,13 @@ def _batches(size: int, supernodes: list[Supernode]) -> list[list[Supernode]]:
     return batches
 
 
-def _runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs of these lengths laid end to end, each element's run and its place within it."""
-    run = np.repeat(np.arange(len(lengths)), lengths)
-    return run, np.arange(len(run)) - _starts(lengths)[run]
-
-
-def _starts(lengths: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(lengths)])
-
-
 def _interleaved(
     values: np.ndarray, lengths: np.ndarray, batch: np.ndarray, copies: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A run of values for each supernode, laid out as in a `Pattern`; and each batch's start."""
-    first_node = _starts(copies)
-    node, within = _runs(lengths)
-    starts, count = _starts(lengths)[first_node[:-1]], copies[batch[node]]
+    first_node = run_starts(copies)
+    node, within = runs(lengths)
+    starts, count = run_starts(lengths)[first_node[:-1]], copies[batch[node]]
     first_copy = starts[batch[node]] + within * count
     table = np.empty_like(values)
     table[first_copy + node - first_node[batch[node]]] = values
@@ -158,18 +148,18 @@ class Elimination:
         supernodes = [supernode for batch in batches for supernode in batch]
         self._copies = np.array([len(batch) for batch in batches])
         # These have an element for each supernode.
-        self._batch, self._copy = _runs(self._copies)
+        self._batch, self._copy = runs(self._copies)
         self._widths = np.array([len(columns) for columns, _ in supernodes])
         self._below = np.array([len(below) for _, below in supernodes])
         self._heights = self._widths + self._below + extra
-        self._first_row = _starts(self._heights)
+        self._first_row = run_starts(self._heights)
         self.slot_count = int(self._widths @ self._heights)
         check_entries(self.slot_count + self._below @ self._below / 2)
-        leaders = _starts(self._copies)[:-1]
-        self._first_column = _starts(self._widths)[leaders]
-        self._first_slot = _starts(self._widths * self._heights)[leaders]
+        leaders = run_starts(self._copies)[:-1]
+        self._first_column = run_starts(self._widths)[leaders]
+        self._first_slot = run_starts(self._widths * self._heights)[leaders]
 
-        node, within = _runs(self._widths)
+        node, within = runs(self._widths)
         batch = self._batch[node]
         ranks = self._first_column[batch] + within * self._copies[batch] + self._copy[node]
         by_rank = np.argsort(ranks)
@@ -180,7 +170,7 @@ class Elimination:
 
         extras, self._span = range(size, size + extra), size + extra
         rows = [x for columns, below in supernodes for x in (*columns, *below, *extras)]
-        self._keys = np.sort(_runs(self._heights)[0] * self._span + self._rank[rows])
+        self._keys = np.sort(runs(self._heights)[0] * self._span + self._rank[rows])
         self.pattern = self._pattern(extra, leaders)
 
     def slots(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -196,9 +186,9 @@ class Elimination:
 
     def _pattern(self, extra: int, leaders: np.ndarray) -> Pattern:
         rows = self._keys % self._span
-        node, step = _runs(self._below)
+        node, step = runs(self._below)
         tops = self._first_row[node] + self._widths[node] + step
-        updated, down = _runs(self._first_row[node + 1] - tops)
+        updated, down = runs(self._first_row[node + 1] - tops)
         targets = self._slots(rows[tops[updated] + down], rows[tops[updated]])
         counts = self._below * (self._below + 1) // 2 + self._below * extra
         rows, first_row = _interleaved(rows, self._heights, self._batch, self._copies)

@@ -32,6 +32,10 @@ from minippl.language.transport.forms import (
 )
 from minippl.language.transport.linear import RULES, degrees_in, elements, is_linear
 
+#: The work for each column, in the unit of `Target.cost`, of a row that is set apart, and of each
+#: pair of them. Left in the factor, a row costs about the cube of its length.
+_PER_EXTRA_ROW, _PER_PAIR_OF_ROWS = 150, 6
+
 
 class Probe(NamedTuple):
     """The predictors, and the slope in each of the terms that are not quadratic."""
@@ -122,11 +126,27 @@ def _with_constant(form: Form) -> Form:
     return added(form.size, [constant, form])
 
 
+def _worth_setting_apart(form: Form) -> np.ndarray:
+    """A few dense rows; or, of many that share no column, the longest, while that saves work."""
+    lengths = form.row_lengths()
+    dense = np.flatnonzero(lengths >= DENSE_ROW)
+    if len(dense) <= FEW_ROWS:
+        return dense
+    variables = form.column != OFFSET
+    columns = form.column[variables & (lengths >= DENSE_ROW)[form.row]]
+    if np.bincount(columns).max() > 1:
+        return dense[:0]
+    longest = dense[np.argsort(-lengths[dense], kind="stable")]
+    counts = np.arange(len(dense) + 1)
+    added_work = (form.column.max() + 1) * counts * (_PER_EXTRA_ROW + _PER_PAIR_OF_ROWS * counts)
+    saved_work = np.append(0, np.cumsum(lengths[longest] ** 3.0))
+    return longest[: np.argmax(saved_work - added_work)]
+
+
 def _without_dense_rows(left: Form, right: Form) -> tuple[Form, Form]:
     """Set apart a few rows, such as a soft sum to zero, that would fill the Cholesky factor."""
-    dense = np.flatnonzero(left.row_lengths() >= DENSE_ROW)
     roots: list[Form] = []
-    for row in dense if len(dense) <= FEW_ROWS else ():
+    for row in _worth_setting_apart(left):
         entries = (left.row == row) & (left.column != OFFSET)
         one = merged(left.where(entries))
         other = merged(right.where((right.row == row) & (right.column != OFFSET)))
