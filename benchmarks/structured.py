@@ -1,7 +1,6 @@
-"""The structured families: how their cost grows, and whether they are calibrated and right.
+"""The structured families: how their cost grows, and how they compare with models written by hand.
 
 python benchmarks/structured.py growth
-python benchmarks/structured.py calibration [NAME ...]
 python benchmarks/structured.py references [NAME ...]    needs MINIPPL_REFERENCE_DIR
 """
 
@@ -65,24 +64,7 @@ def observed_basis(n, y=None):
     )
 
 
-@mp.model
-def latent_process(n, y=None):
-    counts(mp.sample("f", process(n, mean=1)), y)
-
-
-@mp.model
-def observed_process(n, y=None):
-    mp.observe("y", process(n, noise=scale("noise")), y)
-
-
-@mp.model
-def field(n, y=None):
-    edges = [(k, k + step) for k in range(n - 4) for step in (1, 2) if k + step < n - 3]
-    counts(1 + mp.sample("field", mp.ICAR([*edges, (n - 3, n - 2)], scale("size")), shape=n), y)
-
-
 LINEAR = autoregression, state_space, hidden_markov, latent_basis, observed_basis
-FAMILIES = {x.__name__: x for x in (*LINEAR, latent_process, observed_process, field)}
 
 
 def simulated(model, n):
@@ -107,13 +89,6 @@ def growth(_):
             tracemalloc.stop()
             row = f"{n:,} | {compiling:.2f} | {1e6 * each:.0f} | {peak / 1e6:.1f}"
             print(f"| {model.__name__} | {row} |", flush=True)
-
-
-def calibration(names):
-    for name in names or FAMILIES:
-        model = FAMILIES[name](12, simulated(FAMILIES[name], 12))
-        result = mp.calibrate(model, simulations=100, seed=1, progress=False, draws=200, warmup=200)
-        print(name, result, flush=True)
 
 
 @mp.model
@@ -168,7 +143,7 @@ def references(names):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("task", choices=["growth", "calibration", "references"])
+    parser.add_argument("task", choices=["growth", "references"])
     parser.add_argument("names", nargs="*")
     args = parser.parse_args()
     globals()[args.task](args.names)

@@ -7,7 +7,8 @@ import numpy as np
 from minippl.distributions.arrays import Operand, Shape, Value, pad_last, stack_last, with_axes
 from minippl.distributions.constraints import Elements, Interval, positive, real_vector
 from minippl.distributions.parameters import Requirement
-from minippl.distributions.process import Arrays, Past, Prediction, Series, at_least, sweep
+from minippl.distributions.process import Past, Prediction, Series, at_least
+from minippl.distributions.recursions import Arrays, sweep
 from minippl.distributions.state_space import StateSpace
 from minippl.distributions.vectors import FromStandardNormal
 from minippl.errors import ModelError

@@ -20,6 +20,7 @@ from minippl.distributions.arrays import (
     transposed,
     with_axes,
 )
+from minippl.distributions.conditioning import NormalGaps
 from minippl.distributions.constraints import Constraint, Elements, nonnegative, real, real_vector
 from minippl.distributions.constraints.base import show
 from minippl.distributions.kernels import Features, Kernel, Shortfall, WaveBasis, as_points
@@ -169,16 +170,28 @@ class GaussianProcess(Process, FromStandardNormal):
         """What the basis misses of each kernel."""
         return [] if self.basis is None else [*self.kernel.shortfalls(self.x, self.basis)]
 
-    def factor(self, seen: np.ndarray | None = None) -> Value:
-        """The Cholesky factor of the covariance, in which each gap is a standard normal."""
+    def _covariance(self) -> Value:
         count = self.x.shape[-2]
         check_memory(4 * 8 * count**2, f"A process at {count:,} points", "Give it basis=.")
         covariance = self.kernel.matrix(self.x, self.x)
         white = np.maximum(self.noise**2, _jitter(covariance))
-        covariance = covariance + with_axes(white) * np.eye(count)
+        return covariance + with_axes(white) * np.eye(count)
+
+    def factor(self, seen: np.ndarray | None = None) -> Value:
+        """The Cholesky factor of the covariance, in which each gap is a standard normal."""
+        covariance = self._covariance()
         if seen is not None and not seen.all():
-            covariance = np.where(with_axes(seen) & seen[..., None, :], covariance, np.eye(count))
+            both_seen = with_axes(seen) & seen[..., None, :]
+            covariance = np.where(both_seen, covariance, np.eye(seen.shape[-1]))
         return cholesky(covariance)
+
+    def defines(self, name: str) -> bool:
+        return self.basis is None if name == "completed" else super().defines(name)
+
+    def completed(self, x: Value, seen: np.ndarray, u: Value) -> Value:
+        if self.basis is not None:
+            return super().completed(x, seen, u)
+        return NormalGaps(self.mean, self._covariance(), x, seen).completed(u)
 
     def _residual(self, x: Value, seen: np.ndarray) -> Value:
         return x - self.mean if seen.all() else np.where(seen, x, 0.0) - seen * self.mean

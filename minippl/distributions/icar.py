@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -136,7 +137,8 @@ def _map_of(pairs: bytes) -> _Map:
 
 def _read_edges(given: ArrayLike) -> np.ndarray:
     """Each pair of neighbours once, in order."""
-    edges = as_value(given, "ICAR's edges")
+    listed = list(given) if isinstance(given, Set | Iterator) else given
+    edges = as_value(listed, "ICAR's edges")
     is_table = not is_traced(edges) and edges.ndim == 2 and 2 in edges.shape and edges.size
     if not is_table:
         raise ModelError(

@@ -179,7 +179,7 @@ class Mixture(Blend):
         each = (dist.splits() and dist.defines("completed") for dist in self.components)
         return self.support.event_dim == 1 and all(each)
 
-    def _each(self, x: Value, seen: np.ndarray, u: Value = None) -> list[Value]:
+    def each_given(self, x: Value, seen: np.ndarray, u: Value = None) -> list[Value]:
         """For each component, its `marginal_logp`, or with `u` its `completed`."""
         if not self.stacked:
             return [
@@ -193,7 +193,7 @@ class Mixture(Blend):
         return list(np.moveaxis(dist.completed(x, seen, u[..., None, :]), -2, 0))
 
     def _joint_terms(self, x: Value, seen: np.ndarray) -> list[Value]:
-        return [weight + term for weight, term in zip(self.log_weights(), self._each(x, seen))]
+        return [weight + term for weight, term in zip(self.log_weights(), self.each_given(x, seen))]
 
     def marginal_logp(self, x: Value, seen: np.ndarray) -> Value:
         if not self.splits():
@@ -210,7 +210,7 @@ class Mixture(Blend):
         reached = [with_axes(beyond[..., k] >= 0) for k in range(shares.shape[-1])]
         within = _last_of(reached, list(np.moveaxis(with_axes(beyond / shares), -2, 0)))
         within = np.clip(within, _LEAST_UNIFORM, 1 - _LEAST_UNIFORM)
-        return _last_of(reached, self._each(x, seen, np.where(is_first, within, u)))
+        return _last_of(reached, self.each_given(x, seen, np.where(is_first, within, u)))
 
     def candidates(self, rng: np.random.Generator, shape: Shape) -> list[np.ndarray]:
         if not self.stacked:

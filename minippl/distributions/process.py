@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +10,11 @@ import numpy as np
 from minippl.distributions.arrays import Operand, Shape, Value
 from minippl.distributions.base import Distribution
 from minippl.distributions.parameters import whole_number
-from minippl.errors import ModelError
-from minippl.graph import as_value, is_traced, scan
+from minippl.errors import ModelError, warn
+from minippl.graph import as_value
 from minippl.graph import special as sp
-from minippl.graph.data import Labels, labels_of_value
+from minippl.graph.data import Labels, label_array, labels_of_value
 from minippl.graph.traced import labels_on
-
-#: The arrays that a step of a recursion carries, reads or records.
-Arrays = tuple[Value, ...]
-Step = Callable[[Arrays, Arrays], tuple[Arrays, Arrays]]
 
 
 class Past(NamedTuple):
@@ -63,6 +59,9 @@ class Process(Distribution):
         """The shape of what is `hidden` behind a value of this shape."""
         return shape
 
+    def check_data(self, x: np.ndarray) -> None:
+        """Refuse, or warn of, data that it would misread. They have NaN for their gaps."""
+
     def anchors(self) -> dict[str, Value]:
         """What belongs to the fitted points, and cannot be had from a model at other points."""
         return {}
@@ -74,12 +73,12 @@ class Process(Distribution):
     def draw_gaps(
         self, rng: np.random.Generator, x: np.ndarray, seen: np.ndarray, shape: Shape
     ) -> np.ndarray:
-        past = Past(np.where(seen, x, np.nan), self.anchors(), observed=True)
+        past = Past(np.where(seen, x, np.nan), self.anchors())
         return np.where(seen, x, self.predict(rng, shape, past).values)
 
     def working_size(self, fitted: int) -> int:
         """About how many numbers `predict` holds for each value, if its past has so many."""
-        return int(np.prod(self.event_shape))
+        return math.prod(self.event_shape)
 
 
 class Series(Process):
@@ -134,6 +133,32 @@ class Series(Process):
     def check_length(self, steps: int) -> None:
         """Raise `ModelError` if a parameter does not suit a series of this length."""
 
+    def check_data(self, x: np.ndarray) -> None:
+        is_one_step = self.event_shape[0] == 1 and self.num_steps is None
+        if is_one_step and math.prod(self.batch_shape) > 1:
+            raise ModelError(
+                f"Time runs along the last axis, so data of shape {x.shape} would be many series "
+                "of one step each. .ravel() flattens a column. If you mean it, give num_steps=1."
+            )
+
+    def check_labels(self, labels: Labels | None) -> None:
+        super().check_labels(labels)
+        axes = [label_array(axis) for axis in labels or ()]
+        if (time := len(axes) - self.support.event_dim) < 0 or (own := axes[time]) is None:
+            return
+        if own.dtype.kind == "M" and (earlier := np.flatnonzero(own[1:] < own[:-1])).size:
+            first, second = np.datetime_as_string(own[earlier[0] :][:2], "auto")
+            warn(
+                f"{self.family} takes its values in the order given, but {second} comes after "
+                f"{first}. Sort them by date, with the earliest first."
+            )
+        dates = [x for x in axes[:time] if x is not None and x.dtype.kind == "M"]
+        if own.dtype.kind == "U" and any(len(x) > len(own) for x in dates):
+            warn(
+                f"{self.family} takes the last axis for time, so each date has a series of its "
+                "own. For a table with a series in each column, pass table.T."
+            )
+
     def value_labels(self) -> Labels | None:
         # The other parameters' last axes run over lags or states, and say nothing of the value.
         own = [labels_on(getattr(self, name)) for name in self.in_time]
@@ -156,41 +181,3 @@ def left_out(score: Value, precision: Value) -> Value:
     product of that matrix with the residuals.
     """
     return 0.5 * (np.log(precision) - score**2 / precision) - sp.HALF_LOG_TWO_PI
-
-
-def check_moves(label: str, count: int, steps: int) -> None:
-    """Refuse a parameter of the moves between times, unless there is one, or one for each."""
-    if count not in (1, steps - 1, steps):
-        raise ModelError(
-            f"{label} varies over {count} times, but the series has {steps}. Give it one entry for "
-            f"each of the {steps - 1} moves."
-        )
-
-
-def moves_of(parameter: Value, steps: int, own_axes: int) -> Value:
-    """A parameter of the move out of each time, along axis 0. The last is a filler."""
-    rows = np.moveaxis(parameter, -1 - own_axes, 0)
-    return np.concatenate([rows[1 - steps :], rows[-1:]]) if len(rows) > 1 else rows
-
-
-def sweep(step: Step, start: Arrays, rows: Arrays, reverse: bool = False) -> tuple[Arrays, Arrays]:
-    """The last carry and the records of ``step(carry, row) -> (carry, records)``, as in `mp.scan`.
-
-    An array of one row serves every step. `step` must use no traced value but its arguments.
-    """
-    length = max(len(x) for x in rows)
-    varying = tuple(x for x in rows if len(x) == length)
-    shared = [None if len(x) == length else x[0] for x in rows]
-
-    def with_shared(carry: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
-        own = iter(row)
-        return step(carry, tuple(next(own) if x is None else x for x in shared))
-
-    if length > 1 and is_traced([*start, *rows]):
-        return scan(with_shared, start, varying, reverse=reverse)
-    # NumPy takes a whole stack of draws in each step, which is far quicker than the interpreter.
-    carry, records, order = start, [], slice(None, None, -1 if reverse else 1)
-    for t in range(length)[order]:
-        carry, recorded = with_shared(carry, tuple(x[t] for x in varying))
-        records.append(recorded)
-    return carry, tuple(np.stack(column[order]) for column in zip(*records))

@@ -13,23 +13,16 @@ import numpy as np
 from minippl.distributions.arrays import Operand, Shape, Value, diagonal, transposed, with_axes
 from minippl.distributions.constraints import Constraint, Elements, nonnegative, real
 from minippl.distributions.constraints.matrix import positive_semidefinite
-from minippl.distributions.process import (
-    Arrays,
-    Past,
-    Prediction,
-    Series,
-    at_least,
-    check_moves,
-    left_out,
-    moves_of,
-    sweep,
-)
+from minippl.distributions.process import Past, Prediction, Series, at_least, left_out
+from minippl.distributions.recursions import Arrays, check_moves, moves_of, sweep
 from minippl.distributions.vectors import FromStandardNormal
-from minippl.errors import ModelError
-from minippl.graph import as_value
+from minippl.errors import ModelError, warn
+from minippl.graph import as_value, is_traced
 from minippl.graph import special as sp
 
 _VECTORS, _MATRICES = Elements(real, 2), Elements(real, 3)
+#: The filter subtracts variances, so a start this many times wider than the noise leaves 3 digits.
+_WIDEST_START = 3e6
 
 
 class _Filtered(NamedTuple):
@@ -160,6 +153,22 @@ class StateSpace(Series, FromStandardNormal):
             if name == "transition" or name.startswith("state_"):
                 check_moves(f"StateSpace's {name}", value.shape[-allowed.event_dim], steps)
 
+    def check_data(self, x: np.ndarray) -> None:
+        super().check_data(x)
+        initial = self._initial_covariance()
+        changes = np.abs(np.diff(self._columns(x), axis=-2))
+        if is_traced([initial, self.design]) or not np.any(changes > 0):
+            return
+        width = np.sqrt(np.max(diagonal(initial)[..., None, None, :] * self.design**2))
+        change = np.median(changes[changes > 0])
+        if width > _WIDEST_START * change:
+            warn(
+                f"StateSpace's first state has a spread of {width:.2g}, and its data change by "
+                f"about {change:.2g} in a step. Rounding then spoils the Kalman filter. Give it an "
+                "initial_mean near the data, and an initial_scale that is at most a million times "
+                "those changes."
+            )
+
     def working_size(self, fitted: int) -> int:
         states = self.transition.shape[-1]
         varies = self._state_covariance().shape[-3] > 1 or self.transition.shape[-3] > 1
@@ -204,12 +213,13 @@ class StateSpace(Series, FromStandardNormal):
 
         The surprise of each element is then replaced by the value that it stands for.
         """
+        is_whole = seen.all()
 
         def absorb(belief: Arrays, element: Arrays) -> tuple[Arrays, Arrays]:
             (mean, covariance), (value, counts, design, noise) = belief, element
             shared = _times(covariance, design)
             variance = _dot(design, shared) + noise**2
-            variance = variance if seen.all() else np.where(counts > 0, variance, 1.0)
+            variance = variance if is_whole else np.where(counts > 0, variance, 1.0)
             forecast = _dot(design, mean)
             surprise = value * np.sqrt(variance) if is_standard else value - forecast
             gain = shared * with_axes(counts / variance)
@@ -229,7 +239,7 @@ class StateSpace(Series, FromStandardNormal):
             np.broadcast_to(self._initial_covariance(), shape + shape[-1:]),
         )
         moves = [moves_of(own, len(x), 2) for own in (self.transition, self._state_covariance())]
-        counts = seen[:1] if seen.all() else seen
+        counts = seen[:1] if is_whole else seen
         rows = *moves, x, counts, self._designs(), self._by_element(self.noise)
         return _Filtered(*sweep(step, start, rows)[1])
 

@@ -136,10 +136,14 @@ def _checked_times(times: Tensor) -> Node:
             f"shape is {grid.shape}."
         )
     if grid.value is not None:
+        if not np.isfinite(grid.value).all():
+            raise ModelError(
+                "mp.odeint's times must be finite. For a subject with fewer times than the "
+                "others, repeat its last one."
+            )
         gaps = np.diff(grid.value, axis=0)
-        in_order = (gaps >= 0).all(axis=0) | (gaps <= 0).all(axis=0)
-        if not (np.isfinite(grid.value).all() and in_order.all()):
-            raise ModelError("mp.odeint's times must be finite and in order. Sort them first.")
+        if not np.all((gaps >= 0).all(axis=0) | (gaps <= 0).all(axis=0)):
+            raise ModelError("mp.odeint's times must be in order. Sort them first.")
     return grid
 
 

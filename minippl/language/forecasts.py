@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from minippl.distributions.gaussian_process import GaussianProcess
 from minippl.distributions.kernels import Kernel, WaveBasis
 from minippl.distributions.process import Past, Prediction, Process
-from minippl.graph.node import Node
+from minippl.distributions.recursions import Arrays, compiling_sweeps
+from minippl.graph.node import Node, placeholder
+from minippl.graph.traced import Traced, as_node
 from minippl.language.matching import History
+from minippl.language.programs import make_program, run_batch
 from minippl.language.trace import Expanded, Observed, Stochastic, Trace
 
 #: Draws are taken in pieces that hold about this many numbers while they are worked on.
@@ -43,6 +46,16 @@ def _in_pieces(
         yield own, past, min(step, count - start)
 
 
+def _natively(function: Callable[[Arrays], Arrays], arrays: Arrays) -> Arrays:
+    inputs = [placeholder(np.shape(x)) for x in arrays]
+    outputs = dict(enumerate(map(as_node, function(tuple(map(Traced, inputs))))))
+    program = make_program("native", inputs, list(outputs.values()))
+    row = np.empty((1, program.in_size))
+    for x, end in zip(arrays, np.cumsum([x.size for x in inputs])):
+        row[0, end - np.size(x) : end].reshape(np.shape(x))[...] = x
+    return tuple(x[0] for x in run_batch(program, row, outputs).values())
+
+
 def predicted(
     site: Stochastic,
     parameters: Parameters,
@@ -51,10 +64,11 @@ def predicted(
     rng: np.random.Generator,
 ) -> Prediction:
     """`count` draws of a process, and of what is hidden behind it."""
-    pieces = [
-        dist.predict(rng, (size, *site.shape), past)
-        for dist, past, size in _in_pieces(site, parameters, history, count)
-    ]
+    with compiling_sweeps(_natively):
+        pieces = [
+            dist.predict(rng, (size, *site.shape), past)
+            for dist, past, size in _in_pieces(site, parameters, history, count)
+        ]
     values, hidden = zip(*pieces)
     return Prediction(np.concatenate(values), None if hidden[0] is None else np.concatenate(hidden))
 

@@ -13,6 +13,7 @@ from minippl.distributions.constraints.base import show
 from minippl.distributions.limited import Truncated, log_between
 from minippl.distributions.parameters import check
 from minippl.distributions.partial import Gaps, restricted, with_gaps_filled
+from minippl.distributions.process import Process
 from minippl.distributions.real_line import Normal
 from minippl.errors import ModelError
 from minippl.graph.data import Labels, merge_labels
@@ -144,6 +145,12 @@ def _for_each_term(condition: Node, rows: np.ndarray, kept: np.ndarray) -> Node:
 
 
 def _check_censorable(dist: Distribution) -> None:
+    if isinstance(dist, Process):
+        raise ModelError(
+            "mp.between needs values that are independent given the latents, and those of "
+            f"{dist.family} are not. Make the process a latent with mp.sample, and observe the "
+            "noise around it. In a HiddenMarkov, give the emission as mp.Censored(...)."
+        )
     if not dist.has_cdf:
         raise dist.no_cdf()
     if dist.support.mixed or dist.support.period is not None:

@@ -67,6 +67,8 @@ def add_companions(recorder: Recorder, site: Observed) -> None:
     dist = site.distribution
     if not isinstance(dist, Process):
         return
+    if site.has_data:
+        dist.check_data(site.value.value)
     _keep_anchors(recorder, site.name, site.place, dist)
     if dist.hidden is None:
         return

@@ -12,6 +12,10 @@ from scipy import integrate, stats
 from structured_cases import GAUSSIAN, ISLANDS, Normal, each, exp_quad, lattice, stationary
 
 import minippl as mp
+from minippl.distributions import recursions
+from minippl.graph.loops import LOOP
+from minippl.graph.node import topological
+from minippl.language.trace import Observed
 
 pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
 
@@ -241,8 +245,10 @@ def test_a_forecast_needs_the_fitted_times_and_gives_a_new_group_a_new_series():
     later(SERIES["walk"][1], -Y).assert_drawn(drawn[:, 1, 6:])
     with pytest.raises(mp.ModelError, match="all of the fitted labels in their order"):
         fit.predict(walks(DAYS[6:], ["a", "b"]))
+    with pytest.warns(mp.InferenceWarning, match="2023-12-31 comes after 2024-01-06"):
+        earlier = walks([*DAYS[:6], pd.Timestamp("2023-12-31")], ["a", "b"])
     with pytest.raises(mp.ModelError, match="Only later times can be added"):
-        fit.predict(walks([*DAYS[:6], pd.Timestamp("2023-12-31")], ["a", "b"]))
+        fit.predict(earlier)
 
 
 @mp.model
@@ -342,17 +348,142 @@ def test_labelled_sequences_with_transitions_of_their_own():
     assert fit.predict(seed=1)["y"].shape == (*fit.shape, 3, 6)
 
 
-def test_a_field_has_the_same_density_in_its_coordinates():
-    edges = np.vstack([ISLANDS, 9 + ISLANDS, 18 + lattice(4)])
+def test_a_chain_with_no_initial_starts_from_its_stationary_chances():
+    @mp.model
+    def model(initial):
+        stay = mp.sample("stay", mp.Uniform())
+        chain = mp.HiddenMarkov(initial, [[stay, 1 - stay], MOVES[1]], mp.Poisson([1, 6]))
+        mp.observe("y", chain, COUNTS)
+
+    exact = model([0.6, 0.4]).log_prob({"stay": 0.8})
+    assert model(None).log_prob({"stay": 0.8}) == pytest.approx(exact, rel=1e-12)
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_a_vector_emission_may_be_missing_in_part(stacked):
+    centres, covariance = np.array([[0.0, 0.0], [1.0, 2.0]]), np.array([[1, 0.8], [0.8, 1]])
+    each = [mp.MultivariateNormal(centre, covariance) for centre in centres]
+    emission = mp.MultivariateNormal(centres, covariance) if stacked else each
+    chain = mp.HiddenMarkov([0.5, 0.5], MOVES, emission).with_shape((3, 2))
+    y = np.array([[np.nan, np.nan], [0.2, 0.1], [0.9, np.nan]])
+    second = [stats.multivariate_normal(centre, covariance).pdf(y[1]) for centre in centres]
+    last = ([0.5, 0.5] @ MOVES * second) @ MOVES * stats.norm.pdf(0.9, centres[:, 0])
+    assert chain.marginal_logp(y, ~np.isnan(y)) == pytest.approx(np.log(last.sum()))
+    drawn = chain.draw_gaps(np.random.default_rng(1), y, ~np.isnan(y), (20_000, 3, 2))
+    means = centres[:, 1] + 0.8 * (0.9 - centres[:, 0])
+    assert_mean(drawn[None, :, 2, 1], last @ means / last.sum(), 0.01)
+
+
+@pytest.mark.parametrize("groups", [2, 200])
+def test_sequences_count_as_one_only_if_their_data_and_parameters_are_the_same(groups):
+    y, group = np.random.default_rng(1).integers(0, 2, (200, 3)), np.arange(200) % groups
+
+    def chain(stay):
+        stay = stay[group][:, None]
+        moves = np.stack([np.stack([stay, 1 - stay], -1), np.stack([0 * stay, 0 * stay + 1], -1)])
+        return mp.HiddenMarkov([1, 0], np.moveaxis(moves, 0, -2), mp.Bernoulli([0.7, 0.1]))
+
+    @mp.model
+    def model():
+        mp.observe("y", chain(mp.sample("stay", mp.Uniform(), shape=groups)), y)
+
+    stay = np.linspace(0.2, 0.9, groups)
+    assert model().log_prob({"stay": stay}) == pytest.approx(chain(stay).log_prob(y).sum())
+    (term,) = [site.log_density for site in model().target().trace.of(Observed)]
+    (loop,) = [node for node in topological([term]) if node.op is LOOP]
+    assert len(loop.args[0].value) == (16 if groups == 2 else 200)
+
+
+LONG = {
+    "state space": lambda s: mp.StateSpace([[1, 1], [0, 0.5]], [1, 0], s, 0.3, 1, num_steps=300),
+    "AR": lambda s: mp.Autoregressive([0.9, -0.5], s, num_steps=300),
+    "chain": lambda s: mp.HiddenMarkov([0.5, 0.5], MOVES, mp.Normal([0, 1], s), 300),
+    "one way": lambda s: mp.HiddenMarkov([1, 0], [[0.99, 0.01], [0, 1]], mp.Normal([0, 1], s), 300),
+}
+
+
+@each(LONG)
+def test_a_long_series_is_predicted_alike_by_compiled_loops_and_by_numpy(case, monkeypatch):
+    @mp.model
+    def model(y):
+        mp.observe("y", case(mp.sample("scale", mp.HalfNormal())), y, missing="drop")
+
+    y = np.where(np.arange(300) % 7 == 3, np.nan, case(0.5).sample(seed=1))
+    fit = fit_at(model(y), 3, scale=0.5)
+    compiled = fit.predict(seed=1)
+    monkeypatch.setattr(recursions, "_FEWEST_STEPS_COMPILED", 1000)
+    for name, plain in fit.predict(seed=1).items():
+        np.testing.assert_allclose(compiled[name], plain, rtol=1e-8, atol=1e-8)
+
+
+def test_the_gaps_of_an_exact_process_need_no_coordinates():
+    @mp.model
+    def model():
+        process = mp.GaussianProcess(K.ExpQuad(0.8), np.r_[X, NEW], noise=0.3)
+        mp.sample("other", mp.Normal())
+        mp.observe("y", process, np.r_[Y, NEW * np.nan], missing="impute")
+
+    target = model().target()
+    drawn = target.constrain(np.zeros((20_000, 1)), np.random.default_rng(1))["y_missing"]
+    later(exp_quad(np.r_[X, NEW], 0.8) + 0.09 * np.eye(9), Y).assert_drawn(drawn)
+
+
+def observing(dist, data):
+    return mp.model(lambda: mp.observe("y", dist, data))()
+
+
+@pytest.mark.parametrize(
+    ("dist", "data", "message"),
+    [
+        (mp.Autoregressive(0.5), pd.Series(Y, DAYS[5::-1]), "2024-01-05.* comes after .*2024-01-06"),
+        (mp.Autoregressive(0.5), pd.DataFrame({"a": Y, "b": Y}, DAYS[:6]), r"pass table\.T"),
+        (mp.StateSpace(1, 1, 1, 1, 1e8), Y, "Rounding then spoils the Kalman filter"),
+    ],
+)  # fmt: skip
+def test_data_that_a_series_would_misread_warn(dist, data, message):
+    with pytest.warns(mp.InferenceWarning, match=message):
+        observing(dist, data)
+
+
+def test_dates_in_order_and_a_wide_start_do_not_warn():
+    table = pd.DataFrame({"a": Y, "b": -Y}, DAYS[[0, 1, 2, 5, 6, 7]])
+    assert observing(mp.Autoregressive(0.5), table.T).description.observed["y"].shape == (2, 6)
+    observing(mp.StateSpace(1, [[1], [1]], 1, 1, 1e5), table)
+
+
+def test_a_fields_coordinates_have_its_density_and_a_normal_for_each_islands_mean():
+    edges = np.vstack([ISLANDS, 9 + lattice(4)])
 
     @mp.model
     def field():
         scale = mp.sample("scale", mp.LogNormal())
-        mp.sample("field", mp.ICAR(edges, scale), shape=(2, 35))
+        mp.sample("field", mp.ICAR(edges, scale), shape=(2, 26))
 
     target = field().target()
     z = RNG.normal(size=target.dim)
-    assert target.logp(z) == pytest.approx(field().log_prob(target.constrain(z)) + z[0], rel=1e-12)
+    exact = field().log_prob(target.constrain(z)) + z[0]
+    for island in [0, 1, 2], [4, 5], [6, 7, 8], range(9, 25):
+        root = np.sqrt(len(island))
+        along = z[1:].reshape(2, 26)[:, island].sum(axis=1) / root
+        exact += stats.norm(0, 2 * np.exp(z[0]) / root).logpdf(along).sum()
+    assert target.logp(z) == pytest.approx(exact, rel=1e-12)
+
+
+@pytest.mark.parametrize("islands", [1, 12])
+def test_the_map_of_a_field_follows_the_data_of_every_place_on_many_islands(islands):
+    edges = np.vstack([k * 196 + lattice(14) for k in range(islands)])
+
+    @mp.model
+    def field():
+        own = mp.sample("field", mp.ICAR(edges, mp.sample("scale", mp.HalfNormal())))
+        mp.observe("y", mp.Normal(own, 0.5), np.sin(np.arange(len(own))))
+
+    target, rng = field().target(), np.random.default_rng(1)
+    transport, z = target.transport(), np.r_[0, rng.normal(size=target.dim - 1)]
+    gradient = transport.bind(transport.fit(z[None], rng))(z)[1:]
+    # A standard normal has the gradient -z. Only the islands' means are left out of the map.
+    assert np.abs(gradient + z)[1:].max() < 0.5
+    assert transport.cost() < islands * 196**3 / 5
 
 
 def test_the_map_of_a_field_with_islands_is_sparse():
@@ -393,6 +524,9 @@ CHAIN = mp.HiddenMarkov([0.5, 0.5], [MOVES] * 3, mp.Poisson([1, 2]))
         (lambda: mp.HiddenMarkov([1, 0, 0], MOVES, mp.Poisson([1, 2])), "3 × 3"),
         (lambda: mp.HiddenMarkov([1, 0], MOVES, mp.Poisson(X)), "2 states, but its emission has 6"),
         (lambda: CHAIN.log_prob(COUNTS), "varies over 3 times, but the series has 6"),
+        (lambda: mp.HiddenMarkov(None, np.eye(2), mp.Poisson([1, 2])), "no single stationary"),
+        (lambda: observing(mp.Autoregressive(0.5), Y[:, None]), "many series of one step"),
+        (lambda: observing(mp.Autoregressive(0.5), mp.between(Y, np.inf)), "Make the process a latent"),
         (lambda: mp.StateSpace(1, 1, 1, 1), "initial_scale= or initial_covariance="),
         (lambda: mp.StateSpace(MOVES, [1, 0, 0], 1, 1, 1), "2 states.*design must end"),
         (lambda: mp.StateSpace(1, X[:, None], 1, 1, 1).log_prob(Y), r"design\[:, None, :\]"),
