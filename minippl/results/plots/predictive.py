@@ -118,8 +118,9 @@ def _add_legend(figure: Figure, is_prior: bool) -> None:
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels())
     }
-    where = "outside upper center"
-    legend = figure.legend(entries.values(), entries, loc=where, ncols=4, frameon=False)
+    legend = figure.legend(
+        entries.values(), entries, loc="outside upper center", ncols=4, frameon=False
+    )
     for line in legend.get_lines():  # one replica's curve alone is too faint to see
         line.set_alpha(1)
 
