@@ -135,7 +135,7 @@ def _remedy(example: Any) -> str:
     if kind in "US":
         return "Convert text to numbers, or categories to codes with mp.index or pandas.factorize."
     if kind in "mM" or hasattr(example, "toordinal") or hasattr(example, "total_seconds"):
-        return "Convert dates and durations to numbers, such as days since the first."
+        return "Convert dates and durations to numbers, as mp.standardize does."
     if kind == "c":
         return "Pass the real and imaginary parts separately."
     if hasattr(example, "log_prob"):
