@@ -11,7 +11,6 @@ import decimal
 import re
 import unicodedata
 from collections.abc import Iterable
-from unicodedata import normalize
 
 import numpy as np
 
@@ -134,12 +133,12 @@ def _kind(key: str) -> str:
 
 
 def lookalike(labels: np.ndarray, among: np.ndarray) -> tuple[np.generic, np.generic] | None:
-    """One of `labels` and one of `among` that differ only by case, spaces, encoding or rounding."""
+    """One of `labels` and one of `among` that differ only by case, spaces or rounding."""
 
     def loosely(own: np.ndarray) -> list[str]:
         if own.dtype.kind == "f" and np.any(own != np.round(own)):
             return [f"{x:.{_TRUSTED_DIGITS}g}" for x in own]
-        return [" ".join(normalize("NFKC", key).casefold().split()) for key in _keys(own)]
+        return [" ".join(key.casefold().split()) for key in _keys(own)]
 
     known = dict(zip(loosely(among), among))
     pairs = ((label, known[key]) for key, label in zip(loosely(labels), labels) if key in known)

@@ -143,7 +143,7 @@ def test_transposed_dimensions_are_refused(refused):
 
 def test_dates_are_refused_with_a_remedy(refused):
     dates = pd.Series(pd.date_range("2020-01-01", periods=3))
-    refused(lambda: mp.sample("b", mp.Normal(0, 1)) * dates, "days since")
+    refused(lambda: mp.sample("b", mp.Normal(0, 1)) * dates, "mp.standardize")
 
 
 def test_labels_reach_the_summary_and_arviz():

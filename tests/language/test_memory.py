@@ -235,9 +235,3 @@ def test_dates_are_standardized_in_days(column):
     model = mp.model(lambda: mp.deterministic("z", mp.standardize("day", column)))()
     assert np.allclose(model.prior_predictive(1)["z"][0], [-1, 1, np.nan], equal_nan=True)
     assert model.description.remembered["day"]["scale"] == 2
-
-
-def test_an_accent_that_is_typed_apart_is_not_a_new_group_in_silence():
-    fit = sites(TABLE.replace("c", "\u00e9")).fit(seed=1)
-    with pytest.warns(mp.InferenceWarning, match="looks like the fitted"):
-        fit.predict(sites(TABLE.replace("c", "e\u0301")), draws=1)
