@@ -29,6 +29,8 @@ from minippl.language.trace import Latent, Place, Site
 
 _RECENT_BYTES, _REVISITED_BYTES = 2**22, 2**28
 _BYTES_PER_ENTRY = 600
+#: What a function raises when its argument has another form than it expects.
+_WRONG_FORM = (TypeError, LookupError, AttributeError)
 
 Gradient = Callable[..., Any] | Literal["autograd"] | bool | None
 #: The latent arguments at one point.
@@ -132,6 +134,11 @@ class Adapted:
     @property
     def __name__(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
+
+    @property
+    def advice(self) -> str:
+        """A sentence for when the function raises, on how it was called."""
+        return ""
 
 
 class _Raised(Exception):
@@ -284,6 +291,8 @@ class BlackBoxCall:
             if not isinstance(error, box.reject):
                 what = f"raised {type(error).__name__}: {error}"
                 hint = "\nTo count an exception as zero likelihood, list it in reject=."
+                if isinstance(box.fn, Adapted) and isinstance(error, _WRONG_FORM) and box.fn.advice:
+                    hint = f"\n{box.fn.advice}{hint}"
                 raise self._failure(what, arrays, context, hint) from error
             if len(points) > 1:  # only some of them may be at fault
                 halves = points[: len(points) // 2], points[len(points) // 2 :]

@@ -21,19 +21,35 @@ _KINDS_BY_FINITE_ENDS = {
     (False, True): "upper",
     (True, True): "interval",
 }
+#: The edges of a larger latent would weigh on every saved fit, and no one plots them all.
+_MOST_EDGES = 1000
 
 
 def coordinates_of(site: Latent) -> list[Coordinate]:
-    support, size = site.distribution.support, site.free.input.size
-    while isinstance(support, Elements):
-        support = support.base
+    support = _elementwise_support(site)
     if not isinstance(support, Interval):
-        return [Coordinate(site.name, _kind(support))] * size
+        return [Coordinate(site.name, _kind(support))] * site.free.input.size
     lows, highs = (_known_end(end, site) for end in support.bounds())
     return [
         Coordinate(site.name, _KINDS_BY_FINITE_ENDS[low != -np.inf, high != np.inf], low, high)
         for low, high in zip(lows, highs)
     ]
+
+
+def hard_edges(site: Latent) -> np.ndarray | None:
+    """The rows of the lower and the upper bounds of a latent's elements, if any is finite."""
+    support = _elementwise_support(site)
+    if not isinstance(support, Interval) or site.value.size > _MOST_EDGES:
+        return None
+    edges = np.array([_known_end(end, site) for end in support.bounds()], float)
+    return edges if np.isfinite(edges).any() else None
+
+
+def _elementwise_support(site: Latent) -> Constraint:
+    support = site.distribution.support
+    while isinstance(support, Elements):
+        support = support.base
+    return support
 
 
 def _kind(support: Constraint) -> str:

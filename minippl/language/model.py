@@ -203,7 +203,10 @@ class Model:
             # A budget speaks for chains too: they plan for it, and nested sampling is cut short.
             given = any(x is not None for x in (warmup, draws, init, ess, max_evals))
             wants_chains = given or bool(engine_options) or (chains, thin) != (4, 1)
-            method = default_method(self._target(backend), wants_chains)
+            target = self._target(backend)
+            if target.for_gradient().has("logp_and_grad"):
+                target = target.for_gradient()
+            method = default_method(target, wants_chains)
         return run_fit(
             **self._prepared(method, backend),
             chains=chains,
@@ -212,7 +215,7 @@ class Model:
             thin=thin,
             ess=ess,
             seed=seed,
-            init=self._spread_starts(chains) if init is None else init,
+            init=self._spread_starts(chains, method) if init is None else init,
             progress=progress,
             checkpoint=checkpoint,
             checkpoint_every=checkpoint_every,
@@ -222,8 +225,10 @@ class Model:
             options=engine_options,
         )
 
-    def _spread_starts(self, chains: int) -> list[Values] | None:
-        if not self.starts:
+    def _spread_starts(self, chains: int, method: str) -> list[Values] | None:
+        from minippl.inference.registry import find_engine
+
+        if not self.starts or find_engine(method).needs == "log_likelihood":
             return None
         count = whole_number("chains", chains)
         check_feasible("chains", count, MOST_RUNS)

@@ -32,6 +32,14 @@ _SPOT_CHECKS = 24
 #: Draws end at an edge if this share of them lies within this many sds of the last.
 _EDGE_SHARE, _EDGE_WIDTH = 0.01, 0.25
 _MOST_EDGES = 100
+_CUBE = (
+    " The latent of a prior transform is the unit cube. To change a prior at no call, give both "
+    "priors as dicts of distributions."
+)
+_NOT_CALLED = (
+    "The likelihood was not called, since it is the same function with the same arguments. If "
+    "something that it reads has changed, give the new model a version=."
+)
 
 
 class _Points(NamedTuple):
@@ -117,9 +125,10 @@ def _points_of(result: Fit | Evidence, fit: Fit, target: Target) -> _Points:
     shapes, latents = target.shapes(), fit.description.latents
     ours = {name: fit[name].shape[2:] for name in latents if name in fit}
     if differ := {*ours.items()} ^ {(name, shapes[name]) for name in target.latents}:
+        has_cube = elements.UNIT_CUBE in dict(differ)
         raise ModelError(
             "To reweight, the new model must have the same latents, with the same shapes. These "
-            f"differ: {listing(sorted({repr(name) for name, _ in differ}))}."
+            f"differ: {listing(sorted({repr(name) for name, _ in differ}))}.{_CUBE * has_cube}"
         )
     count = math.prod(fit.shape)
     if not count or not all(name in fit.stats for name in SCORES):
@@ -158,7 +167,7 @@ def _new_scores(
     scores = {"log_lik": points.scores["log_lik"], "log_prior": log_prior}
     both = _traces(old, new)
     if both and are_same(*[_likelihood_of(trace) for trace in both]):
-        return scores, 0, []
+        return scores, 0, [_NOT_CALLED] if new.expensive else []
 
     allowed = np.flatnonzero(log_prior > -np.inf)
     columns = _as_columns(points.values, new)[allowed]

@@ -11,6 +11,7 @@ from minippl.graph import is_traced
 from minippl.graph.data import label_array
 from minippl.graph.node import Node, topological
 from minippl.language.centring import non_centred_line
+from minippl.language.coordinates import hard_edges
 from minippl.language.points import typed
 from minippl.language.rows import tied_to_rows
 from minippl.language.trace import Factor, Imputed, Latent, Observed, Stochastic, Trace
@@ -63,6 +64,7 @@ def describe(trace: Trace) -> Description:
         centred=_centred(trace),
         remembered=dict(trace.remembered),
         censored={x.name: own for x in trace.of(Observed) if (own := _censored(x)) is not None},
+        bounds={x.name: own for x in trace.latents if (own := hard_edges(x)) is not None},
         tied_to_rows=tied_to_rows(trace),
     )
 

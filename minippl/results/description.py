@@ -36,6 +36,8 @@ class Description:
     tied_to_rows: Mapping[str, tuple[str, int]] = field(default_factory=dict)
     #: For data of which some are censored, the least and the greatest value of each, on axis 0.
     censored: Mapping[str, np.ndarray] = field(default_factory=dict)
+    #: For small latents with a hard edge, each element's lower and upper bound, on axis 0.
+    bounds: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def recorded(self, name: str) -> np.ndarray:
         """The data of an `observe`, with a censored value at its limit. A gap is NaN."""

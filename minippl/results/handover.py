@@ -34,7 +34,8 @@ class Tables:
     def to_getdist(self: Any, labels: Mapping[str, str] | None = None, **options: Any) -> Any:
         """GetDist's ``MCSamples``, in which ``theta[2]`` is called ``theta_2``.
 
-        `labels` gives LaTeX by element. `options`, such as ``ranges=``, go to GetDist.
+        `labels` gives LaTeX by element. It is told the prior's hard edges, to which ``ranges=``
+        adds. Other `options` go to GetDist.
         """
         return _to_getdist(self, labels, options)
 
@@ -110,7 +111,25 @@ def _to_getdist(
     }
     if table.weights is not None:
         fields |= {"weights": [table.weights], "sampler": "nested"}
-    return getdist.MCSamples(**fields | dict(options))
+    edges = _hard_edges(result)
+    ranges = {name: edges[own] for name, own in zip(names, table.columns) if own in edges}
+    given_ranges = options.get("ranges") or {}
+    if not isinstance(given_ranges, Mapping):
+        given_ranges = dict(zip(names, given_ranges))
+    return getdist.MCSamples(**fields | dict(options) | {"ranges": ranges | dict(given_ranges)})
+
+
+def _hard_edges(result: Result) -> dict[str, list[float | None]]:
+    """The bounds by element. Without them GetDist smooths mass across an edge."""
+    fit = result.fit if isinstance(result, EvidenceContents) else result
+    return {
+        label: [end if math.isfinite(end) else None for end in ends]
+        for name, both in fit.description.bounds.items()
+        if name in fit.draws
+        for label, ends in zip(
+            elements.labels({name: fit.draws[name]}, fit.description), both.T.tolist()
+        )
+    }
 
 
 def _to_anesthetic(result: Result, labels: Mapping[str, str] | None) -> Any:

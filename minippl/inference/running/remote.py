@@ -65,7 +65,8 @@ class LoadedJob:
                 bound[name] = target.bind(name)
             function, rows, began = bound[name], [], time.perf_counter()
             function.events.clear()
-            for point, seed in zip(points[:, None], seeds[:, None]):
+            lots = 1 if target.vectorized else len(points)
+            for point, seed in zip(np.split(points, lots), np.split(seeds, lots)):
                 self.stop.check()
                 if target.noisy:
                     rows.append(evaluate_seeded(target, name, point, seed, function))

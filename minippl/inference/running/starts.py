@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from minippl.errors import ModelError
+from minippl.errors import ModelError, warn
 from minippl.inference.parts.basins import BasinSearch, Region
 from minippl.inference.protocol import Chain
 from minippl.inference.running.watching import WatchedChain
@@ -45,6 +45,14 @@ _RIVAL_MODES = (
     "heaviest. So few runs reached it that a heavier one may have been missed: narrow the prior, "
     "compare other seeds, or use method='nested'"
 )
+
+
+class InitWithSpares(dict[str, Any]):
+    """Start values, and others to try in turn where the density is zero: an ensemble's walkers."""
+
+    def __init__(self, values: Mapping[str, Any], spares: Sequence[Mapping[str, Any]] = ()):
+        super().__init__(values)
+        self.spares = spares
 
 
 class Start(NamedTuple):
@@ -93,6 +101,12 @@ def inits_by_chain(init: object, chains: int, target: Target) -> tuple[Init, ...
         )
     if len(inits) != chains:
         raise ModelError(f"init has {len(inits)} entries for {chains} chains. Give one per chain.")
+    derived = target.shapes().keys() - target.latents
+    if ignored := next((one for one in inits if one and derived.issuperset(one)), None):
+        warn(
+            f"init= has no effect: it gives only derived values ({', '.join(ignored)}). The latent "
+            f"variables are {', '.join(target.latents)}."
+        )
     return tuple(inits)
 
 
@@ -246,7 +260,9 @@ def _first_finite(chain: Chain, needs: str, init: Init, box: Box) -> Start:
     target, function = chain.target, chain.function(needs)
     tried: list[np.ndarray] = []
     steep = refusal = None
+    spares = iter(init.spares if isinstance(init, InitWithSpares) else ())
     for x in itertools.islice(_candidates(target, box, chain.rng), _MOST_TRIES):
+        init = next(spares, init) if tried else init
         try:
             x = x if init is None else target.unconstrain(init, fill=x)
         except ModelError as error:

@@ -25,6 +25,7 @@ from minippl.results.plots.canvas import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
@@ -56,8 +57,9 @@ def plot_corner(
 
     An `Evidence` is drawn from all of its weighted points. Divergences are marked in red. Several
     results, in a list or in a dict by name, are drawn over one another. `names` are variables, or
-    single elements such as ``"theta[2]"``. `labels` for the axes may have mathematics between
-    dollar signs, and `truths` are marked by lines. Both go by name, or in the order of the axes.
+    single elements such as ``"theta[2]"``. `labels` for the axes, and the dict's keys, may have
+    mathematics between dollar signs. `truths` are marked by lines. Like `labels`, they go by name
+    or in the order of the axes.
     """
     results = _by_name(result)
     clouds = _clouds(results, names if names is None or isinstance(names, str) else list(names))
@@ -84,16 +86,33 @@ def plot_corner(
         if column < row:
             if y in marks:
                 ax.axhline(marks[y], color="black", linewidth=0.9)
-            ax.set(ylim=spans[y], ylabel=titles[y] if column == 0 else "")
+            ax.set_ylim(spans[y])
+            _label(ax.yaxis, titles[y], is_shown=column == 0)
             ax.tick_params(labelleft=column == 0)
-        ax.set(xlim=spans[x], xlabel=titles[x] if row == count - 1 else "")
-        ax.locator_params(axis="x" if column == row else "both", nbins=3)
+        ax.set_xlim(spans[x])
+        _label(ax.xaxis, titles[x], is_shown=row == count - 1)
         ax.tick_params(labelsize=8)
     if len(clouds) > 1:
         keys = [axes[0, 0].fill([], [], color=_colour(k))[0] for k in range(len(clouds))]
-        figure.legend(keys, [*map(as_text, results)], loc="upper right", frameon=False)
+        # Names that the user wrote for the legend may have mathematics, as labels may.
+        legend = [*map(str if isinstance(result, Mapping) else as_text, results)]
+        figure.legend(keys, legend, loc="upper right", frameon=False)
     figure.align_labels()
     return figure
+
+
+def _label(axis: Axis, title: str, is_shown: bool) -> None:
+    """A common factor or offset of the ticks goes into the label, which it would overprint."""
+    from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+    formatter = ScalarFormatter(useMathText=True)
+    axis.set_major_locator(MaxNLocator(3, steps=[1, 2, 2.5, 5, 10]))
+    axis.set_major_formatter(formatter)
+    axis.get_offset_text().set_visible(False)
+    formatter.set_locs(axis.get_majorticklocs().tolist())
+    if is_shown:
+        offset = formatter.get_offset()
+        axis.set_label_text(f"{title}\n{offset}" if offset else title)
 
 
 def _by_name(given: Result | Sequence[Result] | Mapping[str, Result]) -> dict[str, Result]:
@@ -219,7 +238,10 @@ def _marginal(
 ) -> None:
     bins = round(span[1] - span[0]) if _is_discrete(x, span) else _BINS
     mass, edges = np.histogram(x, bins, span, weights=weights)
-    ax.stairs(mass / weights.sum() / np.diff(edges), edges, fill=True, color=colour, alpha=0.6)
+    density = mass / weights.sum() / np.diff(edges)
+    ax.stairs(density, edges, fill=True, color=colour, alpha=0.6 if is_alone else 0.15)
+    if not is_alone:  # an outline shows through the results that are drawn after it
+        ax.stairs(density, edges, color=colour, zorder=2)
     for quantile in _quantiles(x, weights, [0.16, 0.5, 0.84]) if is_alone else ():
         ax.axvline(quantile, color=GREY, linewidth=0.7, linestyle="--")
     ax.set_yticks([])
@@ -241,7 +263,7 @@ def _regions(
     if len(levels) > 1:
         centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
         ax.contourf(*centres, mass.T, levels, colors=[(colour, 0.3), (colour, 0.7)])
-        ax.contour(*centres, mass.T, levels[:-1], colors=colour, linewidths=0.7)
+        ax.contour(*centres, mass.T, levels[:-1], colors=colour, linewidths=0.7, zorder=2)
 
 
 def _smoothed(mass: np.ndarray, sample_size: float) -> np.ndarray:
