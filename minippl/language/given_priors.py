@@ -108,9 +108,9 @@ def _as_angle(name: str, entry: Any) -> Any:
 
 
 def _positions(periodic: Periodic, names: Sequence[str], size: int) -> list[int]:
-    keys = (
-        [periodic] if isinstance(periodic, str | int) else [] if periodic is None else [*periodic]
-    )
+    if periodic is None:
+        return []
+    keys = [periodic] if isinstance(periodic, str | int) else list(periodic)
     if len(keys) == size and all(isinstance(key, bool | np.bool_) for key in keys):
         return [k for k, is_angle in enumerate(keys) if is_angle]
     found = set()

@@ -26,9 +26,7 @@ from minippl.language.primitives import deterministic, factor, sample
 _OPTIONS = ("shape", "grad", "noisy", "reject", "version", "vectorized", "args", "kwargs")
 #: The keywords of other samplers, and what stands for them here.
 _INSTEAD = {
-    **dict.fromkeys(
-        ["blob", "blobs_dtype"], "declare the results, as in shape={'logl': (), 'x': ()}"
-    ),
+    **dict.fromkeys(["blob", "blobs_dtype"], "declare them, as in shape={'logl': (), 'x': ()}"),
     **dict.fromkeys(["logl_args", "likelihood_args"], "use args="),
     **dict.fromkeys(["logl_kwargs", "likelihood_kwargs"], "use kwargs="),
     **dict.fromkeys(["ptform_args", "ptform_kwargs"], "bind them with functools.partial"),

@@ -132,6 +132,7 @@ def _pack_fit(fit: FitContents, groups: dict[str, Group]) -> dict[str, Any]:
         "centred": dict(description.centred),
         "remembered": plain.pack(description.remembered),
         "tied_to_rows": dict(description.tied_to_rows),
+        "bounds": plain.pack(description.bounds),
     }
     if description.censored:
         groups["censored"] = labelled(description.censored, description, ("end",))
@@ -162,6 +163,7 @@ def _unpack_fit(facts: Mapping[str, Any], arrays: Arrays) -> Fields:
         periodic={name: tuple(ends) for name, ends in facts["periodic"].items()},
         centred={name: (tuple(scales), line) for name, (scales, line) in facts["centred"].items()},
         censored=arrays.get("censored", {}),
+        bounds=plain.unpack(facts.get("bounds")) or {},
         remembered=plain.unpack(facts.get("remembered")) or {},
         tied_to_rows={name: tuple(x) for name, x in facts.get("tied_to_rows", {}).items()},
     )

@@ -122,14 +122,12 @@ def _to_getdist(
 def _hard_edges(result: Result) -> dict[str, list[float | None]]:
     """The bounds by element. Without them GetDist smooths mass across an edge."""
     fit = result.fit if isinstance(result, EvidenceContents) else result
-    return {
-        label: [end if math.isfinite(end) else None for end in ends]
-        for name, both in fit.description.bounds.items()
-        if name in fit.draws
-        for label, ends in zip(
-            elements.labels({name: fit.draws[name]}, fit.description), both.T.tolist()
-        )
-    }
+    edges = {}
+    for name in fit.description.bounds.keys() & fit.draws.keys():
+        labels = elements.labels({name: fit.draws[name]}, fit.description)
+        for label, ends in zip(labels, fit.description.bounds[name].T.tolist()):
+            edges[label] = [end if math.isfinite(end) else None for end in ends]
+    return edges
 
 
 def _to_anesthetic(result: Result, labels: Mapping[str, str] | None) -> Any:

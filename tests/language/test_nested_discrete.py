@@ -48,7 +48,8 @@ def test_nuts_has_the_exact_posterior_of_a_community(chance):
     exact = np.log(by_species(FOUND, *p)[1]).sum() + stats.beta.logpdf(p, 2, 2).sum()
     assert model.log_prob({"p": p}) == pytest.approx(exact)
 
-    fit = model.fit("nuts", seed=1, progress=False)
+    fit = model.fit(seed=1, progress=False)
+    assert fit.method == "nuts"
     grid = np.array([*itertools.product((np.arange(30) + 0.5) / 30, repeat=3)]).T
     existing, counts = by_species(FOUND, *grid)
     weights = counts.prod(axis=0) * stats.beta.pdf(grid, 2, 2).prod(axis=0)

@@ -2,8 +2,11 @@
 
 import multiprocessing
 import os
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -103,12 +106,109 @@ def test_a_bare_fit_samples_an_emcee_function_with_arguments_and_blobs():
         (in_place, {"names": ["a"], "ndim": 2}, "2 parameters, but 1 names"),
         ([mp.Normal(0, 1)], {}, "must be a dict"),
         ({"a": mp.Normal(0, 1)}, {"periodic": ["a"]}, "needs a uniform prior"),
+        ({"a": (0, 1)}, {}, "For a range write mp.Uniform"),
+        ({"a": stats.gamma}, {}, "give a family its parameters"),
+        ({"a": stats.rice(1), "v": mp.Normal(np.zeros(2), 1)}, {}, "Split 'v'"),
+        (lambda u: None, {"ndim": 2}, "returned None"),
+        (lambda u: u[:1], {"ndim": 2}, "gave 1 numbers for 2"),
+        (lambda u, width: u * width, {"ndim": 2}, "functools.partial"),
+        ({"a": mp.Normal(0, 1)}, {"blob": True}, "declare them"),
+        ({"a": mp.Normal(0, 1)}, {"shape": {"s8": (), "logl": ()}}, "Put 'logl' first"),
         ({"a": mp.Normal(0, 1)}, {"vectorised": True}, "Did you mean 'vectorized'"),
     ],
 )
 def test_bad_arguments_are_refused(prior, options, message):
     with pytest.raises(mp.ModelError, match=message):
         mp.from_likelihood(peak, prior, **options)
+
+
+def test_a_function_of_a_dict_that_gets_a_vector_is_told_the_way_out():
+    with pytest.raises(mp.ModelError, match="pass as_dict=True"):
+        mp.from_likelihood(lambda p: p["a"], {"a": mp.Normal(0, 1)}).log_prob({"a": 0})
+
+
+def test_integers_in_a_dict_arrive_as_integers():
+    prior = {"k": stats.randint(0, 3), "n": 2, "table": np.array([[1.0, 2, 3], [4, 5, 6]])}
+    model = mp.from_likelihood(lambda p: p["table"][p["n"] - 1, p["k"]], prior, as_dict=True)
+    assert model.log_prob({"k": 2}) == pytest.approx(6 - np.log(3))
+
+
+def test_a_prior_of_nautilus_and_a_transform_to_a_dict_name_their_parameters():
+    own = SimpleNamespace(keys=["a", "c"], dists=[stats.norm(), 3.0], unit_to_dictionary=None)
+    model = mp.from_likelihood(lambda p: p["a"] * p["c"], own)
+    assert model.log_prob({"a": 1}) == pytest.approx(3 + stats.norm.logpdf(1))
+    model = mp.from_likelihood(np.sum, lambda u: {"a": 2 * u[0], "twice": 4 * u[0]}, ndim=1)
+    assert model.target().prior_transform([0.25])["twice"] == 1
+
+
+def test_a_fixed_value_takes_no_dimension_beside_a_prior_with_quantiles_alone():
+    histogram = stats.rv_histogram(([1.0], [2.0, 4.0]))
+    target = mp.from_likelihood(lambda x: x[0] - x[1], {"c": 10, "a": histogram}).target()
+    assert target.log_likelihood([0.25]) == pytest.approx(7.5)
+
+
+@pytest.mark.parametrize("outside", [-np.inf, (-np.inf, None), {"lp": -np.inf}])
+def test_blobs_may_be_missing_where_the_density_is_zero(outside):
+    def log_prob(x):
+        return outside if x[0] < 0 else (-x[0], x)
+
+    model = mp.from_log_prob(log_prob, [1], shape={"lp": (), "copy": 1})
+    assert [model.log_prob({"theta": [x]}) for x in (-1, 2)] == [-np.inf, -2]
+
+
+def test_a_batch_for_emcee_has_a_tuple_for_each_point():
+    def log_prob(points, shift):
+        return [(-x[0], x[0] + shift) for x in points]
+
+    shape, points = {"lp": (), "moved": ()}, np.array([[1.0], [2.0]])
+    model = mp.from_log_prob(log_prob, [1], shape=shape, vectorized=True, args=np.array([5]))
+    assert model.target().bind("logp").batch(points)[:, 0].tolist() == [-1, -2]
+    assert model.target().constrain(points)["moved"].tolist() == [6, 7]
+
+
+@pytest.mark.parametrize("aux", [lambda x: 2 * x[0], lambda x: {"double": 2 * x[0]}])
+def test_value_and_gradient_with_auxiliary_results_as_jax_gives_them(aux):
+    def both(x):
+        return (-(x @ x), aux(x)), -2 * x
+
+    target = mp.from_log_prob(both, [0, 0], grad=True, shape={"lp": (), "double": ()}).target()
+    value, slopes = target.logp_and_grad([1.0, 2.0])
+    assert (value, *slopes, target.constrain([1.0, 2.0])["double"]) == (-5, -2, -4, 2)
+
+
+def test_labelled_walkers_go_by_their_labels():
+    table = pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 4.0]})
+    assert mp.from_log_prob(peak, table, names=["b", "a"]).starts[1] == {"a": 2, "b": 4}
+    assert mp.from_log_prob(peak, table.iloc[0]).starts == [{"a": 1, "b": 3}]
+    with pytest.raises(mp.ModelError, match="Unknown label of init 'c'"):
+        mp.from_log_prob(peak, table, names=["a", "c"])
+
+
+@pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
+def test_a_walker_outside_the_support_gives_way_to_the_next():
+    model = mp.from_log_prob(lambda x: 0.0 if 0 < x[0] < 9 else -np.inf, [[-1], [-2], [5]])
+    fit = model.fit("rwmh", chains=1, warmup=0, draws=1, scale=1e-9, seed=1, progress=False)
+    assert fit["theta"].item() == pytest.approx(5)
+
+
+def test_start_values_that_are_only_derived_are_not_ignored_in_silence():
+    model = mp.from_likelihood(peak, in_place, names=["a", "b"])
+    with pytest.warns(mp.InferenceWarning) as caught:
+        model.fit("rwmh", init={"a": 1}, chains=1, draws=10, warmup=0, progress=False)
+    assert "init= has no effect" in str(caught[0].message)
+
+
+def test_workers_pass_a_vectorized_function_whole_batches():
+    sizes = []
+
+    def loglike(x):
+        sizes.append(len(x))
+        return peak(x)
+
+    prior = {"a": mp.Uniform(-8, 8), "b": mp.Uniform(-8, 8)}
+    with ThreadPoolExecutor(2) as pool:
+        found = mp.from_likelihood(loglike, prior, vectorized=True).evidence(executor=pool, **QUICK)
+    assert len(sizes) < found.n_evals / 4
 
 
 def two_results(x):

@@ -122,6 +122,19 @@ def test_other_libraries_get_the_weights_and_the_scores(evidence, package):
             assert samples["logL"].max() == pytest.approx(stats.norm.logpdf(0, 0, 0.5), abs=1e-3)
 
 
+def test_getdist_is_told_the_hard_edges_even_by_a_saved_result(tmp_path):
+    prior = {"mass": mp.Exponential(1), "v": mp.Uniform([0, 1], 3), "free": mp.Normal(0, 1)}
+    model = mp.from_likelihood(lambda x: 0 * x[:, 0], prior, vectorized=True)
+    model.evidence(seed=1, progress=False).save(tmp_path / "flat.nc")
+    loaded = mp.load(tmp_path / "flat.nc")
+    bounds = {name: x.tolist() for name, x in loaded.description.bounds.items()}
+    assert bounds == {"mass": [[0], [np.inf]], "v": [[0, 1], [3, 3]]}
+    pytest.importorskip("getdist")
+    ranges = loaded.to_getdist(ranges={"free": [-9, None]}).ranges
+    assert ranges.lower == {"mass": 0, "v_0": 0, "v_1": 1, "free": -9}
+    assert ranges.upper == {"v_0": 3, "v_1": 3}
+
+
 COVARIANCE = np.array([[1e-4, 0.999e-2, 0], [0.999e-2, 1, 0], [0, 0, 0.04]])
 CENTRE = np.array([2.0, 5.0, 0.001])
 
@@ -174,3 +187,12 @@ def test_the_corner_plot_takes_labels_truths_and_several_results(evidence):
     pyplot.close(figure)
     with pytest.raises(mp.ModelError, match="Unknown element"):
         mp.plot_corner(evidence, truths={"b": 1})
+
+
+def test_the_corner_plot_puts_a_common_factor_into_the_label():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    tiny = mp.model(lambda: mp.sample("h", mp.Normal(2e-21, 1e-22)))()
+    figure = mp.plot_corner(tiny.evidence(seed=1, progress=False))
+    assert "10^{" in figure.axes[0].get_xlabel() and "21}" in figure.axes[0].get_xlabel()
+    assert not figure.axes[0].xaxis.get_offset_text().get_visible()
+    pyplot.close(figure)

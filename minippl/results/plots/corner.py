@@ -87,8 +87,8 @@ def plot_corner(
             if y in marks:
                 ax.axhline(marks[y], color="black", linewidth=0.9)
             ax.set_ylim(spans[y])
-            _label(ax.yaxis, titles[y], is_shown=column == 0)
             ax.tick_params(labelleft=column == 0)
+            _label(ax.yaxis, titles[y], is_shown=column == 0)
         ax.set_xlim(spans[x])
         _label(ax.xaxis, titles[x], is_shown=row == count - 1)
         ax.tick_params(labelsize=8)

@@ -89,9 +89,9 @@ def test_a_whole_likelihood_in_one_box_has_no_fast_parameters():
 
 def test_an_effective_draw_costs_several_times_fewer_calls():
     costs = []
-    for options in {"fast_moves": 0}, {}:
+    for options in {"method": "rwmh", "fast_moves": 0}, {}:
         CALLS.clear()
-        found = fit(line(spread=1.0), chains=2, **options)
+        found = line(spread=1.0).fit(chains=2, seed=1, progress=False, **options)
         costs.append(len(CALLS) / min(ess_bulk(x).min() for x in found.draws.values()))
     assert costs[1] < costs[0] / 5
     assert len(CALLS) == found.n_evals
