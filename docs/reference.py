@@ -49,7 +49,7 @@ ENGINE_RECORDS += [protocol.Finished, protocol.Pooled]
 #: Members through which the library's own parts talk to each other.
 INTERNAL = {
     mp.Model: "description predictor remembering reweighted starts",
-    mp.Fit: "bridge description expensive fingerprint pointwise predictor",
+    mp.Fit: "bridge description expensive fingerprint pointwise pointwise_left_out predictor",
     mp.Evidence: "description find_points find_scores fingerprint scores",
     mp.Chain: "functions remote",
     mp.Target: "explain fingerprint log_prob prior_normaliser transport",
