@@ -50,6 +50,10 @@ class Chain:
     standardised: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     #: For an `Integrator` that `meets_tolerance`: the error of log Z that this run is to reach.
     tolerance: float | None = None
+    #: What a call of one of `functions` costs beyond `Target.cost`, as in other coordinates.
+    extra_operations: float = 0.0
+    #: For what an engine would rather not make again at each call. It is never saved.
+    cache: dict[str, Any] = field(default_factory=dict)
 
     def function(self, name: str) -> BoundFunction:
         """This chain's own copy of one of the target's functions."""

@@ -22,8 +22,8 @@ from minippl.results import kernels
 FEWEST_DRAWS = 4
 # Working on about this many values at a time keeps them in the processor's cache.
 _BATCH_VALUES = 1 << 15
-#: No more values than this are copied at once.
-_PIECE_VALUES = 1 << 22
+#: No more values than this are copied at once, so that the copy too stays in the cache.
+_PIECE_VALUES = 1 << 17
 
 
 class Convergence(NamedTuple):

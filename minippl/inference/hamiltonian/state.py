@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from minippl.inference import costs
 from minippl.inference.hamiltonian.options import is_learned
 from minippl.inference.kernels import random_state
 from minippl.inference.kernels.layout import LEARNING, SAMPLING, TUNING, Hamiltonian, Metric
@@ -27,9 +28,8 @@ _SMALL = 32
 _MEMORY = 2**19
 _FEWEST_AXES, _MOST_AXES = 8, 256
 _FEWEST_ROWS, _BASE_ROWS, _ROWS_PER_DIM = 24, 300, 3
-# In the units of `Target.cost`: a step and an axis, for each coordinate; a step's fixed part; and a
-# call of a black box.
-_STEP_COST_PER_DIM, _AXIS_COST_PER_DIM, _STEP_COST, _BLACK_BOX_COST = 12, 2, 400, 10**6
+# A call of a black box, in the unit of `Target.cost`.
+_BLACK_BOX_COST = 10**6
 # A warp is allowed for each so many of those units, which is about twice its own cost.
 _WARP_COST, _FEWEST_WARPS = 500, 16
 # Only the metric can tell that a chain has settled, so without it a default has this fixed length.
@@ -168,8 +168,9 @@ def _plan_warmup(
 
 def _step_cost(chain: Chain) -> int:
     """Of a step with a diagonal metric, in the units of `Target.cost`."""
-    gradient_cost = _BLACK_BOX_COST if chain.target.expensive else chain.target.cost
-    return _STEP_COST_PER_DIM * chain.target.dim + _STEP_COST + gradient_cost
+    target = chain.target
+    call = _BLACK_BOX_COST if target.expensive else target.cost + round(chain.extra_operations)
+    return costs.STEP.at(target.dim) + call
 
 
 def _prepare_learning(sampler: Hamiltonian, chain: Chain, kind: str) -> None:
@@ -188,6 +189,6 @@ def _prepare_learning(sampler: Hamiltonian, chain: Chain, kind: str) -> None:
         moments.means, moments.squares = np.zeros((2, 2, width))
 
     keeps_all = fisher.keeps_all = kind == "dense" or (kind == "auto" and dim <= _SMALL)
-    fisher.step_cost = _step_cost(chain) / (_AXIS_COST_PER_DIM * dim)
+    fisher.step_cost = _step_cost(chain) / costs.AXIS.at(dim)
     schedule.min_axes = dim if keeps_all else _FEWEST_AXES
     schedule.epoch_end = schedule.shortest_epoch

@@ -10,6 +10,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.blocks import count_draws, first_draws, stacked
+from minippl.inference.costs import STEP_OF_A_FIT
 from minippl.inference.options import MOST_ITERATIONS, check_feasible
 from minippl.inference.protocol import Block, Sampler
 from minippl.inference.running import messages, scores, thinning
@@ -35,8 +36,6 @@ from minippl.target import PythonFunction
 _STATISTICS = 8
 #: The most that is held back from `max_evals` to look for the cause of a bad fit.
 _INSPECTION_CALLS, _INSPECTION_SHARE = 300, 0.02
-#: A compiled engine's own operations for each call of the target: fixed, and for each coordinate.
-_CALL_OVERHEAD, _COORDINATE_OVERHEAD = 1000, 60
 #: The operations in which time an engine in Python makes a call, and a target in Python answers.
 _PYTHON_ENGINE_OVERHEAD, _PYTHON_TARGET_OVERHEAD = 1e6, 1e7
 
@@ -259,7 +258,7 @@ class ChainsRequest:
         if job.target.expensive:
             return 0.0  # unknown, and the user has asked for the calls
         chain = job.chain(state, session.stop)
-        operations: float = job.target.cost + _CALL_OVERHEAD + _COORDINATE_OVERHEAD * job.target.dim
+        operations: float = job.target.cost + STEP_OF_A_FIT.at(job.target.dim)
         if state.engine_state is not None:
             operations += job.engine.extra_operations(chain, state.engine_state)
         if isinstance(chain.function(job.engine.needs), PythonFunction):

@@ -11,12 +11,10 @@ from enum import IntEnum
 
 import numpy as np
 
+from minippl.inference.costs import STEP_OF_A_FIT
 from minippl.results.diagnostics import ess_bulk
 from minippl.target import Target, Transport
 
-#: What a step costs besides its gradient, in the unit of `Target.cost`. The fixed part also stands
-#: for the rest of a fit, beside which the gradients of a small model hardly count.
-_PER_STEP, _PER_COORDINATE = 5000, 40
 #: A hierarchy starts in the transport if a step there is at most this much work. A short trial can
 #: miss a funnel's neck, so it is worth that much to be safe.
 _CHEAP = 6.0
@@ -88,10 +86,14 @@ class Choice:
     def _is_hierarchical(self) -> bool:
         return self.transport(Frame.JOINT).hierarchical
 
+    def extra_operations(self, frame: int) -> float:
+        """What these coordinates add to the cost of a gradient."""
+        return 0.0 if frame == Frame.OWN else self.transport(frame).cost() - self._target.cost
+
     def step_work(self, frame: int) -> float:
         if frame == Frame.OWN:
             return 1.0
-        overhead = _PER_STEP + _PER_COORDINATE * self._target.dim
+        overhead = STEP_OF_A_FIT.at(self._target.dim)
         return (self.transport(frame).cost() + overhead) / (self._target.cost + overhead)
 
     def _order(self) -> list[Frame]:
@@ -141,7 +143,7 @@ class Choice:
         ]
         overall = products[1].mean() / products[0].mean()
         slowest = products[1][others].max(initial=1) / products[0][others].max(initial=1)
-        is_slight = self.transport(frame).cost() - self._target.cost < _SLIGHT_COST
+        is_slight = self.extra_operations(frame) < _SLIGHT_COST
         trust = _TRUST_IN_ROUGH if frame == Frame.ROUGH else _TRUST if is_slight else 1.0
         return not trust * max(overall, slowest) < self.step_work(frame)
 

@@ -70,9 +70,7 @@ def _replace(state: State, new: State) -> None:
 
 def _extra_operations(chain: Chain, state: State) -> float:
     stage = restored(state)[0]
-    if stage is None or stage.frame == Frame.OWN:
-        return 0.0
-    return Choice(chain.target).transport(stage.frame).cost() - chain.target.cost
+    return 0.0 if stage is None else Choice(chain.target).extra_operations(stage.frame)
 
 
 def _notes(chain: Chain, states: Sequence[State]) -> list[str]:

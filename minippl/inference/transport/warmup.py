@@ -6,8 +6,6 @@ The coordinates that are likeliest to win go first. Others get a trial only if t
 from __future__ import annotations
 
 import dataclasses
-import weakref
-from typing import cast
 
 import numpy as np
 
@@ -15,7 +13,7 @@ from minippl.inference.protocol import Block, Chain, Sampler
 from minippl.inference.transport import centre
 from minippl.inference.transport.choice import Choice, Frame, is_same
 from minippl.inference.transport.stage import Purpose, Stage
-from minippl.target import BoundFunction, Target
+from minippl.target import BoundFunction
 
 #: The iterations before each refit, the last of them that it uses, and the draws of a trial.
 _FIT_LENGTH, _FIT_POINTS, _TRIAL_DRAWS = 50, 25, 100
@@ -35,21 +33,8 @@ _FUNCTION = "transported"
 #: The most calls that the beginning of a stage adds to an iteration.
 CALLS_TO_BEGIN = centre.MOST_CALLS + 2 * _FIT_POINTS + 3
 
-# A state may have been copied since its density was bound, or another stage may have begun.
-_parameters_of: weakref.WeakKeyDictionary[BoundFunction, np.ndarray] = weakref.WeakKeyDictionary()
-
 #: The stage that runs, and the best finished trial, which it is up against.
 Pair = tuple[Stage, Stage | None]
-
-
-class _Transported:
-    """A target as the wrapped sampler should see it: the same, but for the cost of a gradient."""
-
-    def __init__(self, target: Target, cost: float):
-        self._target, self.cost = target, round(cost)
-
-    def __getattr__(self, name: str) -> object:
-        return getattr(self._target, name)
 
 
 class Warmup:
@@ -236,18 +221,24 @@ class Warmup:
         return inner, x, inner.function(self._engine.needs)(x)
 
     def _inner_chain(self, stage: Stage) -> Chain:
-        chain, target, needs = self._chain, self._chain.target, self._engine.needs
+        chain, needs = self._chain, self._engine.needs
         function = chain.function(needs) if stage.frame == Frame.OWN else self._density(stage)
-        if stage.frame != Frame.OWN:
-            target = cast(Target, _Transported(target, self._choice.transport(stage.frame).cost()))
-        lengths = stage.warmup, stage.warmup_is_default
-        return Chain(target, chain.rng, chain.options, *lengths, functions={needs: function})
+        return Chain(
+            chain.target,
+            chain.rng,
+            chain.options,
+            stage.warmup,
+            stage.warmup_is_default,
+            functions={needs: function},
+            extra_operations=self._choice.extra_operations(stage.frame),
+        )
 
     def _density(self, stage: Stage) -> BoundFunction:
         """It goes through the chain, so that the runner can count its calls and break them off."""
-        old = self._chain.functions.get(_FUNCTION)
-        if old is None or _parameters_of[old] is not stage.parameters:
+        chain, old = self._chain, self._chain.functions.get(_FUNCTION)
+        # The state may have been copied since its density was bound, or another stage begun.
+        if old is None or chain.cache[_FUNCTION] is not stage.parameters:
             bound = self._choice.transport(stage.frame).bind(stage.parameters)
             bound.events.update(old.events if old else {})
-            self._chain.functions[_FUNCTION], _parameters_of[bound] = bound, stage.parameters
-        return self._chain.function(_FUNCTION)
+            chain.functions[_FUNCTION], chain.cache[_FUNCTION] = bound, stage.parameters
+        return chain.function(_FUNCTION)
