@@ -86,6 +86,11 @@ def transposed(matrix: Value) -> Value:
     return np.swapaxes(matrix, -1, -2)
 
 
+def outer(a: Value, b: Value) -> Value:
+    """The outer product of each pair of vectors."""
+    return with_axes(a) * b[..., None, :]
+
+
 def diagonal(matrix: Value) -> Value:
     steps = np.arange(np.shape(matrix)[-1])
     return matrix[..., steps, steps]

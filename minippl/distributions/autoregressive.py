@@ -6,6 +6,7 @@ import numpy as np
 
 from minippl.distributions.arrays import Operand, Shape, Value, pad_last, stack_last, with_axes
 from minippl.distributions.constraints import Elements, Interval, positive, real_vector
+from minippl.distributions.formulas import log_normals
 from minippl.distributions.parameters import Requirement
 from minippl.distributions.process import Past, Prediction, Series, at_least
 from minippl.distributions.recursions import Arrays, sweep
@@ -13,7 +14,6 @@ from minippl.distributions.state_space import StateSpace
 from minippl.distributions.vectors import FromStandardNormal
 from minippl.errors import ModelError
 from minippl.graph import as_value
-from minippl.graph import special as sp
 
 
 class _Partials(Elements):
@@ -136,7 +136,10 @@ class Autoregressive(Series, FromStandardNormal):
         return x - surprises, np.concatenate(scales, axis=-1)
 
     def logp(self, x: Value) -> Value:
-        return sum(_log_normal(*run) for run in self._innovations(x))
+        return sum(
+            log_normals(np.sum(surprises**2, axis=-1), np.shape(surprises)[-1], scale)
+            for surprises, scale in self._innovations(x)
+        )
 
     def marginal_logp(self, x: Value, seen: np.ndarray) -> Value:
         return self._state_space(np.shape(x)[-1]).marginal_logp(x, seen)
@@ -218,8 +221,7 @@ class GaussianRandomWalk(Series, FromStandardNormal):
 
     def logp(self, x: Value) -> Value:
         squares = x[..., 0] ** 2 + np.sum((x[..., 1:] - x[..., :-1]) ** 2, axis=-1)
-        log_peak = -np.shape(x)[-1] * (np.log(self.scale) + sp.HALF_LOG_TWO_PI)
-        return log_peak - 0.5 * squares / self.scale**2
+        return log_normals(squares, np.shape(x)[-1], self.scale)
 
     def marginal_logp(self, x: Value, seen: np.ndarray) -> Value:
         return self._autoregression().marginal_logp(x, seen)
@@ -229,9 +231,3 @@ class GaussianRandomWalk(Series, FromStandardNormal):
 
     def predict(self, rng: np.random.Generator, shape: Shape, past: Past | None) -> Prediction:
         return self._autoregression().predict(rng, shape, past)
-
-
-def _log_normal(x: Value, scale: Value) -> Value:
-    """The log density of independent ``Normal(0, scale)`` values along the last axis."""
-    log_peak = -np.shape(x)[-1] * (np.log(scale) + sp.HALF_LOG_TWO_PI)
-    return log_peak - 0.5 * np.sum(x**2, axis=-1) / scale**2

@@ -16,6 +16,7 @@ _LOG_NEGLIGIBLE = -37.0
 #: From this count on, a difference of log factorials would lose more than six digits.
 _LARGE_COUNT = 1e5
 _FEWEST_WORTH_SORTING = 32
+_LEAST_UNIFORM = 1e-15
 
 
 def log1p_square(z: Value) -> Value:
@@ -44,6 +45,11 @@ def log_symmetric_mass(log_cdf: Callable[[Value], Value], start: Value, end: Val
     mirror = start > 0  # work in the lower tail, where the cdf has its digits
     near, far = np.where(mirror, -start, end), np.where(mirror, -end, start)
     return log_diff_exp(log_cdf(near), log_cdf(far))
+
+
+def log_normals(squares: Value, count: int, scale: Value) -> Value:
+    """The log density of `count` ``Normal(0, scale)`` values with this sum of squares."""
+    return -count * (np.log(scale) + HALF_LOG_TWO_PI) - 0.5 * squares / scale**2
 
 
 def has_density_at_edge(concentration: Value) -> bool:
@@ -106,6 +112,11 @@ def poisson_draws(rng: np.random.Generator, mean: Value, shape: Shape) -> np.nda
     if np.all(usual):
         return counts.astype(float)
     return np.where(usual, counts, np.rint(mean * (1 + rng.standard_normal(shape) / np.sqrt(mean))))
+
+
+def inside_unit(u: Value) -> Value:
+    """A uniform number, kept from the ends of its interval, where a quantile is infinite."""
+    return np.clip(u, _LEAST_UNIFORM, 1 - _LEAST_UNIFORM)
 
 
 def inside_floats(x: np.ndarray, high: float = np.inf) -> np.ndarray:

@@ -19,6 +19,7 @@ from minippl.distributions.arrays import (
 from minippl.distributions.base import Distribution
 from minippl.distributions.combinator import Combinator
 from minippl.distributions.constraints import Constraint, Elements, simplex
+from minippl.distributions.formulas import inside_unit
 from minippl.distributions.mixtures import Mixture
 from minippl.distributions.parameters import Parameterised
 from minippl.distributions.process import Past, Prediction, Series, at_least
@@ -34,8 +35,6 @@ from minippl.graph.traced import as_node
 
 #: Stands for the log of 0. Unlike -inf, it can be subtracted from itself and has a derivative.
 _IMPOSSIBLE = -1e200
-#: Keeps a uniform number off the ends of its interval, which rounding may reach.
-_LEAST_CHANCE = 1e-15
 #: What underflow loses is less than the least float over the square of the least transition.
 _LEAST_RESCALED_MOVE = 1e-100
 #: Stands for every latent in the search for chances that are 0 by design.
@@ -58,9 +57,7 @@ class _Emissions(Mixture):
         return "HiddenMarkov's emission"
 
     def check_sizes(self) -> None:
-        first, states = self.components[0], self.weights.shape[-1]
-        count = (first.batch_shape or (1,))[-1] if self.stacked else len(self.components)
-        if count != states:
+        if (count := self.count) != (states := self.weights.shape[-1]):
             raise ModelError(
                 f"HiddenMarkov has {states} states, but its emission has {count}. Give a list of "
                 "distributions, or one whose parameters run over the states on their last axis."
@@ -300,7 +297,7 @@ class HiddenMarkov(Series, Combinator):
 
     def completed(self, x: Value, seen: np.ndarray, u: Value) -> Value:
         states, rest = self._chosen(self._evidence(x, seen), u, ~seen)
-        inside = np.clip(rest, _LEAST_CHANCE, 1 - _LEAST_CHANCE)
+        inside = inside_unit(rest)
         each = self.emission.mix(lambda dist, at: dist.icdf(at), inside)
         is_chosen = with_axes(states) == np.arange(each.shape[-1])
         return np.where(seen, x, np.sum(np.where(is_chosen, each, 0.0), axis=-1))

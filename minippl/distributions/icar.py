@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from minippl.distributions.arrays import Operand, Shape, Value, with_axes
 from minippl.distributions.constraints import Constraint, ZeroSum, positive
+from minippl.distributions.formulas import log_normals
 from minippl.distributions.real_line import Normal
 from minippl.distributions.vectors import FromStandardNormal
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced
-from minippl.graph import special as sp
 
 #: A map is factorised once, however often its model is called.
 _KEPT_MAPS = 4
@@ -242,8 +242,7 @@ class ICAR(FromStandardNormal):
             island.log_det + (len(island.places) - 1) * np.log(precision)
             for island, precision in zip(islands, precisions)
         )
-        log_peak = log_det / 2 - (size - len(islands)) * (np.log(self.scale) + sp.HALF_LOG_TWO_PI)
-        return log_peak - 0.5 * squares / self.scale**2
+        return log_det / 2 + log_normals(squares, size - len(islands), self.scale)
 
     def free_logp(self, z: Value, shape: Shape) -> Value:
         return self.logp(z)  # only differences count, so the islands' means need not be taken off

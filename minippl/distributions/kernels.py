@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from minippl.distributions.arrays import Operand, Value, stack_last, with_axes
+from minippl.distributions.arrays import Operand, Value, outer, stack_last, with_axes
 from minippl.distributions.constraints import Elements, nonnegative, positive, real_vector
 from minippl.distributions.parameters import Parameterised, whole_number
 from minippl.errors import ModelError
@@ -175,7 +175,7 @@ def _side_by_side(arrays: Sequence[Value]) -> Value:
 
 
 def _all_products(a: Value, b: Value) -> Value:
-    table = with_axes(a) * b[..., None, :]
+    table = outer(a, b)
     return np.reshape(table, (*table.shape[:-2], -1))
 
 

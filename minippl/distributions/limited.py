@@ -26,6 +26,7 @@ from minippl.distributions.constraints import (
 from minippl.distributions.constraints.union import clipped, is_whole
 from minippl.distributions.formulas import LOG_TWO, log_symmetric_mass, sharpened
 from minippl.distributions.parameters import Requirement, in_order
+from minippl.distributions.partial import restricted
 from minippl.distributions.real_line import Cauchy, LocationScale, Normal
 from minippl.errors import ModelError
 from minippl.graph import is_traced
@@ -165,13 +166,10 @@ def _only_at(rows: Value, dist: Distribution, tail: str, limit: Value) -> Value:
     few = not is_traced(rows) and shape and shape == rows.shape and rows.mean() < 0.5
     if not (few and dist.is_plain_family()):
         return getattr(dist, tail)(limit)
-
-    def chosen(value: Value) -> Value:
-        return np.broadcast_to(value, shape)[rows] if np.ndim(value) else value
-
-    part = dist.replace(**{name: chosen(value) for name, value, _ in dist.given()})
+    part = restricted(dist.with_shape(shape), rows)
+    own = np.broadcast_to(limit, shape)[rows] if np.ndim(limit) else limit
     position = np.maximum(np.cumsum(rows) - 1, 0).reshape(shape)
-    return np.broadcast_to(getattr(part, tail)(chosen(limit)), rows.sum())[position]
+    return np.broadcast_to(getattr(part, tail)(own), rows.sum())[position]
 
 
 class Censored(Limited):

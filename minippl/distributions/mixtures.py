@@ -24,16 +24,13 @@ from minippl.distributions.constraints import (
 )
 from minippl.distributions.constraints.union import is_whole
 from minippl.distributions.counts import Binomial, Delta, NegativeBinomial2, Poisson
-from minippl.distributions.formulas import sharpened
+from minippl.distributions.formulas import inside_unit, sharpened
 from minippl.distributions.half_line import Gamma, LogNormal
 from minippl.distributions.limited import Truncated
 from minippl.distributions.parameters import Parameterised
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced, logsumexp, softmax
 from minippl.graph import special as sp
-
-#: Rounding must not put a uniform number at an end, where a quantile is infinite.
-_LEAST_UNIFORM = 1e-15
 
 
 class Blend(Combinator):
@@ -136,11 +133,14 @@ class Mixture(Blend):
     def inner_axes(self, part: Parameterised) -> int:
         return int(self.stacked)
 
+    @property
+    def count(self) -> int:
+        """The number of components."""
+        first = self.components[0]
+        return (first.batch_shape or (1,))[-1] if self.stacked else len(self.components)
+
     def check_sizes(self) -> None:
-        count = (
-            (self.components[0].batch_shape or (1,))[-1] if self.stacked else len(self.components)
-        )
-        if count != self.weights.shape[-1]:
+        if (count := self.count) != self.weights.shape[-1]:
             raise ModelError(
                 f"Mixture has {count} components, but its weights have the shape "
                 f"{self.weights.shape}. Their last axis must run over the components."
@@ -209,7 +209,7 @@ class Mixture(Blend):
         beyond = beyond - (np.cumsum(shares, axis=-1) - shares)
         reached = [with_axes(beyond[..., k] >= 0) for k in range(shares.shape[-1])]
         within = _last_of(reached, list(np.moveaxis(with_axes(beyond / shares), -2, 0)))
-        within = np.clip(within, _LEAST_UNIFORM, 1 - _LEAST_UNIFORM)
+        within = inside_unit(within)
         return _last_of(reached, self.each_given(x, seen, np.where(is_first, within, u)))
 
     def candidates(self, rng: np.random.Generator, shape: Shape) -> list[np.ndarray]:

@@ -16,6 +16,10 @@ from minippl.graph import special as sp
 from minippl.graph.data import Labels, label_array, labels_of_value
 from minippl.graph.traced import labels_on
 
+#: Dates are regular if this share of their steps is within the slack of the usual one, which
+#: allows for months. A step of this many usual ones then leaves a date out.
+_REGULAR_SHARE, _CALENDAR_SLACK, _SKIP = 0.75, 0.15, 1.5
+
 
 class Past(NamedTuple):
     """What a fit knows of a process. Each array may have a first axis of draws."""
@@ -146,12 +150,8 @@ class Series(Process):
         axes = [label_array(axis) for axis in labels or ()]
         if (time := len(axes) - self.support.event_dim) < 0 or (own := axes[time]) is None:
             return
-        if own.dtype.kind == "M" and (earlier := np.flatnonzero(own[1:] < own[:-1])).size:
-            first, second = np.datetime_as_string(own[earlier[0] :][:2], "auto")
-            warn(
-                f"{self.family} takes its values in the order given, but {second} comes after "
-                f"{first}. Sort them by date, with the earliest first."
-            )
+        if own.dtype.kind == "M" and (fault := _fault_in(own)):
+            warn(f"{self.family} takes its values as equal steps in the order given, but {fault}")
         dates = [x for x in axes[:time] if x is not None and x.dtype.kind == "M"]
         if own.dtype.kind == "U" and any(len(x) > len(own) for x in dates):
             warn(
@@ -163,6 +163,26 @@ class Series(Process):
         # The other parameters' last axes run over lags or states, and say nothing of the value.
         own = [labels_on(getattr(self, name)) for name in self.in_time]
         return next(filter(None, own), labels_of_value(self._labels, 0, self.support.event_dim))
+
+
+def _fault_in(dates: np.ndarray) -> str | None:
+    """Words for dates that are out of order, or regular but for some that are left out."""
+    if len(dates) < 2:
+        return None
+    days = np.diff(dates) / np.timedelta64(1, "D")
+    usual, names = np.median(days), np.datetime_as_string(dates, "auto")
+    if (days < 0).any():
+        k = np.argmax(days < 0)
+        return f"{names[k + 1]} comes after {names[k]}. Sort them by date, with the earliest first."
+    is_regular = np.mean(np.abs(days - usual) <= _CALENDAR_SLACK * usual) >= _REGULAR_SHARE
+    are_working_days = usual <= 1 and np.is_busday(dates.astype("datetime64[D]")).all()
+    if is_regular and not are_working_days and (skips := days > _SKIP * usual).any():
+        k = np.argmax(skips)
+        return (
+            f"its dates skip from {names[k]} to {names[k + 1]}. Put in the dates between, with NaN "
+            'for their data and missing="drop". If they do not count, pass it no dates.'
+        )
+    return None
 
 
 def at_least(value: Operand | None, ndim: int, label: str) -> Value:

@@ -10,7 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from minippl.distributions.arrays import Operand, Shape, Value, diagonal, transposed, with_axes
+from minippl.distributions.arrays import (
+    Operand,
+    Shape,
+    Value,
+    diagonal,
+    outer,
+    transposed,
+    with_axes,
+)
 from minippl.distributions.constraints import Constraint, Elements, nonnegative, real
 from minippl.distributions.constraints.matrix import positive_semidefinite
 from minippl.distributions.process import Past, Prediction, Series, at_least, left_out
@@ -223,7 +231,7 @@ class StateSpace(Series, FromStandardNormal):
             forecast = _dot(design, mean)
             surprise = value * np.sqrt(variance) if is_standard else value - forecast
             gain = shared * with_axes(counts / variance)
-            belief = mean + gain * with_axes(surprise), covariance - _outer(gain, shared)
+            belief = mean + gain * with_axes(surprise), covariance - outer(gain, shared)
             return belief, (forecast + surprise if is_standard else surprise, variance, gain)
 
         def step(belief: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
@@ -257,8 +265,8 @@ class StateSpace(Series, FromStandardNormal):
                 return (slope,), ()
             pulled = _times(later[1], gain)
             precision = counts / variance + _dot(gain, pulled)
-            cross = _outer(design, pulled)
-            own = _outer(design, design) * with_axes(precision, 2)
+            cross = outer(design, pulled)
+            own = outer(design, design) * with_axes(precision, 2)
             return (slope, later[1] - cross - transposed(cross) + own), (score, precision)
 
         def step(later: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
@@ -335,13 +343,9 @@ def _times(matrix: Value, vector: Value) -> Value:
     return _dot(matrix, vector[..., None, :])
 
 
-def _outer(a: Value, b: Value) -> Value:
-    return with_axes(a) * b[..., None, :]
-
-
 def _root(covariance: np.ndarray) -> np.ndarray:
     """A matrix whose product with its transpose is `covariance`, which may be singular."""
     widths = np.sqrt(diagonal(covariance))
     units = np.where(widths > 0, widths, 1.0)
-    spectrum, modes = np.linalg.eigh(covariance / _outer(units, units))
+    spectrum, modes = np.linalg.eigh(covariance / outer(units, units))
     return with_axes(widths) * modes * np.sqrt(np.maximum(spectrum, 0))[..., None, :]

@@ -437,6 +437,7 @@ def observing(dist, data):
     [
         (mp.Autoregressive(0.5), pd.Series(Y, DAYS[5::-1]), "2024-01-05.* comes after .*2024-01-06"),
         (mp.Autoregressive(0.5), pd.DataFrame({"a": Y, "b": Y}, DAYS[:6]), r"pass table\.T"),
+        (mp.Autoregressive(0.5), pd.Series(Y, DAYS[[0, 1, 2, 3, 5, 6]]), "skip from 2024-01-04 to"),
         (mp.StateSpace(1, 1, 1, 1, 1e8), Y, "Rounding then spoils the Kalman filter"),
     ],
 )  # fmt: skip
@@ -445,8 +446,10 @@ def test_data_that_a_series_would_misread_warn(dist, data, message):
         observing(dist, data)
 
 
-def test_dates_in_order_and_a_wide_start_do_not_warn():
-    table = pd.DataFrame({"a": Y, "b": -Y}, DAYS[[0, 1, 2, 5, 6, 7]])
+@pytest.mark.parametrize("steps", ["B", "MS", "h", "W"])
+def test_working_days_months_and_a_wide_start_do_not_warn(steps):
+    dates = pd.date_range("2024-01-01", periods=6, freq=steps)
+    table = pd.DataFrame({"a": Y, "b": -Y}, dates)
     assert observing(mp.Autoregressive(0.5), table.T).description.observed["y"].shape == (2, 6)
     observing(mp.StateSpace(1, [[1], [1]], 1, 1, 1e5), table)
 
