@@ -27,6 +27,12 @@ def spectrum(*slow):
     return sum(np.sin((12 + 9 * k) * np.exp(x / 10) * GRID) * x for k, x in enumerate(slow))
 
 
+@mp.blackbox
+def unchanged(x):
+    CALLS[0] += 1
+    return x
+
+
 def measured(slow):
     return spectrum(*np.full(slow, 1.0)) + TEMPLATES @ np.full(10, 0.3) + NOISE
 
@@ -49,7 +55,15 @@ def calibrated(y):
     mp.observe("y", mp.StudentT(3, gain * signal + TEMPLATES[:, :8] @ amplitudes, sigma), y)
 
 
+@mp.model
+def separate(y):
+    """The easiest case for a move of all together: a normal posterior with no correlation."""
+    mp.observe("y", mp.Normal(unchanged(mp.sample("slow", mp.Normal(0, 1))), 0.3), y[0])
+    mp.observe("z", mp.Normal(mp.sample("fast", mp.Normal(0, 1), shape=10), 0.3), y[1:])
+
+
 PROBLEMS = {
+    "separate": lambda: separate(np.linspace(-1, 1, 11)),
     "templates": lambda: templates(measured(1)),
     "calibrated": lambda: calibrated(measured(1)),
     "four-slow": lambda: templates(measured(4), slow=4),

@@ -180,7 +180,6 @@ class ModelTarget(TracedTarget):
         return self._values_programs[scale]
 
     def prepare(self, name: str) -> None:
-        """Compile all that a run with the function of this name will need."""
         programs = [self.program(name), self.values_program(FUNCTIONS[name])[0]]
         if self.backend == "native":
             compile_all(programs)

@@ -15,7 +15,6 @@ from minippl.target import BoundFunction
 
 BACKENDS = ("native", "autograd")
 
-#: Whatever `numpy.random.default_rng` takes.
 Key = TypeVar("Key")
 
 

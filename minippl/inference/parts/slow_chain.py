@@ -108,7 +108,8 @@ class _SlowChain(Chain):
         own = {field.name: getattr(whole, field.name) for field in dataclasses.fields(Chain)}
         density = PythonFunction(lambda x: self.map("logp", x[None])[0], self._slow.size, 1)
         target = _slow_target(whole.target, self._moves.split)
-        super().__init__(**own | {"target": target, "functions": {"logp": density}})
+        own.update(target=target, functions={"logp": density})
+        super().__init__(**own)
         #: Where each of this iteration's proposals would lead, by its bytes.
         self._proposed: dict[bytes, Point] = {}
         #: The end of the trajectory under way, if there is one, and the engine's value there.
