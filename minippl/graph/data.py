@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from minippl.errors import ModelError
+from minippl.errors import ModelError, warn
 from minippl.graph import labels as labelling
 from minippl.graph.sparse import is_sparse, made_dense
 
@@ -102,6 +102,11 @@ def unwrap(x: Any) -> np.ndarray:
     if isinstance(x, np.ndarray) and hasattr(x, "mask") and np.any(x.mask):
         return np.where(np.ma.getmaskarray(x), np.nan, np.asarray(x))
     if library_of(x) == "pandas" and hasattr(x, "isna"):
+        if x.ndim == 2 and x.size and all(hasattr(own, "fill_value") for own in x.dtypes):
+            warn(
+                f"A sparse DataFrame of shape {x.shape} is made dense here. Pass its "
+                ".sparse.to_coo() to keep it sparse, or its .to_numpy() if dense is what you want."
+            )
         array, missing = np.asarray(x), np.asarray(x.isna())
         return np.where(missing, np.nan, array) if array.dtype == object else array
     if is_sparse(x):

@@ -15,6 +15,7 @@ from minippl.graph.traced import Traced, is_traced
 from minippl.language.trace import Place
 
 _OUR_VERSIONS = {
+    "multiply": "np.multiply(t, X)",
     "logsumexp": "mp.logsumexp",
     "softmax": "mp.softmax",
     "log_softmax": "x - mp.logsumexp(x)",

@@ -129,9 +129,22 @@ def test_it_is_made_dense_quietly_on_request():
     np.testing.assert_array_equal(found, 2 * DENSE)
 
 
-def test_scipys_own_multiply_names_the_way_out():
+def test_a_sparse_table_says_that_it_is_made_dense():
+    import pandas as pd
+
+    table = pd.DataFrame(DENSE).astype(pd.SparseDtype(float, 0.0))
+    with pytest.warns(mp.InferenceWarning, match="to_coo"):
+        run_native(lambda a: a @ table, np.ones(30))
+
+
+@pytest.mark.parametrize("shape", [(), (21,)])
+def test_scipys_own_multiply_names_the_way_out(shape):
+    @mp.model
+    def scaled():
+        sparse.csr_array(DENSE).multiply(mp.sample("a", mp.Normal(), shape=shape))
+
     with pytest.raises(mp.ModelError, match=r"np\.multiply"):
-        run_native(lambda a: sparse.csr_array(DENSE).multiply(a), 2.0)
+        scaled()
 
 
 @mp.model

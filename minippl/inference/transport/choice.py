@@ -30,6 +30,8 @@ _HANDICAP = 1.5
 _SLIGHT_COST = 200_000
 #: Such a map is kept until it seems this many times worse. A rough one must seem twice as good.
 _TRUST, _TRUST_IN_ROUGH = 3.0, 0.5
+#: One coordinate's gain is measured only to within this factor, and a costly map needs all of it.
+_NOISE_OF_ONE = 1.5
 #: What could be won from an effort below this does not repay another trial.
 _GOOD_EFFORT = 120.0
 #: A short run overstates an effective sample size, badly so from about this size down.
@@ -144,8 +146,11 @@ class Choice:
         overall = products[1].mean() / products[0].mean()
         slowest = products[1][others].max(initial=1) / products[0][others].max(initial=1)
         is_slight = self.extra_operations(frame) < _SLIGHT_COST
-        trust = _TRUST_IN_ROUGH if frame == Frame.ROUGH else _TRUST if is_slight else 1.0
-        return not trust * max(overall, slowest) < self.step_work(frame)
+        if frame == Frame.ROUGH or is_slight:
+            gain = (_TRUST_IN_ROUGH if frame == Frame.ROUGH else _TRUST) * max(overall, slowest)
+        else:
+            gain = max(overall, slowest / _NOISE_OF_ONE)
+        return not gain < self.step_work(frame)
 
     def _weight(self, frame: int) -> float:
         return _HANDICAP if frame == Frame.OWN and self._is_hierarchical else self.step_work(frame)
