@@ -96,6 +96,11 @@ def _advance(chain: Chain, state: State, n: int) -> Block:
     return {"n_evals": np.ones(n, np.int64), **walker.move(chain.function("logp"), n)}
 
 
+def _relocate(_chain: Chain, state: State, x: np.ndarray, out: np.ndarray) -> None:
+    state["x"] = x.copy()
+    Walker(state).numbers.logp = out[0]
+
+
 def _review(chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
     rate = float(stats["acceptance_rate"].mean(axis=1).min())
     if rate > 0.02 or chain.target.noisy:
@@ -113,6 +118,7 @@ _ALL_TOGETHER = Sampler(
     options=Options,
     lengths=_lengths,
     review=_review,
+    relocate=_relocate,
     compiled=True,
     state_version=2,
     migrate=_migrate,

@@ -167,12 +167,6 @@ class FastMoves:
         given = np.concatenate([state["fast.slow"], state["fast.results"]])
         return self._walker.move(self._density, self._moves, given)["x"].mean(axis=0)
 
-    def stop_tuning(self) -> None:
-        """Freeze the moves, for an engine that ends its warm-up sooner than planned."""
-        numbers = self._walker.numbers
-        if numbers.iteration < numbers.warmup_end:
-            numbers.coordinates_end = numbers.covariance_end = numbers.warmup_end = 0
-
     def begin_remembering(self) -> None:
         """Of the results known so far, the next iteration gets those asked for from here on."""
         self._asked = {}

@@ -2,8 +2,9 @@
 
 When the engine asks for the density at new slow coordinates, the fast ones are shifted along their
 regression on the slow (Lewis 2013). That shear keeps volume, and is fixed after warm-up.
-Dragging then takes up what a straight line cannot. The engine is told its present value plus the
-log acceptance ratio of that whole move, so its own accept test is the right one.
+Dragging then takes up what a straight line cannot. The engine is told that its log density is 0
+where it stands, and elsewhere the log acceptance ratio of that whole move, so its own accept test
+is the right one.
 """
 
 from __future__ import annotations
@@ -32,8 +33,7 @@ _LEAST_SPREAD = 1e-6
 def with_fast_moves(engine: Sampler) -> Sampler:
     """The engine, on the slow coordinates where its options `split` the target (see `FastOptions`).
 
-    Its blocks must have ``"lp"``. One that can `relocate` is taken to keep more than that value
-    at its point, such as a force, and is relocated after each sweep.
+    The engine must be able to `relocate`, which it is made to do after each sweep.
     """
 
     def seen(chain: Chain, state: State) -> Chain:
@@ -45,7 +45,7 @@ def with_fast_moves(engine: Sampler) -> Sampler:
         state: State = {}
         slow = _SlowChain(chain, state, engine)
         slow.start(x)
-        state.update(engine.init(slow, x[split.slow], state["fast.value"].reshape(1).copy()))
+        state.update(engine.init(slow, x[split.slow], np.zeros(1)))
         return state
 
     def advance(chain: Chain, state: State, n: int) -> Block:
@@ -119,8 +119,6 @@ class _SlowChain(Chain):
         self._moves.start(x)
         self._state.update(
             {
-                # The engine's own log density at the current point.
-                "fast.value": np.array(self._moves.point.logp),
                 "fast.iterations": np.array(0),
                 "fast.slopes": np.zeros((self._slow.size, self._fast.size)),
                 # Since the last fit: the slow coordinates after each move, and the fast ones' mean.
@@ -143,7 +141,7 @@ class _SlowChain(Chain):
 
     @property
     def _origin(self) -> tuple[Point, float]:
-        return self._tip or (self._moves.point, float(self._state["fast.value"]))
+        return self._tip or (self._moves.point, 0.0)
 
     def _evaluate(self, points: np.ndarray) -> list[Point]:
         x = self._origin[0].x
@@ -167,19 +165,15 @@ class _SlowChain(Chain):
         row = {name: np.array(x) for name, x in self._engine.advance(self, state, 1).items()}
         self._tip = None
         has_moved = self._follow(row["x"][0])
-        state["fast.value"] = np.array(row["lp"][0])
 
         done = int(state["fast.iterations"])
         state["fast.iterations"] = np.array(done + 1)
-        is_tuning = row["tune"][0] if "tune" in row else done < self.warmup
-        if not is_tuning:
-            moves.stop_tuning()
         mean = moves.sweep()
-        if has_moved and is_tuning and done < _LEARNING_SHARE * self.warmup:
+        if has_moved and done < _LEARNING_SHARE * self.warmup:
             self._learn(mean, done)
         moves.begin_remembering()
-        if self._engine.relocate is not None:
-            self._engine.relocate(self, state, state["fast.slow"].copy(), row["lp"])
+        assert self._engine.relocate is not None
+        self._engine.relocate(self, state, state["fast.slow"].copy(), np.zeros(1))
         x, logp, _ = moves.point
         own = {"x": x[None], "lp": np.array([logp]), "n_evals": np.array([moves.end_iteration()])}
         return row | own

@@ -107,6 +107,17 @@ def test_tightly_correlated_kinds_follow_the_closed_form(method):
     np.testing.assert_allclose(found.stats["lp"][0, -2:], exact, rtol=1e-9)
 
 
+def test_a_start_at_an_enormous_misfit_leaves_no_trace():
+    @mp.model
+    def model():
+        slow, fast = mp.sample("slow", mp.Normal(0, 10)), mp.sample("fast", mp.Normal(0, 10))
+        mp.observe("y", mp.Normal(same(slow) + np.array([-1, 1]) * fast, 1e-9), [3.0, 5.0])
+
+    found = fit(model(), chains=2, warmup=1500, draws=1500)
+    assert_moments(found["slow"], 4, 0.5e-18, precision=0.07)
+    assert_moments(found["fast"], 1, 0.5e-18, precision=0.07)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* ended in a divergence")  # so few moves cannot follow a leap
 @pytest.mark.parametrize(("method", "moves"), [("rwmh", 2), ("fd-hmc", 10), ("mh", 6)])
