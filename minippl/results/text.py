@@ -4,14 +4,27 @@ from __future__ import annotations
 
 import html
 import math
+import sys
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 _WIDTH = 100
+_IN_ASCII = {"±": "+/-", "×": "x"}
 
 #: Rows of cells, of which the first is the header.
 Table = Sequence[Sequence[str]]
+
+
+def encodable(text: str) -> str:
+    """`text` as the standard output can take it, which may be in a code page with few symbols."""
+    if text.isascii():
+        return text
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    for symbol, spelling in _IN_ASCII.items():
+        if not symbol.encode(encoding, "ignore"):
+            text = text.replace(symbol, spelling)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def listing(items: Iterable[object], most: int = 4) -> str:
@@ -30,7 +43,7 @@ def counted(number: int, noun: str) -> str:
 def with_error(value: float, error: float) -> str:
     """A value to the second significant digit of its error."""
     decimals = max(0, 1 - math.floor(math.log10(error))) if 1e-9 < error < math.inf else 3
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    return encodable(f"{value:.{decimals}f} ± {error:.{decimals}f}")
 
 
 def duration(seconds: float) -> str:
@@ -43,6 +56,7 @@ def duration(seconds: float) -> str:
 
 def aligned(table: Table, left: int = 1) -> str:
     """The table in columns, of which the first `left` are flush left and the rest flush right."""
+    table = [[encodable(cell) for cell in row] for row in table]
     widths = [max(map(_width, column)) for column in zip(*table)]
     lines = []
     for row in table:
@@ -70,7 +84,7 @@ def wrapped(message: str) -> str:
     """Break long lines, but not the indented ones, which are code."""
     return "\n".join(
         line if line.startswith(" ") else textwrap.fill(line, _WIDTH, break_on_hyphens=False)
-        for line in message.splitlines()
+        for line in encodable(message).splitlines()
     )
 
 

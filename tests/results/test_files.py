@@ -149,3 +149,13 @@ atexit.register(mp.Fit(draws={"x": np.full((2, 50), 2.0)}).save, sys.argv[1])
 """
     output_of(script, path)
     assert_same_draws(mp.load(path), fit_of(2))
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="other systems can replace an open file")
+def test_saving_over_a_file_that_arviz_has_open_says_how_to_close_it(path):
+    opened = arviz.from_netcdf(path)
+    with pytest.raises(mp.ModelError, match=r"ArviZ: call close\(\)"):
+        fit_of(2).save(path)
+    opened.close()
+    fit_of(2).save(path)
+    assert (mp.load(path)["x"] == 2).all()
