@@ -13,6 +13,7 @@ from minippl.errors import ModelError, unknown
 from minippl.inference.options import as_whole
 from minippl.inference.protocol import Engine, Integrator
 from minippl.inference.registry import engines, find_engine
+from minippl.inference.running.identity import numbers_in
 from minippl.inference.running.settings import CHAIN_SETTINGS, RUN_SETTINGS
 from minippl.target import Target
 
@@ -136,10 +137,7 @@ def plain(value: Any, depth: int = 4) -> Any:
             return plain(array.tolist(), depth + 1)
         return f"array of shape {array.shape}, checksum {zlib.crc32(array.tobytes()):08x}"
     if hasattr(value, "__code__"):
-        # Byte code differs between versions of Python; the numbers that a function holds do not.
-        held = [*value.__code__.co_consts, *(value.__defaults__ or ())]
-        constants = [repr(item) for item in held if isinstance(item, int | float)]
-        return f"function {value.__qualname__} with constants ({', '.join(constants)})"
+        return f"function {value.__qualname__} with constants ({', '.join(numbers_in(value))})"
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {f.name: plain(getattr(value, f.name), depth - 1) for f in dataclasses.fields(value)}
     return kind

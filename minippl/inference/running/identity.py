@@ -7,8 +7,10 @@ the stored run knows its value.
 
 from __future__ import annotations
 
+import dis
 import math
 from collections.abc import Mapping, Sequence
+from types import FunctionType
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +51,20 @@ class Verdict(NamedTuple):
     doubts: str = ""
     #: The calls of the target that it took.
     calls: int = 0
+
+
+def numbers_in(function: FunctionType) -> list[str]:
+    """The numbers written in a function. Unlike its byte code, they are alike in every Python."""
+    held = list(function.__code__.co_consts)
+    if "LOAD_SMALL_INT" in dis.opmap:
+        # From Python 3.14 on, small integers are in the instructions, and a slice is one constant.
+        held = []
+        for step in dis.get_instructions(function.__code__):
+            if step.opname in ("LOAD_CONST", "LOAD_SMALL_INT"):
+                x = step.argval
+                held += [x.start, x.stop, x.step] if isinstance(x, slice) else [x]
+    written = dict.fromkeys(repr(x) for x in held if isinstance(x, int | float))
+    return [*written, *(repr(x) for x in function.__defaults__ or () if isinstance(x, int | float))]
 
 
 def evaluations_at(points: np.ndarray, stats: Mapping[str, np.ndarray]) -> list[Evaluation]:

@@ -327,6 +327,7 @@ class Terminal(io.StringIO):
 
 def test_progress_is_a_bar_on_a_terminal_and_quiet_in_a_log(monkeypatch):
     monkeypatch.setattr(progress, "_FIRST_BAR", 0)
+    monkeypatch.setattr(progress, "_BAR_EVERY", 0)
     shown = {}
     for name, stream, wanted in [
         ("terminal", Terminal(), True),

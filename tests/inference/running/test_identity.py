@@ -8,6 +8,7 @@ from inference.running.marks import too_short
 from inference.running.toys import WALK, Counted, simulated
 
 import minippl as mp
+from minippl.inference.running.identity import numbers_in
 from minippl.target import PythonFunction
 
 pytestmark = too_short
@@ -139,3 +140,10 @@ def test_a_model_that_cannot_run_here_is_resumed_with_a_warning(run):
     run(simulated(Counted()))
     with pytest.warns(mp.InferenceWarning, match="cannot show whether the model.*ZeroDivision"):
         assert run(simulated(Counted(1, lambda: 1 / 0))).complete
+
+
+def test_the_numbers_in_a_function_are_the_same_in_every_python():
+    def proposal(x, rng, width=0.5):
+        return x[1:3] + rng.normal(0, 5) * width * 1000 - 5 + -2.5
+
+    assert numbers_in(proposal) == ["1", "3", "0", "5", "1000", "-2.5", "0.5"]
