@@ -35,6 +35,12 @@ def numbers(name: str, given: Any, ndims: tuple[int, ...] = (1,)) -> np.ndarray:
 
 def check_rows(**columns: Any) -> None:
     """Require that the columns pair up: by their length, and by their index if they have one."""
+    for name, column in columns.items():
+        if hasattr(column, "nnz"):
+            raise mp.ModelError(
+                f"{name} is sparse, and this model would make it dense. Pass {name}.toarray(), or "
+                f"write a model with {name} @ beta, which keeps it sparse."
+            )
     lengths = {name: len(column) for name, column in columns.items() if np.ndim(column)}
     if len(set(lengths.values())) > 1:
         raise mp.ModelError(f"The numbers of rows differ: {lengths}.")

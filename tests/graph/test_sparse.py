@@ -173,3 +173,8 @@ def test_a_model_fits_and_predicts_as_with_the_dense_matrix():
     new = fit.predict(regression(sparse.csr_array(DENSE[:4]), None), seed=1)["y"]
     expected = fit.predict(regression(DENSE[:4], None), seed=1)["y"]
     np.testing.assert_allclose(new, expected, atol=1e-12)
+
+
+def test_a_ready_made_model_says_that_it_would_be_dense():
+    with pytest.raises(mp.ModelError, match="X is sparse"):
+        mp.models.linear_regression(sparse.csr_array(DENSE), np.ones(30))

@@ -165,6 +165,13 @@ def _is_residual(node: Node) -> bool:
     return node.op is ew.subtract and node.args[0].value is not None
 
 
+def _is_scaled_residual(node: Node, degrees: Mapping[Node, int]) -> bool:
+    """Whether `node` is a residual in some unit, as a Student's t divides by two in turn."""
+    while node.op in (ew.multiply, ew.divide, ew.negative):
+        node = next(arg for arg in node.args if arg in degrees)
+    return _is_residual(node)
+
+
 def is_hierarchical(density: DensityTerms, block: Sequence[Node]) -> bool:
     """Whether other latents set the spread of the block, and not only that of the data."""
     degrees = degrees_in(topological(density.terms), block)
@@ -173,7 +180,7 @@ def is_hierarchical(density: DensityTerms, block: Sequence[Node]) -> bool:
     effects = [
         node
         for node in _scaled(density.observations, degrees)
-        if degrees[node] == 1 and not _is_residual(node)
+        if degrees[node] == 1 and not _is_scaled_residual(node, degrees)
     ]
     used = set(topological(effects))
     return elements([node for node in block if node in used]) >= _FEWEST_EFFECTS

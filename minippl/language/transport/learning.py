@@ -43,5 +43,7 @@ def learn_quadratics(
 
 def _finite_mean(rows: np.ndarray) -> np.ndarray:
     """A shift may leave the support, and then says nothing about the curvature."""
+    if np.isfinite(mean := rows.mean(axis=0)).all():
+        return mean
     finite = np.isfinite(rows)
     return np.where(finite, rows, 0.0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1)

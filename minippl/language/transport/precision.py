@@ -27,16 +27,24 @@ _RIDGE, _RIDGE_BESIDE_DENSE_ROWS = 1e-13, 1e-9
 
 
 def _compressed(count: int, rows: np.ndarray, columns: np.ndarray, data: np.ndarray) -> SparseRows:
-    """Entries that are sorted by row."""
-    starts = np.searchsorted(rows, np.arange(count + 1))
+    """`columns` and `data` are in the order of their rows. `rows` may be in any."""
+    starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=count))])
     return SparseRows(starts.astype(np.int32), columns.astype(np.int32), data)
+
+
+def _numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys and each one's place among them. Many rows with few keys need no sort."""
+    if keys.max() > len(keys):
+        return np.unique(keys, return_inverse=True)
+    is_used = np.bincount(keys) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[keys]
 
 
 def _terms(form: Form, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each term's column and factor, by column with offsets last; and each entry's term."""
     count = int(form.factor.max()) + 1
     columns = np.where(form.column == OFFSET, size, form.column)
-    keys, term = np.unique(columns * count + form.factor, return_inverse=True)
+    keys, term = _numbered(columns * count + form.factor)
     return keys // count, keys % count, term
 
 
@@ -66,14 +74,17 @@ class Precision:
             check_degrees(size, size / 2 * _median_degree(left, right, size))
         left_column, left_factor, left_term = _terms(left, size)
         right_column, right_factor, right_term = _terms(right, size)
-        by_term, by_row = np.argsort(left_term, kind="stable"), np.lexsort((right_term, right.row))
-        left, right = left.where(by_term), right.where(by_row)
-        self._left = _compressed(len(left_column), left_term[by_term], left.row, left.data)
-        self._right = _compressed(right.size, right.row, right_term[by_row], right.data)
+        # NumPy sorts short integers by their digits, and long ones by merging the runs in them.
+        by_term = np.argsort(left_term.astype(np.min_scalar_type(len(left_column))), kind="stable")
+        by_row = np.argsort(right.row * len(right_column) + right_term, kind="stable")
+        self._left = _compressed(len(left_column), left_term, left.row[by_term], left.data[by_term])
+        self._right = _compressed(right.size, right.row, right_term[by_row], right.data[by_row])
         self._limits = np.searchsorted(right_column, left_column, side="right").astype(np.int32)
         self._right_terms = len(right_column)
         # The constant that begins each learned row is the only entry there with data of 0.
-        self._constants = np.flatnonzero((left.row < self.learned) & (left.data == 0))
+        self._constants = np.flatnonzero(
+            (self._left.columns < self.learned) & (self._left.data == 0)
+        )
 
         self._count = self._product(self._left, 0)[0]
         check_entries(self._count)

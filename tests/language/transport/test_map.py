@@ -185,3 +185,16 @@ def test_a_pattern_that_must_fill_in_is_given_up_early(is_sampled, monkeypatch):
     monkeypatch.setattr(pattern, "_eliminate", lambda *x: eliminated.append(x) or eliminate(*x))
     assert pairs().target().transport().cost() == np.inf
     assert len(eliminated) < 3
+
+
+@pytest.mark.parametrize("scales_effects", [False, True])
+def test_the_scales_of_a_robust_likelihood_make_no_hierarchy(scales_effects):
+    design = np.random.default_rng(0).normal(size=(50, 5))
+
+    @mp.model
+    def robust():
+        freedom, noise, size = mp.sample("scales", mp.Gamma(2, 1), shape=3)
+        mean = design @ mp.sample("beta", mp.Normal(), shape=5) * (size if scales_effects else 1)
+        mp.observe("y", mp.StudentT(freedom, mean, noise), design.sum(axis=1))
+
+    assert robust().target().transport().hierarchical == scales_effects
