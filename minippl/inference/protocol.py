@@ -301,6 +301,9 @@ class Integrator:
     #: Whether it works until its error is within `Chain.tolerance`, where that is given. A stored
     #: run that is resumed under another tolerance is advanced again, even if it was ``"done"``.
     meets_tolerance: bool = False
+    #: ``refine(chain, state, estimate)`` is shown each run that has ended. If it plans more work in
+    #: the state, and returns True, the run is advanced again.
+    refine: Callable[[Chain, State, Estimate], bool] | None = None
 
 
 Engine = Sampler | Integrator | Approximator

@@ -14,13 +14,14 @@ from minippl.inference.kernels.nested_layout import (
     EMPTY,
     FINISHED,
     INFINITE,
+    NEEDS_CANDIDATES,
     NEEDS_VALUES,
     NO_CELL,
     PAUSED,
     STALE,
-    Batch,
     Bound,
     BoundUse,
+    CandidateBatch,
     Level,
     LivePoints,
     Output,
@@ -43,7 +44,7 @@ from minippl.jit.dialect import (
     kernel,
 )
 
-__all__ = ["evaluate_all", "explore", "split_into_clusters"]
+__all__ = ["draw_in_bound", "evaluate_all", "explore", "split_into_clusters"]
 
 _TRIES_BETWEEN_PAUSES = 50_000
 #: Users write numbers below this to mean "impossible", so such a plateau is searched for longer.
@@ -62,6 +63,15 @@ def evaluate_all(density: Density, points: Matrix, out: Floats) -> None:
 
 
 @entry
+def draw_in_bound(rng: RandomState, bound: Bound, out: Matrix, work: Floats) -> int:
+    """Try once for each row of `out`, put the draws first, and return their number."""
+    count = 0
+    for _ in range(len(out)):
+        count += _propose_in_bound(rng, bound, out[count], work)
+    return count
+
+
+@entry
 def explore(
     density: Density,
     rng: RandomState,
@@ -69,7 +79,7 @@ def explore(
     words: Floats,
     live: LivePoints,
     bound: Bound,
-    batch: Batch,
+    batch: CandidateBatch,
     walks: Walks,
     output: Output,
     work: Matrix,
@@ -87,6 +97,8 @@ def explore(
                 continue
             if _is_stale(level, use):
                 return STALE
+            if not rules.proposes:
+                return NEEDS_CANDIDATES
             if tries == _TRIES_BETWEEN_PAUSES:
                 return PAUSED
             tries += 1

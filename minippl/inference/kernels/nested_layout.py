@@ -8,7 +8,7 @@ from minippl.inference.kernels.records import Record
 from minippl.jit.kinds import Floats, Ints, Matrices, Matrix
 
 # Why `explore` returned.
-PAUSED, NEEDS_VALUES, STALE, FINISHED, INFINITE, EMPTY = range(6)
+PAUSED, NEEDS_VALUES, STALE, FINISHED, INFINITE, EMPTY, NEEDS_CANDIDATES = range(7)
 #: A walk that may go anywhere.
 NO_CELL = -1
 
@@ -29,6 +29,8 @@ class Rules(NamedTuple):
     try_cost: float
     #: Whether it calls the likelihood itself, or returns whenever values are wanted.
     calls_density: bool
+    #: Whether it finds candidates itself, or returns whenever a batch of them is wanted.
+    proposes: bool
     #: The total of calls at which it stops making them.
     last_call: int
 
@@ -86,7 +88,7 @@ class BoundUse(Record):
     cost_limit: float
 
 
-class Calls(Record):
+class CallCounts(Record):
     """The calls of the likelihood, in all and for the current batch."""
 
     total: int
@@ -96,7 +98,7 @@ class Calls(Record):
     valued: int
 
 
-class Batch(NamedTuple):
+class CandidateBatch(NamedTuple):
     """Candidates that are valued together."""
 
     candidates: Matrix
@@ -161,5 +163,5 @@ class Tallies(Record):
 
     level: Level
     bound_use: BoundUse
-    calls: Calls
+    calls: CallCounts
     walk_totals: WalkTotals

@@ -231,8 +231,11 @@ def _pooled_estimate(session: Session, first: Run) -> tuple[Estimate, list[Run],
     estimate, finished = _estimate(session, first)
     while job.engine.pool is not None and finished and session.stop.cause is None:
         rng = generator(session.seed, Stream.POOLING, len(finished))
+        chain = job.chain(ChainState(0, rng), session.stop)
+        if job.tolerance is not None:  # it was each run's, and is to be that of all together
+            chain.tolerance = job.tolerance / math.sqrt(len(first.states))
         try:
-            pooled = job.engine.pool(job.chain(ChainState(0, rng), session.stop), finished)
+            pooled = job.engine.pool(chain, finished)
         except BaseException as error:  # the runs' own estimate outlives it
             session.stop.request(error)
             return dataclasses.replace(estimate, converged=False), runs, calls
@@ -240,7 +243,8 @@ def _pooled_estimate(session: Session, first: Run) -> tuple[Estimate, list[Run],
         if not pooled.more_runs:
             break
         made, further = len(finished), dataclasses.replace(job, options=pooled.options)
-        section = f"runs after {made}"
+        # Under another tolerance, runs with other options may be wanted at this place.
+        section = f"runs after {made} with {zlib.crc32(repr(pooled.options).encode()):08x}"
         runs.append(session.open(further, pooled.more_runs, Stream.RUNS, section, first=made))
         more = _estimate(session, runs[-1])[1]
         if not more or session.stop.cause is not None:
@@ -251,20 +255,14 @@ def _pooled_estimate(session: Session, first: Run) -> tuple[Estimate, list[Run],
 
 def _estimate(session: Session, run: Run) -> tuple[Estimate, list[Finished]]:
     """Make the runs, and merge those that have an estimate. It lists them if all have ended."""
-    job, runs = run.job, []
+    job = run.job
     assert isinstance(job, IntegrationJob)
     if not job.target.cube_dim:
         return _without_parameters(job.target, run.states[0]), []
-    run.finish()
-    for state in run.states:
-        if state.engine_state is None or not state.n_evals:
-            continue
-        try:
-            chain = job.chain(state, session.stop)
-            estimate = job.engine.finish(chain, state.engine_state, joined(state.blocks))
-            runs.append(Finished(state.engine_state, estimate))
-        except BaseException as error:
-            session.stop.request(error)  # what stopped the run, if anything did, is still reported
+    goes_on = True
+    while goes_on:
+        run.finish()
+        runs, goes_on = _finished(session, job, run.states)
     if not runs:
         session.stop.request(ModelError("max_evals is too small for any estimate. Raise it."))
         no_points = np.empty((0, job.target.cube_dim))
@@ -272,6 +270,25 @@ def _estimate(session: Session, run: Run) -> tuple[Estimate, list[Finished]]:
     merged = merge([own.estimate for own in runs])
     is_whole = len(runs) == len(run.states) and all(map(job.reached_goal, run.states))
     return (merged, runs) if is_whole else (dataclasses.replace(merged, converged=False), [])
+
+
+def _finished(
+    session: Session, job: IntegrationJob, states: list[ChainState]
+) -> tuple[list[Finished], bool]:
+    """The runs that have an estimate, and whether the engine has sent any back to refine it."""
+    runs, goes_on = [], False
+    for state in states:
+        if state.engine_state is None or not state.n_evals:
+            continue
+        try:
+            chain = job.chain(state, session.stop)
+            estimate = job.engine.finish(chain, state.engine_state, joined(state.blocks))
+            runs.append(Finished(state.engine_state, estimate))
+            if job.engine.refine is not None and session.stop.cause is None:
+                goes_on |= job.engine.refine(chain, state.engine_state, estimate)
+        except BaseException as error:
+            session.stop.request(error)  # what stopped the run, if anything did, is still reported
+    return runs, goes_on
 
 
 def _without_parameters(target: Target, state: ChainState) -> Estimate:

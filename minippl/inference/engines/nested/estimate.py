@@ -15,7 +15,7 @@ from minippl.inference.engines.nested.options import settings_of
 from minippl.inference.engines.nested.peaks import missed_height
 from minippl.inference.engines.nested.proposal import Proposal
 from minippl.inference.engines.nested.shrinkage import Shrinkage, final_levels, insertion_p_value
-from minippl.inference.engines.nested.state import Run, Stage, from_state
+from minippl.inference.engines.nested.state import NestedRun, NestedStage, from_state
 from minippl.inference.protocol import Block, Chain, Estimate, ModeTable, State
 
 #: A sound run fails the insertion-rank test this often.
@@ -25,6 +25,8 @@ _TOLERATED_GAP = 4.5
 _FEWEST_PER_MODE = 12
 #: Walks are too short if their first and last ranks correlate more than this.
 _MOST_RANK_CORRELATION = 0.2
+#: Where lost modes were recovered, others of this much of their mass may still be missing.
+_UNRECOVERED = 0.5
 #: The points of the trace that is kept for plots.
 _TRACE_LENGTH = 1000
 
@@ -54,15 +56,17 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
     p_value = insertion_p_value(records.get("ranks", values[:0]), n_live)
     warnings = _review_exploration(run, p_value, len(values))
     fresh = records.get("fresh", np.zeros((0, points.shape[1] + 2)))
-    if run.stage == Stage.IMPORTANCE:
+    if run.stage == NestedStage.IMPORTANCE:
         result = _with_importance(run, by_volumes, fresh, values, shrinkage, warnings)
         if (height := missed_height(run)) is not None:
             warnings.append(wording.missed_peak(height - values[-1]))
 
     kept = result.weights > 0
     weighted = result.points[kept], result.weights[kept], result.modes[kept]
-    is_sound = run.stage == Stage.IMPORTANCE
-    if run.stage == Stage.OUT_OF_REACH or reach.is_cut_off(points, shrinkage.log_weights, periodic):
+    is_sound = run.stage == NestedStage.IMPORTANCE
+    if run.stage == NestedStage.OUT_OF_REACH or reach.is_cut_off(
+        points, shrinkage.log_weights, periodic
+    ):
         warnings.append(wording.OUT_OF_REACH)
         is_sound = False
     elif is_sound and reach.is_unresolved(*weighted):
@@ -70,6 +74,8 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
         is_sound = False
     # No estimate is better than the rounding of its own sum.
     error = max(result.error, 1e-14 * (1 + abs(result.log_z)))
+    recovered = math.exp(min(run.importance.log_recovered - result.log_z, 0))
+    error = math.hypot(error, _UNRECOVERED * recovered)
     # A walk stays in the mode where it began, so the modes' populations drift at random.
     drift = 2 * run.walk_totals.count / n_live**2 if result.estimator == "shrinkage" else 0.0
     modes = mode_table(weighted[2], weighted[1], result.log_z, error, drift)
@@ -81,6 +87,9 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
         shrinkage_log_z_err=by_volumes.error,
         insertion_p=p_value,
         modes_died=count_deaths(points, n_live, periodic),
+        modes_unexplained=run.scouting.unexplained,
+        recovered=recovered,
+        importance_draws=len(fresh),
         independence=result.independence,
     )
     return Estimate(
@@ -107,7 +116,7 @@ def _values_of(
     return values[kept]
 
 
-def _all_points(run: Run, records: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _all_points(run: NestedRun, records: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The dead and live points, their log likelihoods, and the levels at which they die."""
     level, (points, values) = run.level, run.held_points()
     ties = level.ties
@@ -123,14 +132,14 @@ def _all_points(run: Run, records: Block) -> tuple[np.ndarray, np.ndarray, np.nd
     return np.concatenate([dead[:, :-2], points]), np.append(dead[:, -2], values), levels
 
 
-def _rank_correlation(run: Run, n_points: int) -> float:
+def _rank_correlation(run: NestedRun, n_points: int) -> float:
     """Between the ranks at which slice walks began and ended, less its noise."""
     totals = run.walk_totals
     excess = totals.rank_product - 2 * math.sqrt(totals.count)
     return float(np.clip(excess / max(n_points, totals.count), 0, 0.95))
 
 
-def _from_volumes(run: Run, points: np.ndarray, shrinkage: Shrinkage) -> _Result:
+def _from_volumes(run: NestedRun, points: np.ndarray, shrinkage: Shrinkage) -> _Result:
     correlation = _rank_correlation(run, len(points))
     # What the walks fail to forget drifts through the population like a gene, and each such
     # coordinate adds about as much variance as the volumes do.
@@ -142,7 +151,7 @@ def _from_volumes(run: Run, points: np.ndarray, shrinkage: Shrinkage) -> _Result
 
 
 def _with_importance(
-    run: Run,
+    run: NestedRun,
     by_volumes: _Result,
     fresh: np.ndarray,
     values: np.ndarray,
@@ -151,7 +160,8 @@ def _with_importance(
 ) -> _Result:
     """The result once the fresh draws are counted. It adds to `warnings` if the two disagree."""
     log_proposal, modes = run.importance.proposal.evaluate(by_volumes.points)
-    found = reweight(fresh[:, -2], values - log_proposal, shrinkage)
+    log_recovered = run.importance.log_recovered
+    found = reweight(fresh[:, -2], values - log_proposal, shrinkage, log_recovered)
     if found is None:
         return by_volumes._replace(modes=modes)
     result = by_volumes._replace(
@@ -160,7 +170,8 @@ def _with_importance(
         modes=np.append(fresh[:, -1].astype(np.int64), modes),
         independence=1.0,
     )
-    if found.log_z_err < by_volumes.error:
+    by_volumes = by_volumes._replace(log_z=float(np.logaddexp(by_volumes.log_z, log_recovered)))
+    if found.log_z_err < by_volumes.error or log_recovered > -math.inf:
         result = result._replace(log_z=found.log_z, error=found.log_z_err, estimator="importance")
     gap = abs(found.log_z - by_volumes.log_z)
     if gap > _TOLERATED_GAP * math.hypot(by_volumes.error, found.log_z_err):
@@ -169,11 +180,15 @@ def _with_importance(
     return result
 
 
-def _facts(chain: Chain, run: Run, values: np.ndarray, shrinkage: Shrinkage) -> dict[str, object]:
+def _facts(
+    chain: Chain, run: NestedRun, values: np.ndarray, shrinkage: Shrinkage
+) -> dict[str, object]:
     n_live, walks = settings_of(chain).n_live, run.walk_totals.count
     sampler = "slice" if walks else "ellipsoids"
     if walks and chain.options.sampler == "auto" and len(values) - walks - n_live > n_live / 10:
         sampler = "ellipsoids and slice"
+    if run.screen.screened:
+        sampler += ", screened"
     shown = slice(None, None, 1 + len(values) // _TRACE_LENGTH)
     return {
         "sampler": sampler,
@@ -199,7 +214,7 @@ def mode_table(
     return ModeTable(modes, log_z + np.log(shares), np.sqrt(error**2 + variances / shares**2))
 
 
-def _review_exploration(run: Run, p_value: float, n_points: int) -> list[str]:
+def _review_exploration(run: NestedRun, p_value: float, n_points: int) -> list[str]:
     warnings = []
     if p_value < _FALSE_ALARM:
         warnings.append(wording.uneven_ranks(p_value, by_slices=run.walk_totals.count > 0))

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from minippl.errors import ModelError
+from minippl.inference.engines.nested import screening
 from minippl.inference.engines.nested.clusters import (
     bounding_ellipsoids,
     encloses,
@@ -17,11 +18,12 @@ from minippl.inference.engines.nested.clusters import (
 )
 from minippl.inference.engines.nested.options import Settings, settings_of
 from minippl.inference.engines.nested.reach import is_out_of_reach
-from minippl.inference.engines.nested.state import Run, Stage
+from minippl.inference.engines.nested.state import NestedRun, NestedStage
 from minippl.inference.kernels import load
 from minippl.inference.kernels.nested_layout import (
     EMPTY,
     INFINITE,
+    NEEDS_CANDIDATES,
     NO_CELL,
     STALE,
     Bound,
@@ -39,9 +41,13 @@ _ELLIPSOID_PREMIUM, _ALWAYS_AFFORDABLE = 1.5, 60
 _RETURN_MARGIN = 2.5
 #: One slow direction can show in many coordinates, so no more than this many are counted.
 _MOST_SLOW = 4
+#: A screen is worth its training once a point has cost this many calls.
+_WORTH_SCREENING = 4
+#: After a screen has proved dearer than slice moves, they go on for this many bounds.
+_REST = 4
 
 
-def explore(chain: Chain, run: Run, last_call: int) -> tuple[int, Block]:
+def explore(chain: Chain, run: NestedRun, last_call: int) -> tuple[int, Block]:
     """Run the kernel once, and return why it stopped and the records that it made."""
     settings, (room, dim) = settings_of(chain), run.live.points.shape
     rules = Rules(
@@ -51,7 +57,9 @@ def explore(chain: Chain, run: Run, last_call: int) -> tuple[int, Block]:
         log_tolerance=settings.log_tolerance,
         least_threshold=run.search.hidden_height if run.search.is_pursued else -math.inf,
         try_cost=settings.try_cost,
-        calls_density=not chain.prefers_batches,  # the result is the same either way
+        # The result is the same either way.
+        calls_density=not (chain.prefers_batches or settings.may_screen),
+        proposes=not run.screen.is_on,
         last_call=last_call,
     )
     rows, used = 2 * (room + settings.batch_size), RowsUsed.create({})
@@ -65,6 +73,8 @@ def explore(chain: Chain, run: Run, last_call: int) -> tuple[int, Block]:
     used.unpack(output.used)
     if status == STALE:
         _rebuild(chain, run, settings)
+    elif status == NEEDS_CANDIDATES:
+        screening.fill_batch(chain, run)
     elif status == INFINITE:
         refuse_infinite(chain, run.batch.candidates, run.batch.values)
     elif status == EMPTY:
@@ -88,11 +98,11 @@ def refuse_infinite(chain: Chain, points: np.ndarray, values: np.ndarray) -> Non
         raise ModelError(f"The log likelihood is +inf at {place}, so the evidence is undefined.")
 
 
-def _rebuild(chain: Chain, run: Run, settings: Settings) -> None:
+def _rebuild(chain: Chain, run: NestedRun, settings: Settings) -> None:
     """Bound the points held, and choose how to find the next ones."""
     points, options = run.held_points()[0], chain.options
     if is_out_of_reach(points, chain.target.periodic):
-        run.stage = Stage.OUT_OF_REACH
+        run.stage = NestedStage.OUT_OF_REACH
         return
     if run.bound.slices and run.bound_use.accepted:
         _note_slow_coordinates(run, points)
@@ -107,6 +117,8 @@ def _rebuild(chain: Chain, run: Run, settings: Settings) -> None:
         slicing = _prefers_slices(run, ellipsoids[2], affordable, settings.try_cost)
     else:
         slicing = options.sampler == "slice"
+    wants_screen = settings.may_screen and _wants_screen(run, slicing)
+    slicing = slicing and not wants_screen
     centres, factors, log_volumes = ellipsoids if slicing else reach_ahead(*ellipsoids, points[-1])
     log_volume = float(np.logaddexp.reduce(log_volumes))
     shares = np.cumsum(np.exp(log_volumes - log_volume))
@@ -119,9 +131,30 @@ def _rebuild(chain: Chain, run: Run, settings: Settings) -> None:
     use.turnover_limit = max(len(points) // 2, 1)
     use.cost_limit = affordable * use.turnover_limit if options.sampler == "auto" else math.inf
     run.calls.proposed = 0
+    if settings.may_screen:
+        screening.note_level(run)
+    if wants_screen:
+        screening.learn(chain, run)
 
 
-def _prefers_slices(run: Run, log_volumes: np.ndarray, affordable: float, try_cost: float) -> bool:
+def _wants_screen(run: NestedRun, prefers_slices: bool) -> bool:
+    """Whether to screen the next bound's draws, by what a point cost under the last."""
+    screen, use = run.screen, run.bound_use
+    if not screening.can_learn(run):
+        return False
+    if run.bound.slices:
+        screen.rest -= 1
+        return not prefers_slices or screen.rest <= 0
+    if not screen.is_on:
+        return use.cost > _WORTH_SCREENING * use.accepted
+    screen.rest = _REST
+    unscreened = use.cost * screen.tries > _WORTH_SCREENING * use.accepted * screen.passed
+    return not prefers_slices and (unscreened or use.cost > _WORTH_SCREENING * use.accepted)
+
+
+def _prefers_slices(
+    run: NestedRun, log_volumes: np.ndarray, affordable: float, try_cost: float
+) -> bool:
     """Whether a new point from ellipsoids of these volumes would cost too many calls."""
     use = run.bound_use
     if run.bound.slices:
@@ -132,7 +165,7 @@ def _prefers_slices(run: Run, log_volumes: np.ndarray, affordable: float, try_co
     return not left_plateau and use.cost > affordable * use.accepted
 
 
-def _note_slow_coordinates(run: Run, points: np.ndarray) -> None:
+def _note_slow_coordinates(run: NestedRun, points: np.ndarray) -> None:
     """Count the coordinates along which walks end near their start, as in a long thin valley."""
     walks, count = run.walks, run.bound_use.accepted
     correlations = 1 - walks.displacement / (2 * count * points.var(0) + 1e-300)

@@ -1,13 +1,14 @@
 """Whether separate modes died out while the live points climbed.
 
 A mode dies when the threshold passes its top, which is as it should be, or when it loses its last
-point on the way there, which leaves log Z too low. A run cannot tell which. But where none died,
-and every copy of a symmetric mode is there, it has no reason for doubt.
+point on the way there, which leaves log Z too low. Its last points are kept, so that `scouting` can
+find out which.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,23 +19,62 @@ from minippl.inference.engines.nested.clusters import find_seams, turn
 _SPACINGS, _LEAST_GAP, _WIDEST_GAP = 15, 0.05, 0.25
 #: Fewer points than this may be strays in a thin tail.
 _FEWEST_IN_ISLAND = 20
+#: With fewer live points for each mode, some modes are likely to have lost all of theirs.
+_SAFE_PER_MODE = 25
+_MOST_ISLANDS = 16
+
+
+@dataclass
+class Losses:
+    """The islands of live points that have died out so far."""
+
+    #: The latest dead points, in the order of their deaths.
+    recent: np.ndarray
+    #: The last points of each of the latest islands.
+    islands: np.ndarray
+    #: For each coordinate, how often an island along it had no successors.
+    deaths: np.ndarray
+
+    def note(self, dead: np.ndarray, n_live: int, periodic: Sequence[int]) -> None:
+        """Take the next dead points.
+
+        `n_live` deaths shrink the volume by a factor of e. Each window has three such stretches.
+        """
+        self.recent = np.concatenate([self.recent, dead])
+        while len(self.recent) >= 3 * n_live:
+            for axis, island in _dead_islands(self.recent[: 3 * n_live], periodic):
+                self.deaths[axis] += 1
+                if not (self.islands[:, -1] == island[-1]).all(1).any():
+                    self.islands = np.concatenate([self.islands, [island]])[-_MOST_ISLANDS:]
+            self.recent = self.recent[n_live:]
+
+
+def no_losses(dim: int) -> Losses:
+    """Those of a run that has not begun."""
+    islands = np.zeros((0, _FEWEST_IN_ISLAND, dim))
+    return Losses(np.zeros((0, dim)), islands, np.zeros(dim, np.int64))
 
 
 def count_deaths(points: np.ndarray, n_live: int, periodic: Sequence[int]) -> int:
-    """How often an island of points had no successors. `points` are in the order of their deaths.
+    """How often an island had no successors, among points in the order of their deaths."""
+    losses = no_losses(points.shape[1])
+    losses.note(points, n_live, periodic)
+    return int(losses.deaths.sum())
 
-    `n_live` deaths shrink the volume by a factor of e. Each window has three such stretches.
-    """
-    deaths, gap = 0, np.clip(_SPACINGS / n_live, _LEAST_GAP, _WIDEST_GAP)
-    for start in range(0, len(points) - 3 * n_live + 1, n_live):
-        window = points[start : start + 3 * n_live]
-        window = turn(window, find_seams(window, periodic))
-        ordered = np.sort(window, axis=0)
-        is_gap = np.diff(ordered, axis=0) > gap * (ordered[-1] - ordered[0])
-        for axis in np.flatnonzero(is_gap.any(axis=0)):
-            shores = ordered[:-1, axis][is_gap[:, axis]]
-            islands = np.searchsorted(shores, window[:, axis])
-            sizes = np.bincount(islands)
-            successors = np.bincount(islands[2 * n_live :], minlength=len(sizes))
-            deaths += int(np.sum((sizes >= _FEWEST_IN_ISLAND) & (successors == 0)))
-    return deaths
+
+def is_crowded(modes: int, n_live: int) -> bool:
+    """Whether modes are so many that they overlap along each axis, and their deaths go unseen."""
+    return modes > max(1, n_live / _SAFE_PER_MODE)
+
+
+def _dead_islands(points: np.ndarray, periodic: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
+    """The axis and the last points of each island that has none in the last third."""
+    n_live, window = len(points) // 3, turn(points, find_seams(points, periodic))
+    gap, ordered = np.clip(_SPACINGS / n_live, _LEAST_GAP, _WIDEST_GAP), np.sort(window, axis=0)
+    is_gap = np.diff(ordered, axis=0) > gap * (ordered[-1] - ordered[0])
+    for axis in np.flatnonzero(is_gap.any(axis=0)):
+        islands = np.searchsorted(ordered[:-1, axis][is_gap[:, axis]], window[:, axis])
+        sizes = np.bincount(islands)
+        successors = np.bincount(islands[2 * n_live :], minlength=len(sizes))
+        for island in np.flatnonzero((sizes >= _FEWEST_IN_ISLAND) & (successors == 0)):
+            yield axis, points[islands == island][-_FEWEST_IN_ISLAND:]

@@ -1,4 +1,4 @@
-"""Reads the state that release 0.1.0 stored, whose numbers were known by their positions."""
+"""Reads earlier states. In that of release 0.1.0, numbers were known by their positions."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from minippl.inference.engines.nested.proposal import Proposal
-from minippl.inference.engines.nested.state import Stage, new_run, to_state
-from minippl.inference.kernels.nested_layout import Batch, Bound, LivePoints, Walks
+from minippl.inference.engines.nested.state import NestedStage, new_run, to_state
+from minippl.inference.kernels.nested_layout import Bound, CandidateBatch, LivePoints, Walks
 from minippl.inference.protocol import Chain, State
 
 #: Today's name for the number at each position, or "-" for one that is no longer stored.
@@ -25,8 +25,9 @@ _REALS = (
 
 def migrate(_chain: Chain, old: State, version: int) -> State | None:
     """The same run in today's form, with none of its work lost."""
-    if version != 1:
-        return None
+    if version == 2:  # it lacks only what a new run begins without
+        dim, size = old["live.points"].shape[1], len(old["batch.values"])
+        return to_state(new_run(dim, 1, size, old["rng"])) | old
     count = dict(zip(_COUNTS, old["counts"].tolist()))
     real = dict(zip(_REALS, old["reals"].tolist()))
     run = new_run(old["live"].shape[1], count["n_live"], len(old["results"]), old["rng"])
@@ -35,7 +36,7 @@ def migrate(_chain: Chain, old: State, version: int) -> State | None:
     run.live = LivePoints(old["live"], old["values"], old["slots"])
     ellipsoids = old["centres"], old["factors"], old["shares"]
     run.bound = Bound(*ellipsoids, real["log_bound"], old["seams"], count["slices"])
-    run.batch = Batch(old["candidates"], old["results"])
+    run.batch = CandidateBatch(old["candidates"], old["results"])
     low, high, step, values, first_rank, remaining, axis, cell = old["walks"].T.copy()
     run.walks = Walks(
         origins=old["origins"],
@@ -55,7 +56,7 @@ def migrate(_chain: Chain, old: State, version: int) -> State | None:
     stage.dead, stage.tried, stage.n_dead = old["climbed"], old["tried"], int(old["n_dead"])
     if "draws_left" in old:
         # No peak was searched for, so there is no height that a draw should stay below.
-        run.stage, run.search.highest = Stage.IMPORTANCE, math.inf
+        run.stage, run.search.highest = NestedStage.IMPORTANCE, math.inf
         parts = ("seams", "means", "factors", "shares", "modes")
         stage.proposal = Proposal(**{name: old[f"mixture_{name}"] for name in parts})
         stage.queue = old["queue"]

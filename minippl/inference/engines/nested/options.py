@@ -18,6 +18,8 @@ _SAMPLERS = ("auto", "ellipsoids", "slice")
 _COPIES = 4
 #: The operations of a likelihood that costs about as much as a draw from the ellipsoids.
 _SMALL_MODEL = 10_000
+#: However loose the tolerance, fewer effective draws would not show their own error.
+_FEWEST_EFFECTIVE = 500
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class NestedOptions:
     #: Stop exploring when the live points could add no more than this to log Z: 0.1 or 0.5.
     dlogz: float | None = None
     #: How new points are found: ``"ellipsoids"``, ``"slice"``, or whichever is cheaper.
+    #: Only ``"auto"`` screens a black box's candidates with a learnt model of it.
     sampler: str = "auto"
     #: Whether to finish with importance sampling.
     importance: bool = True
@@ -69,15 +72,21 @@ class Settings(NamedTuple):
     batch_size: int
     #: The effective sample size that importance sampling aims at.
     effective_draws: int
+    #: That of its first draws, which is lower if a tolerance allows.
+    first_draws: int
     #: Calls to spend on one plateau.
     patience: int
     #: The cost of a draw from the ellipsoids, in calls. It is fixed so that a seed fixes the run.
     try_cost: float
+    #: Whether candidates may be screened before the likelihood is called.
+    may_screen: bool
     #: How many clusters are searched for a hidden peak, and to what fraction of their width.
     ascents: int
     finest_width: float
     #: Points scattered around the top of the best one, for a peak that stands beside it.
     probes: int
+    #: Points with redrawn coordinates, which may land on lost modes, for each call made so far.
+    redraw_share: float
 
 
 def settings_of(chain: Chain) -> Settings:
@@ -95,6 +104,8 @@ def settings_of(chain: Chain) -> Settings:
             _COPIES * 8 * count * (dim + 2), f"{name}={count:,} in {dim:,} dimensions", "Use fewer."
         )
     dlogz = given.dlogz or (0.5 if is_slow else 0.1)
+    effective_draws = n_live * (6 if is_slow else 30)
+    wanted = math.inf if chain.tolerance is None else max(chain.tolerance, 1e-6) ** -2
     try_cost = 0.2 + (dim / 20) ** 2
     # The larger the model, the less a draw costs beside one call of it.
     try_cost /= 100 if is_slow else min(max(chain.target.cost / _SMALL_MODEL, 1), 100)
@@ -103,10 +114,13 @@ def settings_of(chain: Chain) -> Settings:
         log_tolerance=dlogz + math.log(-math.expm1(-dlogz)),
         slices=int(given.slices or 3 * dim + 6),
         batch_size=int(given.batch_size or (64 if is_slow else 16)),
-        effective_draws=n_live * (6 if is_slow else 30),
+        effective_draws=effective_draws,
+        first_draws=int(min(effective_draws, max(wanted, _FEWEST_EFFECTIVE))),
         patience=max(n_live, 200) * (5 if is_slow else 100),
         try_cost=try_cost,
+        may_screen=is_slow and given.sampler == "auto",
         ascents=2 if is_slow else 4,
         finest_width=1e-3 if is_slow else 1e-7,
         probes=n_live // 4 if is_slow else n_live * 10,
+        redraw_share=0.2 if is_slow else 0.5,
     )

@@ -23,7 +23,7 @@ from minippl.inference.engines.nested.clusters import (
     turn,
 )
 from minippl.inference.engines.nested.options import settings_of
-from minippl.inference.engines.nested.state import Ascent, Run, Stage
+from minippl.inference.engines.nested.state import Ascent, NestedRun, NestedStage
 from minippl.inference.protocol import Chain
 
 #: A spike may stand on a spike. An unbounded likelihood must not be chased for ever, though.
@@ -47,7 +47,7 @@ _MOST_GROWTH = 0.5
 _ROUNDING = 1e-14
 
 
-def begin_search(chain: Chain, run: Run) -> bool:
+def begin_search(chain: Chain, run: NestedRun) -> bool:
     """Choose the best point of each of the best clusters. False if the run has searched enough."""
     search = run.search
     search.is_pursued = False
@@ -61,19 +61,19 @@ def begin_search(chain: Chain, run: Run) -> bool:
     chosen = firsts[: settings_of(chain).ascents][::-1]  # the best goes last, and is probed
     search.starts = np.column_stack([points[chosen], values[chosen]])
     search.factors, search.rounds = factors[cluster[chosen]], search.rounds + 1
-    run.stage = Stage.SEARCHING
+    run.stage = NestedStage.SEARCHING
     _begin_ascent(chain, run)
     return True
 
 
-def waiting_points(chain: Chain, run: Run) -> np.ndarray:
+def waiting_points(chain: Chain, run: NestedRun) -> np.ndarray:
     """The points of this generation whose likelihoods are wanted."""
     ascent = run.search.ascent
     points = _in_cube(chain, run, ascent.centre + ascent.step * ascent.offsets)
     return points[len(ascent.values) :]
 
 
-def take_values(chain: Chain, run: Run, values: np.ndarray) -> bool:
+def take_values(chain: Chain, run: NestedRun, values: np.ndarray) -> bool:
     """Record the log likelihoods of the first waiting points, and say if the search is over."""
     search, ascent = run.search, run.search.ascent
     # So far from the posterior's bulk a formula may overflow, which says nothing of the evidence.
@@ -101,7 +101,7 @@ def take_values(chain: Chain, run: Run, values: np.ndarray) -> bool:
     return False
 
 
-def missed_height(run: Run) -> float | None:
+def missed_height(run: NestedRun) -> float | None:
     """The log likelihood of a peak that was seen, but that the live points never reached."""
     search, best = run.search, run.live.values[0]
     if run.importance.highest > max(search.highest, best) + _MARGIN:
@@ -109,7 +109,7 @@ def missed_height(run: Run) -> float | None:
     return search.hidden_height if search.hidden_height > best else None
 
 
-def _begin_ascent(chain: Chain, run: Run) -> None:
+def _begin_ascent(chain: Chain, run: NestedRun) -> None:
     dim, nothing = chain.target.cube_dim, np.zeros(0)
     trail = np.append(np.zeros(dim), run.search.starts[0, -1])[None]
     ascent = Ascent(np.zeros(dim), _first_step(dim), np.zeros(dim), nothing, nothing, trail)
@@ -163,7 +163,7 @@ def _has_arrived(chain: Chain, ascent: Ascent) -> bool:
     return ascent.step < finest * _first_step(dim) or len(ascent.trail) > generations
 
 
-def _in_cube(chain: Chain, run: Run, positions: np.ndarray) -> np.ndarray:
+def _in_cube(chain: Chain, run: NestedRun, positions: np.ndarray) -> np.ndarray:
     """The ascent's positions as points of the cube, whose faces are mirrors unless periodic."""
     points = run.search.starts[0, :-1] + positions @ run.search.factors[0].T
     periodic = list(chain.target.periodic)
@@ -172,7 +172,7 @@ def _in_cube(chain: Chain, run: Run, positions: np.ndarray) -> np.ndarray:
     return inside_cube(np.where(points > 1, 1 - np.abs(points % 2 - 1), points))
 
 
-def _judge_trail(chain: Chain, run: Run) -> None:
+def _judge_trail(chain: Chain, run: NestedRun) -> None:
     """Pursue the top of the ascent, if the way there was steeper than the live points foresaw."""
     ascent, live_values = run.search.ascent, run.held_points()[1]
     positions, heights = ascent.trail[:, :-1], ascent.trail[:, -1]
@@ -206,7 +206,7 @@ def _steepens(closeness: np.ndarray, heights: np.ndarray, first_slope: float) ->
     return False
 
 
-def _pursue(chain: Chain, run: Run, position: np.ndarray, height: float, top: float) -> None:
+def _pursue(chain: Chain, run: NestedRun, position: np.ndarray, height: float, top: float) -> None:
     """Send the exploration on to this height, unless a peak of height `top` could not matter."""
     search, level = run.search, run.level
     could_matter = top + level.log_volume - level.log_z >= settings_of(chain).log_tolerance

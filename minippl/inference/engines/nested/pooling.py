@@ -18,6 +18,8 @@ import numpy as np
 
 from minippl.inference.engines.nested import wording
 from minippl.inference.engines.nested.estimate import mode_table
+from minippl.inference.engines.nested.importance import MOST_NUMBERS
+from minippl.inference.engines.nested.losses import is_crowded
 from minippl.inference.engines.nested.options import settings_of
 from minippl.inference.engines.nested.proposal import Proposal
 from minippl.inference.engines.nested.state import from_state
@@ -27,8 +29,10 @@ from minippl.inference.running.merging import merge, resample, scatter_too_much
 
 #: The total of runs to be reached in each round, and the factor on their live points.
 _ROUNDS = ((4, 1), (7, 1), (10, 3))
-#: With fewer live points for each mode, some modes are likely to have lost all of theirs.
-_SAFE_PER_MODE = 25
+#: Runs are added for a tolerance only if this many in all would reach it.
+_MOST_RUNS = 100
+#: Runs are pooled, however well they agree, if scouting recovered this share of one's posterior.
+_NOTABLE_SHARE = 0.01
 #: Runs agree if no more than this share of the posterior was found by one of them alone.
 _MOST_FOUND_ONCE = 0.1
 #: A proposal misses a point where its density is this far below that of the best one.
@@ -58,6 +62,19 @@ class _Likelihood:
 
 def pool(chain: Chain, runs: Sequence[Finished]) -> Pooled:
     """The estimate from all runs so far, and the further ones that it needs."""
+    pooled = _with_lost_modes(chain, runs)
+    found, tolerance = pooled.estimate, chain.tolerance
+    if pooled.more_runs or tolerance is None or chain.max_evals is not None or not found.converged:
+        return pooled
+    growth = min(found.log_z_err / tolerance, _MOST_RUNS) ** 2
+    is_feasible = growth * len(runs) <= _MOST_RUNS and growth * found.points.size <= MOST_NUMBERS
+    if growth <= 1 or not is_feasible or found.details["estimator"] == "pooled":
+        return pooled
+    # The steps do not depend on the tolerance, so that a checkpoint's runs serve a smaller one too.
+    return pooled._replace(more_runs=max(1, len(runs) // 3), options=chain.options)
+
+
+def _with_lost_modes(chain: Chain, runs: Sequence[Finished]) -> Pooled:
     estimates = [run.estimate for run in runs]
     merged = merge(estimates)
     is_sound = all(x.converged and math.isfinite(x.log_z) for x in estimates)
@@ -65,9 +82,8 @@ def pool(chain: Chain, runs: Sequence[Finished]) -> Pooled:
         return Pooled(merged)
     have_died = any(map(_may_have_lost_modes, estimates))
     if chain.target.expensive or chain.max_evals is not None:
-        # Draws from ellipsoids keep the modes in balance, where walks let them drift.
-        is_doubtful = have_died and len(runs) == 1 and merged.details["sampler"] != "ellipsoids"
-        return Pooled(_warned(merged, wording.MODES_DIED) if is_doubtful else merged)
+        doubt = _doubt_of(runs[0]) if len(runs) == 1 else None
+        return Pooled(merged if doubt is None else _warned(merged, doubt))
 
     runs = sorted(runs, key=lambda run: -run.estimate.log_z)
     proposals = [from_state(run.state).importance.proposal for run in runs]
@@ -81,12 +97,13 @@ def pool(chain: Chain, runs: Sequence[Finished]) -> Pooled:
         return _with_more(chain, _warned(merged, wording.MODES_DIED), len(runs), 0)
 
     log_z, errors = np.transpose([(x.log_z, x.log_z_err) for x in estimates])
-    if not needed and not scatter_too_much(log_z, errors):
+    have_lost = max(x.details["recovered"] for x in estimates) > _NOTABLE_SHARE
+    if not (needed or have_lost or scatter_too_much(log_z, errors)):
         note = wording.runs_agree(len(runs))
         return Pooled(dataclasses.replace(merged, notes=(note,)))
     likelihood = _Likelihood(chain)
     mixture = _Mixture(proposals, group_of(needed, exchanges, chain.target.cube_dim))
-    pooled = _pooled(chain, likelihood, mixture, estimates, merged)
+    pooled = _pooled_to_tolerance(chain, likelihood, mixture, estimates, merged)
     if pooled is None:
         return Pooled(_warned(merged, wording.MODES_NOT_POOLED), likelihood.calls)
     if (found_once := pooled.details["found_once"]) <= _MOST_FOUND_ONCE:
@@ -96,10 +113,19 @@ def pool(chain: Chain, runs: Sequence[Finished]) -> Pooled:
 
 
 def _may_have_lost_modes(run: Estimate) -> bool:
-    """Where modes are many they overlap along each axis, and their deaths go unseen."""
     count = 0 if run.modes is None else len(run.modes.log_z)
-    is_crowded = count > max(1, run.details["n_live"] / _SAFE_PER_MODE)
-    return is_crowded or run.details["modes_died"] > 0
+    return is_crowded(count, run.details["n_live"]) or run.details["modes_died"] > 0
+
+
+def _doubt_of(run: Finished) -> str | None:
+    """The warning for a run that has to stand alone, if it has lost modes or may have."""
+    details, own = run.estimate.details, from_state(run.state)
+    if details["recovered"] > _MOST_FOUND_ONCE:
+        return wording.recovered(details["recovered"])
+    # Draws from ellipsoids keep the modes in balance, where walks let them drift.
+    has_drifted = own.walk_totals.count > 0 or own.screen.walked > 0
+    is_unsure = details["modes_unexplained"] > 0 or has_drifted
+    return wording.MODES_DIED if is_unsure and _may_have_lost_modes(run.estimate) else None
 
 
 def _with_more(chain: Chain, estimate: Estimate, made: int, calls: int) -> Pooled:
@@ -147,19 +173,39 @@ class _Mixture(NamedTuple):
         return densities, modes
 
 
-def _pooled(
+def _pooled_to_tolerance(
     chain: Chain,
     likelihood: _Likelihood,
     mixture: _Mixture,
     estimates: Sequence[Estimate],
     merged: Estimate,
 ) -> Estimate | None:
+    """Importance sampling from the mixture, repeated with more draws while a tolerance needs it."""
+    wanted = chain.options.importance_draws or 2 * settings_of(chain).effective_draws
+    numbers_per_draw = chain.target.cube_dim + len(mixture.proposals) * len(mixture.group)
+    while True:
+        found = _pooled(chain, likelihood, mixture, estimates, merged, wanted)
+        if found is None or chain.tolerance is None:
+            return found
+        wanted *= 4
+        is_in_reach = found.details["found_once"] < chain.tolerance < found.log_z_err
+        if not is_in_reach or wanted * numbers_per_draw > MOST_NUMBERS:
+            return found
+
+
+def _pooled(
+    chain: Chain,
+    likelihood: _Likelihood,
+    mixture: _Mixture,
+    estimates: Sequence[Estimate],
+    merged: Estimate,
+    wanted: int,
+) -> Estimate | None:
     """Importance sampling from the mixture. None means that it serves the posterior too badly.
 
     The cap on the ratios, and the correction for it, are those of `importance.reweight`.
     """
     parts = len(mixture.proposals) * len(mixture.group)
-    wanted = chain.options.importance_draws or 2 * settings_of(chain).effective_draws
     fresh = mixture.draw(chain.rng, math.ceil(wanted / parts))
     points = np.concatenate([fresh, _sample(merged, _WITNESSES, chain.rng)])
     values, (densities, modes) = likelihood(points), mixture.evaluate(points)

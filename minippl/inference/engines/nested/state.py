@@ -12,12 +12,15 @@ from typing import Any, get_type_hints
 import numpy as np
 
 from minippl.inference.engines.nested import reservoir
+from minippl.inference.engines.nested.climbs import Climb, no_climb
+from minippl.inference.engines.nested.losses import Losses, no_losses
+from minippl.inference.engines.nested.network import Network, untrained
 from minippl.inference.engines.nested.proposal import Proposal
 from minippl.inference.kernels.nested_layout import (
-    Batch,
     Bound,
     BoundUse,
-    Calls,
+    CallCounts,
+    CandidateBatch,
     Level,
     LivePoints,
     Tallies,
@@ -28,7 +31,7 @@ from minippl.inference.kernels.records import flat_fields
 from minippl.inference.protocol import State
 
 
-class Stage(enum.IntEnum):
+class NestedStage(enum.IntEnum):
     """What a run is doing. Checkpoints hold these numbers."""
 
     EXPLORING = 0
@@ -36,6 +39,43 @@ class Stage(enum.IntEnum):
     IMPORTANCE = 2
     #: It has given up, since the posterior lies where the cube has no numbers.
     OUT_OF_REACH = 3
+    #: It comes between the search and the importance stage.
+    SCOUTING = 4
+
+
+class Task(enum.IntEnum):
+    """What the points are for that a scouting run wants valued."""
+
+    EXCHANGE = 0
+    REDRAW = 1
+    CLIMB = 2
+
+
+@dataclass
+class Screen:
+    """What a run has learnt of a black box, in order to call it less."""
+
+    #: Recent calls: a point, its log likelihood, and 1 if it is held out.
+    examples: np.ndarray
+    #: Recent thresholds, each with its log volume.
+    levels: np.ndarray
+    network: Network
+    #: Candidates that have passed and wait for a batch.
+    queue: np.ndarray
+    #: The greatest predicted depth that passes. It is infinite while nothing is screened.
+    cut: float = math.inf
+    #: Tries at a draw from the current bound, and those that passed.
+    tries: int = 0
+    passed: int = 0
+    #: Candidates that have come through a screen, and those that walks found.
+    screened: int = 0
+    walked: int = 0
+    #: How many more bounds are to serve slice moves before a screen is tried again.
+    rest: int = 0
+
+    @property
+    def is_on(self) -> bool:
+        return self.cut < math.inf
 
 
 @dataclass
@@ -74,6 +114,26 @@ class PeakSearch:
 
 
 @dataclass
+class Scouting:
+    """The search for modes that the exploration lost."""
+
+    #: The points that are wanted, and the log likelihoods that are known so far.
+    points: np.ndarray
+    values: np.ndarray
+    #: The best redrawn points beyond the proposal's reach, each with its log likelihood.
+    hits: np.ndarray
+    climb: Climb
+    task: Task = Task.EXCHANGE
+    #: The calls that came before it, and those of its climbs.
+    explored: int = 0
+    climbed: int = 0
+    redraws_left: int = 0
+    hits_climbed: int = 0
+    #: Leads that were not followed to their end.
+    unexplained: int = 0
+
+
+@dataclass
 class Importance:
     """The importance stage, and what the exploration gathers for it."""
 
@@ -83,6 +143,12 @@ class Importance:
     proposal: Proposal
     #: Draws whose likelihood is wanted, each with its log density under the proposal and its mode.
     queue: np.ndarray
+    #: Points of the modes that scouting recovered, each with its log likelihood and its weight in
+    #: the fit, and the log of those modes' evidence.
+    recovered: np.ndarray
+    log_recovered: float = -math.inf
+    #: The error of log Z that more draws were to get below, or else be no use.
+    hoped_error: float = math.inf
     n_dead: int = 0
     draws_left: int = 0
     trials_left: int = 0
@@ -91,19 +157,22 @@ class Importance:
 
 
 @dataclass
-class Run:
+class NestedRun:
     """One run of nested sampling."""
 
-    stage: Stage
+    stage: NestedStage
     #: The kernels' random generator.
     rng: np.ndarray
     #: The entries that `tallies` reads and writes.
     numbers: State
     live: LivePoints
     bound: Bound
-    batch: Batch
+    batch: CandidateBatch
     walks: Walks
+    screen: Screen
     search: PeakSearch
+    losses: Losses
+    scouting: Scouting
     importance: Importance
 
     @property
@@ -111,7 +180,7 @@ class Run:
         return Tallies(self.numbers)
 
     @property
-    def calls(self) -> Calls:
+    def calls(self) -> CallCounts:
         return self.tallies.calls
 
     @property
@@ -128,8 +197,8 @@ class Run:
 
     @property
     def has_ended(self) -> bool:
-        is_drawn = self.stage == Stage.IMPORTANCE and not self.importance.draws_left
-        return is_drawn or self.stage == Stage.OUT_OF_REACH
+        is_drawn = self.stage == NestedStage.IMPORTANCE and not self.importance.draws_left
+        return is_drawn or self.stage == NestedStage.OUT_OF_REACH
 
     @property
     def has_reached_hidden_peak(self) -> bool:
@@ -141,7 +210,7 @@ class Run:
         return live.points[live.slots[:held][::-1]], live.values[:held][::-1]
 
 
-def new_run(dim: int, n_live: int, size: int, rng: np.ndarray) -> Run:
+def new_run(dim: int, n_live: int, size: int, rng: np.ndarray) -> NestedRun:
     """A run that holds no points yet, and draws batches of this size from the whole prior."""
     room, nothing, no_seams = 2 * n_live + 1, np.zeros(0), np.full(dim, -1.0)
     no_points, no_factors = np.zeros((0, dim)), np.zeros((0, dim, dim))
@@ -157,22 +226,25 @@ def new_run(dim: int, n_live: int, size: int, rng: np.ndarray) -> Run:
     numbers: State = {}
     level = Tallies.create(numbers).level
     level.threshold, level.log_z, level.is_open = -math.inf, -math.inf, True
-    return Run(
-        stage=Stage.EXPLORING,
+    return NestedRun(
+        stage=NestedStage.EXPLORING,
         rng=rng,
         numbers=numbers,
         live=LivePoints(np.zeros((room, dim)), np.full(room, -np.inf), slots),
         bound=Bound(no_points, no_factors, nothing, 0.0, no_seams, 0),
-        batch=Batch(np.zeros((size, dim)), np.zeros(size)),
+        batch=CandidateBatch(np.zeros((size, dim)), np.zeros(size)),
         walks=walks,
+        screen=Screen(np.zeros((0, dim + 2)), np.zeros((0, 2)), untrained(), no_points),
         search=PeakSearch(np.zeros((0, dim + 1)), no_factors, no_ascent, np.zeros(dim)),
+        losses=no_losses(dim),
+        scouting=Scouting(no_points, nothing, np.zeros((0, dim + 1)), no_climb(dim)),
         importance=Importance(
-            reservoir.empty(dim), reservoir.empty(dim), no_proposal, np.zeros((0, dim + 2))
+            reservoir.empty(dim), reservoir.empty(dim), no_proposal, *np.zeros((2, 0, dim + 2))
         ),
     )
 
 
-def to_state(run: Run) -> State:
+def to_state(run: NestedRun) -> State:
     """Each field of a run, however deep, under a name such as ``"search.ascent.step"``."""
     state: State = {}
 
@@ -189,7 +261,7 @@ def to_state(run: Run) -> State:
     return state
 
 
-def from_state(state: State) -> Run:
+def from_state(state: State) -> NestedRun:
     """The run that `to_state` stored. It shares the state's arrays."""
 
     def read(kind: Any, name: str) -> Any:
@@ -200,7 +272,7 @@ def from_state(state: State) -> Run:
             return kind(**{key: read(own, prefix + key) for key, own in _fields(kind).items()})
         return state[name] if kind is np.ndarray else kind(state[name].item())
 
-    return read(Run, "")
+    return read(NestedRun, "")
 
 
 _fields: Callable[[type], dict[str, type]] = functools.cache(get_type_hints)

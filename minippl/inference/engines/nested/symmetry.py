@@ -26,10 +26,10 @@ Order = np.ndarray
 
 
 @functools.lru_cache(maxsize=4)
-def _candidates(dim: int) -> np.ndarray:
+def candidates(dim: int) -> np.ndarray:
     """Each exchange of two evenly spaced sets of coordinates, the smallest first."""
-    found = []
-    for size in range(1, dim // 2 + 1):
+    found = [np.zeros((0, dim), np.int8)]
+    for size in range(1, dim // 2 + 1 if dim <= _MOST_COORDINATES else 0):
         for stride in range(1, _LONGEST_VECTOR + 1 if size > 1 else 2):
             first, second = np.triu_indices(max(dim - (size - 1) * stride, 0), 1)
             are_apart = second - first >= size if stride == 1 else second - first < stride
@@ -42,19 +42,23 @@ def _candidates(dim: int) -> np.ndarray:
     return np.concatenate(found)
 
 
+def is_same(values: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Whether log likelihoods differ from `own` by no more than rounding."""
+    return abs(values - own) <= _ROUNDING * (1 + abs(own))
+
+
 def find_exchanges(values: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> list[Order]:
     """Exchanges that keep the log likelihood at all of `points`. None follows from the others."""
     dim = points.shape[1]
     if not 1 < dim <= _MOST_COORDINATES:
         return []
-    orders, own = _candidates(dim), values(points)
-    tolerance = _ROUNDING * (1 + abs(own))
-    orders = orders[abs(values(points[0][orders]) - own[0]) <= tolerance[0]]
+    orders, own = candidates(dim), values(points)
+    orders = orders[is_same(values(points[0][orders]), own[0])]
     found, family = [], np.arange(dim)
     for order in orders:
         is_new = (family[order] != family).any()
         # An exchange may hold within one mode only, so one point does not settle it.
-        if is_new and np.all(abs(values(points[:, order]) - own) <= tolerance):
+        if is_new and is_same(values(points[:, order]), own).all():
             found.append(order)
             for a, b in enumerate(order):
                 family[family == family[b]] = family[a]

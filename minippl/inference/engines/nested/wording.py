@@ -71,6 +71,14 @@ def nan_values(count: int, calls: int) -> str:
     )
 
 
+def recovered(share: float) -> str:
+    return (
+        f"{share:.0%} of the posterior lies in modes that the live points lost, and a later search "
+        "found again. Others may still be missing. The error has been widened, but log Z may be "
+        "too low. Compare several runs, with runs=4, or raise n_live."
+    )
+
+
 def runs_agree(count: int) -> str:
     return f"Modes may have died out during the climb, so {count} runs were compared. They agree."
 
