@@ -21,7 +21,7 @@ def four_lines(x):
 
 
 def test_every_order_of_exchangeable_components_is_counted():
-    with pytest.warns(mp.InferenceWarning, match="pooled: There are . modes for only 40"):
+    with pytest.warns(mp.InferenceWarning, match=r"pooled: There are \d+ modes for only 40"):
         found = evidence(box(four_lines, 4), n_live=40, sampler="slice", importance_draws=8000)
     assert found.details["run_log_z"].max() < math.log(24) - 0.2
     assert abs(found.log_z - math.log(24)) < 4 * found.log_z_err < 0.15
