@@ -195,3 +195,29 @@ def test_a_large_factor_times_a_matrix():
         return np.linalg.cholesky(a @ a.T + 200 * np.eye(200)) @ a
 
     check_backends(function, RNG.normal(size=(200, 200)), differences=False)
+
+
+CURVES = [
+    lambda c: np.tanh(DESIGN @ c),
+    lambda c: c[0] * np.exp(c[1] - c[2] * Y**2),
+    lambda c: np.sin(c[0] * Y + c[1]) ** 2,
+]
+
+
+@pytest.mark.parametrize("curve", CURVES)
+def test_a_curve_that_the_data_switch_off_costs_nothing(curve):
+    def function(b, c):
+        return np.sum((Y - DESIGN @ b - np.zeros(2000) * curve(c)) ** 2)
+
+    point = RNG.uniform(size=(2, 6))
+    check_backends(function, *point, rtol=1e-12)
+    assert compiled(function, *point).cost < 2000
+
+
+@pytest.mark.parametrize("curve", CURVES)
+@pytest.mark.parametrize(("place", "bad"), [(0, np.nan), (1, np.nan), (0, np.inf), (1, -np.inf)])
+def test_a_curve_that_is_switched_off_is_nan_where_it_was(curve, place, bad):
+    c = np.where(np.arange(6) == place, bad, 0.5)
+    with np.errstate(all="ignore"):
+        expected = np.zeros(2000) * curve(c)
+    np.testing.assert_array_equal(run_native(lambda c: np.zeros(2000) * curve(c), c), expected)

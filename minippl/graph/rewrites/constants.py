@@ -14,6 +14,12 @@ from minippl.graph.indexing import VIEW, broadcast_to, is_reshape, reshape, view
 from minippl.graph.node import ONE, ZERO, Node
 from minippl.graph.reductions import total
 
+#: Operations that are finite wherever their arguments are, but for overflow. Only the first kind
+#: can make a finite result of an infinite argument.
+_SATURATING = (ew.exp, ew.expm1, ew.expit, ew.softplus, ew.tanh, ew.arctan)
+_PLAIN = (ew.add, ew.subtract, ew.multiply, ew.negative, ew.square, ew.absolute, ew.sin, ew.cos)
+_DEEPEST = 8
+
 
 def _as_number(x: Node) -> Node:
     """One number in place of an array that is known to hold it throughout, or else the array."""
@@ -31,7 +37,8 @@ def _vanishes(x: Node) -> bool:
     """Whether each element is 0 or NaN."""
     while is_reshape(x):
         x = x.args[0]
-    return _as_number(x) is ZERO or (x.op is ew.multiply and ZERO in x.args)
+    x = _as_number(x)
+    return x is ZERO or (x.op is ew.multiply and ZERO in x.args)
 
 
 def _is_finite_data(x: Node) -> bool:
@@ -51,13 +58,34 @@ def _by_data(x: Node) -> Node | None:
     return None
 
 
+def _times_zero(x: Node, saturates: bool = False, depth: int = 0) -> Node | None:
+    """The one number that each element of ``x * 0`` is, if they must all be the same.
+
+    On the way to an operation that `saturates`, infinity counts as an overflow, and so as finite.
+    """
+    if _is_finite_data(x):
+        return ZERO
+    if source := x if x.size == 1 else _by_data(x):
+        return total(ew.where(ew.equal(source, source), 0, source) if saturates else source * ZERO)
+    if depth == _DEEPEST or x.op not in _SATURATING + _PLAIN:
+        return None
+    found = ZERO
+    for arg in x.args:
+        if (
+            own := _times_zero(_as_number(arg), saturates or x.op in _SATURATING, depth + 1)
+        ) is None:
+            return None
+        found += own
+    return found
+
+
 def arithmetic(node: Node) -> Node:
     """For an elementwise operation."""
     if not node.shape:
         return node
     args = [_as_number(x) for x in node.args]
-    if node.op is ew.multiply and ZERO in args and (vector := _by_data(args[args[0] is ZERO])):
-        return broadcast_to(total(vector * ZERO), node.shape)
+    if node.op is ew.multiply and ZERO in args and (zero := _times_zero(args[args[0] is ZERO])):
+        return broadcast_to(zero * ZERO, node.shape)
     if tuple(args) == node.args:
         return node
     return broadcast_to(node.op.rebuild(node, args), node.shape)
