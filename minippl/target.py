@@ -109,7 +109,7 @@ class LogParts(NamedTuple):
     jacobian: float
 
 
-class FastAndSlow(NamedTuple):
+class FastAndSlow(ABC):
     """A target's coordinates, split by whether they reach a black box.
 
     Such a target also has the function ``"logp_and_results"``, which gives the log density and then
@@ -119,11 +119,21 @@ class FastAndSlow(NamedTuple):
     #: The positions of the coordinates that reach no black box, and of those that do.
     fast: np.ndarray
     slow: np.ndarray
-    #: Gives the log density as a function of the fast coordinates, the slow ones and the results
-    #: there, joined in that order. It calls no black box.
-    bind: Callable[[], BoundFunction]
-    #: That of one call of that function, in the unit of `Target.cost`.
-    cost: int
+
+    @abstractmethod
+    def bind(self) -> BoundFunction:
+        """The log density as a function that calls no black box.
+
+        It takes the fast coordinates, the slow ones and the results there, joined in that order.
+        """
+
+    @abstractmethod
+    def cost(self) -> int:
+        """That of one call of that function, in the unit of `Target.cost`."""
+
+    @abstractmethod
+    def recall(self, packed: np.ndarray) -> None:
+        """Take an input of that function, so that derived values there need no call."""
 
 
 def near_origin(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

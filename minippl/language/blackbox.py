@@ -237,6 +237,10 @@ class BlackBoxCall:
         for exact, args, own in zip(waiting, points, self._evaluate(points, any(slopes), context)):
             self._remember(exact, args, own, context)
 
+    def recall(self, args: Arguments, value: np.ndarray) -> None:
+        """Take a value that the function gave elsewhere, for the derived values at that point."""
+        self._visited.keep(_nearly(args), {"rejected": _NO, "value": value})
+
     def _recent(self, context: CallContext) -> _Cache:
         return context.memory.get(self) or context.memory.setdefault(self, _Cache(_RECENT_BYTES))
 

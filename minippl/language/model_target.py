@@ -141,8 +141,8 @@ class ModelTarget(TracedTarget):
         return self._programs[name]
 
     def bind(self, name: str, rng: np.random.Generator | None = None) -> BoundFunction:
-        if name == "logp_and_results":
-            return self._bound(self._with_results, self.joint("free"), rng)
+        if name == "logp_and_results" and self._cut is not None:
+            return self._bound(self._cut.with_results, self.joint("free"), rng)
         return self._bound(self.program(name), self.joint(FUNCTIONS[name]), rng)
 
     def _bound(
@@ -270,23 +270,8 @@ class ModelTarget(TracedTarget):
         is_possible = self.expensive and self.backend == "native"
         return cut_at_black_boxes(self.joint("free")) if is_possible else None
 
-    @cached_property
-    def _with_results(self) -> Program:
-        if self._cut is None:
-            raise ModelError("This model has no fast and slow parameters.")
-        joint = self.joint("free")
-        return make_program(self.backend, joint.inputs, [joint.density[0], *self._cut.results])
-
-    @cached_property
-    def _fast_and_slow(self) -> FastAndSlow | None:
-        if (cut := self._cut) is None:
-            return None
-        program = make_program(self.backend, [cut.packed], [cut.density])
-        fast, slow = np.flatnonzero(~cut.is_slow), np.flatnonzero(cut.is_slow)
-        return FastAndSlow(fast, slow, program.bind, program.cost)
-
     def fast_and_slow(self) -> FastAndSlow | None:
-        return self._fast_and_slow
+        return self._cut
 
     def log_jacobian(self, x: np.ndarray) -> float:
         if "log_jacobian" not in self._programs:

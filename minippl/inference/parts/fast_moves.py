@@ -81,6 +81,8 @@ class FastMoves:
         # It is kept out of `Chain.function`, which would count its calls.
         if "fast" not in chain.functions:
             chain.functions["fast"] = split.bind()
+            if has_fast_moves(state):  # it may have come from a checkpoint, or another process
+                split.recall(self._packed(self.point.x, self.point.results))
         self._density = chain.functions["fast"]
         #: The boxes' results by the bytes of the slow coordinates: those at hand, and to be kept.
         self._known = {
@@ -218,7 +220,7 @@ def _moves_per_sweep(split: FastAndSlow, options: FastOptions) -> int:
     if options.fast_moves:
         return int(options.fast_moves)
     dim = split.fast.size
-    cost = split.cost + dim * (_NORMAL_COST + (dim if dim <= LARGEST_DENSE else 1))
+    cost = split.cost() + dim * (_NORMAL_COST + (dim if dim <= LARGEST_DENSE else 1))
     return max(_FEWEST_MOVES, min(_MOVES_PER_COORDINATE * dim, int(_MOST_OPERATIONS / cost)))
 
 

@@ -181,6 +181,19 @@ def test_a_checkpoint_and_an_executor_change_neither_draws_nor_calls(method, tmp
         assert other.n_evals == whole.n_evals
 
 
+def test_a_resumed_chain_has_its_derived_values_at_no_call(tmp_path):
+    @mp.model
+    def model():
+        copy = mp.deterministic("copy", same(mp.sample("slow", mp.Normal(0, 1))))
+        mp.sample("fast", mp.Normal(copy, 1), shape=2)
+
+    size = {"chains": 8, "warmup": 50, "checkpoint": tmp_path / "run"}
+    fit(model(), draws=20, **size)
+    resumed = fit(model(), draws=40, **size)  # a further call would be warned of
+    assert np.any(resumed["slow"][:, 19] == resumed["slow"][:, 20])
+    np.testing.assert_array_equal(resumed["copy"], resumed["slow"])
+
+
 @pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
 @pytest.mark.parametrize("method", ENGINES)
 def test_the_budget_counts_calls_of_the_box(method):
