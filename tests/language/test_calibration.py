@@ -13,6 +13,7 @@ def counts():
     mp.observe("k", mp.Poisson(mp.sample("rate", mp.Gamma(3, 1))), np.arange(12))
 
 
+@pytest.mark.slow
 def test_a_correct_engine_passes():
     result = mp.calibrate(counts(), simulations=100, seed=1, draws=200)
     assert result.passed

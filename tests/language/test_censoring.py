@@ -101,6 +101,7 @@ def test_limits_that_make_no_sense_are_refused(refused):
     refused(observing([0, 0], [1, 1], mp.MultivariateNormal(0, np.eye(2))), "distribution function")
 
 
+@pytest.mark.slow
 def test_censored_data_pass_calibration():
     model = censored(FAMILIES["weibull"][0], mp.between(LOW, HIGH))
     options = {"chains": 1, "warmup": 150, "draws": 200}

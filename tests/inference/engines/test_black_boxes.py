@@ -149,6 +149,7 @@ def noisy_likelihood(x, rng):
 
 
 @pytest.mark.parametrize("method", NOISE_PROOF)
+@pytest.mark.slow
 def test_a_noisy_likelihood_gives_the_exact_posterior(method):
     model = boxed(mp.blackbox(noisy_likelihood, noisy=True))
     fit = model.fit(method, **settings(method, chains=2, warmup=300, draws=3000))

@@ -214,10 +214,12 @@ def series():
 
 
 @pytest.mark.parametrize("model", [crossed, shrinkage, series])
+@pytest.mark.slow
 def test_simulation_based_calibration(model):
     assert mp.calibrate(model(), simulations=400, chains=1, draws=400, **QUIET).passed
 
 
+@pytest.mark.slow
 def test_the_evidence_of_two_thousand_normal_effects():
     rng = np.random.default_rng(0)
     errors = rng.uniform(0.3, 2, 2000)
@@ -237,6 +239,7 @@ def test_the_evidence_of_two_thousand_normal_effects():
     assert_log_z(evidence, special.logsumexp(given_tau) + np.log(0.001), 0.01)
 
 
+@pytest.mark.slow
 def test_the_evidence_of_many_skewed_effects():
     counts = np.random.default_rng(0).poisson(2 * np.random.default_rng(1).lognormal(0, 0.7, 500))
 

@@ -51,6 +51,7 @@ def test_a_prior_that_is_not_sparse_keeps_its_coordinates():
     assert "p" not in shares(1.0).target().transport().variables
 
 
+@pytest.mark.slow
 def test_a_sparse_prior_passes_calibration():
     @mp.model
     def labels():
