@@ -114,7 +114,8 @@ def drivers(d):
 def hmm_example(d):
     rows = [mp.sample(name, mp.Dirichlet(np.ones(2))) for name in ("theta1", "theta2")]
     mu = mp.sample("mu", mp.Ordered(mp.Truncated(mp.Normal([3, 10], 1), low=0)))
-    mp.observe("y", mp.HiddenMarkov([0.5, 0.5], rows, mp.Normal(mu, 1)), d["y"])
+    chain = mp.HiddenMarkov([0.5, 0.5], rows, mp.Normal(mu, 1), keep_states=False)  # as by hand
+    mp.observe("y", chain, d["y"])
 
 
 def references(names):

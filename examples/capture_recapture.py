@@ -17,7 +17,8 @@ def model(seen):
     # An animal is alive or dead. Until it is marked it is alive, and nothing is learned from it.
     lasts = np.where(years[:-1] < marked, 1.0, survival)[..., None, None]
     moves = lasts * np.array([[1, -1], [0, 0]]) + np.array([[0, 1], [0, 1]])
-    history = mp.HiddenMarkov([1, 0], moves, mp.Bernoulli(detection * np.array([1, 0])))
+    sighting = mp.Bernoulli(detection * np.array([1, 0]))
+    history = mp.HiddenMarkov([1, 0], moves, sighting, keep_states=False)
     mp.observe("seen", history, np.where(years > marked, seen, np.nan), missing="drop")
 
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from minippl.distributions.arrays import Operand, Shape, Value, pad_last, stack_last, with_axes
 from minippl.distributions.constraints import Elements, Interval, positive, real_vector
@@ -118,12 +121,14 @@ class Autoregressive(Series, FromStandardNormal):
     def _innovations(self, x: Value) -> list[tuple[Value, Value]]:
         """Each value less its forecast, and the scale of that, in runs that share a rule."""
         centred, steps, runs = x - self.mean, np.shape(x)[-1], []
-        for start, (own, scale) in enumerate(self._rules()[:steps]):
-            end = steps if start == self.order else start + 1
+        rules = self._rules()
+        starts = range(self.order + 1) if self.is_stationary else (0, self.order)
+        for start, end in itertools.pairwise([*(k for k in starts if k < steps), steps]):
+            own, scale = rules[start]
             surprise = centred[..., start:end]
-            for lag in range(1, own.shape[-1] + 1):
-                earlier = centred[..., start - lag : end - lag]
-                surprise = surprise - with_axes(own[..., lag - 1]) * earlier
+            if lags := own.shape[-1]:
+                earlier = sliding_window_view(centred[..., start - lags : end - 1], lags, axis=-1)
+                surprise = surprise - np.sum(earlier * own[..., None, ::-1], axis=-1)
             runs.append((surprise, scale))
         return runs
 

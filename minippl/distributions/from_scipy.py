@@ -11,6 +11,7 @@ import numpy as np
 from minippl.distributions import bounded, counts, half_line, limited, real_line, vectors
 from minippl.distributions.arrays import Value
 from minippl.distributions.base import Distribution
+from minippl.distributions.categories import Dirichlet
 from minippl.distributions.transformed import Transformed
 from minippl.distributions.transforms import AffineTransform
 from minippl.errors import ModelError
@@ -69,6 +70,14 @@ _DISCRETE: dict[str, Maker] = {
     "poisson": counts.Poisson,
     "randint": lambda low, high: counts.DiscreteUniform(low, high - 1),
 }
+#: The distributions that have a class of their own in SciPy. Each takes the whole object.
+_BY_CLASS: dict[str, Maker] = {
+    "multivariate_normal_frozen": lambda own: vectors.MultivariateNormal(own.mean, own.cov),
+    "dirichlet_frozen": lambda own: Dirichlet(own.alpha),
+    "Normal": lambda own: real_line.Normal(own.mu, own.sigma),
+    "StandardNormal": lambda _: real_line.Normal(),
+    "Uniform": lambda own: bounded.Uniform(own.a, own.b),
+}
 
 
 class NoEquivalent(ModelError):
@@ -80,8 +89,8 @@ def as_distribution(dist: Any) -> Any:
     kind = type(dist)
     if not kind.__module__.startswith("scipy.stats"):
         return dist
-    if kind.__name__ == "multivariate_normal_frozen":
-        return vectors.MultivariateNormal(dist.mean, dist.cov)
+    if kind.__name__ in _BY_CLASS:
+        return _BY_CLASS[kind.__name__](dist)
     if not hasattr(dist, "kwds"):
         return dist
     # A user's subclass may bear any name.
@@ -100,7 +109,7 @@ def as_distribution(dist: Any) -> Any:
     raise NoEquivalent(
         f"SciPy's {name}{' with loc=' if name in _DISCRETE else ''} has no equivalent here. Use "
         "one of minippl's distributions, or mp.from_likelihood, which takes any that has a ppf. "
-        f"These are converted: {known}, multivariate_normal."
+        f"These are converted: {known}, dirichlet, multivariate_normal."
     )
 
 

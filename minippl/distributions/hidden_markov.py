@@ -72,7 +72,8 @@ class HiddenMarkov(Series, Combinator):
     ``transition[i, j]`` is the chance of going from `i` to `j`. To vary in time it has a matrix for
     each move, or for each time with the first unused.
     `emission` is a list of distributions, or one whose last batch axis runs over the states. The
-    axis before that is time. ``fit["<name>_state"]`` has draws of the states.
+    axis before that is time. ``fit["<name>_state"]`` has draws of the states. With
+    ``keep_states=False`` only a prediction has them, which saves a fit time and memory.
     """
 
     params = {"initial": simplex, "transition": Elements(simplex, 2)}
@@ -84,7 +85,10 @@ class HiddenMarkov(Series, Combinator):
         transition: Operand,
         emission: Distribution | Sequence[Distribution],
         num_steps: int | None = None,
+        *,
+        keep_states: bool = True,
     ):
+        self.keeps_states = bool(keep_states)
         transition = at_least(transition, 3, "HiddenMarkov's transition")
         if transition is None:
             raise ModelError("HiddenMarkov's transition is missing.")

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from minippl.distributions.arrays import Value
+from minippl.distributions.arrays import Value, all_over
 from minippl.distributions.base import Distribution
+from minippl.distributions.constraints import Elements
 from minippl.distributions.constraints.base import show
 from minippl.distributions.limited import Truncated, log_between
 from minippl.distributions.parameters import check
@@ -76,7 +77,13 @@ def check_support(dist: Distribution, limits: Limits) -> None:
     """Refuse data that are impossible whatever the latents are."""
     support, (low, high) = dist.support, limits
     exact, event_axes = low == high, _event_axes(dist)
-    check(f"Under {dist.family}, the data", low, support, among=exact.all(axis=event_axes))
+    label, whole = f"Under {dist.family}, the data", exact.all(axis=event_axes)
+    check(label, low, support, among=whole)
+    if event_axes and not whole.all():  # what is seen of a vector with gaps
+        part = support
+        while isinstance(part, Elements):
+            part = part.base
+        check(label, low, part, among=all_over(exact, part.event_dim))
     if not limits.censored.any() or is_traced(support.bounds()):
         return
     least, most = np.maximum(low, support.bounds()[0]), np.minimum(high, support.bounds()[1])

@@ -84,6 +84,7 @@ def add_companions(recorder: Recorder, site: Observed) -> None:
         observed=site.name,
         parameters=tuple(site.parameters()),
         is_discrete=isinstance(dist, HiddenMarkov),
+        is_kept=isinstance(dist, HiddenMarkov) and dist.keeps_states,
     )
     recorder.add(hidden)
 

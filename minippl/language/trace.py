@@ -85,8 +85,10 @@ class Hidden(Deterministic):
     observed: str
     #: The expressions in the distribution of that site which depend on a latent.
     parameters: tuple[Node, ...]
-    #: Whether it is the path of a Markov chain. A fit has those, and a prediction all.
+    #: Whether it is the path of a Markov chain.
     is_discrete: bool
+    #: Whether a fit has draws of it. A prediction always has.
+    is_kept: bool
 
     def sources(self) -> list[Node]:
         return list(self.parameters)
@@ -340,7 +342,7 @@ class Trace:
     def recovered(self) -> list[Hidden]:
         """The hidden states that a fit has draws of."""
         fitted = {site.name for site in self.of(Observed) if site.has_data}
-        return [site for site in self.of(Hidden) if site.is_discrete and site.observed in fitted]
+        return [site for site in self.of(Hidden) if site.is_kept and site.observed in fitted]
 
     @cached_property
     def scored(self) -> list[Scored]:

@@ -5,8 +5,10 @@ import inspect
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import minippl as mp
+from minippl.distributions.from_scipy import as_distribution
 
 
 class Bare(mp.Distribution):
@@ -129,3 +131,12 @@ def test_the_edges_of_parameters_and_supports_are_exact(dist, x):
 def test_a_family_with_only_a_density_has_an_evidence():
     evidence = latent(Bare()).evidence(seed=1, progress=False)
     assert abs(evidence.log_z) < 4 * evidence.log_z_err < 0.2
+
+
+def test_scipys_distributions_with_a_class_of_their_own_are_converted():
+    ours = as_distribution(stats.dirichlet([1, 2, 3]))
+    assert ours.log_prob([0.2, 0.3, 0.5]) == pytest.approx(np.log(60 * 0.3 * 0.5**2))
+    if not hasattr(stats, "Normal"):
+        pytest.skip("this SciPy has no stats.Normal")
+    for theirs in stats.Normal(), stats.Normal(mu=1, sigma=2), stats.Uniform(a=0, b=4):
+        assert as_distribution(theirs).log_prob(0.5) == pytest.approx(theirs.logpdf(0.5))

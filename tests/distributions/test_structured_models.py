@@ -282,6 +282,20 @@ def test_a_fit_has_the_posterior_of_the_states(method):
     assert fit.log_likelihood()["y"].shape == (4, 3000, 6)
 
 
+def test_states_that_a_fit_does_not_keep_are_drawn_by_a_prediction():
+    @mp.model
+    def model():
+        rates = [1, mp.sample("rate", mp.Gamma(6, 1))]
+        chain = mp.HiddenMarkov([0.5, 0.5], MOVES, mp.Poisson(rates), keep_states=False)
+        mp.observe("y", chain, COUNTS)
+
+    fit = model().fit(draws=3000, **QUIET)
+    assert list(fit) == ["rate"]
+    assert_mean(
+        fit.predict(seed=1)["y_state"][..., 3], integral(COUNTS, 1) / integral(COUNTS), 0.01
+    )
+
+
 def test_the_back_ends_agree_on_a_hidden_markov_model():
     model = regimes(np.where(COUNTS == 5, np.nan, COUNTS), missing="drop")
     native, plain = (model.target(x).logp_and_grad(np.ones(1)) for x in ("native", "autograd"))
@@ -429,7 +443,7 @@ def test_the_gaps_of_an_exact_process_need_no_coordinates():
 
 
 def observing(dist, data):
-    return mp.model(lambda: mp.observe("y", dist, data))()
+    return mp.model(lambda: mp.observe("y", dist, data, missing="drop"))()
 
 
 @pytest.mark.parametrize(
@@ -530,6 +544,8 @@ CHAIN = mp.HiddenMarkov([0.5, 0.5], [MOVES] * 3, mp.Poisson([1, 2]))
         (lambda: mp.HiddenMarkov(None, np.eye(2), mp.Poisson([1, 2])), "no single stationary"),
         (lambda: observing(mp.Autoregressive(0.5), Y[:, None]), "many series of one step"),
         (lambda: observing(mp.Autoregressive(0.5), mp.between(Y, np.inf)), "Make the process a latent"),
+        (lambda: observing(mp.Autoregressive(0.5), [1, np.nan, np.inf]), "is inf at position 2"),
+        (lambda: observing(CHAIN, [1, np.nan, 2.5, 0]), "is 2.5 at position 2"),
         (lambda: mp.StateSpace(1, 1, 1, 1), "initial_scale= or initial_covariance="),
         (lambda: mp.StateSpace(MOVES, [1, 0, 0], 1, 1, 1), "2 states.*design must end"),
         (lambda: mp.StateSpace(1, X[:, None], 1, 1, 1).log_prob(Y), r"design\[:, None, :\]"),
