@@ -15,10 +15,11 @@ from minippl.distributions.parameters import whole_number
 from minippl.errors import InferenceWarning, ModelError, unknown, warn
 from minippl.graph import labels as labelling
 from minippl.graph.node import Node, topological
+from minippl.language.basis_checks import approximated, basis_warnings
 from minippl.language.bind import Binding, Partial, bind, factors_on_new_elements
 from minippl.language.density import Joint
 from minippl.language.diagnosis import why_no_evidence
-from minippl.language.forecasts import approximated, basis_warnings, held_out
+from minippl.language.forecasts import held_out
 from minippl.language.model_target import unnormalised_sites
 from minippl.language.passes.data import uncensored
 from minippl.language.passes.tempering import tempered
