@@ -54,6 +54,8 @@ class Chain:
     extra_operations: float = 0.0
     #: For what an engine would rather not make again at each call. It is never saved.
     cache: dict[str, Any] = field(default_factory=dict)
+    #: For a `Sampler` with a `shared_warmup`: what that has handed over to this chain.
+    shared: State | None = None
 
     def function(self, name: str) -> BoundFunction:
         """This chain's own copy of one of the target's functions."""
@@ -94,6 +96,24 @@ def evaluate_seeded(
 #: ``migrate(chain, state, version)`` turns a stored state of an earlier `state_version` into a
 #: current one, or returns None if it cannot.
 Migrate = Callable[[Chain, State, int], State | None]
+
+
+@dataclass(frozen=True)
+class SharedWarmup:
+    """The part of a sampler's warm-up that is done once, for all chains.
+
+    ``init(chain, inits, calls)`` returns its state, given the user's start values for each chain
+    and the most calls that it may make, or None if that is left to it. The state and `advance` are
+    as an `Integrator`'s, except that `init` may call the target. ``handover(state, index)`` gives
+    a chain's `Chain.shared`, which holds its start point ``"x"`` and the ``"logp"`` there.
+    """
+
+    init: Callable[[Chain, Sequence[Mapping[str, Any] | None], int | None], State]
+    advance: Callable[[Chain, State, int], Block]
+    handover: Callable[[State, int], State]
+    #: How many of a warm-up's iterations each chain still makes by itself.
+    own_iterations: Callable[[Target, int], int]
+    progress: Callable[[State], float] = lambda _: 0.0
 
 
 @dataclass(frozen=True)
@@ -146,6 +166,8 @@ class Sampler:
     #: What a tuned chain's call costs beyond `Target.cost` and a little work on each coordinate,
     #: in the same unit. It limits how far chains that are too short are extended.
     extra_operations: Callable[[Chain, State], float] = lambda *_: 0.0
+    #: The runner does this first. Where it has not, `Chain.shared` is None and chains learn alone.
+    shared_warmup: SharedWarmup | None = None
 
 
 #: Points, and the log density of an approximation at each.

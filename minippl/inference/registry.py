@@ -26,6 +26,7 @@ _BUILT_IN = {
     "pathfinder": "pathfinder",
     "nested": "nested",
     "bridge": "bridge",
+    "surrogate": "surrogate",
 }
 _registered: dict[str, Engine] = {}
 

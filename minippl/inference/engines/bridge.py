@@ -19,7 +19,7 @@ from minippl.inference.parts.fisher import fisher_metric
 from minippl.inference.protocol import Block, Chain, Estimate, Integrator, State
 from minippl.inference.transport.warp import correlation_left, fit_warp, unwarped, warped
 from minippl.limits import check_memory
-from minippl.results.bridging import bridge
+from minippl.results.bridging import Bridged, bridge
 from minippl.results.diagnostics import ess_bulk, rhat
 from minippl.target import Target
 
@@ -35,6 +35,10 @@ _DRAWS_PER_DIMENSION = 4
 _GRADIENTS_SAY = 50
 #: A warp is no help if the normal would be further than this from the warped posterior.
 _MOST_NATS_OFF = 2.5
+#: Under a tolerance, the proposals grow from the first number by a factor between the others.
+_FIRST_PROPOSALS, _LEAST_GROWTH, _MOST_GROWTH = 512, 1.25, 4.0
+#: Without `max_evals` they end at this number: for a black box, and for any other model.
+_MOST_COSTLY_PROPOSALS, _MOST_PROPOSALS = 200_000, 4_000_000
 _WAY_OUT = "Run longer chains (draws=, warmup=), reparameterise, or use method='nested'."
 
 
@@ -43,6 +47,7 @@ class BridgeOptions:
     """Options of ``method="bridge"``, beside those of its chains."""
 
     #: Draws from the normal: by default as many as half the chains hold, or 2,000 for a black box.
+    #: With `tolerance`, as many as that takes.
     proposals: int | None = None
 
     def __post_init__(self) -> None:
@@ -68,6 +73,7 @@ def _init(chain: Chain) -> State:
     by_gradient = mirrored and target.has("logp_and_grad") and is_noisy and not warp
     held = second.shape[0] * second.shape[1]
     default = max(held, 2000) if mirrored else 2000
+    default = default if chain.tolerance is None else _FIRST_PROPOSALS
     tasks = np.array(
         [len(points) * by_gradient, held * (not known), chain.options.proposals or default]
     )
@@ -89,6 +95,9 @@ def _init(chain: Chain) -> State:
         # Gradients, posterior draws and proposals: how many are wanted, and how many are done.
         "wanted": tasks.astype(np.int64),
         "finished": np.zeros(3, np.int64),
+        # The records once more, from which `advance` finds the error so far.
+        "posterior": np.empty(0),
+        "proposal": np.empty(0),
     }
 
 
@@ -168,8 +177,27 @@ def _advance(chain: Chain, state: State, calls: int) -> Block:
         found.append({"posterior" if task == 1 else "proposal": values})
         finished[task] += count
         state["n_evals"] = np.array(state["n_evals"] + cost * count)
+    records = joined(found)
+    state.update({name: np.append(state[name], values) for name, values in records.items()})
+    if (finished == wanted).all():
+        wanted[2] = _proposals_needed(chain, state, int(budget - state["n_evals"]) // cost)
     state["done"] = np.array((finished == wanted).all() or state["n_evals"] + cost > budget)
-    return joined(found)
+    return records
+
+
+def _proposals_needed(chain: Chain, state: State, affordable: int) -> int:
+    """How many to have next, for the tolerance. The more there are, the less the chains matter."""
+    made = int(state["finished"][2])
+    # The state of an earlier version has not kept its values.
+    if chain.tolerance is None or chain.options.proposals or len(state["proposal"]) < made:
+        return made
+    found = _bridged(chain, state, state)
+    excess = math.hypot(found.target_error, found.proposal_error) / chain.tolerance
+    if excess <= 1:
+        return made
+    most = _MOST_COSTLY_PROPOSALS if chain.target.expensive else _MOST_PROPOSALS
+    most = max(most, made) if chain.max_evals is None else made + affordable
+    return min(int(made * min(max(_LEAST_GROWTH, excess**2), _MOST_GROWTH)), most)
 
 
 def _add_gradients(chain: Chain, state: State, count: int) -> None:
@@ -223,14 +251,10 @@ def _logp(chain: Chain, state: State, warped_points: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(values), -np.inf, values)
 
 
-def _finish(chain: Chain, state: State, records: Block) -> Estimate:
+def _bridged(chain: Chain, state: State, records: Block) -> Bridged:
     draws = _halves(chain.posterior)[1][:, :: int(state["thin"])]
-    points = draws.reshape(-1, chain.target.dim)
-    weights = np.full(len(points), -math.log(len(points)))
-    proposal = records.get("proposal", np.zeros(0))
-    if len(proposal) < 2:
-        return Estimate(math.nan, math.inf, False, points, weights, in_cube=False)
-    if "posterior" in records:
+    points, proposal = draws.reshape(-1, chain.target.dim), records["proposal"]
+    if len(records.get("posterior", ())):
         posterior = records["posterior"]
     else:
         posterior = _halves(chain.posterior_logp)[1].ravel()
@@ -245,9 +269,17 @@ def _finish(chain: Chain, state: State, records: Block) -> Estimate:
     if proposal.max() == -np.inf:
         raise ModelError("No draw from the bridge's normal is possible. Use method='nested'.")
 
-    log_z, chain_error, proposal_error, overlap = bridge(
-        posterior.reshape(len(draws), -1), proposal
-    )
+    return bridge(posterior.reshape(len(draws), -1), proposal)
+
+
+def _finish(chain: Chain, state: State, records: Block) -> Estimate:
+    draws = _halves(chain.posterior)[1][:, :: int(state["thin"])]
+    points = draws.reshape(-1, chain.target.dim)
+    weights = np.full(len(points), -math.log(len(points)))
+    proposal = records.get("proposal", np.zeros(0))
+    if len(proposal) < 2:
+        return Estimate(math.nan, math.inf, False, points, weights, in_cube=False)
+    log_z, chain_error, proposal_error, overlap = _bridged(chain, state, records)
     warnings = []
     if overlap < _FEWEST_IN_OVERLAP:
         warnings.append(
@@ -279,4 +311,7 @@ ENGINE = Integrator(
     progress=lambda state: state["finished"].sum() / state["wanted"].sum(),
     from_draws=True,
     wants_draws=_wants_draws,
+    state_version=2,
+    migrate=lambda _chain, state, _: state | {"posterior": np.empty(0), "proposal": np.empty(0)},
+    meets_tolerance=True,
 )

@@ -25,9 +25,12 @@ _MAX_LINE_POINTS = 12
 _LINE_FACTORS, _LINE_RESOLUTION = (0.1, 4.0), 0.1
 
 
-def start(state: State, tolerance: float) -> None:
-    """Begin to raise the log density, until two rounds in a row each gain under `tolerance`."""
-    state["bfgs_tolerance"] = np.array(tolerance)
+def start(state: State, tolerance: float, width: float = 1.0) -> None:
+    """Begin to raise the log density, until two rounds in a row each gain under `tolerance`.
+
+    `width` is that of the differences, in standard deviations. A bent ridge needs narrow ones.
+    """
+    state.update(bfgs_tolerance=np.array(tolerance), bfgs_width=np.array(width))
     if state["x"].size:
         _begin_stencil(state)
 
@@ -69,7 +72,7 @@ def _begin_stencil(state: State) -> None:
 
 
 def _ask_differences(state: State, columns: np.ndarray) -> None:
-    steps = state["factor"].T[columns]
+    steps = state.get("bfgs_width", 1.0) * state["factor"].T[columns]
     points = state["x"] + np.concatenate([steps, -steps])
     state.update(bfgs_columns=columns, bfgs_points=points, bfgs_values=np.empty(0))
 
@@ -97,13 +100,13 @@ def _finish_stencil(state: State) -> None:
 
 def _rescale_columns(state: State) -> np.ndarray:
     """Note the slopes, and fit the differences' widths to the curvature. Returns those too wide."""
-    columns = state["bfgs_columns"]
-    up, down = state["bfgs_values"].reshape(2, -1) - state["logp"]
+    columns, width = state["bfgs_columns"], state.get("bfgs_width", 1.0)
+    up, down = (state["bfgs_values"].reshape(2, -1) - state["logp"]) / width
     walled = np.minimum(up, down) == -np.inf
     # A wall of zero density on one side says nothing of the scale, so the other side is mirrored.
     # If that side rises, it is carried on as a straight line instead.
     up, down = (np.where(a == -np.inf, -np.abs(b), a) for a, b in ((up, down), (down, up)))
-    curvature = np.abs(up + down)
+    curvature = np.abs(up + down) / width
     seen = np.isfinite(curvature)
     scale = np.clip(curvature**-0.5, _LEAST_RESCALING, _GREATEST_RESCALING)
     scale[~seen] = _BLIND_RESCALING
@@ -112,7 +115,7 @@ def _rescale_columns(state: State) -> np.ndarray:
     scale[(scale > _NEARLY_RIGHT[0]) & (scale < _NEARLY_RIGHT[1])] = 1.0
     state["factor"][:, columns] *= scale
     state["bfgs_slopes"][columns] = np.where(seen, (up - down) / 2 * scale, 0.0)
-    return columns[~(curvature < _TOO_CURVED)]
+    return columns[~(curvature * width**2 < _TOO_CURVED)]
 
 
 def _update_factor(factor: np.ndarray, move: np.ndarray, change: np.ndarray) -> None:

@@ -20,6 +20,7 @@ from minippl.inference.running.origin import Origin
 from minippl.inference.running.sampling_job import SamplingJob
 from minippl.inference.running.session import Run, Session
 from minippl.inference.running.settings import ChainSettings
+from minippl.inference.running.sharing import share_warmup
 from minippl.inference.running.starts import inits_by_chain
 from minippl.inference.running.state import ChainState, Length
 from minippl.inference.running.streams import Stream, generator
@@ -119,6 +120,7 @@ class ChainsRequest:
             job = dataclasses.replace(job, warmup=session.checkpoint.remember("warmup", job.warmup))
             session.checkpoint.expect(self._bytes_of_blocks(self._most_draws))
         run = session.open(job, count, Stream.CHAINS, "chains")
+        share_warmup(session, run)
         length = self._stored_length(run.states)
         while True:
             for state in run.states:

@@ -143,6 +143,10 @@ class Run:
         warmup, sampling = self._wall_seconds.tolist()
         return {"warmup": warmup, "sampling": sampling}
 
+    def add_warmup_seconds(self, seconds: float) -> None:
+        """Count the time of another run that has prepared this one."""
+        self._wall_seconds[0] += seconds
+
     def finish(self) -> None:
         """Advance the chains until they reach their goals or the session stops."""
         began, earlier = time.perf_counter(), self._chain_seconds()

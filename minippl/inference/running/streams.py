@@ -22,6 +22,7 @@ class Stream(IntEnum):
     POINTS = 4
     PRIOR = 5
     POOLING = 6
+    SHARED_WARMUP = 20
 
 
 def generator(seed: int, *purpose: int) -> np.random.Generator:

@@ -113,3 +113,19 @@ def test_a_black_box_is_not_called_again_at_its_own_draws(noisy):
     calls.clear()
     assert_log_z(fit.evidence(seed=1, progress=False, proposals=1000), ONE_MEAN_LOG_Z, 0.03)
     assert len(calls) == 1000
+
+
+def test_a_tolerance_sets_the_number_of_proposals_and_can_be_lowered_later(tmp_path):
+    @mp.model
+    def skewed():
+        x = mp.sample("x", mp.Exponential(1), shape=3)
+        mp.factor("box", mp.blackbox(lambda x: -x.sum())(x))
+
+    fit = skewed().fit("rwmh", draws=4000, seed=1, progress=False)
+    settings = {"seed": 1, "progress": False, "checkpoint": tmp_path / "run.ckpt"}
+    loose, tight = (fit.evidence(tolerance=error, **settings) for error in (0.1, 0.005))
+    assert loose.n_evals == 512 and tight.n_evals > 4000
+    assert 0.004 < tight.log_z_err <= 0.005
+    assert_log_z(tight, 3 * np.log(0.5))
+    with pytest.warns(mp.InferenceWarning, match="above tolerance=0.005: it stopped at max_evals"):
+        assert fit.evidence(tolerance=0.005, max_evals=2000, seed=1, progress=False).converged

@@ -1,0 +1,317 @@
+"""The evidence of one peak in few calls: importance sampling, screened by a surrogate.
+
+A survey (`surrogates/survey.py`) finds the peak and learns a surrogate. A heavy-tailed mixture is
+fitted to its draws, and improved in trial rounds. Then many candidates are drawn from the mixture,
+and the surrogate picks those that get a true call. Only these fresh calls enter the estimate of Z,
+which is unbiased however poor the surrogate and the mixture are.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from minippl.inference.blocks import joined
+from minippl.inference.parts.student_mixture import StudentMixture, fit_mixture
+from minippl.inference.protocol import Block, Chain, Estimate, Integrator, State
+from minippl.inference.running.starts import inits_by_chain
+from minippl.inference.states import put_part, take_part
+from minippl.inference.surrogates import doubts, survey
+from minippl.inference.surrogates.guesses import GuessOptions
+from minippl.inference.surrogates.screening import screen
+from minippl.inference.surrogates.surrogate import Surrogate
+from minippl.results.bridging import effective_size
+from minippl.results.importance import log_sum_exp, pareto_k_limit, pareto_smooth
+
+#: With no `max_evals` it plans for this many calls, or for the second number per coordinate.
+_USUAL_CALLS, _USUAL_CALLS_PER_DIM = 20_000, 2500
+#: It may take this many times as many to reach a `tolerance`.
+_TOLERANCE_GROWTH = 10
+#: The most of the planned calls that the survey may take, and the most of the rest for trials.
+_SURVEY_SHARE, _TRIALS_SHARE = 0.65, 0.4
+#: Points are chosen in lots of a fixed size, each from this many times as many candidates.
+_LOT, _CANDIDATES_PER_CALL = 128, 12
+#: A trial has the first number of points, and the second for each coordinate.
+_TRIAL_POINTS, _TRIAL_POINTS_PER_DIM = 256, 48
+#: Trials end when their points are worth this share of their number, or so many have been made.
+_GOOD_EFFICIENCY, _MOST_TRIALS = 0.5, 5
+#: The error of log Z that it aims at by default, and the largest that still counts as converged.
+_USUAL_ERROR, _LARGEST_ERROR = 0.02, 0.15
+#: An error is not believed from fewer points, or while one has more than this share of the weight.
+_FEWEST_POINTS, _LARGEST_SHARE = 512, 0.01
+#: Weights that all lie within this many times their mean have no tail to speak of.
+_HARMLESS_WEIGHT = 12
+#: No likelihood is expected to exceed the highest seen by more than this, in logs.
+_LIKELIHOOD_MARGIN = 10
+
+
+@dataclass(frozen=True)
+class SurrogateOptions(GuessOptions):
+    """The options of ``method="surrogate"``."""
+
+    #: Values to climb from, as a dict or a list of dicts. No other peak is then looked for.
+    init: Any = None
+
+
+def _init(chain: Chain) -> State:
+    survey.check_size(chain.target.dim, 0, "surrogate")
+    _inits(chain)
+    return {"n_evals": np.array(0), "done": np.array(False)}
+
+
+def _inits(chain: Chain) -> tuple[Any, ...]:
+    init = chain.options.init
+    count = max(len(init), 1) if isinstance(init, list | tuple) else 1
+    return inits_by_chain(init, count, chain.target)
+
+
+def _usual_calls(chain: Chain) -> int:
+    return max(_USUAL_CALLS, _USUAL_CALLS_PER_DIM * chain.target.dim)
+
+
+def _advance(chain: Chain, state: State, calls: int) -> Block:
+    budget = math.inf if chain.max_evals is None else chain.max_evals
+    last_call = min(int(state["n_evals"]) + max(calls, 1), budget)
+    if "queue" not in state and budget:
+        _survey(chain, state, calls)
+    found: list[Block] = []
+    while "queue" in state and state["n_evals"] < last_call and not _has_enough(chain, state):
+        if not len(state["queue"]):
+            state["queue"] = _next_lot(chain, state)
+        most = (budget if chain.prefers_batches else last_call) - int(state["n_evals"])
+        block = _evaluate(chain, state, int(min(most, _LOT)))
+        if state["trial_lots"]:
+            _add_to_trial(chain, state, block)
+        else:
+            found.append(block)
+            _add_to_sums(state, block)
+    has_enough = "queue" in state and _has_enough(chain, state)
+    state["done"] = np.array(has_enough or state["n_evals"] >= budget)
+    return joined(found)
+
+
+def _survey(chain: Chain, state: State, calls: int) -> None:
+    learned = take_part(state, "survey")
+    if learned:
+        survey.advance(chain, learned, calls)
+    else:
+        state["planned"] = np.array(chain.max_evals or _usual_calls(chain))
+        plan = survey.Plan(int(_SURVEY_SHARE * state["planned"]))
+        learned = survey.start(chain, _inits(chain), plan)
+    state["n_evals"] = learned["n_evals"]
+    put_part(state, "survey", {} if learned["done"] else learned)
+    if learned["done"]:
+        _begin_trials(chain, state, learned)
+
+
+def _begin_trials(chain: Chain, state: State, learned: State) -> None:
+    for name in ("guide", "doubt"):
+        put_part(state, name, take_part(learned, name))
+    draws, values = survey.draws(learned)
+    points = draws.reshape(-1, chain.target.dim)
+    left = int(state["planned"] - state["n_evals"])
+    state.update(
+        survey_calls=state["n_evals"],
+        last_trial_call=state["n_evals"] + int(_TRIALS_SHARE * left),
+        trials=np.array(0),
+        known_points=points,
+        known_weights=np.full(len(points), _worth(draws) / len(points)),
+        # Neighbouring draws are alike, so whole walkers are held out.
+        is_held_out=np.repeat(np.arange(len(draws)) % 3 == 0, draws.shape[1]),
+        queue=np.empty((0, chain.target.dim + 3)),
+        # Of the final points: their number, their weights' sum, two sums of squares, the largest.
+        sums=np.zeros(5),
+    )
+    mixture = _refit_mixture(state)
+    state["level"] = np.median(values.ravel() - mixture.log_density(points))
+    if (log_prior := _log_prior(chain, points)) is not None:
+        state["highest_likelihood"] = np.max(values.ravel() - log_prior)
+    _plan_trial(chain, state)
+
+
+def _worth(draws: np.ndarray) -> float:
+    """The number of independent draws that the walkers' are worth, along the slowest coordinate."""
+    if draws.shape[1] < 8:
+        return float(len(draws))
+    return min(effective_size(draws[..., i]) for i in range(draws.shape[2]))
+
+
+def _refit_mixture(state: State) -> StudentMixture:
+    known = (state[name] for name in ("known_points", "known_weights", "is_held_out"))
+    mixture = fit_mixture(*known, factor=state["guide.factor"])  # type: ignore[misc]
+    put_part(state, "mixture", mixture._asdict())
+    return mixture
+
+
+def _plan_trial(chain: Chain, state: State) -> None:
+    wanted = math.ceil((_TRIAL_POINTS + _TRIAL_POINTS_PER_DIM * chain.target.dim) / _LOT)
+    lots = min(wanted, max(0, int(state["last_trial_call"] - state["n_evals"]) // _LOT))
+    state["trial_lots"] = np.array(lots if state["trials"] < _MOST_TRIALS else 0)
+    state["tried"] = np.empty((0, chain.target.dim + 1))
+
+
+def _add_to_trial(chain: Chain, state: State, block: Block) -> None:
+    state["tried"] = np.vstack([state["tried"], np.column_stack([block["x"], block["log_weight"]])])
+    if len(state["tried"]) < state["trial_lots"] * _LOT:
+        return
+    points, log_weights = state["tried"][:, :-1], state["tried"][:, -1]
+    efficiency = 0.0
+    if log_weights.max() > -math.inf:
+        efficiency = 1 / np.exp(2 * (log_weights - log_sum_exp(log_weights))).sum() / len(points)
+        smoothed = pareto_smooth(log_weights)
+        weights = np.exp(smoothed.log_weights) * smoothed.sample_size
+        is_used = weights > 1e-4
+        state.update(
+            known_points=np.vstack([state["known_points"], points[is_used]]),
+            known_weights=np.append(state["known_weights"], weights[is_used]),
+            is_held_out=np.append(state["is_held_out"], np.arange(is_used.sum()) % 3 == 0),
+            level=np.array(log_sum_exp(log_weights) - math.log(len(points))),
+        )
+        _refit_mixture(state)
+    state["trials"] = state["trials"] + 1
+    _plan_trial(chain, state)
+    if efficiency > _GOOD_EFFICIENCY:
+        state["trial_lots"] = np.array(0)
+
+
+def _next_lot(chain: Chain, state: State) -> np.ndarray:
+    """Rows of a point, its chance in the screening, the log density that it stands for, and a flag.
+
+    The flag is 0 for a point that is dropped without a call.
+    """
+    mixture, guide = StudentMixture(**take_part(state, "mixture")), take_part(state, "guide")
+    candidates = mixture.draw(_LOT * _CANDIDATES_PER_CALL, chain.rng)
+    log_q = mixture.log_density(candidates)
+    heights = Surrogate.from_state(guide).evaluate(candidates)[0]
+    promise = np.where(heights < guide["ceiling"], heights - log_q, -np.inf)
+    chosen, chances = screen(promise, _LOT, chain.rng)
+    points, log_q = candidates[chosen], log_q[chosen] + np.log(chances * _CANDIDATES_PER_CALL)
+    log_survival = np.zeros(_LOT)
+    if (log_prior := _log_prior(chain, points)) is not None:
+        # Heavy tails would hand a black box absurd values. Where the prior alone leaves a point
+        # next to no weight, it is called only by chance, and counts for more if it is.
+        most = log_prior + state["highest_likelihood"] + _LIKELIHOOD_MARGIN - log_q
+        log_survival = np.minimum(np.nan_to_num(most - state["level"], nan=-np.inf), 0)
+    survives = chain.rng.random(_LOT) < np.exp(log_survival)
+    return np.column_stack([points, chances, log_q + survives * log_survival, survives])
+
+
+def _log_prior(chain: Chain, points: np.ndarray) -> np.ndarray | None:
+    """The prior's log density, if it is known apart and costs no call of a black box."""
+    if "prior" not in chain.functions:
+        prior = chain.target.without_likelihood()
+        if prior is None or prior.expensive:
+            return None
+        chain.functions["prior"] = prior.bind("logp")
+    return chain.functions["prior"].batch(points)[:, 0]
+
+
+def _evaluate(chain: Chain, state: State, count: int) -> Block:
+    """The records of the next few points in the queue."""
+    rows, state["queue"] = np.split(state["queue"], [count])
+    points, (chances, log_q, is_called) = rows[:, :-3], rows[:, -3:].T
+    values, called = np.full(len(rows), -np.inf), np.flatnonzero(is_called)
+    if len(called):
+        values[called] = chain.map("logp", points[called])[:, 0]
+    values[~(values < np.inf)] = -np.inf
+    state["n_evals"] = state["n_evals"] + len(called)
+    return {"x": points, "logp": values, "log_weight": values - log_q, "chance": chances}
+
+
+def _sums(log_weights: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    weights = np.exp(np.minimum(log_weights, 200))
+    squares = weights**2
+    return np.array([len(weights), weights.sum(), squares.sum(), squares @ chances, weights.max()])
+
+
+def _add_to_sums(state: State, block: Block) -> None:
+    new = _sums(block["log_weight"] - state["level"], block["chance"])
+    state["sums"] = np.append(state["sums"][:-1] + new[:-1], max(state["sums"][-1], new[-1]))
+
+
+def _error(sums: np.ndarray) -> float:
+    """That of log Z: from the choice among the candidates, and from the candidates themselves."""
+    count, total, squares, chance_squares, _ = sums
+    if count < 2 or not total:
+        return math.inf
+    of_choice = (count * squares / total**2 - 1) / (count - 1)
+    of_candidates = chance_squares / total**2 - 1 / (count * _CANDIDATES_PER_CALL)
+    return math.sqrt(max(of_choice, 0) + max(of_candidates, 0))
+
+
+def _has_enough(chain: Chain, state: State) -> bool:
+    """It is judged only between lots, so that it does not depend on how the work is split."""
+    count, total, _, _, largest = state["sums"]
+    if len(state["queue"]) or count < _FEWEST_POINTS:
+        return False
+    is_precise = _error(state["sums"]) <= (chain.tolerance or _USUAL_ERROR)
+    if is_precise and largest < _LARGEST_SHARE * total:
+        return True
+    # A higher tolerance must never cost more calls than the default would.
+    if is_precise and state["n_evals"] + _LOT > _usual_calls(chain):
+        return True
+    most = _usual_calls(chain) * (_TOLERANCE_GROWTH if chain.tolerance else 1)
+    return chain.max_evals is None and bool(state["n_evals"] + _LOT > most)
+
+
+def _finish(chain: Chain, state: State, records: Block) -> Estimate:
+    warnings = doubts.warnings(
+        take_part(state, "doubt"), "surrogate", "Log Z may be that of one peak, and so too low."
+    )
+    log_weights = records.get("log_weight", np.empty(0))
+    count, is_possible = len(log_weights), log_weights > -np.inf
+    if is_possible.sum() < 2:
+        nothing = np.empty((0, chain.target.dim)), np.empty(0)
+        return Estimate(math.nan, math.inf, False, *nothing, False, tuple(warnings))
+    total = log_sum_exp(log_weights)
+    sums = _sums(log_weights - total, records["chance"])
+    error, pareto_k = _error(sums), pareto_smooth(log_weights).pareto_k
+    if pareto_k > pareto_k_limit(count) and sums[-1] * count > _HARMLESS_WEIGHT:
+        warnings.append(
+            f"The importance weights have a heavy tail (Pareto k = {pareto_k:.2f}), so log Z may "
+            "be too low by more than its error says. The posterior may have a long tail, a funnel "
+            "or another mode, which method='surrogate' does not suit. Use method='nested'."
+        )
+    is_precise = error <= max(_LARGEST_ERROR, chain.tolerance or 0)
+    converged = bool(is_precise and count >= _FEWEST_POINTS // 2)
+    if not is_precise and not warnings:
+        warnings.append(
+            f"surrogate has not learned this posterior: its {count:,} final calls are worth only "
+            f"{1 / sums[2]:.0f} independent draws. {doubts.WAY_OUT} Or use method='nested'."
+        )
+    details = {"pareto_k": pareto_k, "importance_draws": count}
+    return Estimate(
+        total - math.log(count),
+        error,
+        converged,
+        records["x"][is_possible],
+        log_weights[is_possible] - total,
+        in_cube=False,
+        warnings=tuple(warnings),
+        details=details | {"survey_calls": int(state["survey_calls"])},
+        find_values=lambda: records["logp"][is_possible],
+    )
+
+
+def _progress(state: State) -> float:
+    if "sums" not in state:
+        learned = take_part(state, "survey")
+        return _SURVEY_SHARE * survey.progress(learned) if learned else 0.0
+    reached = min(1.0, _USUAL_ERROR / _error(state["sums"])) ** 2
+    return _SURVEY_SHARE + (1 - _SURVEY_SHARE) * reached
+
+
+ENGINE = Integrator(
+    "surrogate",
+    _init,
+    _advance,
+    _finish,
+    needs="logp",
+    options=SurrogateOptions,
+    accepts_noise=True,
+    progress=_progress,
+    meets_tolerance=True,
+)

@@ -1,0 +1,82 @@
+"""What a finished survey has seen that speaks against one well-found peak, and the words for it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from minippl.inference.parts.climbs import Ends
+from minippl.inference.protocol import Chain, State
+from minippl.inference.states import put_part, take_part
+from minippl.inference.surrogates.surrogate import squared_distances
+
+#: A peak is a rival unless its mass seems smaller by this log ratio. The masses are rough.
+_NEGLIGIBLE = 6.0
+#: With fewer whole climbs than this, it means little that only one found the peak.
+_TELLING_CLIMBS = 3
+#: The walkers' log density may rise by this much, plus the root of the dimension, by chance.
+_CHANCE_RISE = 2.0
+_FEWEST_STEPS, _MOST_COMPARED = 8, 200
+
+WAY_OUT = "Start it nearer with init=, for example init=model.optimize(), or allow it more calls."
+
+
+def record(chain: Chain, state: State, draws: np.ndarray, values: np.ndarray) -> None:
+    """Add the part ``"doubt"``, given the walkers' later points and their log densities."""
+    ends, dim = Ends(**take_part(state, "end")), chain.target.dim
+    steps = values.shape[1]
+    rise, rivals = 0.0, np.empty(0)
+    if steps >= _FEWEST_STEPS:
+        rise = np.median(values[:, -(steps // 3) :]) - np.median(values[:, : steps // 3])
+        is_apart = _is_apart(ends.x, draws, state["guide.factor"])
+        # A climb that stalled on the way may seem wide, but is no peak.
+        masses = (ends.log_mass - ends.log_mass.max())[is_apart & ends.is_whole]
+        rivals = masses[masses > -_NEGLIGIBLE]
+    arrived = np.sum(ends.logp > np.quantile(values, 0.1))
+    whole = int(ends.is_whole.sum())
+    is_lucky = arrived < 2 and whole >= _TELLING_CLIMBS and not chain.target.noisy
+    found = {
+        "climbs": len(ends.x),
+        "rivals": len(rivals),
+        "rival_log_mass": rivals.max(initial=-math.inf),
+        "is_lucky": is_lucky,
+        "rise": rise if rise > _CHANCE_RISE + math.sqrt(dim) and not chain.target.noisy else 0.0,
+    }
+    put_part(state, "doubt", {name: np.array(value) for name, value in found.items()})
+
+
+def _is_apart(points: np.ndarray, draws: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Whether each point is much further from all draws than one walker's are from the others'."""
+    whiten, centre = np.linalg.inv(factor).T, draws[0, -1]
+    white = (draws[:, :: -(-draws.shape[1] // _MOST_COMPARED)] - centre) @ whiten
+    ours, theirs = (half.reshape(-1, len(factor)) for half in np.array_split(white, 2))
+    gap = np.sqrt(np.quantile(squared_distances(ours, theirs).min(axis=1), 0.95))
+    distances = squared_distances((points - centre) @ whiten, np.vstack([ours, theirs]))
+    return np.sqrt(distances.min(axis=1)) > 1 + 1.5 * gap
+
+
+def warnings(doubt: State, method: str, consequence: str) -> list[str]:
+    """The warnings of this method. `consequence` says what it means that a peak is left out."""
+    if not doubt:
+        return []
+    if doubt["rise"]:
+        return [
+            f"{method} has not found the posterior: the log density was still rising, by "
+            f"{doubt['rise']:.3g}, when its search ended. {WAY_OUT}"
+        ]
+    if doubt["rivals"]:
+        share = 1 / (1 + math.exp(-doubt["rival_log_mass"]))
+        return [
+            f"The posterior seems to have several modes: {doubt['rivals']} of {method}'s "
+            f"{doubt['climbs']} climbs ended apart from the one that it explored, with very "
+            f"roughly {share:.1%} of the mass. {consequence} Use method='nested', or choose a mode "
+            "with init= or a narrower prior."
+        ]
+    if doubt["is_lucky"]:
+        return [
+            f"{method}'s {doubt['climbs']} climbs disagree: no two of them reached the peak that "
+            f"it explored, so there may be a higher one. {consequence} Use method='nested', or "
+            "give the peak with init=."
+        ]
+    return []
