@@ -14,6 +14,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from minippl.errors import unknown
+from minippl.inference.parts.fast_moves import (
+    Density,
+    FastOptions,
+    fast_notes,
+    start_sweeps,
+    then_sweep,
+)
 from minippl.inference.parts.metropolis import Stats, acceptance, iterated, start_state
 from minippl.inference.parts.pseudo_marginal import watch_noise
 from minippl.inference.protocol import Chain, Sampler, SharedWarmup, State
@@ -38,7 +45,7 @@ _LOST_RHAT, _FEWEST_DRAWS = 1.2, 100
 
 
 @dataclass(frozen=True)
-class Options(GuessOptions):
+class Options(GuessOptions, FastOptions):
     """The options of ``method="kmc"``."""
 
     #: How the surrogate is learned: from the density's values (``"regression"``), or from the
@@ -46,7 +53,8 @@ class Options(GuessOptions):
     variant: str = "regression"
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        GuessOptions.__post_init__(self)
+        FastOptions.__post_init__(self)
         if self.variant not in _VARIANTS:
             raise unknown("variant", self.variant, _VARIANTS)
 
@@ -82,7 +90,9 @@ def _handover(learned: State, index: int) -> State:
 def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:
     state = start_state(x, out)
     if chain.shared is not None:
-        return {name: value.copy() for name, value in chain.shared.items()} | state
+        state = {name: value.copy() for name, value in chain.shared.items()} | state
+        start_sweeps(chain, state)
+        return state
     survey.check_size(x.size, chain.warmup, "kmc")
     _survey_alone(chain, state, np.eye(x.size))
     return state
@@ -110,9 +120,13 @@ def _iterate(chain: Chain, state: State) -> Stats:
         )
         _keep_survey(state, learned)
         return {"n_evals": 1, "acceptance_rate": 0.0, "n_steps": 0, "strayed": False}
+    return then_sweep(chain, state, lambda logp: _transition(chain, state, logp))
+
+
+def _transition(chain: Chain, state: State, logp: Density) -> Stats:
     move = moves.propose(state, state["x"], chain.rng)
     is_new = bool(np.any(move.x != state["x"]))
-    value = chain.function("logp")(move.x)[0] if is_new else math.nan
+    value = logp(move.x)[0] if is_new else math.nan
     rate = acceptance(value - state["logp"][0] - move.gain)
     if chain.rng.random() < rate:
         state.update(x=move.x, logp=np.array([value]))
@@ -155,6 +169,7 @@ ENGINE = watch_noise(
         options=Options,
         lengths=_lengths,
         review=_review,
+        notes=fast_notes,
         state_version=3,
         migrate=_migrate,
         shared_warmup=SharedWarmup(

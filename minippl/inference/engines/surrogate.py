@@ -195,6 +195,8 @@ def _next_lot(chain: Chain, state: State) -> np.ndarray:
         # next to no weight, it is called only by chance, and counts for more if it is.
         most = log_prior + state["highest_likelihood"] + _LIKELIHOOD_MARGIN - log_q
         log_survival = np.minimum(np.nan_to_num(most - state["level"], nan=-np.inf), 0)
+        # Half are called in any case, so that a survey that has failed cannot stall the run.
+        log_survival[np.argsort(log_survival, kind="stable")[_LOT // 2 :]] = 0.0
     survives = chain.rng.random(_LOT) < np.exp(log_survival)
     return np.column_stack([points, chances, log_q + survives * log_survival, survives])
 

@@ -18,15 +18,23 @@ from minippl.inference.running.starts import prior_box
 from minippl.inference.states import put_part, take_part
 
 #: The search ends when this many climbs have reached the greatest height, or so many have ended.
-_ENOUGH_HITS, _FEWEST_CLIMBS, _MOST_CLIMBS = 3, 4, 12
+_ENOUGH_HITS, _FEWEST_CLIMBS, _MOST_CLIMBS = 3, 4, 16
+#: But it goes on looking for other peaks until it has made so many calls, or this share of them.
+_CHEAP_CALLS, _CHEAP_SHARE = 1500, 0.25
 #: Climbs run side by side, for an executor's sake, if each can expect these calls per coordinate.
 _MOST_AT_ONCE, _CALLS_PER_COORDINATE = 4, 250
-#: This share of the calls is kept for the highest climb alone, so that at least one may finish.
+#: This share of the calls is kept for the highest climb, and twice that until one has finished.
 _LEADERS_SHARE = 0.3
 #: The narrow differences' width in standard deviations, and the gain at which they stop.
 _NARROW, _NARROW_TOLERANCE = 0.03, 0.05
 #: A climb ends when its narrow differences have gained less than this.
 _WORTH_ANOTHER_TURN = 0.5
+#: A climb that starts below the first log density is compressed until it is above the second.
+_ABSURD, _BEARABLE = -1e9, -1e5
+#: Compressed, it ends when its rounds lower the misfit by less than one part in this many.
+_COMPRESSED_SCALE = 10.0
+#: A factor is of no use beyond this condition number, or with scales outside these.
+_WORST_CONDITION, _SCALES = 1e9, (1e-100, 1e100)
 _PRIOR_DRAWS, _FEWEST_SCATTERED = 32, 3
 #: A vague prior would hand a black box absurd values, so scattered points stay within this many
 #: half widths of `prior_box`: for a coordinate that is the variable itself, and for any other.
@@ -72,6 +80,7 @@ def start(
     at_once = np.clip(calls // (_CALLS_PER_COORDINATE * dim), 1, _MOST_AT_ONCE)
     state.update(
         calls_left=np.array(calls),
+        cheap_until=np.array(calls - min(_CHEAP_CALLS, int(_CHEAP_SHARE * calls))),
         reserve=np.array(int(_LEADERS_SHARE * calls)),
         scatter=np.array(scatter),
         tolerance=np.array(tolerance),
@@ -121,12 +130,15 @@ def _step(chain: Chain, climb: State, values: np.ndarray, tolerance: float) -> b
         points, best = climb.pop("scattered"), values.argmax()
         if values[best] == -math.inf:
             return False
-        climb.update(x=points[best], logp=values[[best]])
-        difference_bfgs.start(climb, tolerance)
+        _begin(climb, points[best], values[best], tolerance)
+        return True
+    if "far_logp" in climb:
+        _step_from_afar(climb, values, tolerance)
         return True
     difference_bfgs.report_values(climb, values)
     if difference_bfgs.is_running(climb):
         return True
+    climb["factor"] = _mended(climb["factor"])
     if "wide_factor" not in climb:
         if chain.target.noisy:
             return False
@@ -144,13 +156,56 @@ def _step(chain: Chain, climb: State, values: np.ndarray, tolerance: float) -> b
     return True
 
 
+def _begin(climb: State, x: np.ndarray, logp: float, tolerance: float) -> None:
+    climb.update(x=x, logp=np.array([logp]))
+    if logp < _ABSURD:
+        climb.update(far_logp=climb["logp"], far_factor=climb["factor"].copy())
+        climb["logp"] = _compressed(climb["logp"])
+    difference_bfgs.start(climb, 1.0 if logp < _ABSURD else tolerance)
+
+
+def _compressed(logp: np.ndarray) -> np.ndarray:
+    return -_COMPRESSED_SCALE * np.log(np.maximum(-logp, 1.0))
+
+
+def _step_from_afar(climb: State, values: np.ndarray, tolerance: float) -> None:
+    """Climb the log of the misfit: on an exponential, a Newton step only divides that by e."""
+    seen = np.append(climb["far_logp"], values)
+    difference_bfgs.report_values(climb, _compressed(values))
+    # The true values are kept of the point where it stands, and of any that it may yet move to.
+    climb["far_logp"] = seen[_compressed(seen) > climb["logp"] - 1]
+    if (height := _height(climb)) > _BEARABLE or not difference_bfgs.is_running(climb):
+        difference_bfgs.stop(climb)
+        del climb["far_logp"]
+        climb.update(logp=np.array([height]), factor=climb.pop("far_factor"))
+        difference_bfgs.start(climb, tolerance)
+
+
+def _height(climb: State) -> float:
+    """The log density where a climb stands."""
+    if "far_logp" in climb:
+        return float(
+            climb["far_logp"][np.abs(_compressed(climb["far_logp"]) - climb["logp"]).argmin()]
+        )
+    return float(climb["logp"][0]) if "logp" in climb else -math.inf
+
+
+def _mended(factor: np.ndarray) -> np.ndarray:
+    """The factor, or only its scales if it has all but lost a dimension."""
+    with np.errstate(all="ignore"):
+        scales = np.clip(np.nan_to_num(np.linalg.norm(factor, axis=1), nan=1.0), *_SCALES)
+        unit = factor / scales[:, None]
+    is_sound = np.isfinite(unit).all() and np.linalg.cond(unit) < _WORST_CONDITION
+    return factor if is_sound else np.diag(scales)
+
+
 def _end(state: State, i: int, is_whole: bool) -> None:
     climb = take_part(state, f"climb{i}")
     put_part(state, f"climb{i}", {})
     state["running"] = state["running"][state["running"] != i]
     if "x" in climb:
-        factor = climb.get("wide_factor", climb["factor"])
-        new = climb["x"][None], climb["logp"], factor[None], np.array([is_whole])
+        factor = _mended(climb.get("wide_factor", climb["factor"]))
+        new = climb["x"][None], np.array([_height(climb)]), factor[None], np.array([is_whole])
         put_part(state, "end", Ends(*map(np.concatenate, zip(ends(state), new)))._asdict())
 
 
@@ -159,15 +214,18 @@ def _fill(chain: Chain, state: State) -> None:
     while len(state["running"]) < state["at_once"] and _needs_another(state):
         climb = {"factor": state["first_factor"].copy()}
         if len(state["waiting_x"]):
-            climb.update(x=state["waiting_x"][0], logp=state["waiting_logp"][:1])
-            state.update({name: state[name][1:] for name in ("waiting_x", "waiting_logp")})
-            difference_bfgs.start(climb, float(state["tolerance"]))
+            x, logp = state["waiting_x"], state["waiting_logp"]
+            _begin(climb, x[0], logp[0], float(state["tolerance"]))
+            state.update(waiting_x=x[1:], waiting_logp=logp[1:])
         else:
-            climb["scattered"] = _scattered(chain)
+            # The best of several is soonest at a peak, but favours the broad peaks.
+            is_choosy = state["begun"] < _FEWEST_CLIMBS or state["begun"] % 3 == 0
+            count = _FEWEST_SCATTERED + chain.target.dim if is_choosy else 1
+            climb["scattered"] = _scattered(chain, count)
         put_part(state, f"climb{state['begun']}", climb)
         state.update(running=np.append(state["running"], state["begun"]), begun=state["begun"] + 1)
-    if state["calls_left"] < state["reserve"]:
-        heights = [state.get(f"climb{i}.logp", [-math.inf])[0] for i in state["running"]]
+    if _is_short_of_calls(state):
+        heights = [_height(take_part(state, f"climb{i}")) for i in state["running"]]
         highest = max([*heights, *ends(state).logp], default=-math.inf)
         for i, height in zip(state["running"], heights):
             if height < highest:
@@ -177,21 +235,23 @@ def _fill(chain: Chain, state: State) -> None:
             _end(state, i, is_whole=False)
 
 
+def _is_short_of_calls(state: State) -> bool:
+    return bool(state["calls_left"] <= state["reserve"] * (1 if ends(state).is_whole.any() else 2))
+
+
 def _needs_another(state: State) -> bool:
     if len(state["waiting_x"]):
         return True
-    is_short = state["calls_left"] <= state["reserve"]
-    if is_short or not state["scatter"] or state["begun"] >= _MOST_CLIMBS:
+    if _is_short_of_calls(state) or not state["scatter"] or state["begun"] >= _MOST_CLIMBS:
         return False
-    if state["begun"] < _FEWEST_CLIMBS:
+    if state["begun"] < _FEWEST_CLIMBS or state["calls_left"] > state["cheap_until"]:
         return True
     found = ends(state)
     return (found.hits if len(found.x) else 0) + len(state["running"]) < _ENOUGH_HITS
 
 
-def _scattered(chain: Chain) -> np.ndarray:
+def _scattered(chain: Chain, count: int) -> np.ndarray:
     target = chain.target
-    count = _FEWEST_SCATTERED + target.dim
     draws = target.draw_prior(max(count, _PRIOR_DRAWS), chain.rng)
     box = prior_box(draws)
     is_real = [coordinate.kind == "real" for coordinate in target.coordinates]

@@ -50,8 +50,11 @@ def report_values(state: State, values: np.ndarray) -> None:
     known = np.append(state["bfgs_values"], np.where(values < np.inf, values, -np.inf))
     state["bfgs_values"] = known
     if known.size == len(state["bfgs_points"]):
-        with np.errstate(all="ignore"):
-            (_continue_line if "bfgs_lengths" in state else _finish_stencil)(state)
+        try:
+            with np.errstate(all="ignore"):
+                (_continue_line if "bfgs_lengths" in state else _finish_stencil)(state)
+        except np.linalg.LinAlgError:  # a cliff has made the axes collapse into fewer
+            stop(state)
 
 
 def stop(state: State) -> None:

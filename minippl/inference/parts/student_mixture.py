@@ -1,7 +1,7 @@
 """A heavy-tailed mixture that is fitted to weighted points, as a proposal for importance sampling.
 
 The components are found as normals, by splitting and EM. Each is then used in several widths with
-Student's tails, the heaviest being Cauchy's, so that few posteriors have heavier ones.
+Student's tails. The widest is heavier than Cauchy's, so that it may meet a broad base under a peak.
 """
 
 from __future__ import annotations
@@ -17,9 +17,7 @@ _WORTH_A_SPLIT = 0.03
 #: The share of one component that spans all the points, whatever the others have missed.
 _OVERALL_SHARE = 0.1
 #: Each component's versions: their shares, their widths, and their least degrees of freedom.
-_VERSION_SHARES, _WIDTHS, _FREEDOMS = np.array(
-    [[0.7, 0.25, 0.05], [1.0, 1.2, 1.5], [8.0, 4.0, 1.0]]
-)
+_VERSION_SHARES, _WIDTHS, _FREEDOMS = np.array([[0.7, 0.2, 0.1], [1.0, 1.2, 1.5], [8.0, 4.0, 0.5]])
 
 
 class StudentMixture(NamedTuple):
@@ -35,7 +33,7 @@ class StudentMixture(NamedTuple):
         component = rng.choice(len(self.shares), count, p=self.shares)
         version = rng.choice(len(_WIDTHS), count, p=_VERSION_SHARES)
         freedom = _freedoms(dim)[version]
-        stretch = _WIDTHS[version] * np.sqrt(freedom / rng.chisquare(freedom))
+        stretch = _WIDTHS[version] * np.sqrt(freedom / np.maximum(rng.chisquare(freedom), 1e-100))
         points = rng.standard_normal((count, dim)) * stretch[:, None]
         for k, (mean, factor) in enumerate(zip(self.means, self.factors)):
             points[component == k] = mean + points[component == k] @ factor.T

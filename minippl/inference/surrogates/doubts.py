@@ -9,7 +9,7 @@ import numpy as np
 from minippl.inference.parts.climbs import Ends
 from minippl.inference.protocol import Chain, State
 from minippl.inference.states import put_part, take_part
-from minippl.inference.surrogates.surrogate import squared_distances
+from minippl.inference.surrogates.surrogate import Surrogate, squared_distances
 
 #: A peak is a rival unless its mass seems smaller by this log ratio. The masses are rough.
 _NEGLIGIBLE = 6.0
@@ -17,6 +17,10 @@ _NEGLIGIBLE = 6.0
 _TELLING_CLIMBS = 3
 #: The walkers' log density may rise by this much, plus the root of the dimension, by chance.
 _CHANCE_RISE = 2.0
+#: Walkers that move in a smaller share of their steps show nothing of the peak's extent.
+_STUCK = 0.15
+#: Two log densities that are this near count as the same.
+_FORESEEN = 1.0
 _FEWEST_STEPS, _MOST_COMPARED = 8, 200
 
 WAY_OUT = "Start it nearer with init=, for example init=model.optimize(), or allow it more calls."
@@ -29,9 +33,10 @@ def record(chain: Chain, state: State, draws: np.ndarray, values: np.ndarray) ->
     rise, rivals = 0.0, np.empty(0)
     if steps >= _FEWEST_STEPS:
         rise = np.median(values[:, -(steps // 3) :]) - np.median(values[:, : steps // 3])
+    if steps >= _FEWEST_STEPS and np.mean(np.diff(values) != 0) > _STUCK:
         is_apart = _is_apart(ends.x, draws, state["guide.factor"])
-        # A climb that stalled on the way may seem wide, but is no peak.
-        masses = (ends.log_mass - ends.log_mass.max())[is_apart & ends.is_whole]
+        is_peak = ends.is_whole & ~_is_on_the_slope(state, ends, draws[:, -1], values[:, -1])
+        masses = (ends.log_mass - ends.log_mass.max())[is_apart & is_peak]
         rivals = masses[masses > -_NEGLIGIBLE]
     arrived = np.sum(ends.logp > np.quantile(values, 0.1))
     whole = int(ends.is_whole.sum())
@@ -44,6 +49,13 @@ def record(chain: Chain, state: State, draws: np.ndarray, values: np.ndarray) ->
         "rise": rise if rise > _CHANCE_RISE + math.sqrt(dim) and not chain.target.noisy else 0.0,
     }
     put_part(state, "doubt", {name: np.array(value) for name, value in found.items()})
+
+
+def _is_on_the_slope(state: State, ends: Ends, x: np.ndarray, logp: np.ndarray) -> np.ndarray:
+    """Whether each climb has only stalled on the way: the surrogate of the peak knows its place."""
+    surrogate = Surrogate.from_state(take_part(state, "guide"))
+    foreseen = surrogate.evaluate(ends.x)[0] + np.median(logp - surrogate.evaluate(x)[0])
+    return (np.abs(foreseen - ends.logp) < _FORESEEN) & (ends.logp < ends.logp.max() - _FORESEEN)
 
 
 def _is_apart(points: np.ndarray, draws: np.ndarray, factor: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ _MOST_DRAWS, _STARTS_FROM_FIT = 500, 2
 _SIMPLE_KINDS = ("real", "lower", "upper", "interval")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class GuessOptions:
     """What is known of the posterior beforehand. A wrong guess costs calls, and biases nothing."""
 
@@ -76,7 +76,7 @@ def first_guess(chain: Chain, inits: Sequence[Init]) -> Guess:
 
 def _distinct(inits: Sequence[Init]) -> list[Init]:
     def key(init: Init) -> object:
-        return init and tuple((name, np.asarray(x).tobytes()) for name, x in init.items()) or None
+        return tuple((name, np.asarray(x).tobytes()) for name, x in (init or {}).items())
 
     return list({key(init): init for init in inits}.values())
 

@@ -8,6 +8,7 @@ asks for points and keeps all that it knows in a state, so it can stop anywhere.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -29,6 +30,8 @@ from minippl.inference.surrogates.surrogate import Surrogate
 from minippl.limits import check_memory
 
 _WALKERS = 8
+#: If no walker has proposed a new point in so many attempts, its steps are lost in rounding.
+_MOST_ATTEMPTS = 20
 #: The climbs may take this share of a limited survey.
 _CLIMBING_SHARE = 0.8
 #: Otherwise they may take the first number of calls, and the second for each coordinate.
@@ -199,8 +202,10 @@ def _go_on_walking(chain: Chain, state: State) -> None:
             _refit(chain, state, guide)
             put_part(state, "guide", guide)
     state.update(queue=state["queue"][:0], answers=np.empty(0))
-    while not len(state["queue"]):
-        if state["n_evals"] + 2 * _WALKERS > state["limit"]:
+    for attempt in itertools.count():
+        if len(state["queue"]):
+            return
+        if state["n_evals"] + 2 * _WALKERS > state["limit"] or attempt == _MOST_ATTEMPTS:
             state["done"] = np.array(True)
             doubts.record(chain, state, *draws(state))
             return

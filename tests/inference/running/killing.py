@@ -16,6 +16,7 @@ from minippl.inference.registry import find_engine
 SETTINGS = {
     "bridge": {"warmup": 100, "draws": 300, "chains": 2},
     "nested": {"n_live": 40, "importance_draws": 200},
+    "surrogate": {},
     "toy-average": {},
 }
 
