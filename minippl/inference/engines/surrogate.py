@@ -17,6 +17,7 @@ import numpy as np
 from minippl.inference.blocks import joined
 from minippl.inference.parts.student_mixture import StudentMixture, fit_mixture
 from minippl.inference.protocol import Block, Chain, Estimate, Integrator, State
+from minippl.inference.running.merging import systematic
 from minippl.inference.running.starts import inits_by_chain
 from minippl.inference.states import put_part, take_part
 from minippl.inference.surrogates import doubts, survey
@@ -34,6 +35,11 @@ _TOLERANCE_GROWTH = 10
 _SURVEY_SHARE, _TRIALS_SHARE = 0.65, 0.4
 #: Points are chosen in lots of a fixed size, each from this many times as many candidates.
 _LOT, _CANDIDATES_PER_CALL = 128, 12
+#: So many candidates are weighed by the surrogate alone, and so many of them join the fit of the
+#: mixture. They count for at most the third number times the true points.
+_FREE_CANDIDATES, _FREE_POINTS, _FREE_WORTH = 8000, 1500, 3
+#: For that the surrogate's variance is raised by this share, over the root of the dimension.
+_FLATTENING = 1.5
 #: A trial has the first number of points, and the second for each coordinate.
 _TRIAL_POINTS, _TRIAL_POINTS_PER_DIM = 256, 48
 #: Trials end when their points are worth this share of their number, or so many have been made.
@@ -41,7 +47,7 @@ _GOOD_EFFICIENCY, _MOST_TRIALS = 0.5, 5
 #: The error of log Z that it aims at by default, and the largest that still counts as converged.
 _USUAL_ERROR, _LARGEST_ERROR = 0.02, 0.15
 #: An error is not believed from fewer points, or while one has more than this share of the weight.
-_FEWEST_POINTS, _LARGEST_SHARE = 512, 0.01
+_FEWEST_POINTS, _LARGEST_SHARE = 1024, 0.01
 #: Weights that all lie within this many times their mean have no tail to speak of.
 _HARMLESS_WEIGHT = 12
 #: No likelihood is expected to exceed the highest seen by more than this, in logs.
@@ -120,12 +126,12 @@ def _begin_trials(chain: Chain, state: State, learned: State) -> None:
         known_points=points,
         known_weights=np.full(len(points), _worth(draws) / len(points)),
         # Neighbouring draws are alike, so whole walkers are held out.
-        is_held_out=np.repeat(np.arange(len(draws)) % 3 == 0, draws.shape[1]),
+        known_held_out=np.repeat(np.arange(len(draws)) % 3 == 0, draws.shape[1]),
         queue=np.empty((0, chain.target.dim + 3)),
         # Of the final points: their number, their weights' sum, two sums of squares, the largest.
         sums=np.zeros(5),
     )
-    mixture = _refit_mixture(state)
+    mixture = _refit_mixture(state, chain.rng)
     state["level"] = np.median(values.ravel() - mixture.log_density(points))
     if (log_prior := _log_prior(chain, points)) is not None:
         state["highest_likelihood"] = np.max(values.ravel() - log_prior)
@@ -139,11 +145,29 @@ def _worth(draws: np.ndarray) -> float:
     return min(effective_size(draws[..., i]) for i in range(draws.shape[2]))
 
 
-def _refit_mixture(state: State) -> StudentMixture:
-    known = (state[name] for name in ("known_points", "known_weights", "is_held_out"))
-    mixture = fit_mixture(*known, factor=state["guide.factor"])  # type: ignore[misc]
+def _refit_mixture(state: State, rng: np.random.Generator) -> StudentMixture:
+    """Fit it to the true points, and then also to the surrogate's tails, which cost no call."""
+    known = points, weights, _ = [state[f"known_{x}"] for x in ("points", "weights", "held_out")]
+    mixture = fit_mixture(*known, state["guide.factor"])
+    candidates = mixture.draw(_FREE_CANDIDATES, rng)
+    # A flatter density has its mass further along a bent ridge, where the largest weights arise.
+    power = 1 / (1 + _FLATTENING / math.sqrt(points.shape[1]))
+    log_weights = power * _heights(state, candidates) - mixture.log_density(candidates)
+    if np.isfinite(log_weights).sum() > _FREE_POINTS:
+        smoothed = pareto_smooth(log_weights)
+        free = candidates[systematic(np.exp(smoothed.log_weights), _FREE_POINTS, rng)]
+        worth = min(smoothed.sample_size, _FREE_POINTS, _FREE_WORTH * weights.sum())
+        free, counts = np.unique(free, axis=0, return_counts=True)
+        more = free, counts * worth / _FREE_POINTS, np.arange(len(free)) % 3 == 0
+        mixture = fit_mixture(*map(np.concatenate, zip(known, more)), state["guide.factor"])
     put_part(state, "mixture", mixture._asdict())
     return mixture
+
+
+def _heights(state: State, points: np.ndarray) -> np.ndarray:
+    """The surrogate at these points, or -inf where it is plainly too high."""
+    heights = Surrogate.from_state(take_part(state, "guide")).evaluate(points)[0]
+    return np.where(heights < state["guide.ceiling"], heights, -np.inf)
 
 
 def _plan_trial(chain: Chain, state: State) -> None:
@@ -167,10 +191,10 @@ def _add_to_trial(chain: Chain, state: State, block: Block) -> None:
         state.update(
             known_points=np.vstack([state["known_points"], points[is_used]]),
             known_weights=np.append(state["known_weights"], weights[is_used]),
-            is_held_out=np.append(state["is_held_out"], np.arange(is_used.sum()) % 3 == 0),
+            known_held_out=np.append(state["known_held_out"], np.arange(is_used.sum()) % 3 == 0),
             level=np.array(log_sum_exp(log_weights) - math.log(len(points))),
         )
-        _refit_mixture(state)
+        _refit_mixture(state, chain.rng)
     state["trials"] = state["trials"] + 1
     _plan_trial(chain, state)
     if efficiency > _GOOD_EFFICIENCY:
@@ -182,12 +206,10 @@ def _next_lot(chain: Chain, state: State) -> np.ndarray:
 
     The flag is 0 for a point that is dropped without a call.
     """
-    mixture, guide = StudentMixture(**take_part(state, "mixture")), take_part(state, "guide")
+    mixture = StudentMixture(**take_part(state, "mixture"))
     candidates = mixture.draw(_LOT * _CANDIDATES_PER_CALL, chain.rng)
     log_q = mixture.log_density(candidates)
-    heights = Surrogate.from_state(guide).evaluate(candidates)[0]
-    promise = np.where(heights < guide["ceiling"], heights - log_q, -np.inf)
-    chosen, chances = screen(promise, _LOT, chain.rng)
+    chosen, chances = screen(_heights(state, candidates) - log_q, _LOT, chain.rng)
     points, log_q = candidates[chosen], log_q[chosen] + np.log(chances * _CANDIDATES_PER_CALL)
     log_survival = np.zeros(_LOT)
     if (log_prior := _log_prior(chain, points)) is not None:
@@ -278,7 +300,7 @@ def _finish(chain: Chain, state: State, records: Block) -> Estimate:
             "or another mode, which method='surrogate' does not suit. Use method='nested'."
         )
     is_precise = error <= max(_LARGEST_ERROR, chain.tolerance or 0)
-    converged = bool(is_precise and count >= _FEWEST_POINTS // 2)
+    converged = bool(is_precise and count >= _FEWEST_POINTS // 4)
     if not is_precise and not warnings:
         warnings.append(
             f"surrogate has not learned this posterior: its {count:,} final calls are worth only "

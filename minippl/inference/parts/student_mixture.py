@@ -13,7 +13,7 @@ import numpy as np
 
 _EM_STEPS, _MOST_SPLITS = 12, 4
 #: A split must raise the mean log density of left-out points by this much.
-_WORTH_A_SPLIT = 0.03
+_WORTH_A_SPLIT = 0.015
 #: The share of one component that spans all the points, whatever the others have missed.
 _OVERALL_SHARE = 0.1
 #: Each component's versions: their shares, their widths, and their least degrees of freedom.
