@@ -44,7 +44,7 @@ RESULTS = {
     "Mode (in Evidence.modes)": Mode,
 }
 ENGINE_RECORDS = [BoundFunction, Coordinate, LogParts, protocol.ModeTable]
-ENGINE_RECORDS += [protocol.Finished, protocol.Pooled]
+ENGINE_RECORDS += [protocol.SharedWarmup, protocol.Finished, protocol.Pooled]
 
 #: Members through which the library's own parts talk to each other.
 INTERNAL = {

@@ -108,11 +108,15 @@ class SharedWarmup:
     a chain's `Chain.shared`, which holds its start point ``"x"`` and the ``"logp"`` there.
     """
 
+    #: Makes its first state.
     init: Callable[[Chain, Sequence[Mapping[str, Any] | None], int | None], State]
+    #: Updates the state in place.
     advance: Callable[[Chain, State, int], Block]
+    #: Gives one chain what it needs of the last state.
     handover: Callable[[State, int], State]
     #: How many of a warm-up's iterations each chain still makes by itself.
     own_iterations: Callable[[Target, int], int]
+    #: The fraction of the work done so far, roughly, for the progress bar.
     progress: Callable[[State], float] = lambda _: 0.0
 
 

@@ -252,6 +252,8 @@ class Model:
     ) -> Evidence:
         """Estimate the marginal likelihood, by ``"nested"`` or ``"bridge"`` sampling.
 
+        For a slow likelihood with one peak, ``method="surrogate"`` takes fewer calls.
+
         `tolerance` is the standard error of log Z at which to stop. The same `checkpoint` with a
         smaller one extends a finished run.
         `runs` repeats the run and merges the results, which shows up a missed mode. The other
