@@ -33,9 +33,8 @@ _registered: dict[str, Engine] = {}
 #: The evidence engines for a fit's own draws, and for the mass of a prior that has factors.
 FROM_DRAWS, FOR_PRIOR_MASS = "bridge", "nested"
 _MOST_NESTED_BY_DEFAULT = 10
-#: With no more parameters than this in its black boxes, and twice as many outside them, a random
-#: walk on those few is surer than a surrogate of all.
-_FEW_SLOW = 3
+#: Beyond this dimension kmc learns no correlations, and a walk on the slow parameters alone can.
+_MOST_FOR_A_SURROGATE = 50
 
 
 def default_sampler(target: Target) -> str:
@@ -43,7 +42,7 @@ def default_sampler(target: Target) -> str:
     if target.has("logp_and_grad"):
         return "nuts"
     split = target.fast_and_slow()
-    if split and split.slow.size <= min(_FEW_SLOW, split.fast.size // 2):
+    if split and split.slow.size <= _MOST_FOR_A_SURROGATE < target.dim:
         return "rwmh"
     return "kmc" if target.expensive else "rwmh"
 

@@ -184,10 +184,10 @@ def test_labelled_walkers_go_by_their_labels():
         mp.from_log_prob(peak, table, names=["a", "c"])
 
 
-@pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
 def test_a_walker_outside_the_support_gives_way_to_the_next():
     model = mp.from_log_prob(lambda x: 0.0 if 0 < x[0] < 9 else -np.inf, [[-1], [-2], [5]])
-    fit = model.fit("rwmh", chains=1, warmup=0, draws=1, scale=1e-9, seed=1, progress=False)
+    with pytest.warns(mp.InferenceWarning, match="too few"):
+        fit = model.fit("rwmh", chains=1, warmup=0, draws=1, scale=1e-9, seed=1, progress=False)
     assert fit["theta"].item() == pytest.approx(5)
 
 

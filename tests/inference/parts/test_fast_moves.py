@@ -89,13 +89,20 @@ def test_a_whole_likelihood_in_one_box_has_no_fast_parameters():
 
 def test_an_effective_draw_costs_several_times_fewer_calls():
     costs = []
-    for options in {"method": "rwmh", "fast_moves": 0}, {}:
+    for options in {"fast_moves": 0}, {}:
         CALLS.clear()
-        found = line(spread=1.0).fit(chains=2, seed=1, progress=False, **options)
+        found = fit(line(spread=1.0), chains=2, **options)
         costs.append(len(CALLS) / min(ess_bulk(x).min() for x in found.draws.values()))
     assert costs[1] < costs[0] / 5
     assert len(CALLS) == found.n_evals
     assert "150 moves in each iteration cost no call" in found.notes[0]
+
+
+@pytest.mark.parametrize(("fast", "method"), [(10, "kmc"), (60, "rwmh")])
+def test_a_fit_with_no_method_makes_fast_moves(fast, method):
+    found = line(fast, spread=1.0).fit(chains=1, draws=50, seed=1, progress=False)
+    assert found.method == method
+    assert any("cost no call" in note for note in found.notes)
 
 
 @pytest.mark.parametrize("method", ["rwmh", "fd-hmc"])
@@ -148,7 +155,7 @@ def test_fast_moves_hold_a_noisy_estimate_fixed(method):
     assert_mean(found["fast"], 1, 0.06)
 
 
-@pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
+@pytest.mark.filterwarnings("ignore:.*slow.* never moved")
 def test_a_proposal_of_fast_parameters_sees_their_latest_values_and_costs_no_call():
     @mp.model
     def model():
@@ -167,7 +174,6 @@ def test_a_proposal_of_fast_parameters_sees_their_latest_values_and_costs_no_cal
     assert len(CALLS) <= 3
 
 
-@pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
 @pytest.mark.parametrize("method", ENGINES)
 def test_a_checkpoint_and_an_executor_change_neither_draws_nor_calls(method, tmp_path):
     model, size = line(fast=2, spread=1.0), {"chains": 2, "warmup": 60}
@@ -194,7 +200,6 @@ def test_a_resumed_chain_has_its_derived_values_at_no_call(tmp_path):
     np.testing.assert_array_equal(resumed["copy"], resumed["slow"])
 
 
-@pytest.mark.filterwarnings("ignore::minippl.InferenceWarning")
 @pytest.mark.parametrize("method", ENGINES)
 def test_the_budget_counts_calls_of_the_box(method):
     CALLS.clear()
