@@ -218,6 +218,8 @@ class Target(ABC):
     noisy: bool = False
     #: Many points take less time in one `BoundFunction.batch` than one by one.
     vectorized: bool = False
+    #: Whether derived values may need calls of a black box that the density has not made.
+    derives_anew: bool = True
     #: Roughly how many arithmetic operations one call takes, or 0 if that is not known.
     cost: int = 0
 
@@ -315,6 +317,16 @@ class Target(ABC):
     def fast_and_slow(self) -> FastAndSlow | None:
         """Its coordinates of each kind, if some reach a black box and others do not."""
         return None
+
+    def take_results(self) -> dict[str, np.ndarray]:
+        """The rows of black-box results behind derived values that are new since it last gave any.
+
+        `keep_results` of a copy, in another process or a later one, saves that copy the calls.
+        """
+        return {}
+
+    def keep_results(self, results: Mapping[str, np.ndarray], are_new: bool = False) -> None:  # noqa: B027
+        """Remember what `take_results` gave. If they `are_new`, it will give them in its turn."""
 
     def log_jacobian(self, x: np.ndarray) -> float:
         """The part of `logp` that comes from the change of variables. It calls no black box."""

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import math
 import numbers
 import os
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -27,7 +28,7 @@ from minippl.graph.trees import leaves, map_leaves
 from minippl.language.box_results import BadResult, Layout, Shapes
 from minippl.language.trace import Latent, Place, Site
 
-_RECENT_BYTES, _REVISITED_BYTES = 2**22, 2**28
+_RECENT_BYTES, _REVISITED_BYTES, _UNTAKEN_BYTES = 2**22, 2**28, 2**25
 _BYTES_PER_ENTRY = 600
 #: What a function raises when its argument has another form than it expects.
 _WRONG_FORM = (TypeError, LookupError, AttributeError)
@@ -189,6 +190,9 @@ class BlackBoxCall:
         #: The elements of its value that the density uses. Only these can reject a point.
         self.counted = np.ones(box.shape, bool)
         self._visited = _Cache(_REVISITED_BYTES)
+        #: The latest arguments and values among those, each as one row, for `take_results`.
+        room = _UNTAKEN_BYTES // (_BYTES_PER_ENTRY + 8 * math.prod(box.shape))
+        self._untaken: deque[np.ndarray] = deque(maxlen=room + 1)
 
     def identity(self) -> list[Any]:
         """What a checkpoint compares. A function's body cannot be digested reliably."""
@@ -196,7 +200,25 @@ class BlackBoxCall:
         return [self.box.name, repr(self.box.version), self.box.noisy, self.traced, _contents(data)]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_visited": _Cache(_REVISITED_BYTES)}
+        untaken: deque[np.ndarray] = deque(maxlen=self._untaken.maxlen)
+        return {**vars(self), "_visited": _Cache(_REVISITED_BYTES), "_untaken": untaken}
+
+    def take_results(self) -> list[np.ndarray]:
+        """A row of arguments and value for each call since the last time."""
+        rows = []
+        with contextlib.suppress(IndexError):  # other threads add and take meanwhile
+            while True:
+                rows.append(self._untaken.popleft())
+        return rows
+
+    def keep_results(self, rows: Iterable[np.ndarray], are_new: bool) -> None:
+        """Serve derived values from these rows of `take_results` too."""
+        for row in rows:
+            arguments, value = np.split(row, [len(row) - math.prod(self.box.shape)])
+            results: Results = {"rejected": _NO, "value": value.reshape(self.box.shape)}
+            self._visited.keep(_nearly([arguments]), results)
+            if are_new:
+                self._untaken.append(row)
 
     def call(
         self, args: Sequence[np.ndarray], keys: Sequence[str | int], context: CallContext
@@ -251,6 +273,8 @@ class BlackBoxCall:
             self._recent(context).keep(exact, own)
         if self.reported and not self.box.is_cheap:
             self._visited.keep(_nearly(args), own)
+            if own is not _REJECTED and not context.revisiting:
+                self._untaken.append(np.append(np.frombuffer(exact), own["value"]))
 
     def _with(self, function: Callable[..., Any], args: Sequence[Any], **extra: Any) -> Any:
         """Call `function` on fresh copies, which it may overwrite."""

@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -165,6 +165,28 @@ class ModelTarget(TracedTarget):
             return self.trace.latents
         hidden = dependents(topological([site.value for site in own]), unseen) if unseen else ()
         return [site for site in own if site.value not in hidden]
+
+    @cached_property
+    def _calls_behind_values(self) -> dict[str, Any]:
+        """Each costly call that a reported variable needs, under a name that copies agree on."""
+        named: dict[str, Any] = {}
+        for site in self.reported if self.trace.has_black_boxes else ():
+            for k, node in enumerate(calls_python([site.value])):
+                if not node.attrs.box.is_cheap and node.attrs not in named.values():
+                    named[f"result {k} of {node.attrs.box.name} for {site.name}"] = node.attrs
+        return named
+
+    @property
+    def derives_anew(self) -> bool:  # type: ignore[override]
+        return any(x.noisy or not x.counted.any() for x in self._calls_behind_values.values())
+
+    def take_results(self) -> dict[str, np.ndarray]:
+        taken = {name: call.take_results() for name, call in self._calls_behind_values.items()}
+        return {name: np.array(rows) for name, rows in taken.items() if rows}
+
+    def keep_results(self, results: Mapping[str, np.ndarray], are_new: bool = False) -> None:
+        for name, call in self._calls_behind_values.items():
+            call.keep_results(results.get(name, ()), are_new)
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {site.name: site.shape for site in self.reported}

@@ -74,14 +74,16 @@ class RemoteJob:
             function = chain.function(name)
             rows = [np.empty((0, function.out_size))]
             tasks = [(name, points[part], seeds[part]) for part in self._parts(len(points))]
-            for out, events, seconds in self._results(LoadedJob.evaluate, tasks, who):
+            for out, events, seconds, results in self._results(LoadedJob.evaluate, tasks, who):
                 self._call_seconds = seconds
                 function.events.update(events)
+                chain.target.keep_results(results, are_new=True)
                 rows.append(out)
             return np.concatenate(rows)
 
         chain.remote = evaluate
-        chain.remote_values = lambda *args: self._results(LoadedJob.values, [args], who)[0]
+        if chain.target.derives_anew:
+            chain.remote_values = lambda *args: self._results(LoadedJob.values, [args], who)[0]
 
     def values_in_cube(self, points: np.ndarray, rng_state: GeneratorState) -> Block | None:
         """The variables at many points, each of which may cost a call of a black box.

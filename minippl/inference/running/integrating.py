@@ -133,7 +133,8 @@ class EvidenceRequest:
         self, session: Session, fit: Fit | None, evals_so_far: int, prior: Estimate | None
     ) -> Run:
         tolerance = self._tolerance.of_each_run(self._count, prior)
-        job, section = dataclasses.replace(self._job, tolerance=tolerance), "runs"
+        is_saved, section = session.checkpoint is not None, "runs"
+        job = dataclasses.replace(self._job, tolerance=tolerance, records_results=is_saved)
         if not job.target.cube_dim:
             return session.open(job, 1, Stream.RUNS, None)
         if self._max_evals is not None:
@@ -259,6 +260,8 @@ def _estimate(session: Session, run: Run) -> tuple[Estimate, list[Finished]]:
     assert isinstance(job, IntegrationJob)
     if not job.target.cube_dim:
         return _without_parameters(job.target, run.states[0]), []
+    for block in (block for state in run.states for block in state.blocks):
+        job.target.keep_results(block)
     goes_on = True
     while goes_on:
         run.finish()
@@ -340,7 +343,7 @@ def _resample_into(fit: Fit, session: Session, run: Run, estimate: Estimate) -> 
     try:
         points, values = estimate.points[chosen], None
         can_spread = target.expensive and estimate.in_cube and session.stop.cause is None
-        if can_spread and run.remote is not None and len(points):
+        if can_spread and target.derives_anew and run.remote is not None and len(points):
             values = run.remote.values_in_cube(points, rng.bit_generator.state)
         values = values or _values_at(target, estimate, points, rng)
         fit.draws = {name: draws[None] for name, draws in values.items()}

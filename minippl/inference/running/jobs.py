@@ -30,6 +30,8 @@ FIRST_BLOCK = 4096
 #: The clock cannot tell a shorter time from none.
 CLOCK_TICK = 1e-9
 _MOST_BLOCK_GROWTH = 16
+#: A result of more numbers than this, for every call, would swell a checkpoint.
+_LARGEST_RECORDED_RESULT = 256
 
 
 class Snapshot(NamedTuple):
@@ -169,6 +171,8 @@ class IntegrationJob(Job):
     posterior_logp: np.ndarray | None = None
     #: The error of log Z that each run is to reach.
     tolerance: float | None = None
+    #: Whether the black boxes' results join the records, to give derived values after a resume.
+    records_results: bool = False
 
     def chain(self, state: ChainState, stop: Stop) -> WatchedChain:
         chain = super().chain(state, stop)
@@ -201,6 +205,9 @@ class IntegrationJob(Job):
         entered = time.perf_counter()
         block = self.engine.advance(chain, state.engine_state, state.block_size)
         seconds = time.perf_counter() - entered
+        if self.records_results:
+            taken = self.target.take_results().items()
+            block = block | {key: x for key, x in taken if x.shape[1] <= _LARGEST_RECORDED_RESULT}
         if block:
             state.blocks.append({key: np.array(values) for key, values in block.items()})
         calls = max(1, int(state.engine_state["n_evals"]) - state.n_evals)

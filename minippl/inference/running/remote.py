@@ -58,7 +58,7 @@ class LoadedJob:
         return Reply(state)
 
     def evaluate(self, name: str, points: np.ndarray, seeds: np.ndarray) -> Reply:
-        """The function's output at each point, its events, and the time of one call."""
+        """The function's output at each point, its events, the time of a call, and new results."""
         target, bound = self.job.target, vars(self._local)
         try:
             if name not in bound:
@@ -75,7 +75,8 @@ class LoadedJob:
         except BaseException as error:
             return Reply(None, error)
         seconds = (time.perf_counter() - began) / len(points)
-        return Reply((np.concatenate(rows), Counter(function.events), seconds))
+        events = Counter(function.events)
+        return Reply((np.concatenate(rows), events, seconds, target.take_results()))
 
     def values(self, x: np.ndarray, rng_state: GeneratorState, in_cube: bool = False) -> Reply:
         """`Job.values`, which may call a black box."""

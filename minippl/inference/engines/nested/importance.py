@@ -105,9 +105,10 @@ def add_mode(chain: Chain, run: NestedRun, sample: np.ndarray, log_mass: float) 
 def plan_more(run: NestedRun, drawn: int, error: float, tolerance: float) -> bool:
     """Ask for more draws from the same proposal, unless they would not lower the error."""
     stage = run.importance
-    growth = np.clip(_GROWTH_MARGIN * min(error / tolerance, 10) ** 2, *_GROWTH)
-    if error > stage.hoped_error or growth * drawn * stage.queue.shape[1] > MOST_NUMBERS:
+    needed = _GROWTH_MARGIN * min(error / tolerance, MOST_NUMBERS) ** 2
+    if error > stage.hoped_error or needed * drawn * stage.queue.shape[1] > MOST_NUMBERS:
         return False
+    growth = np.clip(needed, *_GROWTH)
     stage.draws_left = math.ceil((growth - 1) * drawn)
     stage.hoped_error = float(error * growth**_SLOWEST_FALL)
     return True

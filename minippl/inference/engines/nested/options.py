@@ -122,5 +122,5 @@ def settings_of(chain: Chain) -> Settings:
         ascents=2 if is_slow else 4,
         finest_width=1e-3 if is_slow else 1e-7,
         probes=n_live // 4 if is_slow else n_live * 10,
-        redraw_share=0.2 if is_slow else 0.5,
+        redraw_share=0.2 if is_slow else 0.4,
     )

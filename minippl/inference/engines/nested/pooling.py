@@ -32,6 +32,7 @@ _ROUNDS = ((4, 1), (7, 1), (10, 3))
 #: Runs are added for a tolerance only if this many in all would reach it.
 _MOST_RUNS = 100
 #: Runs are pooled, however well they agree, if scouting recovered this share of one's posterior.
+#: A smaller mode never holds more than a few live points, so runs that lose modes may all lack it.
 _NOTABLE_SHARE = 0.01
 #: Runs agree if no more than this share of the posterior was found by one of them alone.
 _MOST_FOUND_ONCE = 0.1
@@ -188,7 +189,7 @@ def _pooled_to_tolerance(
         if found is None or chain.tolerance is None:
             return found
         wanted *= 4
-        is_in_reach = found.details["found_once"] < chain.tolerance < found.log_z_err
+        is_in_reach = found.details["unfound"] < chain.tolerance < found.log_z_err
         if not is_in_reach or wanted * numbers_per_draw > MOST_NUMBERS:
             return found
 
@@ -228,7 +229,10 @@ def _pooled(
     # The part that is not served rests on a few correlated points, and is uncertain by half.
     # Draws above the cap measure the same part, and may find more of it.
     excess = np.exp(np.minimum(ratios[: len(fresh)] - cap, math.log(10))).mean() / capped.mean() - 1
-    error = math.hypot(sampling, max((1 - share) / 2, excess), found_once)
+    # A mode that some runs missed stands for others like it that all did.
+    all_missed = (1 - finders / len(mixture.proposals)) ** len(mixture.proposals)
+    unfound = math.hypot(weights @ np.where(finders == 1, 1, all_missed), _NOTABLE_SHARE)
+    error = math.hypot(sampling, max((1 - share) / 2, excess), unfound)
 
     kept = weights > 0
     given = dict.fromkeys(warning for own in estimates for warning in own.warnings)
@@ -249,6 +253,7 @@ def _pooled(
             **merged.details,
             "estimator": "pooled",
             "found_once": found_once,
+            "unfound": unfound,
             "independence": 1.0,
         },
     )

@@ -7,6 +7,7 @@ import pytest
 from inference.engines.cubes import box, bump, evidence, one_mean
 
 import minippl as mp
+from minippl.inference.engines.nested import exploration, scouting
 from minippl.inference.engines.nested.losses import count_deaths
 from minippl.inference.engines.nested.symmetry import find_exchanges, group_of
 
@@ -64,6 +65,61 @@ def test_a_budget_gets_a_warning_in_place_of_further_runs():
     with pytest.warns(mp.InferenceWarning, match="Modes seem to have died out"):
         found = evidence(box(with_lesser_peak, 2), n_live=100, sampler="slice", max_evals=10**6)
     assert "run_log_z" not in found.details
+
+
+def slab_and_line(x):
+    """Two modes of mass 1. The second differs from the first along one coordinate only."""
+    along = np.logaddexp(bump(x[0], 0.2, 0.01), bump(x[0], 0.8, 1e-4))
+    return along + bump(x[1:], 0.5, 0.01)
+
+
+def lose_points_beyond(monkeypatch, edge):
+    """Plant the loss: partway up, the live points beyond this edge give way to others."""
+    rebuild = exploration._rebuild
+
+    def losing(chain, run, settings):
+        slots = run.live.slots[: run.level.held]
+        is_lost = run.live.points[slots, 0] > edge
+        if run.level.log_volume < -4 and is_lost.any():
+            kept = np.flatnonzero(~is_lost)
+            nearest = kept[abs(np.flatnonzero(is_lost)[:, None] - kept).argmin(1)]
+            run.live.points[slots[is_lost]] = run.live.points[slots[nearest]]
+        rebuild(chain, run, settings)
+
+    monkeypatch.setattr(exploration, "_rebuild", losing)
+
+
+def unlike_pair(x):
+    return np.logaddexp(bump(x, 0.25, 0.003), bump(x, 0.75, 0.004))
+
+
+def like_pair(x):
+    return np.logaddexp(bump(x, [0.2, 0.7], 0.003), bump(x, [0.7, 0.2], 0.003))
+
+
+@pytest.mark.parametrize("log_likelihood", [unlike_pair, like_pair])
+def test_a_mode_that_died_too_soon_is_recovered_and_reported(monkeypatch, log_likelihood):
+    lose_points_beyond(monkeypatch, 0.5)
+    model = box(mp.blackbox(log_likelihood), 2)
+    with pytest.warns(mp.InferenceWarning) as seen:
+        found = evidence(model, n_live=100, sampler="ellipsoids")
+    assert any("live points lost" in str(x.message) for x in seen)
+    assert found.log_z == pytest.approx(math.log(2), abs=0.1)
+    assert [mode.share for mode in found.modes] == pytest.approx([0.5, 0.5], abs=0.06)
+
+
+def test_a_black_boxs_mode_that_rightly_dies_raises_no_alarm():
+    found = evidence(box(mp.blackbox(with_lesser_peak), 2), n_live=100)
+    assert found.details["modes_died"] and not found.details["recovered"]
+    assert abs(found.log_z) < 4 * found.log_z_err < 0.2
+
+
+def test_a_redrawn_coordinate_finds_a_line_that_no_live_point_met(monkeypatch):
+    lose_points_beyond(monkeypatch, 0.5)
+    monkeypatch.setattr(scouting, "_roughness", lambda *_: np.array([1.0, 0.0, 0.0]))
+    with pytest.warns(mp.InferenceWarning, match="live points lost"):
+        found = evidence(box(slab_and_line, 3), max_evals=10**6, sampler="ellipsoids")
+    assert found.log_z == pytest.approx(math.log(2), abs=0.05)
 
 
 def test_one_peak_takes_one_run():
