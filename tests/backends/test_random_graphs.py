@@ -132,6 +132,7 @@ def structured(rng, x, y):
         lambda: with_scaled_data(rng, matrix, y),
         lambda: np.sin(-x / (2 + np.cos(np.mean(y))) * (0.3 * x)) + np.cos(x * x),
         lambda: (1 + x**2) ** switch,
+        lambda: np.sin((np.mean(x) * design[0]) * (design[0] / (2 + np.cos(np.mean(y))))),
         lambda: x + switch * UNARY[rng.integers(len(UNARY))](np.mean(y) * rng.normal(size=x.shape)),
         lambda: np.sort(x + rng.normal(size=x.shape), axis),
     ]

@@ -38,7 +38,7 @@ def out_of_square(node: Node) -> tuple[list[Node], Node] | None:
     if left is right:
         return [], left
     (first, x), (second, y) = _factored(left, 1), _factored(right, 1)
-    return (first + second, x) if x is y and x.shape == node.shape else None
+    return (first + second, x) if x is y and x.value is None and x.shape == node.shape else None
 
 
 def out_of_data(node: Node) -> Node | None:
