@@ -90,7 +90,8 @@ class Coordinate(NamedTuple):
     #: ``"real"``: an element is `x` itself. ``"lower"``: it is ``low + exp(x)``. ``"upper"``:
     #: ``high - exp(-x)``. ``"interval"``: ``low + (high - low) * expit(x)``. ``"discrete"``: the
     #: density jumps along `x`. ``"angle"``: one of two that make a point of the plane.
-    #: ``"joint"``: any other map, such as that to a simplex.
+    #: ``"joint"``: any other map, such as that to a simplex. ``"spare"``: one of a joint map that
+    #: can be held still, since the others reach every value without it.
     kind: str = "real"
     #: The lower bound, for the first four kinds. One that depends on another latent is NaN.
     low: float = -math.inf

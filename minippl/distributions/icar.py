@@ -188,6 +188,9 @@ class _ZeroSumOnIslands(Constraint):
         places = np.concatenate([alone, *(group.ravel() for group in self._map.groups)])
         return np.concatenate(pieces, axis=-1)[..., np.argsort(places)], log_weight
 
+    def spare(self, shape: Shape) -> np.ndarray:
+        return np.isin(np.arange(shape[-1]), [island.places[0] for island in self._map.islands])
+
     def unconstrain(self, x: np.ndarray) -> np.ndarray:
         return x
 

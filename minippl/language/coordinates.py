@@ -28,7 +28,9 @@ _MOST_EDGES = 1000
 def coordinates_of(site: Latent) -> list[Coordinate]:
     support = _elementwise_support(site)
     if not isinstance(support, Interval):
-        return [Coordinate(site.name, _kind(support))] * site.free.input.size
+        spare = np.broadcast_to(support.spare(site.shape), site.free.input.shape)
+        own = Coordinate(site.name, _kind(support)), Coordinate(site.name, "spare")
+        return [own[is_spare] for is_spare in spare.ravel().tolist()]
     lows, highs = (_known_end(end, site) for end in support.bounds())
     return [
         Coordinate(site.name, _KINDS_BY_FINITE_ENDS[low != -np.inf, high != np.inf], low, high)

@@ -484,6 +484,7 @@ def test_a_fields_coordinates_have_its_density_and_a_normal_for_each_islands_mea
         along = z[1:].reshape(2, 26)[:, island].sum(axis=1) / root
         exact += stats.norm(0, 2 * np.exp(z[0]) / root).logpdf(along).sum()
     assert target.logp(z) == pytest.approx(exact, rel=1e-12)
+    assert [x.kind for x in target.coordinates].count("spare") == 2 * 4
 
 
 @pytest.mark.parametrize("islands", [1, 12])

@@ -45,6 +45,10 @@ class Constraint:
         """Coordinates that `constrain` maps to `x`."""
         raise NotImplementedError
 
+    def spare(self, shape: Shape) -> np.ndarray | bool:
+        """Which coordinates of a value of this shape can be held still, with no value lost."""
+        return False
+
     def bounds(self) -> tuple[Value, Value]:
         """The least and the greatest value of an element, which may be infinite."""
         return -np.inf, np.inf
