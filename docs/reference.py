@@ -52,7 +52,8 @@ INTERNAL = {
     mp.Fit: "bridge description expensive fingerprint pointwise pointwise_left_out predictor",
     mp.Evidence: "description find_points find_scores fingerprint scores",
     mp.Chain: "functions remote",
-    mp.Target: "explain fingerprint log_prob prior_normaliser transport",
+    mp.Target: "derives_anew explain fingerprint keep_results log_prob prior_normaliser "
+    "take_results transport",
 }
 #: Base classes whose members are mostly internal, and the ones that users call or define.
 SHOWN = {
