@@ -5,6 +5,7 @@ MINIPPL_REFERENCE_DIR=... python benchmarks/evidence_calls.py [--quick] [--peers
 The peers must be importable. Each runs once, for at most --cap CPU seconds, and its runs are kept
 in --cache. nautilus has its defaults, but stops at the 100 effective points that this error needs.
 dynesty has no such rule, so its calls are scaled by the square of its stated error over 0.1.
+The columns "real" and "stated" are the root mean square error of log Z and the mean reported one.
 """
 
 import argparse
@@ -75,12 +76,8 @@ def run_peer(peer, model, cap):
 def run_ours(model, seed, tolerance):
     began = time.process_time()
     found = model.evidence(seed=seed, progress=False, tolerance=tolerance)
-    return [
-        found.log_z,
-        found.log_z_err,
-        found.n_evals,
-        time.process_time() - began,
-    ], found.warnings
+    seconds = time.process_time() - began
+    return [found.log_z, found.log_z_err, found.n_evals, seconds], found.warnings
 
 
 def show(problem, sampler, rows, truth, remark=""):

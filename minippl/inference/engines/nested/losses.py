@@ -21,7 +21,11 @@ _SPACINGS, _LEAST_GAP, _WIDEST_GAP = 15, 0.05, 0.25
 _FEWEST_IN_ISLAND = 20
 #: With fewer live points for each mode, some modes are likely to have lost all of theirs.
 _SAFE_PER_MODE = 25
-_MOST_ISLANDS = 16
+_MOST_ISLANDS, _MOST_STRAYS = 16, 3
+#: A stray's squared Mahalanobis distance is this many times that of nearly all points of its time.
+_STRAY_DISTANCE, _NEARLY_ALL = 2.0, 0.95
+#: A stray's mode is taken to have the shape of the others, at this part of their size.
+_STRAY_WIDTH = 0.2
 
 
 @dataclass
@@ -34,6 +38,10 @@ class Losses:
     islands: np.ndarray
     #: For each coordinate, how often an island along it had no successors.
     deaths: np.ndarray
+    #: Points that died far from all others, as a narrow mode's only ones do. Each is the last of a
+    #: made-up island. Those that were most remote come last.
+    strays: np.ndarray
+    remoteness: np.ndarray
 
     def note(self, dead: np.ndarray, n_live: int, periodic: Sequence[int]) -> None:
         """Take the next dead points.
@@ -46,13 +54,29 @@ class Losses:
                 self.deaths[axis] += 1
                 if not (self.islands[:, -1] == island[-1]).all(1).any():
                     self.islands = np.concatenate([self.islands, [island]])[-_MOST_ISLANDS:]
+            self._note_stray(self.recent[:n_live], periodic)
             self.recent = self.recent[n_live:]
+
+    def _note_stray(self, points: np.ndarray, periodic: Sequence[int]) -> None:
+        offsets = turn(points, find_seams(points, periodic))
+        offsets = offsets - offsets.mean(0)
+        squares = np.square(np.linalg.qr(offsets).Q).sum(1)
+        remoteness = squares.max() / np.quantile(squares, _NEARLY_ALL)
+        if remoteness > _STRAY_DISTANCE and len(points) >= _FEWEST_IN_ISLAND:
+            stray = points[squares.argmax()]
+            room = np.minimum(stray, 1 - stray) / (abs(offsets).max(0) + 1e-300)
+            island = stray + np.minimum(_STRAY_WIDTH, room) * offsets[:_FEWEST_IN_ISLAND]
+            island[-1] = stray
+            self.remoteness = np.append(self.remoteness, remoteness)
+            kept = np.argsort(self.remoteness, kind="stable")[-_MOST_STRAYS:]
+            self.strays = np.concatenate([self.strays, [island]])[kept]
+            self.remoteness = self.remoteness[kept]
 
 
 def no_losses(dim: int) -> Losses:
     """Those of a run that has not begun."""
     islands = np.zeros((0, _FEWEST_IN_ISLAND, dim))
-    return Losses(np.zeros((0, dim)), islands, np.zeros(dim, np.int64))
+    return Losses(np.zeros((0, dim)), islands, np.zeros(dim, np.int64), islands, np.zeros(0))
 
 
 def count_deaths(points: np.ndarray, n_live: int, periodic: Sequence[int]) -> int:
@@ -77,4 +101,4 @@ def _dead_islands(points: np.ndarray, periodic: Sequence[int]) -> Iterator[tuple
         sizes = np.bincount(islands)
         successors = np.bincount(islands[2 * n_live :], minlength=len(sizes))
         for island in np.flatnonzero((sizes >= _FEWEST_IN_ISLAND) & (successors == 0)):
-            yield axis, points[islands == island][-_FEWEST_IN_ISLAND:]
+            yield int(axis), points[islands == island][-_FEWEST_IN_ISLAND:]

@@ -25,7 +25,7 @@ _REALS = (
 
 def migrate(_chain: Chain, old: State, version: int) -> State | None:
     """The same run in today's form, with none of its work lost."""
-    if version == 2:  # it lacks only what a new run begins without
+    if version > 1:  # it lacks only what a new run begins without
         dim, size = old["live.points"].shape[1], len(old["batch.values"])
         return to_state(new_run(dim, 1, size, old["rng"])) | old
     count = dict(zip(_COUNTS, old["counts"].tolist()))

@@ -115,7 +115,8 @@ def _with_lost_modes(chain: Chain, runs: Sequence[Finished]) -> Pooled:
 
 def _may_have_lost_modes(run: Estimate) -> bool:
     count = 0 if run.modes is None else len(run.modes.log_z)
-    return is_crowded(count, run.details["n_live"]) or run.details["modes_died"] > 0
+    has_lost = run.details["modes_died"] > 0 or run.details["recovered"] > _NOTABLE_SHARE
+    return has_lost or is_crowded(count, run.details["n_live"])
 
 
 def _doubt_of(run: Finished) -> str | None:

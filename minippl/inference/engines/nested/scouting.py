@@ -1,8 +1,8 @@
 """Looks for modes that the exploration lost, and hands those that matter to the importance stage.
 
-There are three leads. An island of live points that died out may have had further to go. Where the
-likelihood has many peaks along a coordinate, a posterior point with that coordinate drawn afresh
-may land on another. From both, `climbs` finds and weighs the mode. And exchanging like components
+There are three leads. An island of live points that died out, or a lone stray, may have had further
+to go. Where the likelihood has many peaks along a coordinate, a posterior point with that one drawn
+afresh may land on another. From both, `climbs` finds and weighs the mode. And exchanging like parts
 gives copies of the known modes. What is found only shapes the proposal, so it adds no bias.
 """
 
@@ -43,7 +43,7 @@ def begin(chain: Chain, run: NestedRun) -> None:
         return
     modes = len(np.unique(run.importance.proposal.modes))
     is_rugged = _roughness(chain, run).any() or is_crowded(modes, settings.n_live)
-    if not (is_rugged or target.expensive):
+    if not (is_rugged or len(run.losses.strays) or target.expensive):
         return
     scouts.explored, run.stage = run.calls.total, NestedStage.SCOUTING
     scouts.redraws_left = int(settings.redraw_share * scouts.explored) if is_rugged else 0
@@ -95,6 +95,9 @@ def _next_task(chain: Chain, run: NestedRun) -> None:
         scouts.climb.factor *= _HIT_WIDTH
     elif can_afford and len(run.losses.islands):
         island, run.losses.islands = run.losses.islands[-1], run.losses.islands[:-1]
+        scouts.climb = climb_from(island[-1], island, periodic)
+    elif can_afford and len(run.losses.strays):
+        island, run.losses.strays = run.losses.strays[-1], run.losses.strays[:-1]
         scouts.climb = climb_from(island[-1], island, periodic)
     else:
         scouts.unexplained += len(run.losses.islands)
@@ -200,10 +203,10 @@ def _recover(chain: Chain, run: NestedRun, sample: np.ndarray) -> None:
     scouts, points, values = run.scouting, sample[:, :-2], sample[:, -2]
     log_density = run.importance.proposal.evaluate(points)[0]
     is_missed = importance.is_missed(run, values - log_density)
-    log_masses = np.logaddexp.reduce(sample[:, -1]), sample[is_missed, -1]
-    log_missed = np.logaddexp.reduce(log_masses[1], initial=-np.inf)
-    if log_missed < max(run.level.log_z + _LOG_NOTABLE, log_masses[0] - math.log(2)):
+    log_mass = float(np.logaddexp.reduce(sample[:, -1]))
+    log_missed = float(np.logaddexp.reduce(sample[is_missed, -1], initial=-np.inf))
+    if log_missed < max(run.level.log_z + _LOG_NOTABLE, log_mass - math.log(2)):
         return
     run.search.highest = max(run.search.highest, float(values.max()))
-    importance.add_mode(chain, run, sample[values > -np.inf], float(log_missed))
+    importance.add_mode(chain, run, sample[values > -np.inf], log_missed)
     scouts.hits = scouts.hits[~_is_known(chain, run, scouts.hits[:, :-1], scouts.hits[:, -1])]

@@ -33,7 +33,9 @@ _POOR = 0.6
 #: Tries at a draw from the ellipsoids that are made together.
 _TRIES = 4096
 #: If a candidate takes more tries than this for each step of a walk, walks find them instead.
-_TRIES_PER_STEP = 10
+_TRIES_PER_STEP = 2
+#: Ellipsoids fit so bent a region badly and clip its tips, so walks may go this many radii out.
+_REACH = 2.0
 _WALKERS, _STEPS_PER_DIMENSION, _ACCEPTANCE = 256, 15, 0.25
 
 
@@ -130,7 +132,7 @@ def _steps(chain: Chain) -> int:
 
 
 def _walked(chain: Chain, run: NestedRun) -> np.ndarray:
-    """The ends of random walks from live points, within the ellipsoids and the screen."""
+    """The ends of random walks from live points, within the screen and near the ellipsoids."""
     rng, bound, periodic = chain.rng, run.bound, list(chain.target.periodic)
     live, steps = run.held_points()[0], _steps(chain)
     points, dim = live[rng.integers(len(live), size=_WALKERS)], live.shape[1]
@@ -145,7 +147,7 @@ def _walked(chain: Chain, run: NestedRun) -> np.ndarray:
         is_inside = ((tried > 0) & (tried < 1)).all(1)
         rows = np.flatnonzero(is_inside & _is_allowed(chain, run, tried))
         squares = squared_distances(turn(tried[rows], bound.seams), bound.centres, bound.factors)
-        rows = rows[squares.min(0) <= 1]
+        rows = rows[squares.min(0) <= _REACH**2]
         points[rows], has_moved[rows] = tried[rows], True
         if step < steps // 4:
             scale *= math.exp(len(rows) / _WALKERS - _ACCEPTANCE)
