@@ -18,6 +18,7 @@ from minippl.inference.engines.nested.clusters import (
 )
 from minippl.inference.engines.nested.options import Settings, settings_of
 from minippl.inference.engines.nested.reach import is_out_of_reach
+from minippl.inference.engines.nested.shrinkage import count_slow
 from minippl.inference.engines.nested.state import NestedRun, NestedStage
 from minippl.inference.kernels import load
 from minippl.inference.kernels.nested_layout import (
@@ -39,8 +40,6 @@ _CALLS_PER_SLICE = 3
 _ELLIPSOID_PREMIUM, _ALWAYS_AFFORDABLE = 1.5, 60
 #: To return to ellipsoids they must promise to be this much cheaper, or the run would waver.
 _RETURN_MARGIN = 2.5
-#: One slow direction can show in many coordinates, so no more than this many are counted.
-_MOST_SLOW = 4
 #: A screen is worth its training once a point has cost this many calls.
 _WORTH_SCREENING = 4
 #: After a screen has proved dearer than slice moves, they go on for this many bounds.
@@ -104,8 +103,7 @@ def _rebuild(chain: Chain, run: NestedRun, settings: Settings) -> None:
     if is_out_of_reach(points, chain.target.periodic):
         run.stage = NestedStage.OUT_OF_REACH
         return
-    if run.bound.slices and run.bound_use.accepted:
-        _note_slow_coordinates(run, points)
+    _note_slow_coordinates(run, points)
     seams = find_seams(points, chain.target.periodic)
     points = turn(points, seams)
     ellipsoids = bounding_ellipsoids(points, run.level.log_volume, options.enlarge)
@@ -166,9 +164,9 @@ def _prefers_slices(
 
 
 def _note_slow_coordinates(run: NestedRun, points: np.ndarray) -> None:
-    """Count the coordinates along which walks end near their start, as in a long thin valley."""
-    walks, count = run.walks, run.bound_use.accepted
-    correlations = 1 - walks.displacement / (2 * count * points.var(0) + 1e-300)
-    slow = (correlations > 5 / math.sqrt(count)) & (run.bound.seams < 0)
-    run.walk_totals.slow_coordinates += count * min(np.square(correlations[slow]).sum(), _MOST_SLOW)
-    walks.displacement[:] = 0
+    """Add up the slow coordinates of the walks, by slices or in a screen, under the last bound."""
+    moved, count, slow = run.walks.displacement, run.bound_use.accepted, run.screen.slow_coordinates
+    if run.bound.slices and count:
+        slow = count_slow(moved, count, points, run.bound.seams)
+        moved[:] = 0
+    run.walk_totals.slow_coordinates += count * slow

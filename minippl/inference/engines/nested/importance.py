@@ -88,8 +88,15 @@ def is_missed(run: NestedRun, log_ratios: np.ndarray) -> np.ndarray:
     return log_ratios > _log_z(run) + math.log(_SERVED_RATIO)
 
 
+def log_explored(run: NestedRun) -> float:
+    """Roughly the evidence of the dead and the live points together."""
+    level = run.level
+    log_mean = np.logaddexp.reduce(run.live.values[: level.held]) - math.log(level.held)
+    return float(np.logaddexp(level.log_z, level.log_volume + log_mean))
+
+
 def _log_z(run: NestedRun) -> float:
-    return float(np.logaddexp(run.level.log_z, run.importance.log_recovered))
+    return float(np.logaddexp(log_explored(run), run.importance.log_recovered))
 
 
 def add_mode(chain: Chain, run: NestedRun, sample: np.ndarray, log_mass: float) -> None:

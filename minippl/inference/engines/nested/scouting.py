@@ -47,8 +47,10 @@ def begin(chain: Chain, run: NestedRun) -> None:
         return
     scouts.explored, run.stage = run.calls.total, NestedStage.SCOUTING
     scouts.redraws_left = int(settings.redraw_share * scouts.explored) if is_rugged else 0
-    # A compiled model's copies are counted when its runs are pooled.
-    if target.expensive and len(orders := _exchanges(chain, run)):
+    # A compiled model's copies are counted when its runs are pooled. On a flat top, an exchange
+    # that keeps the value shows no symmetry.
+    is_peaked = run.live.values[0] > run.live.values[1]
+    if target.expensive and is_peaked and len(orders := _exchanges(chain, run)):
         _ask(run, Task.EXCHANGE, run.held_points()[0][-1][orders])
     else:
         _next_task(chain, run)
@@ -124,7 +126,7 @@ def _recover_copies(chain: Chain, run: NestedRun) -> None:
     orders = list(_exchanges(chain, run)[symmetry.is_same(run.scouting.values, run.live.values[0])])
     group = symmetry.group_of(orders[:_MOST_COPIES], [], chain.target.cube_dim)
     points, values = importance.posterior_sample(chain, run, _SAMPLE)
-    log_weights = np.full(_SAMPLE, run.level.log_z - math.log(_SAMPLE))
+    log_weights = np.full(_SAMPLE, importance.log_explored(run) - math.log(_SAMPLE))
     for order in group[1 : 1 + _MOST_COPIES]:
         _recover(chain, run, np.column_stack([points[:, order], values, log_weights]))
 
@@ -183,7 +185,7 @@ def _climbs_on(chain: Chain, run: NestedRun) -> bool:
         return False
     if values.max() > -np.inf and climb.generations > 1:
         spread = values.max() - np.median(values[values > -np.inf])
-        if log_ratios.max() + _HOPE * spread < run.level.log_z + _LOG_NOTABLE:
+        if log_ratios.max() + _HOPE * spread < importance.log_explored(run) + _LOG_NOTABLE:
             return False
         if _has_joined_known_mode(chain, run):
             return False
@@ -205,7 +207,7 @@ def _recover(chain: Chain, run: NestedRun, sample: np.ndarray) -> None:
     is_missed = importance.is_missed(run, values - log_density)
     log_mass = float(np.logaddexp.reduce(sample[:, -1]))
     log_missed = float(np.logaddexp.reduce(sample[is_missed, -1], initial=-np.inf))
-    if log_missed < max(run.level.log_z + _LOG_NOTABLE, log_mass - math.log(2)):
+    if log_missed < max(importance.log_explored(run) + _LOG_NOTABLE, log_mass - math.log(2)):
         return
     run.search.highest = max(run.search.highest, float(values.max()))
     importance.add_mode(chain, run, sample[values > -np.inf], log_missed)

@@ -13,6 +13,7 @@ import numpy as np
 
 from minippl.inference.engines.nested import network
 from minippl.inference.engines.nested.clusters import squared_distances, turn
+from minippl.inference.engines.nested.shrinkage import count_slow
 from minippl.inference.engines.nested.state import NestedRun
 from minippl.inference.kernels import load
 from minippl.inference.protocol import Chain
@@ -57,7 +58,7 @@ def note_level(run: NestedRun) -> None:
     if level.threshold > screen.levels[:, 0].max(initial=-math.inf):
         levels = np.vstack([screen.levels, [level.threshold, level.log_volume]])
         screen.levels = levels[-_MOST_LEVELS:]
-    screen.cut, screen.queue = math.inf, screen.queue[:0]
+    screen.cut, screen.queue, screen.slow_coordinates = math.inf, screen.queue[:0], 0.0
 
 
 def can_learn(run: NestedRun) -> bool:
@@ -136,6 +137,7 @@ def _walked(chain: Chain, run: NestedRun) -> np.ndarray:
     rng, bound, periodic = chain.rng, run.bound, list(chain.target.periodic)
     live, steps = run.held_points()[0], _steps(chain)
     points, dim = live[rng.integers(len(live), size=_WALKERS)], live.shape[1]
+    origins = points.copy()
     # A move must not depend on where it starts, so any ellipsoid lends its shape.
     shapes = bound.factors[rng.integers(len(bound.factors), size=_TRIES)]
     moves = np.einsum("nij,nj->ni", shapes, rng.standard_normal((_TRIES, dim)))
@@ -151,6 +153,8 @@ def _walked(chain: Chain, run: NestedRun) -> np.ndarray:
         points[rows], has_moved[rows] = tried[rows], True
         if step < steps // 4:
             scale *= math.exp(len(rows) / _WALKERS - _ACCEPTANCE)
+    moved = np.square(points - origins).sum(0)
+    run.screen.slow_coordinates = count_slow(moved, _WALKERS, live, bound.seams)
     if not has_moved.any():
         run.screen.cut += 1
     return points[has_moved]

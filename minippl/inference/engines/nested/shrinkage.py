@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import digamma, kolmogorov, zeta
 
+#: One slow direction can show in many coordinates, so no more than this many are counted.
+_MOST_SLOW = 4
+
 
 class Shrinkage:
     """The evidence and weights that the levels of a run imply.
@@ -52,6 +55,16 @@ def final_levels(values: np.ndarray, threshold: float, ties: int) -> np.ndarray:
     if ties:
         heights, counts = np.append(threshold, heights), np.append(ties, counts)
     return np.column_stack([heights, counts, counts.sum() - np.cumsum(counts)])
+
+
+def count_slow(moved: np.ndarray, walks: int, points: np.ndarray, seams: np.ndarray) -> float:
+    """The coordinates along which walks end near their start, as in a long thin valley.
+
+    `moved` is the sum of the walks' squared displacements, and `points` fill their region.
+    """
+    correlations = 1 - moved / (2 * walks * points.var(0) + 1e-300)
+    is_slow = (correlations > 5 / np.sqrt(walks)) & (seams < 0)
+    return float(min(np.square(correlations[is_slow]).sum(), _MOST_SLOW))
 
 
 def insertion_p_value(ranks: np.ndarray, window: int) -> float:

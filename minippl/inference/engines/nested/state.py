@@ -70,6 +70,8 @@ class Screen:
     #: Candidates that have come through a screen, and those that walks found.
     screened: int = 0
     walked: int = 0
+    #: How many coordinates the latest walks within this bound left correlated with their start.
+    slow_coordinates: float = 0.0
     #: How many more bounds are to serve slice moves before a screen is tried again.
     rest: int = 0
 

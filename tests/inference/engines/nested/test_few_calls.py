@@ -142,3 +142,14 @@ def test_an_extended_run_repeats_only_the_call_that_checks_its_model(tmp_path):
 def test_derived_values_cost_no_calls_with_worker_processes(tmp_path):
     assert_totals(evidence(with_derived(tmp_path), n_live=50, executor=2))
     assert repeated_calls(tmp_path) == 0
+
+
+@pytest.mark.parametrize("edge", [1.0, 0.4], ids=["constant", "top hat"])
+def test_a_flat_black_box_has_no_lost_copies(edge):
+    def log_likelihood(x):
+        return 0.0 if x[0] < edge else -np.inf
+
+    target = FunctionTarget(3, log_likelihood=log_likelihood, expensive=True)
+    found = drive("nested", target, 10**9, {"n_live": 50})[0]
+    assert found.details["recovered"] == 0
+    assert found.log_z == pytest.approx(math.log(edge), abs=4 * found.log_z_err)

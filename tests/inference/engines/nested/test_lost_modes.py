@@ -8,7 +8,7 @@ from inference.engines.cubes import box, bump, evidence, one_mean
 
 import minippl as mp
 from minippl.inference.engines.nested import exploration, scouting
-from minippl.inference.engines.nested.losses import count_deaths
+from minippl.inference.engines.nested.losses import count_deaths, no_losses
 from minippl.inference.engines.nested.symmetry import find_exchanges, group_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -147,3 +147,11 @@ def test_exchanges_are_found_in_either_layout(axes):
     assert len(group) == 6
     for order in group:
         assert values(points[:, order]) == pytest.approx(values(points))
+
+
+def test_a_point_that_dies_far_from_all_others_is_kept_as_a_stray():
+    points = np.random.default_rng(0).uniform(0.2, 0.4, (400, 3))
+    points[150] = 0.8
+    losses = no_losses(3)
+    losses.note(points, 100, ())
+    assert losses.strays[:, -1].tolist() == [[0.8] * 3]
