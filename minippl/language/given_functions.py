@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from minippl.graph.node import Shape
-from minippl.language.blackbox import Adapted
+from minippl.language.box_calling import Adapted
 
 
 @dataclass(frozen=True)

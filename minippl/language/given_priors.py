@@ -14,7 +14,8 @@ from minippl.distributions.base import Distribution
 from minippl.distributions.bounded import Uniform
 from minippl.distributions.from_scipy import NoEquivalent, as_distribution
 from minippl.errors import ModelError, unknown
-from minippl.language.blackbox import Adapted, BlackBox, blackbox
+from minippl.language.blackbox import BlackBox, blackbox
+from minippl.language.box_calling import Adapted
 from minippl.language.primitives import deterministic, sample
 from minippl.results.elements import UNIT_ANGLES, UNIT_CUBE
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, unknown, warn
-from minippl.graph.external import CallContext
+from minippl.graph.calls import CallContext
 from minippl.graph.node import Node, building, dependents, topological
 from minippl.language import coordinates, diagnosis, points
 from minippl.language.batching import Batched

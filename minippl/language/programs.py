@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from minippl.errors import unknown, warn
-from minippl.graph.external import CallContext
+from minippl.graph.calls import CallContext
 from minippl.graph.node import Node, topological
 from minippl.limits import check_memory
 from minippl.target import BoundFunction

@@ -12,7 +12,7 @@ from dataclasses import is_dataclass
 import numpy as np
 
 from minippl.graph.node import Node
-from minippl.language.blackbox import BlackBoxCall
+from minippl.language.box_memory import BlackBoxCall
 
 #: Functions may hold one another in a circle, so the search has to end somewhere.
 _DEEPEST = 10

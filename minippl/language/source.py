@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from minippl.errors import ModelError, unknown
 from minippl.graph.node import everything, full, substitute
-from minippl.language.blackbox import private_copy
+from minippl.language.copies import private_copy
 from minippl.language.paths import Paths
 from minippl.language.primitives import observe
 from minippl.language.recorder import Chooser, Evaluate, Learned, Setting, record

@@ -147,7 +147,7 @@ def test_a_budget_ends_a_compiled_run_at_the_same_draw_as_a_longer_run_passes():
 
 def test_a_budget_that_sets_the_length_leaves_calls_to_find_a_wrong_gradient(monkeypatch):
     # Halved steps are retraced, and a point that is met again would cost the black box no call.
-    monkeypatch.setattr("minippl.language.blackbox._RECENT_BYTES", 0)
+    monkeypatch.setattr("minippl.language.box_memory._RECENT_BYTES", 0)
     density = Counted()
     model = simulated(density, grad=lambda x: -20 * x)
     with pytest.warns(mp.InferenceWarning) as seen:
