@@ -61,6 +61,12 @@ def changed_by_methods(v):
     return np.concatenate([ordered, level, v[mask]])
 
 
+def mended_in_place(v):
+    gappy = np.where(W > 0, v, np.nan)
+    np.nan_to_num(gappy, copy=False, nan=2.0)
+    return gappy
+
+
 def from_eigenvectors(a):
     values, vectors = np.linalg.eigh(a)
     return (vectors * np.exp(values)[..., None, :]) @ vectors.mT
@@ -117,6 +123,9 @@ np.nanvar(np.where(W > 0, v, np.nan)) | np.nanstd(v, ddof=1) | np.cov(v) | np.co
 np.correlate(v, W[:4], "same") | np.correlate(W[:4], v, "same") | np.correlate(W[:3], v, "full")
 np.polyfit(GRID, v, 2) | np.interp(9 * v, GRID, W, period=5) | np.linalg.vecdot(M, v)
 np.linspace(0, v[0], 5, retstep=True)[1] | np.logspace(v[0], 1, 5, endpoint=False)
+np.piecewise(v[:2], np.array([True, False]), [np.sin, np.cos]) | np.geomspace(v**2, 3, 7)
+np.piecewise(v, np.stack([v < 1, v < 0]), [np.sin, np.cos]) | np.diff(v, 0, prepend=1)
+np.isin(np.floor(v), [0, -2], True) | mended_in_place(v)
 """
 OF_A_MATRIX = """
 m.T | m[1:, ::2] | m[:, INDEX] | m[[0, 4], [1, 1]] | m[N > 0] | m.reshape(7, 5) * N.T
@@ -163,6 +172,21 @@ def test_call_on_a_vector(text):
 @pytest.mark.parametrize("text", cases(OF_A_MATRIX))
 def test_call_on_a_matrix(text):
     check_backends(eval(f"lambda m: {text}"), M)
+
+
+def test_rounding_to_a_power_of_ten_gives_a_whole_number():
+    x = np.linspace(0, 1e7, 77)
+    np.testing.assert_array_equal(run_native(lambda x: np.round(x, -5), x), np.round(x, -5))
+
+
+def test_a_variance_with_too_few_elements_is_infinite():
+    assert run_native(lambda v: np.var(v, ddof=8), V) == np.inf
+
+
+@pytest.mark.parametrize("q", [-0.25, 95])
+def test_a_quantile_out_of_range_is_refused(q):
+    with pytest.raises(mp.ModelError, match=f"from 0 to 1.*not {q}"):
+        run_native(lambda v: np.quantile(v, q), V)
 
 
 def test_every_function_has_a_case():

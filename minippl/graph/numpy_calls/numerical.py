@@ -22,6 +22,8 @@ def _diff(
     a: Tensor, n: int = 1, axis: int = -1, prepend: Tensor = None, append: Tensor = None
 ) -> Tensor:
     a = as_traced(a)
+    if not n:
+        return a
     edge = [1 if k == axis % a.ndim else length for k, length in enumerate(a.shape)]
     pieces = [as_traced(x) for x in (prepend, a, append) if x is not None]
     a = np.concatenate([x if x.ndim else np.broadcast_to(x, edge) for x in pieces], axis)
@@ -84,11 +86,12 @@ implements(np.logspace)(
         base ** _linspace(start, stop, num, endpoint)
     )
 )
-implements(np.geomspace)(
-    lambda start, stop, num=50, endpoint=True: (
-        start * (stop / start) ** np.linspace(0, 1, num, endpoint)
-    )
-)
+
+
+@implements(np.geomspace)
+def _geomspace(start: Tensor, stop: Tensor, num: int = 50, endpoint: bool = True) -> Tensor:
+    ratio = as_traced(stop) / start
+    return start * ratio ** np.linspace(np.zeros(ratio.shape), 1, num, endpoint)
 
 
 def _at(vector: Tensor, positions: Tensor) -> Tensor:

@@ -141,7 +141,7 @@ def _var(
         refuse(f"A variance with dtype={np.dtype(dtype)}")
     squares = (a - _mean(a, axis, keepdims=True, where=where)) ** 2
     count = total(np.broadcast_to(1.0, a.shape), axis, keepdims=keepdims, where=where)
-    return total(squares, axis, keepdims=keepdims, where=where) / (count - ddof)
+    return total(squares, axis, keepdims=keepdims, where=where) / np.maximum(count - ddof, 0)
 
 
 @implements(np.cov)
@@ -200,11 +200,9 @@ def _with_keepdims(function: Callable[..., Any], axis_place: int) -> Callable[..
     def kept(a: Tensor, *args: Any, keepdims: bool = False, **options: Any) -> Tensor:
         result = function(a, *args, **options)
         axis = args[axis_place] if len(args) > axis_place else options.get("axis")
-        return (
-            np.expand_dims(result, [k - a.ndim for k in axes_of(axis, a.ndim)])
-            if keepdims
-            else result
-        )
+        if not keepdims:
+            return result
+        return np.expand_dims(result, [k - a.ndim for k in axes_of(axis, a.ndim)])
 
     return kept
 
@@ -247,6 +245,8 @@ def _argsort(a: Tensor, axis: int | None = -1, kind: str | None = None) -> Tenso
 
 
 def _quantile(a: Tensor, q: Tensor, axis: int | None = None) -> Tensor:
+    if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+        raise ModelError(f"A quantile must be from 0 to 1, or from 0 to 100 per cent, not {q}.")
     ordered = np.moveaxis(_sort(_last(a, axis)), -1, 0)
     place = np.asarray(q) * (len(ordered) - 1)
     below, above = np.floor(place).astype(int), np.ceil(place).astype(int)

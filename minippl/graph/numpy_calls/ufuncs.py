@@ -14,17 +14,22 @@ from minippl.graph.data import merge_labels
 from minippl.graph.dispatch import UFUNCS, refuse
 from minippl.graph.node import OPS, Node
 from minippl.graph.numpy_calls.table import implements
-from minippl.graph.traced import Tensor, Traced, as_node, as_traced, is_traced, is_truth, labels_on
+from minippl.graph.traced import Tensor, Traced, as_node, as_traced, is_truth, labels_on
+
+
+def _has_other_sign(rest: Node, divisor: Node) -> Node:
+    """Where C's remainder differs from Python's, which takes the sign of the divisor."""
+    return ew.not_equal(rest, 0) & ew.not_equal(rest < 0, divisor < 0)
 
 
 def _remainder(x: Node, y: Node) -> Node:
     rest = ew.fmod(x, y)
-    return ew.where(ew.not_equal(rest, 0) & ew.not_equal(rest < 0, y < 0), rest + y, rest)
+    return ew.where(_has_other_sign(rest, y), rest + y, rest)
 
 
 def _floor_divide(x: Node, y: Node) -> Node:
     rest = ew.fmod(x, y)
-    whole = ew.rint((x - rest) / y) - (ew.not_equal(rest, 0) & ew.not_equal(rest < 0, y < 0))
+    whole = ew.rint((x - rest) / y) - _has_other_sign(rest, y)
     return ew.where(ew.equal(y, 0), ew.stop_gradient(x / y), whole)
 
 
@@ -104,14 +109,17 @@ def where(condition: Tensor, *branches: Tensor) -> Traced:
 
 @implements(np.piecewise)
 def _piecewise(x: Tensor, condlist: Any, funclist: Any) -> Tensor:
-    conditions = [condlist] if is_traced(condlist) and hasattr(condlist, "shape") else condlist
+    is_single = hasattr(condlist, "ndim") and condlist.ndim <= x.ndim
+    conditions = [condlist] if is_single else list(condlist)
     values = [f(x) if callable(f) else f for f in funclist]
     otherwise = values.pop() if len(values) > len(conditions) else 0
     return np.zeros(x.shape) + _select(conditions[::-1], values[::-1], otherwise)
 
 
 @implements(np.isin)
-def _isin(element: Tensor, test_elements: Tensor, invert: bool = False) -> Tensor:
+def _isin(
+    element: Tensor, test_elements: Tensor, assume_unique: bool = False, invert: bool = False
+) -> Tensor:
     found = np.any(as_traced(element)[..., None] == as_traced(test_elements).ravel(), -1)
     return ~found if invert else found
 
@@ -135,7 +143,8 @@ def _clip(
 
 @implements(np.round, np.around)
 def _round(a: Tensor, decimals: int = 0) -> Tensor:
-    return np.rint(a * 10.0**decimals) / 10.0**decimals
+    power = 10.0 ** abs(decimals)  # which is exact, as its reciprocal is not
+    return np.rint(a * power) / power if decimals >= 0 else np.rint(a / power) * power
 
 
 @implements(np.sinc)
@@ -154,7 +163,11 @@ def _nan_to_num(
         largest if posinf is None else posinf,
         -largest if neginf is None else neginf,
     ]
-    return _select([np.isnan(x), x == np.inf, x == -np.inf], replacements, x)
+    result = _select([np.isnan(x), x == np.inf, x == -np.inf], replacements, x)
+    if copy or not x.shape:
+        return result
+    x[...] = result
+    return x
 
 
 @implements(np.isclose)
