@@ -55,3 +55,10 @@ def value_and_gradient(function, size, program=NativeProgram):
     point = placeholder((size,))
     scalar = as_node(function(Traced(point)))
     return program([point], [scalar], scalar).bind()
+
+
+def inverse_mass_matrix(metric):
+    """A Hamiltonian metric as a matrix: what the sampler takes the posterior's covariance to be."""
+    axes = metric.axes[: metric.rank, : metric.dim]
+    weights = metric.stretches[: metric.rank] ** 2 - 1
+    return np.diag(metric.scales[: metric.dim] ** 2) + (axes.T * weights) @ axes

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from minippl.jit.alignment import aligned_zeros
 from minippl.jit.ir import Function
 
 #: The most lanes in a vector. Every buffer has this many doubles of slack, so that the last
@@ -30,13 +31,6 @@ class Ref(NamedTuple):
 
 def padded(count: int) -> int:
     return -(-count // WIDEST) * WIDEST
-
-
-def aligned_zeros(count: int) -> np.ndarray:
-    """Doubles that start a cache line, and share none with another thread's."""
-    raw = np.zeros(count + 3 * WIDEST)
-    start = -raw.ctypes.data % (8 * WIDEST) // 8
-    return raw[start : start + count + WIDEST]
 
 
 class Memory:
@@ -91,7 +85,7 @@ class Memory:
         return self._known[key][0]
 
     def data(self) -> np.ndarray:
-        data = aligned_zeros(self._data_size)
+        data = aligned_zeros([self._data_size + WIDEST])
         for start, array, kind in self._pieces:
             if kind is float:
                 data[start] = array

@@ -18,7 +18,6 @@ from minippl.backends.native.memory import (
     WORK,
     Memory,
     Ref,
-    aligned_zeros,
 )
 from minippl.graph.calls import CallContext
 from minippl.graph.external import call_through_gate
@@ -26,6 +25,7 @@ from minippl.graph.gradient import gradient
 from minippl.graph.indexing import contiguous_steps, flatten_all
 from minippl.graph.node import Node, cost, topological
 from minippl.graph.rewrites import lowered, simplified, with_quick_slopes
+from minippl.jit.alignment import aligned_zeros
 from minippl.jit.ir import Function, Module
 from minippl.jit.threads import BOARD
 from minippl.target import BoundFunction, doubles_at
@@ -110,7 +110,7 @@ class NativeProgram:
         return self.code.address(name or self._name)
 
     def new_workspace(self) -> np.ndarray:
-        workspace = aligned_zeros(self._work_size)
+        workspace = aligned_zeros([self._work_size + WIDEST])
         workspace[list(self._presets)] = list(self._presets.values())
         workspace.view(np.uintp)[BOARD_PLACE] = BOARD.ctypes.data
         return workspace

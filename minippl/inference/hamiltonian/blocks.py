@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from minippl.inference.hamiltonian.state import aligned_zeros, release_window
+from minippl.inference.hamiltonian.state import release_window
 from minippl.inference.kernels import load
 from minippl.inference.kernels.layout import COUNTS, LEARNING, REALS, Hamiltonian
 from minippl.inference.kernels.records import LANES, padded
 from minippl.inference.protocol import Block, Chain, State
+from minippl.jit.alignment import aligned_zeros
 
 _FLAGS = ("diverging", "reached_max_treedepth", "tune")
 

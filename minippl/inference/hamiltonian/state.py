@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,6 +12,7 @@ from minippl.inference.kernels.layout import LEARNING, SAMPLING, TUNING, Hamilto
 from minippl.inference.kernels.records import padded
 from minippl.inference.options import covariance_root
 from minippl.inference.protocol import Chain, State
+from minippl.jit.alignment import aligned_zeros
 from minippl.limits import check_memory
 from minippl.target import Target
 
@@ -36,8 +34,8 @@ _WARP_COST, _FEWEST_WARPS = 500, 16
 _BLIND_WARMUP = 500
 # The end of a warm-up tunes the step alone: this many iterations and share, up to this share.
 _TUNING, _TUNING_SHARE, _MOST_TUNING_SHARE = 50, 0.1, 0.3
+# A first scale is taken from a gradient of at most this size, so that it can be squared.
 _LARGEST_GRADIENT = 1e100
-_CACHE_LINE = 64
 
 
 def start(
@@ -106,13 +104,6 @@ def set_metric(
     metric.axes, metric.stretches = _padded(axes * scales), _padded(stretches)
 
 
-def inverse_mass_matrix(metric: Metric) -> np.ndarray:
-    """The metric as a matrix: what the sampler takes the posterior's covariance to be."""
-    axes = metric.axes[: metric.rank, : metric.dim]
-    weights = metric.stretches[: metric.rank] ** 2 - 1
-    return np.diag(metric.scales[: metric.dim] ** 2) + (axes.T * weights) @ axes
-
-
 def release_window(sampler: Hamiltonian) -> None:
     """Free the memory that only learning needs."""
     window, metric = sampler.window, sampler.dynamics.metric
@@ -120,14 +111,6 @@ def release_window(sampler: Hamiltonian) -> None:
         moments.means = moments.squares = np.empty(0)
     window.draws, window.capacity = np.empty(0), 0
     metric.axes, metric.max_rank = _padded(metric.axes[: metric.rank]), metric.rank
-
-
-def aligned_zeros(shape: Sequence[int]) -> np.ndarray:
-    """An array that starts on a cache line, so that no vector load straddles two."""
-    size = math.prod(shape)
-    whole = np.zeros(size + _CACHE_LINE // 8)
-    first = -whole.ctypes.data % _CACHE_LINE // 8
-    return whole[first : first + size].reshape(shape)
 
 
 def _padded(values: np.ndarray) -> np.ndarray:

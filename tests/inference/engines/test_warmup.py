@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 import pytest
 from checks import assert_mean, assert_moments
+from oracles import inverse_mass_matrix
 
 import minippl as mp
 from minippl.inference.function_target import FunctionTarget
-from minippl.inference.hamiltonian.state import inverse_mass_matrix
 from minippl.inference.kernels.layout import Hamiltonian
 from minippl.results.diagnostics import ess_bulk
 from minippl.testing import RunningChain

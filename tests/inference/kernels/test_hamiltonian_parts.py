@@ -5,8 +5,9 @@ import math
 import numpy as np
 import pytest
 from numba import njit
+from oracles import inverse_mass_matrix
 
-from minippl.inference.hamiltonian.state import inverse_mass_matrix, set_metric
+from minippl.inference.hamiltonian.state import set_metric
 from minippl.inference.kernels import random_state
 from minippl.inference.kernels.accept import acceptance
 from minippl.inference.kernels.algebra import cholesky
