@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from minippl.inference.blocks import joined
 from minippl.inference.hamiltonian.blocks import advance_paths
 from minippl.inference.hamiltonian.options import StepOptions, warmup_within
 from minippl.inference.hamiltonian.state import STATE_VERSION, relocate, set_metric, start
@@ -31,6 +32,8 @@ _KEPT_DRAWS = 48
 _SMALL, _DIRECTIONS = 200, 20
 # With more steps than this to a path, the quadratic is of no use.
 _MANY_STEPS = 100
+# The kicks of a rotation grow without bound as its angle nears π.
+_LARGEST_ANGLE = 3
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Options(StepOptions):
         if self.directions is not None:
             check_count("directions", self.directions)
         if self.step_size is not None:
-            check_between("step_size", self.step_size, 0, 3)
+            check_between("step_size", self.step_size, 0, _LARGEST_ANGLE)
 
 
 def _directions(chain: Chain) -> int:
@@ -91,8 +94,7 @@ def _advance(chain: Chain, state: State, n: int) -> Block:
     state["recent_draws"] = np.concatenate([state["recent_draws"], block["x"]])[-kept:]
     if n <= remaining:
         return block
-    rest = _advance(chain, state, n - remaining)
-    return {name: np.concatenate([rows, rest[name]]) for name, rows in block.items()}
+    return joined([block, _advance(chain, state, n - remaining)])
 
 
 def _adopt_quadratic(chain: Chain, state: State, draws: np.ndarray) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from minippl.errors import ModelError, unknown
+from minippl.errors import unknown
 from minippl.inference.hamiltonian.blocks import advance
 from minippl.inference.hamiltonian.options import (
     MassOptions,
@@ -25,7 +25,7 @@ from minippl.inference.hamiltonian.state import (
 from minippl.inference.kernels.layout import FINE_STEPS_PER_STEP, SEARCH_CALLS, Hamiltonian
 from minippl.inference.options import check_count, whole_number
 from minippl.inference.protocol import Chain, Sampler, State
-from minippl.inference.transport import with_transport
+from minippl.inference.transport import check_transport, with_transport
 from minippl.target import Target
 
 _INTEGRATORS = ("auto", "leapfrog")
@@ -58,8 +58,7 @@ class Options(MassOptions):
             whole_number("max_halvings", self.max_halvings, 0, _MOST_HALVINGS)
         if self.integrator not in _INTEGRATORS:
             raise unknown("integrator", self.integrator, _INTEGRATORS)
-        if self.transport not in ("auto", True, False):
-            raise ModelError(f"transport must be 'auto' or False, not {self.transport!r}.")
+        check_transport(self.transport)
 
 
 def _lengths(target: Target, options: Options, budget: int | None) -> tuple[int, int]:

@@ -30,6 +30,7 @@ _MOST_DENSE = 500
 _SPARE_PAIRS = 20
 #: Paths that end within this of each other in log density may have found the same mode.
 _SAME_HEIGHT = 0.05
+#: A step along which the density bends less, relative to its sizes, teaches BFGS nothing.
 _LEAST_BEND = 1e-10
 
 #: An iterate, and the log density followed by the gradient there.

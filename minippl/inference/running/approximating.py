@@ -22,7 +22,7 @@ from minippl.inference.running.stopping import Stopped
 from minippl.inference.running.streams import Stream, generator
 from minippl.inference.running.values import values_at
 from minippl.inference.running.weighing import Meter, Weighed, Weigher
-from minippl.inference.transport.engine import transport_note
+from minippl.inference.transport.engine import check_transport, transport_note
 from minippl.inference.transport.settling import Settled, settle
 from minippl.jit.threads import helpers
 from minippl.limits import check_memory
@@ -56,8 +56,7 @@ class ApproximationRequest:
         _refuse_what_does_not_apply(engine, chains, settings)
         own = dict(options)
         self._uses_transport = own.pop("transport", "auto")
-        if self._uses_transport not in ("auto", False):
-            raise ModelError(f"transport must be 'auto' or False, not {self._uses_transport!r}.")
+        check_transport(self._uses_transport)
         self._options = engine_options(engine, own)
         check_suits(engine, target)
         if not target.dim:
@@ -157,15 +156,10 @@ class ApproximationRequest:
         unfit = f"method={name!r} does not fit this posterior:"
         advice = "Do not rely on these draws; use method='nuts'."
         if weighed.pareto_k > HIGHEST_PARETO_K:
-            draws = (
-                ""
-                if weighed.is_corrected
-                else " A few weights dwarf the rest, so none was applied."
-            )
-            return [
-                f"{unfit} Pareto k is {weighed.pareto_k:.3g}, above {HIGHEST_PARETO_K}.{draws} "
-                f"{advice}"
-            ]
+            found = f"Pareto k is {weighed.pareto_k:.3g}, above {HIGHEST_PARETO_K}."
+            if not weighed.is_corrected:
+                found += " A few weights dwarf the rest, so none was applied."
+            return [f"{unfit} {found} {advice}"]
         if (weighed.missed or 0) > _MOST_MISSED:
             return [
                 f"{unfit} {weighed.missed:.0%} of it or more lies where the approximation hardly "

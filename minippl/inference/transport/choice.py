@@ -68,6 +68,11 @@ def affordable(target: Target) -> Transport | None:
     return transport
 
 
+def block_of(transport: Transport, dim: int) -> np.ndarray:
+    """The coordinates that it changes."""
+    return np.delete(np.arange(dim), transport.others)
+
+
 def is_same(transport: Transport, signature: int) -> bool:
     """Whether saved parameters belong to it. Another release may lay a map out otherwise."""
     return transport.cost() < math.inf and transport.signature() == signature
@@ -140,14 +145,15 @@ class Choice:
         cross the coordinate's range: for all of them together, or for the slowest scale.
         """
         others = self.transport(Frame.JOINT).others
-        products = [
-            np.maximum(x.var(axis=0) * slopes.var(axis=0), 1) for x, slopes in (mapped, own)
-        ]
-        overall = products[1].mean() / products[0].mean()
-        slowest = products[1][others].max(initial=1) / products[0][others].max(initial=1)
-        is_slight = self.extra_operations(frame) < _SLIGHT_COST
-        if frame == Frame.ROUGH or is_slight:
-            gain = (_TRUST_IN_ROUGH if frame == Frame.ROUGH else _TRUST) * max(overall, slowest)
+        before, after = (
+            np.maximum(x.var(axis=0) * slopes.var(axis=0), 1) for x, slopes in (own, mapped)
+        )
+        overall = before.mean() / after.mean()
+        slowest = before[others].max(initial=1) / after[others].max(initial=1)
+        if frame == Frame.ROUGH:
+            gain = _TRUST_IN_ROUGH * max(overall, slowest)
+        elif self.extra_operations(frame) < _SLIGHT_COST:
+            gain = _TRUST * max(overall, slowest)
         else:
             gain = max(overall, slowest / _NOISE_OF_ONE)
         return not gain < self.step_work(frame)
@@ -157,6 +163,6 @@ class Choice:
 
     def watched(self) -> np.ndarray:
         """Evenly spaced coordinates from outside the block, which are the slow ones, and inside."""
-        others = self.transport(Frame.JOINT).others
-        groups = others, np.delete(np.arange(self._target.dim), others)
+        joint = self.transport(Frame.JOINT)
+        groups = joint.others, block_of(joint, self._target.dim)
         return np.concatenate([group[:: len(group) // _MOST_WATCHED + 1] for group in groups])

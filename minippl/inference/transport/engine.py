@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from minippl.errors import ModelError
 from minippl.inference.blocks import joined
 from minippl.inference.protocol import Block, Chain, Sampler, State
 from minippl.inference.transport.choice import Choice, Frame, is_candidate
@@ -61,6 +62,12 @@ def with_transport(engine: Sampler, is_wanted: Callable[[Any], bool]) -> Sampler
         extra_operations=_extra_operations,
         notes=lambda chain, states: [*engine.notes(chain, states), *_notes(chain, states)],
     )
+
+
+def check_transport(value: object) -> None:
+    """Refuse what the option `transport` cannot be. True is taken for ``"auto"``."""
+    if value not in ("auto", True, False):
+        raise ModelError(f"transport must be 'auto' or False, not {value!r}.")
 
 
 def _replace(state: State, new: State) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from minippl.inference.parts.lbfgs import climb_to_mode
 from minippl.inference.protocol import Chain
 from minippl.inference.transport.centre import centred
-from minippl.inference.transport.choice import affordable
+from minippl.inference.transport.choice import affordable, block_of
 from minippl.target import BoundFunction, Transport
 
 #: The map is fitted to this many points, until a refit moves them by less than this in mean square.
@@ -27,7 +27,7 @@ class Settled(NamedTuple):
     @property
     def block(self) -> np.ndarray:
         """The coordinates that it changes."""
-        return np.delete(np.arange(self.z.size), self.transport.others)
+        return block_of(self.transport, self.z.size)
 
 
 def settle(

@@ -68,7 +68,7 @@ class Warmup:
         if stage.purpose == Purpose.TRIAL:
             until_look = _LOOK_EVERY - stage.iterations % _LOOK_EVERY
             most = min(most, until_look, self._trial_draws - len(stage.points))
-        elif stage.purpose != Purpose.FINAL:
+        elif stage.purpose == Purpose.FIT:
             most = min(most, stage.warmup - stage.iterations)
         block = self._engine.advance(self._inner_chain(stage), stage.inner, most)
         if stage.frame != Frame.OWN:
@@ -92,7 +92,7 @@ class Warmup:
                 points = x[:, self._choice.watched()][drawn]
                 stage.points = np.concatenate([stage.points.reshape(-1, points.shape[1]), points])
                 stage.trial_gradients += int(block["n_evals"][drawn].sum())
-        elif stage.purpose != Purpose.FINAL:
+        elif stage.purpose == Purpose.FIT:
             kept = min(_FIT_POINTS, stage.warmup // 2)
             stage.points = np.concatenate([stage.points, x])[-kept:]
 
@@ -140,7 +140,8 @@ class Warmup:
             return stage, rival
         choice = self._choice
         steps, stage.recent_gradients = stage.recent_gradients / _LOOK_EVERY, 0
-        least = choice.least_effort(stage.frame, steps) * (stage.iterations >= _EARLIEST_LOOK)
+        is_early = stage.iterations < _EARLIEST_LOOK
+        least = 0.0 if is_early else choice.least_effort(stage.frame, steps)
         if rival is None:
             if choice.could_beat(Frame.JOINT, least):
                 return self._enter(Frame.JOINT, stage.x, done, None), None
@@ -184,7 +185,7 @@ class Warmup:
         self, purpose: Purpose, frame: int, parameters: np.ndarray, x: np.ndarray, done: int
     ) -> Stage:
         """A new run of the wrapped sampler from `x`."""
-        whole, adapts = self._chain.warmup, purpose in (Purpose.TRIAL, Purpose.FINAL)
+        whole, adapts = self._chain.warmup, purpose != Purpose.FIT
         if not adapts:
             warmup = self._fit_length
         elif self._is_unhurried:

@@ -12,13 +12,15 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.protocol import State
-from minippl.inference.transport.choice import affordable, is_same
+from minippl.inference.transport.choice import affordable, block_of, is_same
 from minippl.target import Target, Transport
 
 _FIT_POINTS = 100
 #: The skewness of ``sinh(arcsinh(t) + skew)`` for a standard normal t, per unit of a small skew.
 _SKEWNESS_PER_SKEW = 1.69
 _LARGEST_SKEW = 0.6
+#: What lies within this many standard errors of 0 may be noise.
+_SIGNIFICANT = 3
 
 
 def fit_warp(target: Target, draws: np.ndarray, rng: np.random.Generator) -> State:
@@ -28,7 +30,7 @@ def fit_warp(target: Target, draws: np.ndarray, rng: np.random.Generator) -> Sta
         return {}
     points = draws.reshape(-1, target.dim)
     parameters = transport.fit(points[:: len(points) // _FIT_POINTS + 1], rng)
-    block = np.setdiff1d(np.arange(target.dim), transport.others)
+    block = block_of(transport, target.dim)
     z = transport.inverse(parameters, points)[:, block]
     skews = np.clip(
         _shrunk_mean(_standardised(z) ** 3) / _SKEWNESS_PER_SKEW, -_LARGEST_SKEW, _LARGEST_SKEW
@@ -49,15 +51,16 @@ def correlation_left(warp: State, points: np.ndarray) -> float:
     """Roughly the nats that are lost by taking the block of these warped rows for white.
 
     That is a quarter of the sum of the squared correlations. Each square is the product of two
-    estimates, one from each half of the rows, so that their noise adds nothing on average. Three
-    standard errors are taken off.
+    estimates, one from each half of the rows, so that their noise adds nothing on average.
+    What noise could explain is taken off.
     """
     first, second = (x.T @ x / len(x) for x in np.array_split(_standardised(points), 2))
     others = np.delete(np.arange(len(first)), warp["block"])
     first[np.ix_(others, others)] = 0
     np.fill_diagonal(first, 0)
     products = first * second
-    return float(products.sum() - 3 * math.sqrt(2) * np.linalg.norm(products)) / 4
+    error = math.sqrt(2) * np.linalg.norm(products)
+    return float(products.sum() - _SIGNIFICANT * error) / 4
 
 
 def _standardised(z: np.ndarray) -> np.ndarray:
@@ -69,7 +72,8 @@ def _shrunk_mean(terms: np.ndarray) -> np.ndarray:
     first, second = (half.mean(axis=0) for half in np.array_split(terms, 2))
     mean, noise = (first + second) / 2, np.mean((first - second) ** 2) / 4
     # A column that stands far out of the noise keeps its mean, however quiet the others are.
-    signal = np.maximum(np.mean(mean**2) - noise, np.maximum(mean**2 - 9 * noise, 0))
+    own_signal = np.maximum(mean**2 - _SIGNIFICANT**2 * noise, 0)
+    signal = np.maximum(np.mean(mean**2) - noise, own_signal)
     return mean * signal / (signal + noise)
 
 
