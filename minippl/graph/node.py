@@ -342,9 +342,13 @@ def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> li
 def substitute_more(outputs: Sequence[Node], new: dict[Node, Node]) -> list[Node]:
     """Like `substitute`, but `new` gains every node met, so that later calls do not repeat work."""
     for node in topological(outputs, new):
-        args = tuple(map(new.__getitem__, node.args))
-        new[node] = node if args == node.args else node.op.rebuild(node, args)
+        new[node] = with_args(node, tuple(map(new.__getitem__, node.args)))
     return [new[node] for node in outputs]
+
+
+def with_args(node: Node, args: tuple[Node, ...]) -> Node:
+    """`node` on these arguments, and itself if they are its own."""
+    return node if args == node.args else node.op.rebuild(node, args)
 
 
 def transform(outputs: Sequence[Node], rules: Mapping[Op, Callable[[Node], Node]]) -> list[Node]:

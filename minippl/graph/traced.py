@@ -518,7 +518,7 @@ def as_node(x: object, label: str = "A value") -> Node:
     if tracing is None or type(x) is not np.ndarray or x.size <= _LARGEST_UNSHARED_COPY:
         value = as_value(x, label)
         return value.node if type(value) is Traced else constant(value)
-    if x.dtype == np.float64 and x.size > _LARGEST_UNSHARED_COPY and not any(x.strides):
+    if x.dtype == np.float64 and not any(x.strides):
         return broadcast_to(constant(x.flat[0]), x.shape)
     # One copy serves every use, unless the model's own code has changed the array in between.
     known = tracing.copies.get(id(x))

@@ -25,7 +25,11 @@ from minippl.jit.ir import INFINITY, Function, Index, Lanes
 
 # A product of this many factors of at most 2 cannot overflow.
 _LONGEST_PLAIN_PRODUCT = 1000
-_COST_OF_A_FOLD = 6
+# A longer one is scaled down by 2 to the second power whenever it passes 2 to the first.
+_LARGEST_EXPONENT, _RESCALING = 600, 500
+# In plain instructions: `exp` or its kin, the sum of a vector's lanes, the turn of a loop, a sum
+# that is kept in memory, and each lane of an array that is not read in step.
+_COSTLY, _FOLD, _TURN, _IN_PLACE, _SCATTERED = 12, 6, 2, 2, 1.5
 # Going down the columns takes one pass over the rows for each vector.
 _WIDEST_SUMMED_DOWN = 2 * WIDEST
 # In a longer loop, the idle lanes of the last vector matter less than the number of turns.
@@ -204,7 +208,7 @@ class Nest:
                         )
 
     def _choose_lanes(self) -> None:
-        work = sum(12 if node.op.costly else 1 for node in self.fusion.nodes) + 2
+        work = sum(_COSTLY if node.op.costly else 1 for node in self.fusion.nodes) + _TURN
         in_memory = [x for x in (*self.reads.values(), *self.writes.values()) if x.array is None]
         sinks = [self.writes[sink] for sink in self.fusion.sinks if sink in self.writes]
 
@@ -214,10 +218,11 @@ class Nest:
         def cost(axis: int) -> float:
             lanes, n = width(axis), self.shape[axis]
             scattered = sum(x.steps[axis] not in (0, 1) for x in in_memory)
-            in_place = sum(2 for x in sinks if x.steps[axis])
-            vector = (work + in_place) * max(lanes / _lanes_per_step(), 1) + 1.5 * lanes * scattered
+            in_place = sum(_IN_PLACE for x in sinks if x.steps[axis])
+            vector = (work + in_place) * max(lanes / _lanes_per_step(), 1)
+            vector += _SCATTERED * lanes * scattered
             folds = sum(any(x.steps) and not x.steps[axis] for x in sinks)
-            return (math.ceil(n / lanes) * vector + _COST_OF_A_FOLD * folds + 2) / n
+            return (math.ceil(n / lanes) * vector + _FOLD * folds + _TURN) / n
 
         self.axis = min(reversed(range(len(self.shape))), key=cost)
         self.v = Lanes(self.code, width(self.axis))
@@ -400,17 +405,14 @@ class Nest:
         """Keep the product of the ``1 + x`` as ``2**exponent * (1 + excess)``."""
         v, x = self.v, self._masked(self._operand(source, source.shape), 0.0)
         excess = v.fma(excess, v.add(x, 1.0), x)
-        if (
-            math.prod(self.shape)
-            // self.shape[self.axis]
-            * math.ceil(self.shape[self.axis] / v.width)
-            <= _LONGEST_PLAIN_PRODUCT
-        ):
+        length = self.shape[self.axis]
+        factors = math.prod(self.shape) // length * math.ceil(length / v.width)
+        if factors <= _LONGEST_PLAIN_PRODUCT:
             return [excess, exponent]
-        large = v.compare("ogt", excess, 2.0**600)
+        large = v.compare("ogt", excess, 2.0**_LARGEST_EXPONENT)
         return [
-            v.multiply(excess, v.select(large, 2.0**-500, 1.0)),
-            v.add(exponent, v.select(large, 500.0, 0.0)),
+            v.multiply(excess, v.select(large, 2.0**-_RESCALING, 1.0)),
+            v.add(exponent, v.select(large, float(_RESCALING), 0.0)),
         ]
 
     def _add_to_memory(self, sink: Sink, value: str) -> None:

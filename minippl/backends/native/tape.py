@@ -21,6 +21,8 @@ from minippl.jit.ir import Function, Lanes
 _MOST_ARGUMENTS = 4
 _WORDS = 2 + _MOST_ARGUMENTS
 _UNUSED = (0,) * _MOST_ARGUMENTS
+# An array of more cells is written by the interpreter, and not by a store for each.
+_MOST_STORES = 8
 
 
 class Tape(Values):
@@ -91,7 +93,7 @@ class Tape(Values):
 
     def write(self, node: Node, pointer: str) -> None:
         cells = self.cells.get(node, ())
-        if len(cells) <= 8:
+        if len(cells) <= _MOST_STORES:
             super().write(node, pointer)
         else:
             self.copy_array(self.copy_of(node), node.shape, pointer)

@@ -69,11 +69,9 @@ def _times_zero(x: Node, saturates: bool = False, depth: int = 0) -> Node | None
         return total(ew.where(ew.equal(source, source), 0, source) if saturates else source * ZERO)
     if depth == _DEEPEST or x.op not in _SATURATING + _PLAIN:
         return None
-    found = ZERO
+    found, saturates = ZERO, saturates or x.op in _SATURATING
     for arg in x.args:
-        if (
-            own := _times_zero(_as_number(arg), saturates or x.op in _SATURATING, depth + 1)
-        ) is None:
+        if (own := _times_zero(_as_number(arg), saturates, depth + 1)) is None:
             return None
         found += own
     return found

@@ -81,9 +81,8 @@ class _Factor:
         source, views = _behind_views(logs.args[0])
         if source is not self._factor:
             return None
-        if not np.array_equal(
-            _positions(views, source).ravel(), np.arange(self._n) * (self._n + 1)
-        ):
+        diagonal = np.arange(self._n) * (self._n + 1)
+        if not np.array_equal(_positions(views, source).ravel(), diagonal):
             return None
         return total(self._half * linalg.inverse_from_factor(self._fixed))
 

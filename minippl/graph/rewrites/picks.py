@@ -11,7 +11,7 @@ import numpy as np
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg
 from minippl.graph.indexing import GATHER, VIEW, positions_in, positions_in_source, select
-from minippl.graph.node import Node, constant, topological
+from minippl.graph.node import Node, constant, topological, with_args
 from minippl.graph.reductions import Reduction, largest, total
 
 _SMALLEST_ARRAY = 256
@@ -63,8 +63,7 @@ def only_what_is_picked(outputs: Sequence[Node]) -> Sequence[Node]:
         if node.op.picks and node.args[0] in sparing:
             new[node] = computed(node, positions_in(node))
         else:
-            args = tuple(map(new.__getitem__, node.args))
-            new[node] = node if args == node.args else node.op.rebuild(node, args)
+            new[node] = with_args(node, tuple(map(new.__getitem__, node.args)))
     return [new[node] for node in outputs]
 
 

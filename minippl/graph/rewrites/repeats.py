@@ -23,12 +23,9 @@ from minippl.graph.indexing import (
     select,
     view,
 )
-from minippl.graph.node import ZERO, Node, constant, topological
+from minippl.graph.node import ZERO, Node, constant, topological, with_args
 from minippl.graph.reductions import Reduction, largest, total
-from minippl.graph.rewrites.rows import FEWEST_ROWS, group
-
-# Spreading the result takes a look-up for each element, so most of the rows must be saved.
-_LEAST_SAVING = 3
+from minippl.graph.rewrites.rows import FEWEST_ROWS, LEAST_SAVING, group
 
 
 class Repeated(NamedTuple):
@@ -68,8 +65,7 @@ def once_for_each_row(outputs: Sequence[Node]) -> Sequence[Node]:
             forms[node] = found
             continue
         if found is None:
-            args = tuple(map(whole, node.args))
-            found = node if args == node.args else node.op.rebuild(node, args)
+            found = with_args(node, tuple(map(whole, node.args)))
         new[node] = found
         if form := _looked_up(found) if _may_repeat_rows(found) else _mostly_zero(found):
             forms[node] = form
@@ -96,7 +92,7 @@ def _looked_up(node: Node) -> Repeated | None:
         if node.op is GATHER:
             rows = np.moveaxis(node.args[1].value, axis, 0)
             firsts = rows[(slice(None), *[0] * (node.ndim - 1))].astype(np.intp)
-            found = group([firsts], length // _LEAST_SAVING)
+            found = group([firsts], length // LEAST_SAVING)
             if found and np.array_equal(rows, rows[found[0]][found[1]]):
                 positions = np.moveaxis(rows[found[0]], 0, axis).astype(np.intp)
                 return Repeated(select(table, positions), found[1], axis)
@@ -143,19 +139,17 @@ def _elementwise(node: Node, args: Sequence[Repeated | Node]) -> Repeated | None
         return None
     examples = None
     if any(form.kinds is not kinds for form in forms):
-        if not (found := group([form.kinds for form in forms], len(kinds) // _LEAST_SAVING)):
+        if not (found := group([form.kinds for form in forms], len(kinds) // LEAST_SAVING)):
             return None
         examples, kinds = found
-    cores = [
-        plain[x]
-        if isinstance(x, Node)
-        else x.core
-        if examples is None
-        else x.rows(x.kinds[examples])
-        for x in args
-    ]
+
+    def core(x: Repeated | Node) -> Node | None:
+        if isinstance(x, Node):
+            return plain[x]
+        return x.core if examples is None else x.rows(x.kinds[examples])
+
     assert isinstance(node.op, ew.Elementwise)
-    return Repeated(node.op(*cores), kinds, axis)
+    return Repeated(node.op(*map(core, args)), kinds, axis)
 
 
 def _multiplied(a: Repeated | Node, b: Repeated | Node) -> Repeated | None:

@@ -20,7 +20,10 @@ from minippl.graph.reductions import total
 
 FEWEST_ROWS = 32
 _MOST_OPERATIONS = 300
-_TRIAL_ROWS = 8192
+#: A column is given up if, in a sample of this many rows, more than this share are distinct.
+_TRIAL_ROWS, _ALL_DISTINCT = 8192, 0.99
+#: Spreading a result takes a look-up for each row, so there must be this many rows to each kind.
+LEAST_SAVING = 3
 
 
 class Data(NamedTuple):
@@ -130,7 +133,9 @@ def group(columns: Sequence[np.ndarray], most: int) -> tuple[np.ndarray, np.ndar
     # A sample without repeats saves sorting a long column of measurements.
     for column in columns:
         trial = np.sort(column[:: max(len(column) // _TRIAL_ROWS, 1)])
-        if column.dtype.kind == "f" and np.sum(trial[1:] != trial[:-1]) > 0.99 * len(trial):
+        if column.dtype.kind == "f" and np.sum(trial[1:] != trial[:-1]) > _ALL_DISTINCT * len(
+            trial
+        ):
             return None
     kinds, count = np.zeros(len(columns[0]), np.int64), 1
     for column in columns:
@@ -161,7 +166,7 @@ def merged_sum(steps: list[Step], count: int) -> Node | None:
     columns = [x.positions for x in steps if isinstance(x, Lookup)]
     columns += [x.column for x in steps if isinstance(x, Data)]
     columns += [column for x in steps if isinstance(x, Product) for column in x.matrix.T]
-    found = group(columns, count // 3) if columns else None
+    found = group(columns, count // LEAST_SAVING) if columns else None
     if found is None:
         return None
     examples, kinds = found

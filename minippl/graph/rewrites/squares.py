@@ -19,6 +19,7 @@ from minippl.graph.indexing import flatten_all
 from minippl.graph.node import ONE, ZERO, Node, constant
 from minippl.graph.reductions import total
 from minippl.graph.rewrites.rows import (
+    LEAST_SAVING,
     Data,
     Lookup,
     Operation,
@@ -37,6 +38,8 @@ _MOST_CANCELLATION = 1e5
 _COLLINEAR = 1e-12
 # A slope this many standard errors from zero is taken to be real.
 _SIGNIFICANT = 6
+# The squares of data within this factor of 1 neither overflow nor vanish.
+_LARGEST_DATA = 1e100
 
 
 class Regressor(NamedTuple):
@@ -134,7 +137,7 @@ def sum_of_squares(steps: list[Step], count: int) -> Node | None:
                 break
 
     lookups = [step for step in steps if isinstance(step, Lookup)]
-    groups = group([x.positions for x in lookups] or [np.zeros(1, np.intp)], count // 3)
+    groups = group([x.positions for x in lookups] or [np.zeros(1, np.intp)], count // LEAST_SAVING)
     if groups is None:
         return None
     examples = groups[0]
@@ -153,9 +156,8 @@ def sum_of_squares(steps: list[Step], count: int) -> Node | None:
     if len(varying) > _MOST_VARYING_TERMS or 2 * (len(examples) * len(varying) + width) > count:
         return None
     data = [np.broadcast_to(1.0, count) if x.data is None else x.data for x in terms]
-    # Their squares must neither overflow nor vanish.
     sizes = [max(x.max(), -x.min()) for x in data]
-    if not all(size == 0 or 1e-100 < size < 1e100 for size in sizes):
+    if not all(size == 0 or 1 / _LARGEST_DATA < size < _LARGEST_DATA for size in sizes):
         return None
 
     # Row k has what each column shares with what is new in column k, over all groups.

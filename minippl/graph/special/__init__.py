@@ -26,7 +26,6 @@ from minippl.graph.special.logs import (
     logit,
     softplus,
     times,
-    xlog1py,
     xlogy,
 )
 from minippl.graph.special.normal import (
@@ -77,6 +76,5 @@ __all__ = [
     "owens_t",
     "softplus",
     "times",
-    "xlog1py",
     "xlogy",
 ]

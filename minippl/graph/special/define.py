@@ -24,9 +24,26 @@ def _on_nodes(function: Function) -> Callable[..., Node]:
     return build
 
 
-def _with_slopes(partials: Sequence[Function | None]) -> list[int]:
-    """Any argument of a special function may have a pole, for all that is known here."""
-    return [k for k, partial in enumerate(partials) if partial]
+def _offered(
+    name: str,
+    plain: Function,
+    partials: Sequence[Function | None],
+    sigmoid: bool,
+    *,
+    expand: Callable[..., Node] | None = None,
+    c_function: str | None = None,
+) -> Function:
+    op = ew.Elementwise(
+        name,
+        plain,
+        *[partial and _on_nodes(partial) for partial in partials],
+        expand=expand,
+        c_function=c_function,
+        breaks=ew.Break if sigmoid else None,
+        # Any argument of a special function may have a pole, for all that is known here.
+        singular=[k for k, partial in enumerate(partials) if partial],
+    )
+    return offer(name, op, plain)
 
 
 def offer(name: str, build: Callable[..., Node], plain: Function) -> Function:
@@ -62,16 +79,7 @@ def primitive(
 
     Each partial takes the result and the arguments. A `sigmoid` rises around 0.
     """
-    slopes = [partial and _on_nodes(partial) for partial in partials]
-    op = ew.Elementwise(
-        name,
-        plain or formula,
-        *slopes,
-        expand=_on_nodes(formula),
-        breaks=ew.Break if sigmoid else None,
-        singular=_with_slopes(partials),
-    )
-    return offer(name, op, op.function)
+    return _offered(name, plain or formula, partials, sigmoid, expand=_on_nodes(formula))
 
 
 def from_scipy(
@@ -82,16 +90,7 @@ def from_scipy(
     def plain(*values: Tensor) -> Tensor:
         return getattr(import_module("scipy.special"), name)(*values)
 
-    slopes = [partial and _on_nodes(partial) for partial in partials]
-    op = ew.Elementwise(
-        name,
-        plain,
-        *slopes,
-        c_function=c_function or f"scipy.{name}",
-        breaks=ew.Break if sigmoid else None,
-        singular=_with_slopes(partials),
-    )
-    return offer(name, op, plain)
+    return _offered(name, plain, partials, sigmoid, c_function=c_function or f"scipy.{name}")
 
 
 def polynomial(coefficients: Sequence[float], x: Tensor) -> Tensor:
