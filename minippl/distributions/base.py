@@ -24,7 +24,7 @@ from minippl.distributions.constraints import UNCHECKED, Constraint, Integers, r
 from minippl.distributions.parameters import Parameterised, as_shape, satisfies
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced, is_tracing, logsumexp
-from minippl.graph.data import Labels, labels_of_value, loosely, merge_labels
+from minippl.graph.axes import Labels, labels_of_value, loosely, merge_labels
 from minippl.graph.special import log1mexp
 from minippl.graph.traced import labels_on
 

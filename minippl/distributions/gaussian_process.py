@@ -30,7 +30,7 @@ from minippl.distributions.vectors import FromStandardNormal, applied, solved
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced
 from minippl.graph import special as sp
-from minippl.graph.data import Labels, labels_of_value, merge_labels
+from minippl.graph.axes import Labels, labels_of_value, merge_labels
 from minippl.graph.traced import labels_on
 from minippl.limits import check_memory
 

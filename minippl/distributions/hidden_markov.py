@@ -27,7 +27,7 @@ from minippl.distributions.recursions import Arrays, check_moves, moves_of, swee
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced, softmax, stop_gradient
 from minippl.graph.alike import formula_keys
-from minippl.graph.data import Labels, labels_of_value, merge_labels
+from minippl.graph.axes import Labels, labels_of_value, merge_labels
 from minippl.graph.elementwise import is_boolean
 from minippl.graph.interpreter import evaluate
 from minippl.graph.node import INPUT, topological

@@ -15,8 +15,8 @@ from minippl.distributions.constraints import positive
 from minippl.distributions.constraints.base import Constraint, show
 from minippl.errors import ModelError
 from minippl.graph import Traced, as_value, is_traced, is_tracing
+from minippl.graph.axes import Labels, merge_labels
 from minippl.graph.context import current
-from minippl.graph.data import Labels, merge_labels
 from minippl.graph.traced import labels_on
 
 Requirement = tuple[str, Value, Constraint]

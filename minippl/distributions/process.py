@@ -13,7 +13,7 @@ from minippl.distributions.parameters import whole_number
 from minippl.errors import ModelError, warn
 from minippl.graph import as_value
 from minippl.graph import special as sp
-from minippl.graph.data import Labels, label_array, labels_of_value
+from minippl.graph.axes import Labels, label_array, labels_of_value
 from minippl.graph.traced import labels_on
 
 #: Dates are regular if this share of their steps is within the slack of the usual one, which

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from minippl.graph import elementwise as ew
+from minippl.graph.axes import DimLabels, for_each_axis
 from minippl.graph.context import current
-from minippl.graph.data import DimLabels, for_each_axis
 from minippl.graph.node import INPUT, Node
 from minippl.graph.traced import Traced
 

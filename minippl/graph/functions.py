@@ -12,8 +12,8 @@ import numpy as np
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg, loops
+from minippl.graph.axes import merge_labels, refuse_reordered
 from minippl.graph.context import inside_loop
-from minippl.graph.data import merge_labels, refuse_reordered
 from minippl.graph.exponential import EXPM
 from minippl.graph.interpreter import evaluate
 from minippl.graph.node import INPUT, Node, constant, placeholder, topological

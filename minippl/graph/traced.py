@@ -12,17 +12,15 @@ from numpy.typing import DTypeLike
 
 from minippl.errors import ModelError, user_frame
 from minippl.graph import elementwise as ew
-from minippl.graph.context import clock, current
-from minippl.graph.data import (
+from minippl.graph.axes import (
     Labels,
     labels_after_index,
     labels_of,
     labels_of_product,
-    library_of,
     merge_labels,
-    to_floats,
-    unwrap,
 )
+from minippl.graph.context import clock, current
+from minippl.graph.data import library_of, to_floats, unwrap
 from minippl.graph.dispatch import (
     FUNCTIONS,
     KEEP_TRUTHS,

@@ -9,7 +9,8 @@ import numpy as np
 
 from minippl.errors import ModelError, warn
 from minippl.graph import labels as labelling
-from minippl.graph.data import DimLabels, Labels, is_numbering, library_of
+from minippl.graph.axes import DimLabels, Labels, is_numbering
+from minippl.graph.data import library_of
 from minippl.graph.node import Shape
 
 #: The labels of each axis by its name, or the names alone if they were given labels before.

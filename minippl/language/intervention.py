@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from minippl.distributions.arrays import Value
 from minippl.errors import ModelError
-from minippl.graph.data import merge_labels
+from minippl.graph.axes import merge_labels
 from minippl.graph.node import constant
 from minippl.graph.traced import as_value, labels_on, with_labels
 from minippl.language import points

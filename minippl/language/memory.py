@@ -9,7 +9,8 @@ import numpy as np
 from minippl.distributions.arrays import Value
 from minippl.errors import ModelError, warn
 from minippl.graph import labels as labelling
-from minippl.graph.data import label_array, labels_of, library_of
+from minippl.graph.axes import label_array, labels_of
+from minippl.graph.data import library_of
 from minippl.graph.traced import as_value, is_traced, labels_on, with_labels
 from minippl.language.recorder import Recorder, active_recorder
 from minippl.results import plain

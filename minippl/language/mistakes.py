@@ -9,7 +9,7 @@ from types import FrameType
 import numpy as np
 
 from minippl.errors import ModelError, is_user_file, quote_line
-from minippl.graph.data import LabelClash
+from minippl.graph.axes import LabelClash
 from minippl.graph.dispatch import NOT_AN_INDEX
 from minippl.graph.traced import Traced, is_traced
 from minippl.language.trace import Place

@@ -17,7 +17,7 @@ from minippl.distributions.partial import Gaps, restricted, with_gaps_filled
 from minippl.distributions.process import Process
 from minippl.distributions.real_line import Normal
 from minippl.errors import ModelError
-from minippl.graph.data import Labels, merge_labels
+from minippl.graph.axes import Labels, merge_labels
 from minippl.graph.indexing import broadcast_to, place_at, scatter, select
 from minippl.graph.node import Node, constant, placeholder
 from minippl.graph.traced import Traced, as_node, as_value, is_traced, labels_on

@@ -13,7 +13,7 @@ from minippl.distributions.parameters import check
 from minippl.errors import ModelError, unknown
 from minippl.graph import as_value
 from minippl.graph import labels as labelling
-from minippl.graph.data import AxisLabels, Labels, axis_name, label_array, labels_of
+from minippl.graph.axes import AxisLabels, Labels, axis_name, label_array, labels_of
 from minippl.graph.interpreter import Interpreter
 from minippl.graph.node import Node
 from minippl.language.density import Joint

@@ -16,7 +16,8 @@ from minippl.distributions.base import Distribution
 from minippl.distributions.parameters import as_shape
 from minippl.errors import ModelError, user_frame, warn
 from minippl.graph import elementwise as ew
-from minippl.graph.data import merge_labels, unwrap
+from minippl.graph.axes import merge_labels
+from minippl.graph.data import unwrap
 from minippl.graph.node import ZERO, placeholder
 from minippl.graph.traced import (
     Traced,

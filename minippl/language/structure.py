@@ -8,7 +8,7 @@ import numpy as np
 
 from minippl.distributions.limited import Censored
 from minippl.graph import is_traced
-from minippl.graph.data import label_array
+from minippl.graph.axes import label_array
 from minippl.graph.node import Node, topological
 from minippl.language.centring import non_centred_line
 from minippl.language.coordinates import hard_edges

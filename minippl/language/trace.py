@@ -17,7 +17,7 @@ from minippl.distributions.base import Distribution
 from minippl.distributions.constraints import UNCHECKED
 from minippl.distributions.parameters import satisfies
 from minippl.errors import quote_line
-from minippl.graph.data import AxisLabels, Labels, count_labels, for_each_axis
+from minippl.graph.axes import AxisLabels, Labels, count_labels, for_each_axis
 from minippl.graph.indexing import broadcast_to
 from minippl.graph.node import ZERO, Node, Shape, everything, full, placeholder
 from minippl.graph.reductions import total

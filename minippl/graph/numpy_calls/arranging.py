@@ -13,8 +13,9 @@ from numpy.typing import DTypeLike
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import indexing
+from minippl.graph.axes import labels_after_index, labels_of_axes
 from minippl.graph.codes import note_missing_codes, note_row_pick
-from minippl.graph.data import labels_after_index, labels_of_axes, library_of, unwrap
+from minippl.graph.data import library_of, unwrap
 from minippl.graph.dispatch import refuse
 from minippl.graph.node import ONE, Node, constant, full
 from minippl.graph.numpy_calls.table import cast, implements

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from minippl.errors import ModelError
-from minippl.graph.data import refuse_reordered
+from minippl.graph.axes import refuse_reordered
 from minippl.graph.dispatch import FUNCTIONS, TESTS, refuse
 from minippl.graph.numpy_calls.table import cast, implements
 from minippl.graph.traced import Traced, as_traced, call_ufunc, is_truth, labels_on, stays_sparse

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
 from minippl.graph import loops, reductions
-from minippl.graph.data import labels_of_axes
+from minippl.graph.axes import labels_of_axes
 from minippl.graph.dispatch import refuse
 from minippl.graph.indexing import Part, broadcast_to, gather, reshape, scatter, stack
 from minippl.graph.node import Node, full

@@ -10,7 +10,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.graph import elementwise as ew
-from minippl.graph.data import merge_labels
+from minippl.graph.axes import merge_labels
 from minippl.graph.dispatch import UFUNCS, refuse
 from minippl.graph.node import OPS, Node
 from minippl.graph.numpy_calls.table import implements

@@ -133,9 +133,8 @@ def group(columns: Sequence[np.ndarray], most: int) -> tuple[np.ndarray, np.ndar
     # A sample without repeats saves sorting a long column of measurements.
     for column in columns:
         trial = np.sort(column[:: max(len(column) // _TRIAL_ROWS, 1)])
-        if column.dtype.kind == "f" and np.sum(trial[1:] != trial[:-1]) > _ALL_DISTINCT * len(
-            trial
-        ):
+        distinct = np.sum(trial[1:] != trial[:-1])
+        if column.dtype.kind == "f" and distinct > _ALL_DISTINCT * len(trial):
             return None
     kinds, count = np.zeros(len(columns[0]), np.int64), 1
     for column in columns:
