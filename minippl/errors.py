@@ -25,10 +25,15 @@ class InferenceWarning(UserWarning):
     """A result that may be wrong, or a slow path that was taken."""
 
 
+def is_ready_made(filename: str) -> bool:
+    """Whether this file is one of `minippl.models`."""
+    return filename.startswith(_READY_MADE)
+
+
 def is_user_file(filename: str) -> bool:
     """Whether a frame from this file belongs to the user and not to us or to NumPy."""
     if filename.startswith(_PACKAGE):
-        return filename.startswith(_READY_MADE)
+        return is_ready_made(filename)
     if "-packages" in filename:
         return not any(part in filename for part in _LIBRARIES)
     # Compiled extensions report the relative paths of their sources.

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from minippl.distributions.arrays import Value
-from minippl.errors import ModelError, warn
+from minippl.errors import ModelError, is_ready_made, user_frame, warn
 from minippl.graph import labels as labelling
 from minippl.graph.axes import label_array, labels_of
 from minippl.graph.data import library_of
@@ -29,8 +29,14 @@ def remember(name: str, value: Remembered) -> Remembered:
     """
     recorder = _recorder("remember", name)
     kept = keep_or_recall(recorder, name, value)
-    recorder.learned.values.append(kept)
+    if _may_need_a_fit():
+        recorder.learned.values.append(kept)
     return kept
+
+
+def _may_need_a_fit() -> bool:
+    """A ready-made model runs on any rows, so what it learns is never the cause of an error."""
+    return not is_ready_made(user_frame()[0])
 
 
 def _recorder(statement: str, name: str) -> Recorder:
@@ -120,7 +126,7 @@ def index(name: str, column: Any) -> np.ndarray:
     """
     recorder = _recorder("index", name)
     distinct, codes = distinct_labels(name, column)
-    recorder.learned.has_labels = True
+    recorder.learned.has_labels |= _may_need_a_fit()
     if name in recorder.dimensions.coords:
         labels = recorder.dimensions.coords[name]
     else:

@@ -154,13 +154,19 @@ def test_supernovae_tell_cosmologies_apart():
         (lambda: models.poisson_regression([1, 2], [1, 2], [1, 0]), "exposure must be positive"),
         (lambda: models.hierarchical_means([1, 2]), "group="),
         (lambda: models.hierarchical_means([1, 2], ["a", None]), "none missing"),
+        (lambda: models.linear_regression([1, 2], [1, 3], sigma_prior=2.0), "'sigma'"),
+        (lambda: models.logistic_regression([1, 2], [0, 1], intercept_prior="flat"), "'intercept'"),
+        (lambda: models.hierarchical_means([1, 2], ["a", "b"], tau_prior=1), "'tau'"),
+        (lambda: models.hierarchical_means([1, 2], ["a", "b"], sigma=[1, -1]), "scale"),
+        (lambda: models.gaussian_process([1, 2], [1, 3], length_prior=0.5), "'length'"),
+        (lambda: models.poisson_regression([1, 1], [-1, 1]), "'y'"),
         (lambda: models.gaussian_mixture([1, 2], 0), "components must be"),
         (lambda: models.autoregression([1, 2], 2), "too few"),
         (lambda: models.supernovae([0.1], [38], 0.1, "flat"), "lcdm"),
         (lambda: models.simulate_autoregression(phi=[1.1]), "stationary"),
     ],
 )
-def test_bad_input_is_named(build, message):
+def test_bad_input_is_named_when_the_model_is_called(build, message):
     with pytest.raises(mp.ModelError, match=message):
         build()
 
