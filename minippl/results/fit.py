@@ -240,8 +240,8 @@ class Fit(Tables, FitContents):
     def save(self, path: str | os.PathLike[str], log_likelihood: bool | None = None) -> None:
         """Write a NetCDF file that `minippl.load` and ArviZ both open; see `Fit.to_arviz`.
 
-        A pointwise log likelihood above 40 MB is saved only with ``log_likelihood=True``. The
-        loaded fit says so, and computes it again from the model.
+        A pointwise log likelihood above 40 MB is left out with a warning, and the loaded fit then
+        needs the model for it. ``log_likelihood=True`` saves it, and False leaves it out quietly.
         """
         self._save_as_part_of(self, path, log_likelihood)
 
@@ -253,6 +253,13 @@ class Fit(Tables, FitContents):
         is_left_out = log_likelihood is None and self._has_large_pointwise()
         pointwise = {} if is_left_out else self._pointwise_to_export(log_likelihood)
         file_format.write(result, path, pointwise, is_left_out)
+        # After the writing, so that a warning which is raised as an error costs no file.
+        if is_left_out and not self.pointwise_left_out:
+            warn(
+                "The pointwise log likelihood is too large to be saved by default, so ArviZ cannot "
+                "score this file, and the loaded fit needs the model for loo and log_likelihood. "
+                "Pass log_likelihood=True to include it, or False to leave it out quietly."
+            )
 
     def _has_large_pointwise(self) -> bool:
         if self.predictor is None or self.pointwise or self.expensive:

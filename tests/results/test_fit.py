@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import warnings
 
 import arviz
 import numpy as np
@@ -178,9 +179,11 @@ def test_results_display_in_a_real_jupyter_kernel():
     assert "\rrwmh [" in "".join(output.get("text", "") for output in notebook.cells[-1].outputs)
 
 
-def test_a_large_log_likelihood_is_saved_only_on_request(fit, monkeypatch, tmp_path):
+def test_a_large_log_likelihood_is_saved_on_request_or_warned_of(fit, monkeypatch, tmp_path):
     monkeypatch.setattr(groups, "MOST_SAVED_POINTWISE", 100)
-    fit.save(tmp_path / "small.nc")
+    fit.save(tmp_path / "quiet.nc", log_likelihood=False)
+    with pytest.warns(mp.InferenceWarning, match="needs the model.*log_likelihood=True"):
+        fit.save(tmp_path / "small.nc")
     mp.load(tmp_path / "small.nc").save(tmp_path / "again.nc")
     loaded = mp.load(tmp_path / "again.nc")
     assert "too large to be saved" in repr(loaded)
@@ -191,6 +194,18 @@ def test_a_large_log_likelihood_is_saved_only_on_request(fit, monkeypatch, tmp_p
         loaded.to_arviz()
     fit.save(tmp_path / "whole.nc", log_likelihood=True)
     assert mp.load(tmp_path / "whole.nc").log_likelihood()["y"].shape == (*fit.shape, 8)
+
+
+def test_the_file_is_written_even_if_the_warning_of_its_size_is_an_error(
+    fit, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(groups, "MOST_SAVED_POINTWISE", 100)
+    with (
+        warnings.catch_warnings(action="error", category=mp.InferenceWarning),
+        pytest.raises(mp.InferenceWarning),
+    ):
+        fit.save(tmp_path / "fit.nc")
+    assert np.array_equal(mp.load(tmp_path / "fit.nc")["mu"], fit["mu"])
 
 
 @pytest.mark.parametrize("has_scale", [False, True])
