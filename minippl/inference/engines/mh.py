@@ -21,7 +21,7 @@ from minippl.inference.parts.fast_moves import (
 from minippl.inference.parts.metropolis import Stats, acceptance, iterated, start_state
 from minippl.inference.parts.pseudo_marginal import watch_noise
 from minippl.inference.protocol import Chain, Sampler, State
-from minippl.target import Target
+from minippl.target import FastAndSlow, Target
 
 #: The latents' values, by name.
 Values = Mapping[str, np.ndarray]
@@ -31,6 +31,9 @@ Position = Values | np.ndarray
 _SCALES = ("constrained", "unconstrained")
 # A value that comes back from the unconstrained scale with a smaller relative change has not moved.
 _ROUNDING = 1e-12
+# Many coordinates of these kinds have one value, and a proposal of values always takes the same.
+# Fast moves would start from there and not from a draw, which biases them.
+_NOT_SET_BY_VALUES = ("discrete", "angle", "spare")
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,13 @@ class Options(rwmh.Options):
         for name in ("covariance", "scale", "target_accept"):
             if getattr(self, name) is not None:
                 raise ModelError(f"{name}= shapes the default proposal, and cannot apply to yours.")
+
+    def split(self, target: Target) -> FastAndSlow | None:
+        split = super().split(target)
+        if split is None or self.proposal is None or self.proposal_scale == "unconstrained":
+            return split
+        kinds = {target.coordinates[k].kind for k in split.fast}
+        return split if kinds.isdisjoint(_NOT_SET_BY_VALUES) else None
 
 
 def _init(chain: Chain, x: np.ndarray, out: np.ndarray) -> State:

@@ -19,6 +19,7 @@ from minippl.inference.options import MOST_STEPS, whole_number
 from minippl.inference.parts.metropolis import Stats
 from minippl.inference.parts.random_walk import LARGEST_DENSE, Walker
 from minippl.inference.protocol import Chain, State
+from minippl.results.text import listing
 from minippl.target import FastAndSlow, Target
 
 # A random walk forgets its start in about seven moves for each coordinate.
@@ -33,7 +34,6 @@ _FIRST_SWEEPS = 100
 _MOST_FIRST_CALLS = 1000
 # A jump is eased by this many sweeps' worth of moves.
 _SWEEPS_PER_DRAG = 2
-_MOST_NAMES_SHOWN = 5
 
 #: Gives the log density at a point, as an array of one.
 Density = Callable[[np.ndarray], np.ndarray]
@@ -119,10 +119,8 @@ class FastMoves:
     def go_to(self, point: Point) -> None:
         """Accept a point that `evaluate` or `drag` gave."""
         self._state["fast.x"] = point.x[self.split.fast]
-        self._state["fast.slow"], self._state["fast.results"] = (
-            point.x[self.split.slow],
-            point.results,
-        )
+        self._state["fast.slow"] = point.x[self.split.slow]
+        self._state["fast.results"] = point.results
         self._walker.numbers.logp = point.logp
 
     def evaluate(self, points: np.ndarray) -> list[Point]:
@@ -228,15 +226,9 @@ def fast_notes(chain: Chain, states: Sequence[State]) -> list[str]:
     """A line for `Fit.notes` that says which parameters were moved apart."""
     split = chain.target.fast_and_slow()
     if split is None or not all(map(has_fast_moves, states)):
-        is_ignored = split is None and chain.options.fast_moves
-        return (
-            ["fast_moves= did nothing: the model has no fast and slow parameters."]
-            if is_ignored
-            else []
-        )
-    names = [*dict.fromkeys(chain.target.labels[k] for k in split.fast)]
-    shown = ", ".join(names[:_MOST_NAMES_SHOWN])
-    if len(names) > _MOST_NAMES_SHOWN:
-        shown += f" and {len(names) - _MOST_NAMES_SHOWN} more"
+        if chain.options.fast_moves and chain.options.split(chain.target) is None:
+            return ["fast_moves= did nothing: the model has no parameters that can move apart."]
+        return []
+    shown = listing(dict.fromkeys(chain.target.labels[k] for k in split.fast))
     moves = _moves_per_sweep(split, chain.options)
     return [f"No black box depends on {shown}: {moves:,} moves in each iteration cost no call."]

@@ -155,6 +155,25 @@ def test_fast_moves_hold_a_noisy_estimate_fixed(method):
     assert_mean(found["fast"], 1, 0.06)
 
 
+@pytest.mark.parametrize("prior", [mp.Poisson(0.7), mp.VonMises(0, 1)])
+def test_no_sweep_follows_a_proposal_of_values_that_leave_a_fast_coordinate_open(prior):
+    """A sweep would always start in the middle of a count's cell, or at a radius of 1."""
+
+    @mp.model
+    def model():
+        mp.factor("y", -(same(mp.sample("slow", mp.Normal(0, 1))) ** 2))
+        mp.sample("fast", prior)
+
+    def proposal(current, rng):
+        return {"slow": rng.normal(current["slow"]), "fast": current["fast"] + rng.integers(-1, 2)}
+
+    options = {"proposal": proposal, "fast_moves": 5, "chains": 1, "warmup": 0, "draws": 100}
+    found = model().fit("mh", seed=1, progress=False, **options)
+    assert "did nothing" in found.notes[0]
+    jumps = np.diff(found["fast"])
+    assert np.all(np.isclose(np.cos(jumps), 1) | np.isclose(np.cos(jumps), np.cos(1)))
+
+
 @pytest.mark.filterwarnings("ignore:.*slow.* never moved")
 def test_a_proposal_of_fast_parameters_sees_their_latest_values_and_costs_no_call():
     @mp.model
