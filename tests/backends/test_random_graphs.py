@@ -8,6 +8,7 @@ from scipy.special import expit, gammaln, log_expit
 
 import minippl as mp
 from minippl.backends.native import block, chunks, tasks
+from minippl.graph import special
 from minippl.jit import threads
 
 LENGTHS = [1, 2, 3, 4, 5, 8, 9, 13, 16, 17, 37]
@@ -88,7 +89,11 @@ def on_repeated_rows(rng, x, axis):
     if x.ndim == 2 and rng.random() < 0.5:
         mixing = np.cos(np.mean(x) + rng.normal(size=(5, x.shape[1 - axis])))
         table = mixing @ table if axis else table @ mixing.T
-    reduce = [np.mean, mp.logsumexp][rng.integers(2)]
+
+    def weighted_mean(table, axis, keepdims):
+        return np.mean(rng.integers(-1, 3, table.shape) * table, axis, keepdims=keepdims)
+
+    reduce = [np.mean, mp.logsumexp, weighted_mean][rng.integers(3)]
     return table - reduce(table, int(rng.integers(x.ndim)), keepdims=True)
 
 
@@ -214,6 +219,23 @@ def test_rewritten(seed):
 
     program, inputs = random_program(seed, rearranged=either)
     check_backends(program, *inputs, differences=False)
+
+
+@pytest.mark.parametrize("seed", range(170, 194))
+def test_weighted_rows_that_repeat_keep_nan_and_infinities(seed):
+    rng = np.random.default_rng(seed)
+    axis, times = seed % 2, [np.multiply, special.times][seed // 2 % 2]
+    rows = rng.integers(3, size=40)
+    # Each column has weights of its own kind, and each distinct row an oddity of its own.
+    kinds = [[0], [1, 2], [-1, -3], [0, 1], [0, -1], [-1, 1], [-1, 0, 2]]
+    weights = np.stack([rng.choice(own, 40) for own in kinds], 1 - axis)
+    odd = rng.choice([1.0, 1.0, 1.0, np.inf, -np.inf, np.nan], (3, 7)) if seed % 3 else 1.0
+    table = np.moveaxis(rng.normal(size=(3, 7)) * odd, 0, axis)
+
+    def program(table):
+        return np.sum(times(weights, np.take(table, rows, axis) ** 3), axis)
+
+    check_backends(program, table, differences=False)
 
 
 def test_the_check_catches_a_slightly_wrong_derivative(monkeypatch):

@@ -28,6 +28,8 @@ def compiled(function, *arrays):
         lambda t: mp.Categorical(logits=t[ROW, :3] @ t[2:]).log_prob(COLUMN),
         lambda t: mp.logsumexp(t[:3].T @ t.T[:3, ROW], 0) * Y,
         lambda t: mp.logsumexp(t.T[:, ROW] * t[0, :, None], 0) * Y,
+        lambda t: np.sum(np.eye(60)[COLUMN] * np.log(t[ROW, :3] ** 2 @ t[2:] ** 2)),
+        lambda t: np.sum(np.cos(t[ROW]) * Y[:, None], 0),
         lambda t: np.max(np.exp(t[ROW]) + t[ROW[::-1]], 0),
         lambda t: np.sum(np.broadcast_to(t[1], (2000, 60)) ** 2, 1) * Y,
     ],
@@ -41,6 +43,12 @@ def test_a_row_that_repeats_is_worked_on_once(function):
 def test_a_row_that_is_never_picked_may_be_nan():
     table = np.vstack([RNG.uniform(1, 2, (5, 60)), np.full(60, np.nan)])
     check_backends(lambda t: np.sum(np.log(t[ROW]), 1), table, differences=False)
+
+
+def test_an_element_of_no_weight_may_have_an_infinite_slope():
+    table, weights = RNG.uniform(1, 2, (5, 60)), np.eye(60)[COLUMN]
+    table[:, 0] = weights[:, 0] = 0
+    check_backends(lambda t: np.sum(weights * np.sqrt(t)[ROW]), table, differences=False)
 
 
 def test_a_few_entries_of_a_product_do_not_compute_it():

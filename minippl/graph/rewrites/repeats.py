@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +61,8 @@ def once_for_each_row(outputs: Sequence[Node]) -> Sequence[Node]:
         found: Repeated | Node | None = None
         if not forms.keys().isdisjoint(node.args):
             found = _passed_on(node, [forms.get(x) or whole(x) for x in node.args])
+        elif node.op is total:
+            found = _weighted_sum(node, forms)
         if isinstance(found, Repeated):
             forms[node] = found
             continue
@@ -179,6 +181,33 @@ def _reduced(op: Reduction, axes: Sequence[int], form: Repeated) -> Repeated | N
         return largest(core, axes)
     counts = np.bincount(form.kinds).reshape(-1, *[1] * (-form.axis - 1))
     return total(core * counts, axes)
+
+
+def _weighted_sum(node: Node, forms: Mapping[Node, Repeated]) -> Node | None:
+    """For a sum of data times repeated rows, in which the data of equal rows are added up first."""
+    (x,) = node.args
+    if x.op not in (ew.multiply, ew.absorbing_multiply):
+        return None
+    data, rows = x.args[::-1] if x.op is ew.multiply and x.args[0].value is None else x.args
+    if data.value is None or rows not in forms or x.ndim + forms[rows].axis not in node.attrs:
+        return None
+    core, kinds, axis = forms[rows]
+    by_kind = np.take(data.value, np.argsort(kinds, kind="stable"), axis)
+    counts = np.bincount(kinds)
+    with np.errstate(all="ignore"):
+        sums, lowest, highest = (
+            ufunc.reduceat(by_kind, np.cumsum(counts) - counts, axis)
+            for ufunc in (np.add, np.minimum, np.maximum)
+        )
+    if not np.isfinite(sums).all():
+        return None
+    # Weights of both signs make NaN of an infinity, and so does a zero unless it absorbs.
+    if x.op is ew.multiply:
+        weighted, spoils = ew.multiply, (lowest <= 0) & (highest >= 0)
+    else:
+        weighted, spoils = ew.absorbing_multiply, (lowest < 0) & (highest > 0)
+    core = ew.may_vanish(core)
+    return total(weighted(sums, core) + ew.where(spoils, core * ZERO, ZERO), node.attrs)
 
 
 def _reshaped(node: Node, form: Repeated) -> Repeated | None:
