@@ -47,6 +47,8 @@ _WITNESSES = 2000
 #: Ratios of posterior to proposal are capped here, which bounds their variance.
 _LOG_CAP = math.log(300)
 _LEAST_SERVED = 0.5
+#: A screened run's modes drift if more than this share of its candidates came from walks.
+_SOME_WALKS = 0.25
 
 
 class _Likelihood:
@@ -125,7 +127,7 @@ def _doubt_of(run: Finished) -> str | None:
     if details["recovered"] > _MOST_FOUND_ONCE:
         return wording.recovered(details["recovered"])
     # Draws from ellipsoids keep the modes in balance, where walks let them drift.
-    has_drifted = own.walk_totals.count > 0 or own.screen.walked > 0
+    has_drifted = own.walk_totals.count > 0 or own.screen.walked > _SOME_WALKS * own.screen.screened
     is_unsure = details["modes_unexplained"] > 0 or has_drifted
     return wording.MODES_DIED if is_unsure and _may_have_lost_modes(run.estimate) else None
 

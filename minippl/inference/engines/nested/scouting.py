@@ -194,7 +194,7 @@ def _climbs_on(chain: Chain, run: NestedRun) -> bool:
 
 
 def _has_joined_known_mode(chain: Chain, run: NestedRun) -> bool:
-    best = run.scouting.values.argmax(keepdims=True)
+    best = [int(run.scouting.values.argmax())]
     point, value = run.scouting.points[best], run.scouting.values[best]
     is_high = value[0] >= importance.posterior_sample(chain, run, _SAMPLE)[1].min()
     return bool(is_high and _is_known(chain, run, point, value)[0])
