@@ -48,8 +48,11 @@ _GOOD_EFFICIENCY, _MOST_TRIALS = 0.5, 5
 _USUAL_ERROR, _LARGEST_ERROR = 0.02, 0.15
 #: An error is not believed from fewer points, or while one has more than this share of the weight.
 _FEWEST_POINTS, _LARGEST_SHARE = 1024, 0.01
-#: Weights that all lie within this many times their mean have no tail to speak of.
-_HARMLESS_WEIGHT = 12
+#: Whatever their Pareto k, weights have no tail to speak of if the largest is within this many
+#: times their mean, or within this share of their sum.
+_HARMLESS_WEIGHT, _HARMLESS_SHARE = 5, 0.002
+#: Weights that seem to have a tail get this many points, which often show that it ends.
+_POINTS_FOR_A_TAIL = 8192
 #: No likelihood is expected to exceed the highest seen by more than this, in logs.
 _LIKELIHOOD_MARGIN = 10
 
@@ -93,7 +96,7 @@ def _advance(chain: Chain, state: State, calls: int) -> Block:
             _add_to_trial(chain, state, block)
         else:
             found.append(block)
-            _add_to_sums(state, block)
+            state.update({x: np.append(state[x], block[x]) for x in ("log_weight", "chance")})
     has_enough = "queue" in state and _has_enough(chain, state)
     state["done"] = np.array(has_enough or state["n_evals"] >= budget)
     return joined(found)
@@ -128,8 +131,9 @@ def _begin_trials(chain: Chain, state: State, learned: State) -> None:
         # Neighbouring draws are alike, so whole walkers are held out.
         known_held_out=np.repeat(np.arange(len(draws)) % 3 == 0, draws.shape[1]),
         queue=np.empty((0, chain.target.dim + 3)),
-        # Of the final points: their number, their weights' sum, two sums of squares, the largest.
-        sums=np.zeros(5),
+        # The final points' records once more, from which `advance` finds the error so far.
+        log_weight=np.empty(0),
+        chance=np.empty(0),
     )
     mixture = _refit_mixture(state, chain.rng)
     state["level"] = np.median(values.ravel() - mixture.log_density(points))
@@ -245,72 +249,71 @@ def _evaluate(chain: Chain, state: State, count: int) -> Block:
     return {"x": points, "logp": values, "log_weight": values - log_q, "chance": chances}
 
 
-def _sums(log_weights: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    weights = np.exp(np.minimum(log_weights, 200))
-    squares = weights**2
-    return np.array([len(weights), weights.sum(), squares.sum(), squares @ chances, weights.max()])
-
-
-def _add_to_sums(state: State, block: Block) -> None:
-    new = _sums(block["log_weight"] - state["level"], block["chance"])
-    state["sums"] = np.append(state["sums"][:-1] + new[:-1], max(state["sums"][-1], new[-1]))
-
-
-def _error(sums: np.ndarray) -> float:
+def _error(log_weights: np.ndarray, chances: np.ndarray) -> float:
     """That of log Z: from the choice among the candidates, and from the candidates themselves."""
-    count, total, squares, chance_squares, _ = sums
-    if count < 2 or not total:
+    count = len(log_weights)
+    if np.count_nonzero(log_weights > -np.inf) < 2:
         return math.inf
-    of_choice = (count * squares / total**2 - 1) / (count - 1)
-    of_candidates = chance_squares / total**2 - 1 / (count * _CANDIDATES_PER_CALL)
+    squares = np.exp(2 * (log_weights - log_sum_exp(log_weights)))
+    of_choice = (count * squares.sum() - 1) / (count - 1)
+    of_candidates = squares @ chances - 1 / (count * _CANDIDATES_PER_CALL)
     return math.sqrt(max(of_choice, 0) + max(of_candidates, 0))
+
+
+def _largest_share(log_weights: np.ndarray) -> float:
+    return math.exp(log_weights.max() - log_sum_exp(log_weights))
+
+
+def _has_heavy_tail(log_weights: np.ndarray) -> bool:
+    count = len(log_weights)
+    if _largest_share(log_weights) < max(_HARMLESS_WEIGHT / count, _HARMLESS_SHARE):
+        return False
+    return pareto_smooth(log_weights).pareto_k > pareto_k_limit(count)
 
 
 def _has_enough(chain: Chain, state: State) -> bool:
     """It is judged only between lots, so that it does not depend on how the work is split."""
-    count, total, _, _, largest = state["sums"]
-    if len(state["queue"]) or count < _FEWEST_POINTS:
+    log_weights = state["log_weight"]
+    if len(state["queue"]) or len(log_weights) < _FEWEST_POINTS:
         return False
-    is_precise = _error(state["sums"]) <= (chain.tolerance or _USUAL_ERROR)
-    if is_precise and largest < _LARGEST_SHARE * total:
-        return True
-    # A higher tolerance must never cost more calls than the default would.
-    if is_precise and state["n_evals"] + _LOT > _usual_calls(chain):
-        return True
+    is_past_usual = bool(state["n_evals"] + _LOT > _usual_calls(chain))
+    if _error(log_weights, state["chance"]) <= (chain.tolerance or _USUAL_ERROR):
+        if is_past_usual or len(log_weights) >= _POINTS_FOR_A_TAIL:
+            return True
+        return _largest_share(log_weights) < _LARGEST_SHARE and not _has_heavy_tail(log_weights)
     most = _usual_calls(chain) * (_TOLERANCE_GROWTH if chain.tolerance else 1)
     return chain.max_evals is None and bool(state["n_evals"] + _LOT > most)
 
 
 def _finish(chain: Chain, state: State, records: Block) -> Estimate:
-    warnings = doubts.warnings(
-        take_part(state, "doubt"), "surrogate", "Log Z may be that of one peak, and so too low."
-    )
-    log_weights = records.get("log_weight", np.empty(0))
+    doubt, log_weights = take_part(state, "doubt"), records.get("log_weight", np.empty(0))
+    warnings = doubts.warnings(doubt, "surrogate", "Log Z may be that of one peak, and so too low.")
     count, is_possible = len(log_weights), log_weights > -np.inf
     if is_possible.sum() < 2:
         nothing = np.empty((0, chain.target.dim)), np.empty(0)
         return Estimate(math.nan, math.inf, False, *nothing, False, tuple(warnings))
-    total = log_sum_exp(log_weights)
-    sums = _sums(log_weights - total, records["chance"])
-    error, pareto_k = _error(sums), pareto_smooth(log_weights).pareto_k
-    if pareto_k > pareto_k_limit(count) and sums[-1] * count > _HARMLESS_WEIGHT:
+    total, error = log_sum_exp(log_weights), _error(log_weights, records["chance"])
+    pareto_k = pareto_smooth(log_weights).pareto_k
+    is_precise = error <= max(_LARGEST_ERROR, chain.tolerance or 0)
+    if not warnings and (doubt["rhat"] or not is_precise):
+        sign = f"the chains of its search disagree (R-hat is {doubt['rhat']:.3g})"
+        if not doubt["rhat"]:
+            sign = f"its {count:,} final calls are worth only about {error**-2:.0f}"
+        warnings.append(
+            f"surrogate has not learned this posterior: {sign}, so log Z may be too low by more "
+            f"than its error says. {doubts.WAY_OUT} Or use method='nested'."
+        )
+    if _has_heavy_tail(log_weights):
         warnings.append(
             f"The importance weights have a heavy tail (Pareto k = {pareto_k:.2f}), so log Z may "
             "be too low by more than its error says. The posterior may have a long tail, a funnel "
             "or another mode, which method='surrogate' does not suit. Use method='nested'."
         )
-    is_precise = error <= max(_LARGEST_ERROR, chain.tolerance or 0)
-    converged = bool(is_precise and count >= _FEWEST_POINTS // 4)
-    if not is_precise and not warnings:
-        warnings.append(
-            f"surrogate has not learned this posterior: its {count:,} final calls are worth only "
-            f"{1 / sums[2]:.0f} independent draws. {doubts.WAY_OUT} Or use method='nested'."
-        )
     details = {"pareto_k": pareto_k, "importance_draws": count}
     return Estimate(
         total - math.log(count),
         error,
-        converged,
+        bool(is_precise and count >= _FEWEST_POINTS // 4),
         records["x"][is_possible],
         log_weights[is_possible] - total,
         in_cube=False,
@@ -321,10 +324,10 @@ def _finish(chain: Chain, state: State, records: Block) -> Estimate:
 
 
 def _progress(state: State) -> float:
-    if "sums" not in state:
+    if "queue" not in state:
         learned = take_part(state, "survey")
         return _SURVEY_SHARE * survey.progress(learned) if learned else 0.0
-    reached = min(1.0, _USUAL_ERROR / _error(state["sums"])) ** 2
+    reached = min(1.0, _USUAL_ERROR / _error(state["log_weight"], state["chance"])) ** 2
     return _SURVEY_SHARE + (1 - _SURVEY_SHARE) * reached
 
 

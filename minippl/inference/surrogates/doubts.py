@@ -10,6 +10,7 @@ from minippl.inference.parts.climbs import Ends
 from minippl.inference.protocol import Chain, State
 from minippl.inference.states import put_part, take_part
 from minippl.inference.surrogates.surrogate import Surrogate, squared_distances
+from minippl.results.diagnostics import rhat
 
 #: A peak is a rival unless its mass seems smaller by this log ratio. The masses are rough.
 _NEGLIGIBLE = 6.0
@@ -21,6 +22,8 @@ _CHANCE_RISE = 2.0
 _STUCK = 0.15
 #: Two log densities that are this near count as the same.
 _FORESEEN = 1.0
+#: Walkers disagree above the first R-hat, plus the second number over their steps.
+_WORST_RHAT, _CHANCE_RHAT = 1.1, 3.0
 _FEWEST_STEPS, _MOST_COMPARED = 8, 200
 
 WAY_OUT = "Start it nearer with init=, for example init=model.optimize(), or allow it more calls."
@@ -41,14 +44,21 @@ def record(chain: Chain, state: State, draws: np.ndarray, values: np.ndarray) ->
     arrived = np.sum(ends.logp > np.quantile(values, 0.1))
     whole = int(ends.is_whole.sum())
     is_lucky = arrived < 2 and whole >= _TELLING_CLIMBS and not chain.target.noisy
+    r_hat = 1.0 if chain.target.noisy or steps < _FEWEST_STEPS else worst_rhat(draws)
     found = {
         "climbs": len(ends.x),
         "rivals": len(rivals),
         "rival_log_mass": rivals.max(initial=-math.inf),
         "is_lucky": is_lucky,
+        "rhat": r_hat if r_hat > _WORST_RHAT + _CHANCE_RHAT / steps else 0.0,
         "rise": rise if rise > _CHANCE_RISE + math.sqrt(dim) and not chain.target.noisy else 0.0,
     }
     put_part(state, "doubt", {name: np.array(value) for name, value in found.items()})
+
+
+def worst_rhat(draws: np.ndarray) -> float:
+    """The highest R-hat of the walkers' draws. It is infinite if they have not moved."""
+    return float(np.nan_to_num(rhat(draws), nan=np.inf).max())
 
 
 def _is_on_the_slope(state: State, ends: Ends, x: np.ndarray, logp: np.ndarray) -> np.ndarray:

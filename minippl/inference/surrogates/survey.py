@@ -36,8 +36,9 @@ _MOST_ATTEMPTS = 20
 _CLIMBING_SHARE = 0.8
 #: Otherwise they may take the first number of calls, and the second for each coordinate.
 _CLIMBING_CALLS, _CLIMBING_CALLS_PER_DIM = 6000, 1000
-#: A surrogate that goes on predicting badly gets up to this many times the `calls_to_learn`.
-_MOST_LEARNING = 4
+#: A surrogate that goes on predicting badly gets this many times the `calls_to_learn`, and more
+#: only while the walkers' R-hat is above the second number: they may be spreading along a ridge.
+_MOST_LEARNING, _MIXED = 3, 1.05
 #: The surrogate is refitted when the calls have grown by this factor. The last fit comes at
 #: this share of the calls, which leaves a few for tuning the reach.
 _REFIT_GROWTH, _LAST_FIT = 1.4, 0.95
@@ -176,9 +177,6 @@ def _go_on_climbing(chain: Chain, state: State, search: State) -> None:
     put_part(state, "end", ends._asdict())
     heaviest = ends.log_mass.argmax()
     put_part(state, "guide", moves.normal_guide(ends.x[heaviest], ends.factor[heaviest]))
-    if state["ends_early"]:
-        useful = calls + _MOST_LEARNING * calls_to_learn(dim, _variant(chain))
-        state["limit"] = np.minimum(state["limit"], useful)
     state.update(
         path=np.tile(ends.x[heaviest], (1, _WALKERS, 1)),
         path_values=np.full((1, _WALKERS), ends.logp[heaviest]),
@@ -255,13 +253,18 @@ def _schedule(state: State) -> None:
 
 
 def _has_learned(chain: Chain, state: State, guide: State) -> bool:
-    """Whether the surrogate has had enough points, and foresaw the values that have come since."""
+    """Whether the walkers have mixed, and further calls would hardly improve the surrogate."""
+    made = state["n_evals"] - state["climbing_calls"]
+    needed = calls_to_learn(chain.target.dim, _variant(chain))
+    if made < needed or (not chain.target.noisy and doubts.worst_rhat(draws(state)[0]) > _MIXED):
+        return False
+    return bool(made >= _MOST_LEARNING * needed) or _predicts_well(state, guide)
+
+
+def _predicts_well(state: State, guide: State) -> bool:
+    """Whether the surrogate foresaw the values that have come since it was fitted."""
     first, level = int(state["fitted_points"]), np.median(state["path_values"][-1])
     points, values = state["points"][first:], state["values"][first:]
-    if state["n_evals"] - state["climbing_calls"] < calls_to_learn(
-        points.shape[1], _variant(chain)
-    ):
-        return False
     if state["strays"] > _FEW_STRAYS * len(points) / 2:
         return False
     matters = values > level - _KNOWN_DEPTH / 2
