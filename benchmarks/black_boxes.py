@@ -2,13 +2,16 @@
 
     python benchmarks/black_boxes.py            # the table
     python benchmarks/black_boxes.py --agree    # the supernova posterior from four engines
+    python benchmarks/black_boxes.py --real     # kmc and surrogate on real likelihoods
 
 The supernovae are Union2.1's if MINIPPL_REFERENCE_DIR is set, and simulated otherwise. A short
-emcee run overstates its own effective sample size, so emcee gets 30 times the calls.
+emcee run overstates its own effective sample size, so emcee gets 30 times the calls. The real
+likelihoods need MINIPPL_REFERENCE_DIR, and are run with default settings and no init=.
 """
 
 import argparse
 import os
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -20,6 +23,7 @@ from scipy import integrate
 import minippl as mp
 from minippl.results.diagnostics import ess_bulk, mcse_mean
 
+REAL = ("bao", "mgh10", "thurber")
 ENGINES = {
     "kmc": ("kmc", {}),
     "kmc lite": ("kmc", {"variant": "lite"}),
@@ -177,15 +181,64 @@ def agree(quick):
     print(f"nested's log Z: {evidence.log_z:.3f} ± {evidence.log_z_err:.3f}")
 
 
+def real_likelihoods():
+    """The reference problems' module."""
+    if not (folder := os.environ.get("MINIPPL_REFERENCE_DIR")):
+        sys.exit("--real needs the reference problems: set MINIPPL_REFERENCE_DIR.")
+    sys.path.insert(0, str(Path(folder, "likelihoods")))
+    import problems
+
+    return problems
+
+
+def real_draws(names, seeds, calls):
+    problems = real_likelihoods()
+    print(f"kmc with max_evals={calls}: the worst of {seeds} seeds")
+    print(f"{'problem':12}{'calls':>8}{'mean off':>10}{'sd off':>8}{'ESS':>7}{'warned':>8}")
+    for name in names:
+        model, truth, rows = problems.black_box(name), problems.TRUTH[name], []
+        known = Problem(None, None, np.array(truth["mean"]), np.array(truth["sd"]))
+        for seed in range(seeds):
+            fit = model.fit("kmc", max_evals=calls, seed=seed, progress=False)
+            x = np.stack([fit[variable] for variable in fit], axis=-1)
+            rows.append([fit.n_evals, *errors(known, x), ess_bulk(x).min(), bool(fit.warnings)])
+        made, mean, sd, ess, warned = np.transpose(rows)
+        line = f"{name:12}{made.min():8.0f}{mean.max():10.3f}{sd.max():8.1%}{ess.min():7.0f}"
+        print(f"{line}{warned.sum():8.0f}", flush=True)
+
+
+def real_evidences(names, seeds):
+    problems = real_likelihoods()
+    print(f"surrogate over {seeds} seeds. A miss is in stated errors, the truth's own included.")
+    heads = "median calls", "most calls", "rms error", "stated", "within 2", "worst miss", "warned"
+    print(f"{'problem':12}" + "".join(f"{head:>13}" for head in heads))
+    for name in names:
+        model, truth = problems.black_box(name), problems.TRUTH[name]
+        runs = [model.evidence("surrogate", seed=seed, progress=False) for seed in range(seeds)]
+        calls, stated = np.transpose([(run.n_evals, run.log_z_err) for run in runs])
+        off = np.array([run.log_z for run in runs]) - truth["log_z"]
+        misses = np.abs(off) / np.hypot(stated, truth["uncertainty"])
+        line = f"{name:12}{np.median(calls):13.0f}{calls.max():13.0f}"
+        line += f"{np.sqrt(np.mean(off**2)):13.3f}{np.median(stated):13.3f}{np.sum(misses < 2):13}"
+        print(f"{line}{misses.max():13.1f}{sum(bool(run.warnings) for run in runs):13}", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="a tenth of the calls, and one seed")
     parser.add_argument("--agree", action="store_true")
+    parser.add_argument("--real", nargs="*", metavar="PROBLEM", help=f"by default {REAL}")
+    parser.add_argument("--calls", type=int, default=20_000, help="kmc's budget with --real")
+    parser.add_argument("--evidence-seeds", type=int, default=20)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--engines", nargs="+", choices=[*ENGINES, "emcee"])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mp.InferenceWarning)
-    if arguments.agree:
+    if arguments.real is not None:
+        chosen = arguments.real or REAL[: 1 if arguments.quick else None]
+        real_draws(chosen, 1 if arguments.quick else arguments.seeds, arguments.calls)
+        real_evidences(chosen, 2 if arguments.quick else arguments.evidence_seeds)
+    elif arguments.agree:
         agree(arguments.quick)
     else:
         size = (2000, 1) if arguments.quick else (20_000, arguments.seeds)
