@@ -21,6 +21,7 @@ from minippl.inference.parts.pinned import Pinned
 from minippl.inference.protocol import Chain
 from minippl.inference.running.settings import integer_seed
 from minippl.inference.running.starts import Init, Start, find_start, inits_by_chain
+from minippl.limits import check_memory
 from minippl.results import elements
 from minippl.results.description import Description
 from minippl.target import PythonFunction, Target
@@ -39,6 +40,8 @@ _LONGEST_JUMP = 20
 _POLISHING_TEMPERATURES, _NARROWING = (1e-1, 1e-4, 1e-7), 0.03
 # A gain in log density that no one would care about.
 _NEGLIGIBLE = 1e-3
+# Finding a covariance holds about this many matrices of its size.
+_MATRICES = 6
 # Higher ground is sought by short and long steps along this many of the steepest coordinates.
 _STEEPEST, _SHORT_STEP = 10, 1e-2
 
@@ -146,6 +149,9 @@ def _covariance(
     kinds = np.array([coordinate.kind for coordinate in target.coordinates])
     if "discrete" in kinds:
         raise ModelError("There is no covariance for a discrete latent. Hold it with fixed=.")
+    check_memory(
+        _MATRICES * 8 * x.size**2, f"The covariance of {x.size:,} parameters", "Use fit()."
+    )
     # An angle is a point of the plane, whose radius means nothing: only its tangent is an axis.
     basis, angles = np.eye(x.size), np.flatnonzero(kinds == "angle")
     across, up = angles[::2], angles[1::2]
@@ -158,8 +164,11 @@ def _covariance(
         out = search.function(x + basis @ z)
         return np.append(out[0], out[1:] @ basis) if out.size > 1 else out
 
+    # The prior has the same latents, and calls no black box for the derived values.
+    prior = (target.expensive and target.without_likelihood()) or target
+
     def values(z: np.ndarray) -> np.ndarray:
-        found = target.constrain(np.vstack([x, x + z @ basis.T]), np.random.default_rng(0))
+        found = prior.constrain(np.vstack([x, x + z @ basis.T]), np.random.default_rng(0))
         columns = []
         for name in names:
             changes = (found[name][1:] - found[name][0]).reshape(len(z), -1)

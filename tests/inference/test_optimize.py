@@ -106,3 +106,12 @@ def test_what_cannot_work_is_refused():
         boxed(lambda x, rng: rng.normal(), noisy=True).optimize()
     with pytest.raises(mp.ModelError, match="Did you mean 'starts'"):
         priors().optimize(start=3)
+
+
+def test_a_likelihood_in_single_precision_has_a_covariance():
+    def rounded(x):
+        return {"logl": np.float32(-np.sum((x - 1) ** 2) / 2 - 3000), "total": x.sum()}
+
+    prior = {"a": mp.Uniform(-9, 9), "b": mp.Uniform(-9, 9)}
+    mode = mp.from_likelihood(rounded, prior, shape={"logl": (), "total": ()}).optimize(seed=1)
+    assert mode.covariance == pytest.approx(np.eye(2), abs=0.05)

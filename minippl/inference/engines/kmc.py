@@ -35,6 +35,8 @@ _VARIANTS = ("regression", "lite", "finite")
 #: A chain tunes its reach by itself, for this share of warm-up and at most so many iterations.
 #: With noise that takes longer, since the noise has to be measured first.
 _OWN_WARMUP, _OWN_NOISY_WARMUP = (0.1, 30), (0.5, 300)
+#: Under a budget, at least this share of the warm-up goes to the surrogate, for its tails' sake.
+_LEARNING_SHARE = 0.3
 #: A move that the surrogate itself rejects costs no call. So that a budget is spent all the same,
 #: chains aim at this many iterations for each call, and end when the calls do.
 _ITERATIONS_PER_CALL = 2
@@ -74,7 +76,7 @@ def _own_iterations(target: Target, warmup: int) -> int:
 
 def _start_survey(chain: Chain, inits: Sequence[Init], calls: int | None) -> State:
     survey.check_size(chain.target.dim, calls or 0, "kmc")
-    plan = survey.Plan(calls, chain.warmup_is_default)
+    plan = survey.Plan(calls, chain.warmup_is_default, int(_LEARNING_SHARE * (calls or 0)))
     return survey.start(chain, inits, plan)
 
 

@@ -13,6 +13,8 @@ from minippl.errors import ModelError
 #: Differences are taken over this many standard deviations: few enough to stay on a bent ridge,
 #: and enough to stand above a solver's noise.
 _STEP = 0.02
+#: The second try, for a density that is rounded coarsely, as one in single precision is.
+_WIDE_STEP = 0.5
 #: A density that has not fallen by then along an unconstrained coordinate is flat, or at a bound.
 _MOST_RESIZINGS = 30
 #: Strong correlations magnify the errors of differences, so each pass uses the axes of the last.
@@ -24,10 +26,19 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 def peak_factor(function: Function, x: np.ndarray, labels: Sequence[str]) -> np.ndarray:
     """A matrix whose product with its transpose is minus the inverse Hessian at the peak `x`."""
+    try:
+        return _factor_by_steps(function, x, labels, _STEP)
+    except ModelError:
+        return _factor_by_steps(function, x, labels, _WIDE_STEP)
+
+
+def _factor_by_steps(
+    function: Function, x: np.ndarray, labels: Sequence[str], size: float
+) -> np.ndarray:
     out = function(x)
-    factor = np.diag([_width(function, x, out[0], i, labels[i]) for i in range(x.size)])
+    factor = np.diag([_width(function, x, out[0], i, labels[i], size) for i in range(x.size)])
     for _ in range(_MOST_PASSES):
-        curvature = _curvature(function, x, out, factor)
+        curvature = _curvature(function, x, out, factor, size)
         if not np.isfinite(curvature).all():
             break
         values, axes = np.linalg.eigh(curvature)
@@ -41,9 +52,9 @@ def peak_factor(function: Function, x: np.ndarray, labels: Sequence[str]) -> np.
     )
 
 
-def _width(function: Function, x: np.ndarray, top: float, i: int, label: str) -> float:
+def _width(function: Function, x: np.ndarray, top: float, i: int, label: str, size: float) -> float:
     """The standard deviation along one coordinate, with the others held."""
-    step, axis, goal = _STEP, np.eye(1, x.size, i)[0], _STEP**2 / 2
+    step, axis, goal = size, np.eye(1, x.size, i)[0], size**2 / 2
     for _ in range(_MOST_RESIZINGS):
         drops = top - np.array([function(x + sign * step * axis)[0] for sign in (-1, 1)])
         drop = drops.mean() if np.isfinite(drops).all() else math.inf
@@ -59,17 +70,17 @@ def _width(function: Function, x: np.ndarray, top: float, i: int, label: str) ->
 
 
 def _curvature(
-    function: Function, x: np.ndarray, out: np.ndarray, factor: np.ndarray
+    function: Function, x: np.ndarray, out: np.ndarray, factor: np.ndarray, size: float
 ) -> np.ndarray:
     """Minus the Hessian, in coordinates whose axes are the columns of `factor`."""
-    steps = _STEP * factor.T
+    steps = size * factor.T
     if out.size > 1:
         changes = np.array([function(x - step)[1:] - function(x + step)[1:] for step in steps])
-        found = changes @ factor / (2 * _STEP)
+        found = changes @ factor / (2 * size)
         return (found + found.T) / 2
 
     def along(step: np.ndarray) -> float:
-        return (2 * out[0] - function(x + step)[0] - function(x - step)[0]) / _STEP**2
+        return (2 * out[0] - function(x + step)[0] - function(x - step)[0]) / size**2
 
     found = np.diag([along(step) for step in steps])
     for i, j in itertools.combinations(range(x.size), 2):

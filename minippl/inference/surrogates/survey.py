@@ -30,6 +30,8 @@ from minippl.inference.surrogates.surrogate import Surrogate
 from minippl.limits import check_memory
 
 _WALKERS = 8
+#: So many of each step's probes start from the remotest of some points that are at most this deep.
+_SCOUTS, _FRONTIER_ENTRANTS, _FRONTIER_DEPTH = 3, 40, 6
 #: If no walker has proposed a new point in so many attempts, its steps are lost in rounding.
 _MOST_ATTEMPTS = 20
 #: The climbs may take this share of a limited survey.
@@ -59,6 +61,8 @@ class Plan(NamedTuple):
     calls: int | None
     #: Whether it ends as soon as the surrogate is good.
     ends_early: bool = True
+    #: The calls that it spends on the surrogate in any case, if its limit allows.
+    least_learning: int = 0
 
 
 def calls_to_learn(dim: int, variant: str) -> int:
@@ -97,6 +101,7 @@ def start_from(chain: Chain, guess: Guess, plan: Plan) -> State:
         "done": np.array(False),
         "limit": np.array(calls),
         "ends_early": np.array(plan.ends_early),
+        "least_learning": np.array(max(plan.least_learning, calls_to_learn(dim, _variant(chain)))),
         "points": guess.x,
         "values": guess.logp,
     }
@@ -218,8 +223,20 @@ def _go_on_walking(chain: Chain, state: State) -> None:
         )
         state["queue"] = points[state["is_new"]]
         if _variant(chain) == "regression":
-            probes = np.array([moves.probe_tail(guide, x, rng) for x in places])
-            state["queue"] = np.vstack([state["queue"], probes[np.any(probes != places, axis=1)]])
+            starts = np.vstack([places[_SCOUTS:], _frontier(state, guide, rng)])
+            probes = np.array([moves.probe_tail(guide, x, rng) for x in starts])
+            state["queue"] = np.vstack([state["queue"], probes[np.any(probes != starts, axis=1)]])
+
+
+def _frontier(state: State, guide: State, rng: np.random.Generator) -> np.ndarray:
+    """Remote points that still have some density. Probes from them follow a tail to its end."""
+    level, first = np.median(state["path_values"][-1]), int(state["climbing_points"])
+    known = first + np.flatnonzero(state["values"][first:] > level - _FRONTIER_DEPTH)
+    if not len(known):
+        return state["path"][-1, :_SCOUTS]
+    entrants = state["points"][rng.choice(known, (_SCOUTS, _FRONTIER_ENTRANTS))]
+    white = (entrants - state["path"][-1].mean(axis=0)) @ np.linalg.inv(guide["factor"]).T
+    return entrants[np.arange(_SCOUTS), np.linalg.norm(white, axis=2).argmax(axis=1)]
 
 
 def _accept(chain: Chain, state: State) -> None:
@@ -256,7 +273,9 @@ def _has_learned(chain: Chain, state: State, guide: State) -> bool:
     """Whether the walkers have mixed, and further calls would hardly improve the surrogate."""
     made = state["n_evals"] - state["climbing_calls"]
     needed = calls_to_learn(chain.target.dim, _variant(chain))
-    if made < needed or (not chain.target.noisy and doubts.worst_rhat(draws(state)[0]) > _MIXED):
+    if made < state["least_learning"]:
+        return False
+    if not chain.target.noisy and doubts.worst_rhat(draws(state)[0]) > _MIXED:
         return False
     return bool(made >= _MOST_LEARNING * needed) or _predicts_well(state, guide)
 
