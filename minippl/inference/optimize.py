@@ -156,7 +156,8 @@ def _covariance(
     basis, angles = np.eye(x.size), np.flatnonzero(kinds == "angle")
     across, up = angles[::2], angles[1::2]
     basis[across, across], basis[up, across] = -x[up], x[across]
-    basis, labels = np.delete(basis, up, axis=1), np.delete(target.labels, up).tolist()
+    held = np.append(up, np.flatnonzero(kinds == "spare"))
+    basis, labels = np.delete(basis, held, axis=1), np.delete(target.labels, held).tolist()
     if not labels:
         return np.zeros((sum(is_free),) * 2)
 

@@ -9,7 +9,7 @@ import pytest
 from checks import assert_log_z, assert_mean
 from oracles import finite_differences
 from scipy import integrate, stats
-from structured_cases import GAUSSIAN, ISLANDS, Normal, each, exp_quad, lattice, stationary
+from structured_cases import GAUSSIAN, ISLANDS, Normal, each, exp_quad, laplacian, lattice, stationary
 
 import minippl as mp
 from minippl.distributions import recursions
@@ -566,3 +566,16 @@ CHAIN = mp.HiddenMarkov([0.5, 0.5], [MOVES] * 3, mp.Poisson([1, 2]))
 def test_bad_input_is_explained(make, message):
     with pytest.raises(mp.ModelError, match=message):
         make()
+
+
+def test_the_covariance_at_the_mode_of_a_field_is_exact():
+    edges = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5)]
+
+    @mp.model
+    def field():
+        mp.observe("y", mp.Normal(mp.sample("field", mp.ICAR(edges, scaled=False))), Y)
+
+    exact = np.linalg.inv(laplacian(np.array(edges), 6) + np.eye(6)) - 1 / 6
+    mode = field().optimize(seed=1)
+    np.testing.assert_allclose(mode["field"], exact @ Y, atol=1e-4)
+    np.testing.assert_allclose(mode.covariance, exact, atol=1e-4)

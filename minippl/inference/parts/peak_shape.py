@@ -15,6 +15,8 @@ from minippl.errors import ModelError
 _STEP = 0.02
 #: The second try, for a density that is rounded coarsely, as one in single precision is.
 _WIDE_STEP = 0.5
+#: Two curvatures of a smooth density agree to this share.
+_AGREEMENT = 0.1
 #: A density that has not fallen by then along an unconstrained coordinate is flat, or at a bound.
 _MOST_RESIZINGS = 30
 #: Strong correlations magnify the errors of differences, so each pass uses the axes of the last.
@@ -44,12 +46,21 @@ def _factor_by_steps(
         values, axes = np.linalg.eigh(curvature)
         factor = factor @ axes / np.sqrt(np.maximum(abs(values), 1e-6))
         if np.all(abs(values - 1) < _SETTLED):
+            if size == _STEP and out.size == 1 and _is_rough(function, x, out[0], factor):
+                break
             return factor
     raise ModelError(
         "There is no covariance: the density does not fall like a normal's in every direction "
         "from the mode. Some parameters may be degenerate, or at an edge. Hold one with fixed=, "
         "or use fit()."
     )
+
+
+def _is_rough(function: Function, x: np.ndarray, top: float, factor: np.ndarray) -> bool:
+    """Whether differences of another width contradict those that gave `factor`."""
+    size = _STEP / math.sqrt(2)
+    drops = [2 * top - function(x + step)[0] - function(x - step)[0] for step in size * factor.T]
+    return not np.all(np.abs(np.array(drops) / size**2 - 1) < _AGREEMENT)
 
 
 def _width(function: Function, x: np.ndarray, top: float, i: int, label: str, size: float) -> float:
