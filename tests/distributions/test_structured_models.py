@@ -9,7 +9,16 @@ import pytest
 from checks import assert_log_z, assert_mean
 from oracles import finite_differences
 from scipy import integrate, stats
-from structured_cases import GAUSSIAN, ISLANDS, Normal, each, exp_quad, laplacian, lattice, stationary
+from structured_cases import (
+    GAUSSIAN,
+    ISLANDS,
+    Normal,
+    each,
+    exp_quad,
+    laplacian,
+    lattice,
+    stationary,
+)
 
 import minippl as mp
 from minippl.distributions import recursions

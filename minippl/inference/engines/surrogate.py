@@ -151,8 +151,10 @@ def _worth(draws: np.ndarray) -> float:
 
 def _refit_mixture(state: State, rng: np.random.Generator) -> StudentMixture:
     """Fit it to the true points, and then also to the surrogate's tails, which cost no call."""
-    known = points, weights, _ = [state[f"known_{x}"] for x in ("points", "weights", "held_out")]
-    mixture = fit_mixture(*known, state["guide.factor"])
+    known = points, weights, held_out = [
+        state[f"known_{x}"] for x in ("points", "weights", "held_out")
+    ]
+    mixture = fit_mixture(points, weights, held_out, state["guide.factor"])
     candidates = mixture.draw(_FREE_CANDIDATES, rng)
     # A flatter density has its mass further along a bent ridge, where the largest weights arise.
     power = 1 / (1 + _FLATTENING / math.sqrt(points.shape[1]))
@@ -163,7 +165,8 @@ def _refit_mixture(state: State, rng: np.random.Generator) -> StudentMixture:
         worth = min(smoothed.sample_size, _FREE_POINTS, _FREE_WORTH * weights.sum())
         free, counts = np.unique(free, axis=0, return_counts=True)
         more = free, counts * worth / _FREE_POINTS, np.arange(len(free)) % 3 == 0
-        mixture = fit_mixture(*map(np.concatenate, zip(known, more)), state["guide.factor"])
+        points, weights, held_out = map(np.concatenate, zip(known, more))
+        mixture = fit_mixture(points, weights, held_out, state["guide.factor"])
     put_part(state, "mixture", mixture._asdict())
     return mixture
 

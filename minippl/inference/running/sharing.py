@@ -76,8 +76,7 @@ def share_warmup(session: Session, run: Run) -> None:
     _charge(states, learned)
     if learned.engine_state is not None and first.job.reached_goal(learned):
         handed = tuple(shared.handover(learned.engine_state, i) for i in range(len(states)))
-        fields = {field.name: getattr(job, field.name) for field in dataclasses.fields(job)}
-        run.job = _HandedOverJob(**fields | {"warmup": own}, handed=handed)
+        run.job = _HandedOverJob(**vars(dataclasses.replace(job, warmup=own)), handed=handed)
         return
     for state in states:
         state.is_out_of_budget, state.budget = True, job.budget

@@ -18,6 +18,7 @@ from minippl.errors import ModelError, warn
 from minippl.inference.parts.basins import BasinSearch, Region
 from minippl.inference.protocol import Chain
 from minippl.inference.running.watching import WatchedChain
+from minippl.results.fit import Fit
 from minippl.target import BoundFunction, Target
 
 Init = Mapping[str, Any] | None
@@ -92,6 +93,8 @@ def inits_by_chain(init: object, chains: int, target: Target) -> tuple[Init, ...
     """The user's start values for each chain, once the target has accepted them."""
     if init is None:
         return (None,) * chains
+    if isinstance(init, Fit):
+        return _draws_of(init, chains, target)
     inits = [init] * chains if isinstance(init, Mapping) else init
     if not isinstance(inits, Sequence) or not all(isinstance(one, Mapping) for one in inits):
         example = target.latents[0] if target.latents else "mu"
@@ -108,6 +111,15 @@ def inits_by_chain(init: object, chains: int, target: Target) -> tuple[Init, ...
             f"variables are {', '.join(target.latents)}."
         )
     return tuple(inits)
+
+
+def _draws_of(fit: Fit, chains: int, target: Target) -> tuple[Init, ...]:
+    """Draws from all over an earlier fit, of the variables that it shares with this target."""
+    names, count = [name for name in target.latents if name in fit], math.prod(fit.shape)
+    if not (names and count):
+        raise ModelError(f"The fit in init= has no draws of {', '.join(target.latents)}.")
+    places = (divmod(((k + 1) * count - 1) // chains, fit.shape[1]) for k in range(chains))
+    return tuple({name: np.asarray(fit[name])[place] for name in names} for place in places)
 
 
 def plan_starts(chain: WatchedChain, needs: str, inits: Sequence[Init]) -> StartPlan:

@@ -73,7 +73,7 @@ def test_what_is_known_beforehand_saves_calls():
     blind = model.evidence("surrogate", **QUIET)
     draws = blind.fit["x"][0]
     known = {"init": {"x": draws[0]}, "covariance": np.cov(draws.T)}
-    for guess in {"fit": blind.fit}, known:
+    for guess in {"fit": blind.fit}, {"init": blind.fit}, known:
         guided = model.evidence("surrogate", **guess, **QUIET)
         assert guided.n_evals < blind.n_evals - 1000
         assert_log_z(guided, log_z, max_error=0.03)
