@@ -51,7 +51,8 @@ def default_method(target: Target, wants_chains: bool) -> str:
     """The engine for a fit that names none. `wants_chains` if it has settings that need them.
 
     Chains on a black box may never find a narrow posterior from the prior. Nested sampling does,
-    and in a few dimensions at a bearable cost.
+    and in a few dimensions at a bearable cost. Fast moves would save most of its calls, but not
+    find the highest of several peaks.
     """
     is_opaque = target.expensive and not (target.noisy or target.has("logp_and_grad"))
     if is_opaque and not wants_chains and 0 < target.cube_dim <= _MOST_NESTED_BY_DEFAULT:
