@@ -34,12 +34,6 @@ def whole_number(name: str, value: object, least: int = 1, most: float = np.inf)
     return number
 
 
-def check_feasible(name: str, value: int | None, most: int) -> None:
-    """Refuse a count that no machine could work through."""
-    if value is not None and value > most:
-        raise ModelError(f"{name}={value:,} is more than could ever be run. The most is {most:,}.")
-
-
 def optional_number(name: str, value: object, least: int = 1) -> int | None:
     """The same for an argument that may be left to its default."""
     return None if value is None else whole_number(name, value, least)
@@ -48,6 +42,12 @@ def optional_number(name: str, value: object, least: int = 1) -> int | None:
 def check_count(name: str, value: object, most: float = np.inf) -> int:
     """The same for a count, which starts at 1."""
     return whole_number(name, value, 1, most)
+
+
+def check_feasible(name: str, value: int | None, most: int) -> None:
+    """Refuse a count that no machine could work through."""
+    if value is not None and value > most:
+        raise ModelError(f"{name}={value:,} is more than could ever be run. The most is {most:,}.")
 
 
 def as_whole(value: object) -> int | None:

@@ -25,6 +25,7 @@ from minippl.results.text import aligned
 
 _FALSE_ALARM_RATE = 0.01
 _MOST_RANKED_DRAWS = 99
+_SIMULATIONS_PER_LINE = 50
 _LIKELIHOOD = "log likelihood"
 # What a positive and a negative mean of each Legendre polynomial of the ranks says.
 _SYMPTOMS = (
@@ -94,8 +95,8 @@ def calibrate(
         fit_options.setdefault("chains", 2)
     rows, doubtful = [], 0
     for k in range(count):
-        if progress and k and not k % 50:
-            notify(f"Calibrating {model.name}: {k} of {count} simulations")
+        if progress and k and not k % _SIMULATIONS_PER_LINE:
+            notify(f"Calibrating {model.name}: {k} of {count} simulations\n")
         truth = {name: values[k] for name, values in truths.items()}
         simulated = model._with_data(truth)
         with warnings.catch_warnings():

@@ -28,11 +28,10 @@ def _evidences(
     """Everything that can be refused is refused before the first run starts."""
     for name, candidate in given.items():
         if not isinstance(candidate, Model | Evidence):
+            hint = " Fits are compared with by='loo'." if isinstance(candidate, Fit | Score) else ""
             raise ModelError(
                 f"{name} must be a model called with its data, or the result of model.evidence(), "
-                f"not {type(candidate).__name__}."
-                + " Fits are compared with by='loo'."
-                * isinstance(candidate, Fit | Score)
+                f"not {type(candidate).__name__}.{hint}"
             )
     models = {name: x for name, x in given.items() if isinstance(x, Model)}
     for name, model in models.items():
@@ -109,6 +108,8 @@ def _scores(given: Mapping[str, object], seed: Seed, options: dict[str, Any]) ->
     for (name, result), own_seed in zip(found.items(), seeds):
         if isinstance(result, Model):
             result = result.fit(seed=own_seed)
+            if result.interrupted:
+                raise KeyboardInterrupt
         fit = result.fit if isinstance(result, Evidence) else result
         if isinstance(fit, Fit):
             found[name] = fit.loo(seed=None if seed is None else own_seed, **options)

@@ -9,10 +9,12 @@ import numpy as np
 from minippl.distributions.parameters import check
 from minippl.errors import ModelError
 from minippl.graph.node import topological
+from minippl.language.data_checks import first_position
 from minippl.language.density import Joint
 from minippl.language.passes.black_boxes import calls_python
 from minippl.language.points import PointValues
 from minippl.language.trace import Observed, Scored, Stochastic, Trace
+from minippl.results.text import listing
 
 
 def why_no_gradient(joint: Joint) -> str | None:
@@ -60,13 +62,9 @@ def why_not_finite(joint: Joint, x: np.ndarray) -> str | None:
             return f"in {site.name!r}, {fault}\n  at {site.line}"
     if not all(point(accepted) for accepted in joint.trace.accepted):
         return "a black box raised one of the exceptions in reject=."
-    if summed and not np.isfinite(_value(joint, x)):
+    if summed and not np.isfinite(point(joint.density[0])):
         return f"no state of the discrete latents gives {', '.join(suspects)} a finite density."
     return None
-
-
-def _value(joint: Joint, x: np.ndarray) -> np.ndarray:
-    return PointValues.at(joint, x)(joint.density[0])
 
 
 def _fault(site: Scored, point: PointValues) -> str | None:
@@ -84,19 +82,17 @@ def _fault(site: Scored, point: PointValues) -> str | None:
     elif not all(point(condition).all() for condition in site.conditions):
         return "a parameter is invalid, or the value is outside the support."
     density = np.asarray(point(site.log_density))
-    if np.isfinite(density).all():
+    faulty = ~np.isfinite(density)
+    if not faulty.any():
         return None
-    position = tuple(np.argwhere(~np.isfinite(density))[0].tolist())
-    place = f" at position {position[0] if len(position) == 1 else position}" if position else ""
-    return f"the log density is {density[position]}{place}."
+    return f"the log density is {density[faulty][0]}{first_position(faulty)}."
 
 
 def bad_gradient(labels: Sequence[str]) -> str | None:
     if not labels:
         return None
-    names = list(dict.fromkeys(labels))
     return (
-        f"the density is finite, but its gradient is not, for {', '.join(names[:8])}"
-        f"{', ...' if len(names) > 8 else ''}. Look for sqrt, log, a power or a norm at zero, or "
-        "use an engine that needs no gradient, such as method='rwmh'."
+        f"the density is finite, but its gradient is not, for {listing(dict.fromkeys(labels))}. "
+        "Look for sqrt, log, a power or a norm at zero, or use an engine that needs no gradient, "
+        "such as method='rwmh'."
     )

@@ -11,7 +11,7 @@ from minippl.graph.external import call
 from minippl.graph.node import ONE, Node, items_read, placeholder, substitute, topological
 from minippl.graph.traced import Traced, as_node
 from minippl.language.density import Joint
-from minippl.language.passes.black_boxes import calls_python, used_elements
+from minippl.language.passes.black_boxes import is_or_holds_call, used_elements
 from minippl.language.programs import Program, make_program, run_batch
 from minippl.target import BoundFunction, FastAndSlow
 
@@ -81,7 +81,7 @@ def cut_at_black_boxes(joint: Joint) -> CutDensity | None:
     calls = {
         node: items
         for node, items in items_read(topological(joint.density[:1])).items()
-        if node.op is call or calls_python(node.op.inner(node.attrs))
+        if is_or_holds_call(node)
     }
     is_slow = _reach(joint, [arg for node in calls for arg in node.args])
     return CutDensity(joint, calls, is_slow) if is_slow.any() and not is_slow.all() else None

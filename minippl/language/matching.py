@@ -51,11 +51,12 @@ def has_moved(site: Stochastic, trace: Trace, fitted: Description) -> bool:
     if not isinstance(site.distribution, GaussianProcess):
         return False
     keys = [anchor_name(site.name, key) for key in site.distribution.anchors()]
-    dims = trace.dims.get(site.name, ())
-    return not all(_remembered_alike(key, trace, fitted) for key in keys) or not all(
+    same_anchors = all(_remembered_alike(key, trace, fitted) for key in keys)
+    same_labels = all(
         dim in fitted.coords and labelling.are_same(fitted.coords[dim], trace.coords[dim])
-        for dim in dims
+        for dim in trace.dims.get(site.name, ())
     )
+    return not (same_anchors and same_labels)
 
 
 def has_other_inputs(site: Stochastic, trace: Trace, fitted: Description) -> bool:

@@ -111,12 +111,8 @@ class ModelTarget(TracedTarget):
     @cached_property
     def periodic(self) -> tuple[int, ...]:  # type: ignore[override]
         own = self.joint("unit").latents if self.has("log_likelihood") else []
-        wraps = [x.distribution.support.period is not None for x in own]
-        return (
-            tuple(np.flatnonzero(np.repeat(wraps, [x.unit.input.size for x in own])).tolist())
-            if own
-            else ()
-        )
+        supports = [x.distribution.support for x in own for _ in range(x.unit.input.size)]
+        return tuple(k for k, support in enumerate(supports) if support.period is not None)
 
     def lacks(self, name: str) -> str | None:
         if name not in FUNCTIONS:
@@ -324,9 +320,8 @@ class ModelTarget(TracedTarget):
         if reason is None and gradient:
             faulty: Sequence[int] = np.flatnonzero(~np.isfinite(self.logp_and_grad(x)[1])).tolist()
             reason = diagnosis.bad_gradient([self.labels[k] for k in faulty])
-        return (
-            f"At {points.describe(self.joint('free'), x)}: {reason or 'the density is not finite.'}"
-        )
+        where = points.describe(self.joint("free"), x)
+        return f"At {where}: {reason or 'the density is not finite.'}"
 
     def __reduce__(self) -> tuple[object, ...]:
         return _rebuilt, (self.trace, self.backend, self.options)

@@ -199,10 +199,10 @@ class ModelPredictor:
 
     def pointwise_log_likelihood(self, draws: Draws, fitted: Description | None = None) -> Arrays:
         """By default, the draws are from this very model."""
-        binding, summed = self._bound_for_scoring(draws, fitted or self._description)
-        self._warn_of_traps(binding, fitted or self._description)
-        pasts = held_out_pasts(self._trace, draws, fitted or self._description)
-        binding.given.update(pasts)
+        fitted = fitted or self._description
+        binding, summed = self._bound_for_scoring(draws, fitted)
+        self._warn_of_traps(binding, fitted)
+        binding.given.update(held_out_pasts(self._trace, draws, fitted))
         return self._score(lambda trace: pointwise_terms(trace, summed), binding)
 
     def pointwise_log_prior(self, draws: Draws, fitted: Description) -> Arrays:
@@ -315,9 +315,8 @@ def _have_same_data(first: Description, second: Description) -> bool:
     if not first.observed or first.observed.keys() != second.observed.keys():
         return False
     shared = first.coords.keys() & second.coords.keys()
-    return all(labelling.are_same(first.coords[dim], second.coords[dim]) for dim in shared) and all(
-        first.has_data_of(second, name) for name in first.observed
-    )
+    same_labels = all(labelling.are_same(first.coords[dim], second.coords[dim]) for dim in shared)
+    return same_labels and all(first.has_data_of(second, name) for name in first.observed)
 
 
 def _count_fitted_rows(sites: Sequence[Scored], fitted: Description) -> int:

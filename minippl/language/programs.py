@@ -85,9 +85,8 @@ def run_batch(
     """The value of each of the program's `outputs` at each row, for points that were sampled."""
     if outputs:
         largest = max(outputs, key=lambda key: outputs[key].size)
-        what = (
-            f"{len(rows):,} draws of {largest!r}, of shape {outputs[largest].shape}, and the rest"
-        )
+        shape = outputs[largest].shape
+        what = f"{len(rows):,} draws of {largest!r}, of shape {shape}, and the rest"
         check_memory(8 * len(rows) * program.out_size, what, "Use fewer draws, or record less.")
     context = CallContext(rng, revisiting=True)
     function = program.bind(context)

@@ -222,15 +222,6 @@ class Observed(Stochastic):
     #: If some of the data are missing or censored, what is known. `value` has NaN for those.
     limits: Limits | None = None
 
-    @property
-    def kept(self) -> np.ndarray | None:
-        """Which observations have a term, if some are missing. The terms are then a vector."""
-        if self.limits is None:
-            return None
-        event_axes = tuple(range(-len(self.distribution.event_shape), 0))
-        present = ~np.isnan(self.limits.low).all(axis=event_axes)
-        return None if present.all() else present
-
     @classmethod
     def _tests(cls, distribution: Distribution, point: Value) -> list[Value]:
         tests = super()._tests(distribution, point)

@@ -12,20 +12,21 @@ from minippl.errors import ModelError
 from minippl.inference.blocks import joined
 from minippl.inference.function_target import FunctionTarget
 from minippl.inference.protocol import Approximator, Chain, Engine, Integrator, Sampler
-from minippl.inference.registry import find_engine
 from minippl.results.importance import HIGHEST_PARETO_K, pareto_smooth
-from minippl.testing.driver import RunningChain
+from minippl.testing.driver import RunningChain, as_engine
 from minippl.testing.problems import BOUNDED, CORRELATED, SKEWED, Problem
 
 #: The chance that one comparison fails a correct engine. `check_engine` makes some forty.
 _FALSE_ALARM = 1e-5
-#: The draws of an approximation that are checked, and the standard errors that they may be off.
-_PROPOSALS, _MOST_ERRORS = 20_000, 4.5
+#: The standard errors by which an estimate from weighted points may be off.
+_MOST_ERRORS = 4.5
+#: The draws of an approximation that are checked.
+_PROPOSALS = 20_000
 
 
 def check_engine(engine: Engine | str, *, seed: int = 0, **options: Any) -> None:
     """Run every check that applies to this kind of engine."""
-    found = find_engine(engine) if isinstance(engine, str) else engine
+    found = as_engine(engine)
     if isinstance(found, Integrator):
         check_evidence(found, seed=seed, **options)
         return
@@ -182,7 +183,7 @@ def check_evidence(
 
     An error bar above `max_error` fails, since it would pass almost any answer.
     """
-    found = find_engine(engine) if isinstance(engine, str) else engine
+    found = as_engine(engine)
     if not isinstance(found, Integrator):
         raise ModelError(f"{found.name!r} is no evidence engine. Use check_moments.")
     for problem, rng in zip(problems, np.random.default_rng(seed).spawn(len(problems))):
@@ -195,7 +196,7 @@ def check_evidence(
         _require(estimate.converged, f"{subject} did not converge.")
         _require(error < max_error, f"{subject} is too noisy to judge: the error is {error:.2g}.")
         _require(
-            abs(estimate.log_z - problem.log_z) < 4.5 * error,
+            abs(estimate.log_z - problem.log_z) < _MOST_ERRORS * error,
             f"{subject} is biased: log Z is {estimate.log_z:.3f} ± {error:.3f}, "
             f"not {problem.log_z:.3f}.",
         )
@@ -206,7 +207,8 @@ def check_evidence(
             bias = weights @ values
             # Doubled, because the points and their weights are not independent.
             spread = 2 * np.sqrt(np.sum((weights * (values - bias)) ** 2))
-            _require(abs(bias) < 4.5 * spread, f"{subject} is biased: {name} is off by {bias:.2g}.")
+            failure = f"{subject} is biased: {name} is off by {bias:.2g}."
+            _require(abs(bias) < _MOST_ERRORS * spread, failure)
 
 
 def _invariants(problem: Problem, x: np.ndarray) -> dict[str, np.ndarray]:

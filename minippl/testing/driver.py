@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from minippl.errors import ModelError
-from minippl.inference.protocol import Block, Chain, Sampler
+from minippl.inference.protocol import Block, Chain, Engine, Sampler
 from minippl.inference.registry import find_engine
 from minippl.target import Target
+
+
+def as_engine(engine: Engine | str) -> Engine:
+    """The engine itself, or the one of this name."""
+    return find_engine(engine) if isinstance(engine, str) else engine
 
 
 class RunningChain:
@@ -25,7 +30,7 @@ class RunningChain:
         seed: Any = 0,
         **options: Any,
     ):
-        found = find_engine(engine) if isinstance(engine, str) else engine
+        found = as_engine(engine)
         if not isinstance(found, Sampler):
             raise ModelError(f"{found.name!r} is no Markov chain engine. Use check_evidence.")
         self.engine = found

@@ -26,6 +26,9 @@ from minippl.target import Target
 
 _DIFFERENCES = ("forward", "central")
 _DIVERGENT = 1000.0
+# A path ends at a larger momentum, whose square might overflow.
+_LARGEST_MOMENTUM = 1e100
+_WARMUP, _WARMUP_PER_COORDINATE, _DRAWS = 500, 10, 3000
 # The first step in one dimension. For a single leapfrog step it should fall as dim^(-1/6).
 _FIRST_STEP = 1.2
 # After n draws with one mass matrix, the step is tuned with the gain `_GAIN / (n + delay)^decay`.
@@ -79,9 +82,9 @@ def _cost(dim: int, options: Options) -> int:
 
 
 def _lengths(target: Target, options: Options, budget: int | None) -> tuple[int, int]:
-    warmup = 500 + 10 * target.dim
+    warmup = _WARMUP + _WARMUP_PER_COORDINATE * target.dim
     if budget is None:
-        return warmup, 3000
+        return warmup, _DRAWS
     iterations = budget // _cost(target.dim, options)
     warmup = min(warmup, iterations // 3)
     return warmup, iterations - warmup
@@ -142,7 +145,7 @@ def _leapfrog(chain: Chain, state: State, step: float, momentum: np.ndarray) -> 
         logp, calls = values[0], calls + values.size
         force = _slopes(state, logp, values[1:])
         momentum = momentum + step / 2 * force @ factor
-        if not (math.isfinite(logp) and np.abs(momentum).max() < 1e100):
+        if not (math.isfinite(logp) and np.abs(momentum).max() < _LARGEST_MOMENTUM):
             return _PathEnd(x, -math.inf, force, math.inf, calls)
     return _PathEnd(x, logp, force, momentum @ momentum / 2 - logp - energy, calls)
 
@@ -179,10 +182,8 @@ def _adapt(chain: Chain, state: State, rate: float) -> None:
         state["step_size"] = np.array(tuned_step(float(state["step_size"]), rate, goal, gain))
     # The mass matrix changes after an eighth, a quarter and a half of warm-up, and at 80%.
     i, last = state["iteration"], chain.warmup * 4 // 5
-    if (
-        state["next_update"] <= i < chain.warmup - 1
-        and len(window) >= _SPARE_DRAWS + chain.target.dim
-    ):
+    is_due = state["next_update"] <= i < chain.warmup - 1
+    if is_due and len(window) >= _SPARE_DRAWS + chain.target.dim:
         state["factor"] = fit_fisher_metric(state["factor"], window[:, 0], window[:, 1]).factor
         state["next_update"] = np.array(min(2 * i, last) if i < last else chain.warmup)
         state["window"] = window[:0]

@@ -18,7 +18,13 @@ from minippl.inference.parts.fast_moves import (
     start_sweeps,
     then_sweep,
 )
-from minippl.inference.parts.metropolis import Stats, acceptance, iterated, start_state
+from minippl.inference.parts.metropolis import (
+    Stats,
+    acceptance,
+    iterated,
+    review_acceptance,
+    start_state,
+)
 from minippl.inference.parts.pseudo_marginal import watch_noise
 from minippl.inference.protocol import Chain, Sampler, State
 from minippl.target import FastAndSlow, Target
@@ -29,6 +35,7 @@ Values = Mapping[str, np.ndarray]
 Position = Values | np.ndarray
 
 _SCALES = ("constrained", "unconstrained")
+_ITERATIONS, _WARMUP_SHARE = 5000, 0.2
 # A value that comes back from the unconstrained scale with a smaller relative change has not moved.
 _ROUNDING = 1e-12
 # Many coordinates of these kinds have one value, and a proposal of values always takes the same.
@@ -192,26 +199,19 @@ def _private(position: Position) -> Position:
     return position.copy()
 
 
-def _review(chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
-    rate = float(stats["acceptance_rate"].mean(axis=1).min())
-    if rate > 0.02:
-        return []
-    return [
-        f"A chain accepted only {rate:.1%} of its proposals. Propose smaller moves, and ones that "
-        "keep each variable within its support."
-    ]
+def _lengths(_target: Target, _options: Options, budget: int | None) -> tuple[int, int]:
+    total = _ITERATIONS if budget is None else budget
+    warmup = int(_WARMUP_SHARE * total)
+    return warmup, total - warmup
+
+
+def _review(_chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
+    advice = "Propose smaller moves, and ones that keep each variable within its support."
+    return review_acceptance(stats, advice)
 
 
 _WITH_PROPOSAL = watch_noise(
-    Sampler(
-        "mh",
-        _init,
-        iterated(_iterate),
-        lengths=lambda _target, _options, budget: (
-            (1000, 4000) if budget is None else (budget // 5, budget - budget // 5)
-        ),
-        review=_review,
-    )
+    Sampler("mh", _init, iterated(_iterate), lengths=_lengths, review=_review)
 )
 
 

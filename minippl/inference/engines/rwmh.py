@@ -16,6 +16,7 @@ from minippl.errors import ModelError
 from minippl.inference.kernels import random_state
 from minippl.inference.options import check_between, covariance_root
 from minippl.inference.parts.fast_moves import FastOptions
+from minippl.inference.parts.metropolis import review_acceptance
 from minippl.inference.parts.pseudo_marginal import watch_noise
 from minippl.inference.parts.random_walk import Walker
 from minippl.inference.parts.slow_chain import with_fast_moves
@@ -102,13 +103,8 @@ def _relocate(_chain: Chain, state: State, x: np.ndarray, out: np.ndarray) -> No
 
 
 def _review(chain: Chain, _states: Sequence[State], stats: Mapping[str, np.ndarray]) -> list[str]:
-    rate = float(stats["acceptance_rate"].mean(axis=1).min())
-    if rate > 0.02 or chain.target.noisy:
-        return []
-    return [
-        f"A chain accepted only {rate:.1%} of its proposals. Give it a longer warmup=, or a "
-        "smaller scale= if you fixed that."
-    ]
+    advice = "Give it a longer warmup=, or a smaller scale= if you fixed that."
+    return [] if chain.target.noisy else review_acceptance(stats, advice)
 
 
 _ALL_TOGETHER = Sampler(

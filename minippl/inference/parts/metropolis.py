@@ -12,6 +12,9 @@ from minippl.inference.protocol import Block, Chain, State
 #: What one iteration reports, under ArviZ's names.
 Stats = Mapping[str, float]
 
+# A chain that accepts no more of its proposals than this is all but stuck.
+_LEAST_ACCEPTANCE = 0.02
+
 
 def acceptance(log_ratio: float) -> float:
     """The probability of accepting a proposal. A density of NaN or +inf is never accepted."""
@@ -25,6 +28,14 @@ def tuned_step(step: float, rate: float, goal: float, gain: float) -> float:
     follows a density that changes.
     """
     return step * math.exp(gain * (rate - goal))
+
+
+def review_acceptance(stats: Mapping[str, np.ndarray], advice: str) -> list[str]:
+    """A warning that ends in `advice`, if some chain has hardly accepted a proposal."""
+    rate = float(stats["acceptance_rate"].mean(axis=1).min())
+    if rate > _LEAST_ACCEPTANCE:
+        return []
+    return [f"A chain accepted only {rate:.1%} of its proposals. {advice}"]
 
 
 def start_state(x: np.ndarray, out: np.ndarray) -> State:

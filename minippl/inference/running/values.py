@@ -63,9 +63,8 @@ def add_values(block: Block, latest: Block, constrain: Callable[[np.ndarray], Bl
     A point that is repeated takes the values that it had, which may have come from another worker.
     """
     x = block["x"]
-    moved = (x != np.concatenate([latest.get("x", np.full_like(x[:1], np.nan)), x[:-1]])).any(
-        axis=1
-    )
+    before = np.concatenate([latest.get("x", np.full_like(x[:1], np.nan)), x[:-1]])
+    moved = (x != before).any(axis=1)
     pools = [values_in(latest)] * bool(latest)
     if moved.any():
         pools.append(constrain(x[moved]))

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 #: An engine may add functions of its own to `Chain.functions`, which no target could bind again.
 _TARGET_FUNCTIONS = ("logp", "logp_and_grad", "logp_and_results", "log_likelihood")
 
+_RemoteValues = Callable[[np.ndarray, GeneratorState], tuple[Block, GeneratorState]]
+
 
 class OverBudget(BaseException):
     """Unwinds an engine whose next call would pass `max_evals`."""
@@ -36,9 +38,7 @@ class WatchedChain(Chain):
 
     stop: Stop = field(default_factory=Stop)
     #: Where points are evaluated by `remote`, this runs `Job.values` there too.
-    remote_values: Callable[[np.ndarray, GeneratorState], tuple[Block, GeneratorState]] | None = (
-        None
-    )
+    remote_values: _RemoteValues | None = None
     watching: bool = False
     #: The calls made while watching, and the most that may be made.
     calls: int = 0

@@ -22,6 +22,11 @@ def calls_python(nodes: Sequence[Node]) -> list[Node]:
     return [node for node in everything(nodes) if node.op is call]
 
 
+def is_or_holds_call(node: Node) -> bool:
+    """Whether `node` is a call of a black box, or a loop that has one inside."""
+    return node.op is call or bool(calls_python(node.op.inner(node.attrs)))
+
+
 def with_black_boxes_placed(trace: Trace, accepted: Sequence[Node]) -> Trace:
     """The trace in which only the calls that the density needs can reject a point.
 
