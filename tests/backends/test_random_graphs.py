@@ -188,13 +188,13 @@ def random_program(seed, lengths=LENGTHS, rearranged=rearranged):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_compiled(seed):
+def test_a_compiled_graph_agrees_with_numpy(seed):
     program, inputs = random_program(seed)
     check_backends(program, *inputs, differences=False)
 
 
 @pytest.mark.parametrize("seed", range(60, 80))
-def test_on_the_tape(seed, monkeypatch):
+def test_a_graph_on_the_tape_agrees_with_numpy(seed, monkeypatch):
     monkeypatch.setattr(block, "_MOST_NODES_COMPILED", 10)
     monkeypatch.setattr(block, "_LONGEST_ROUTINE", 2 + seed % 5)
     monkeypatch.setattr(block, "_LONGEST_STRETCH", 30)
@@ -203,7 +203,7 @@ def test_on_the_tape(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(80, 110))
-def test_in_chunks(seed, monkeypatch):
+def test_a_graph_in_chunks_agrees_with_numpy(seed, monkeypatch):
     monkeypatch.setattr(tasks, "_CHUNK_WORK", 1)
     monkeypatch.setattr(chunks, "_ELEMENTS_PER_SLAB_ELEMENT", 0)
     program, inputs = random_program(seed, [2, 3, 9, 37, 45, 70])
@@ -213,7 +213,7 @@ def test_in_chunks(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(110, 170))
-def test_rewritten(seed):
+def test_a_rewritten_graph_agrees_with_numpy(seed):
     def either(rng, x, y):
         return (structured if rng.random() < 0.6 else rearranged)(rng, x, y)
 

@@ -53,7 +53,7 @@ def random_gaussian(seed):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_sufficient_statistics(seed):
+def test_sufficient_statistics_keep_the_value_and_drop_the_rows(seed):
     function, point = random_gaussian(seed)
     check_backends(function, *point, rtol=1e-12, differences=False)
     assert rows_left(function, *point) < N / 10
@@ -164,7 +164,7 @@ def test_merged_rows_keep_minus_infinity():
         lambda x: np.log(x[np.arange(30) % 7]) / np.exp(x[np.arange(30) % 5]),
     ],
 )
-def test_algebra(function):
+def test_algebraic_rewrites_keep_values_and_nan(function):
     x = np.array([0.3, 2, 1, 4, 0.5, 3, 0.1, 1, 2, 3, 4, 5])
     check_backends(function, x)
     x[7:] = -1, 0, np.nan, -2, 1

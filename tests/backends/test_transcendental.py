@@ -62,7 +62,7 @@ def test_error_in_units_of_the_last_place(function, exact, points, bound):
         log_expit,
     ],
 )
-def test_edges(function):
+def test_edge_values_agree_with_numpy(function):
     with np.errstate(all="ignore"):
         expected = function(EDGES)
     flushed = 3e-308 if function in (expit, log_expit) else 5e-324

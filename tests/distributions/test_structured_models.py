@@ -26,8 +26,6 @@ from minippl.graph.loops import LOOP
 from minippl.graph.node import topological
 from minippl.language.trace import Observed
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
-
 K = mp.kernels
 QUIET = {"seed": 1, "progress": False}
 RNG = np.random.default_rng(0)

@@ -165,12 +165,12 @@ def cases(table):
 
 
 @pytest.mark.parametrize("text", cases(OF_A_VECTOR))
-def test_call_on_a_vector(text):
+def test_a_call_on_a_vector_agrees_with_numpy(text):
     check_backends(eval(f"lambda v: {text}"), V, differences="isclose" not in text)
 
 
 @pytest.mark.parametrize("text", cases(OF_A_MATRIX))
-def test_call_on_a_matrix(text):
+def test_a_call_on_a_matrix_agrees_with_numpy(text):
     check_backends(eval(f"lambda m: {text}"), M)
 
 
@@ -207,7 +207,7 @@ NUMPY_UFUNCS = [
 
 @pytest.mark.parametrize("name", NUMPY_UFUNCS)
 @pytest.mark.parametrize("size", [1, 13])
-def test_ufunc(name, size):
+def test_a_ufunc_agrees_with_numpy(name, size):
     ufunc = getattr(np, name)
     low, high = {"arccosh": (1.1, 3)}.get(name, (0.1, 0.9))
     check_backends(ufunc, *np.random.default_rng(5).uniform(low, high, (ufunc.nin, size)))

@@ -14,7 +14,7 @@ def matrix(*shape):
 @pytest.mark.parametrize(
     "shape", [(1, 1), (1, 4), (4, 1), (4, 4), (3, 7), (6, 4), (2, 3, 5)], ids=str
 )
-def test_values_and_vectors(shape):
+def test_singular_values_and_vectors_agree_with_numpy(shape):
     def function(a):
         u, s, vt = np.linalg.svd(a, full_matrices=False)
         return (u * np.arange(1, s.shape[-1] + 1)) @ vt + np.sum(np.log(s)) + u[..., :1] ** 2
@@ -40,7 +40,7 @@ def test_a_smooth_function_has_its_slope_where_values_are_equal():
 
 
 @pytest.mark.parametrize("order", [2, -2, "nuc"])
-def test_norms(order):
+def test_spectral_and_nuclear_norms_agree_with_numpy(order):
     check_backends(lambda a: np.linalg.norm(a, order, (2, 0), keepdims=True), matrix(3, 2, 4))
     check_backends(lambda a: np.linalg.norm(a, order) + np.linalg.svdvals(a), matrix(3, 4))
 

@@ -79,7 +79,7 @@ def test_a_zero_in_data_of_any_length(name, x):
 
 
 @pytest.mark.parametrize("name", OF_ARRAYS)
-def test_zeros_in_structures(name):
+def test_exact_zeros_keep_gradients_finite_through_array_operations(name):
     programs = [] if name == "in an ode" else [AutogradProgram]
     check(OF_ARRAYS[name], np.array([0.0, 1, 0, 2, 2, 3, 0, 1, 1, 5]), programs)
 

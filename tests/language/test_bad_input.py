@@ -121,7 +121,7 @@ MISTAKES = [
 
 
 @pytest.mark.parametrize(("function", "phrases"), [(row[0], row[1:]) for row in MISTAKES])
-def test_mistake(refused, function, phrases):
+def test_a_mistake_is_refused_and_explained(refused, function, phrases):
     refused(function, *phrases)
 
 

@@ -6,8 +6,6 @@ from scipy import stats
 
 import minippl as mp
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
-
 
 def results(t):
     return [-t * t, t if t > 0 else np.nan, -1.0, np.inf if t < 0 else 0.0]

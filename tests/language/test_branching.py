@@ -52,7 +52,7 @@ def test_the_gradient_is_that_of_the_branch_taken():
     assert [target.logp_and_grad([x])[1][0] for x in (2.0, -1.0)] == [-3, 13]
 
 
-def test_posterior_evidence_and_predictions():
+def test_a_branching_model_has_the_right_posterior_evidence_and_predictions():
     model = build(lambda x: 1 if x > 0 else -1)
     fit = model.fit(method="rwmh", seed=1, warmup=200, draws=1000)
     assert np.array_equal(fit["m"], np.sign(fit["x"]))

@@ -12,8 +12,6 @@ from minippl.results.groups import has_data_tree
 from minippl.results.loo import Refitter
 from minippl.results.scores import stacking_weights
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
-
 RNG = np.random.default_rng(1)
 CLEAN = pd.DataFrame({"x": RNG.normal(size=12), "group": list("abcd") * 3})
 CLEAN["y"] = RNG.normal(1 + 2 * CLEAN["x"])

@@ -45,7 +45,7 @@ def regression(x, y, group, data_first=False):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("data_first", [False, True])
-def test_form(form, data_first):
+def test_every_form_of_data_gives_the_same_density(form, data_first):
     if form == "polars" and data_first:
         with pytest.raises(mp.ModelError, match=r"\.to_numpy\(\)"):
             regression(pl.Series(X), Y, GROUP, data_first)

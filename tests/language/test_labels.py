@@ -12,8 +12,6 @@ import xarray as xr
 
 import minippl as mp
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
-
 DAYS = pd.date_range("2024-03-01", periods=2)
 TOKYO = DAYS.tz_localize("Asia/Tokyo")
 PAIRS = pd.MultiIndex.from_arrays

@@ -14,8 +14,6 @@ from scipy import stats
 import minippl as mp
 from minippl.results import plain
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
-
 RNG = np.random.default_rng(1)
 TABLE = pd.DataFrame({"site": np.tile(["c", "a", "b"], 20), "x": RNG.normal(200, 15, 60)})
 TABLE["y"] = RNG.normal(TABLE["x"] / 15 + np.tile([2, -2, 0], 20))
@@ -133,7 +131,7 @@ def test_values_come_back_with_their_types(value):
         (pd.DataFrame({"home": ["b", "c"], "away": ["a", "b"]}), ["a", "b", "c"], [[1, 0], [2, 1]]),
     ],
 )
-def test_codes_and_labels(column, labels, codes):
+def test_a_column_gives_its_codes_and_ordered_labels(column, labels, codes):
     model = mp.model(lambda: mp.deterministic("codes", mp.index("group", column)))()
     assert model.description.coords["group"].tolist() == labels
     assert model.prior_predictive(1)["codes"][0].tolist() == codes

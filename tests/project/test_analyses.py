@@ -26,7 +26,6 @@ def drug_gain(run):
     return run["fit"]["gain"], 1.27
 
 
-@pytest.mark.filterwarnings("error::minippl.InferenceWarning")
 @pytest.mark.parametrize(
     ("name", "finding"),
     [("penguins", flipper_slope), ("herds", herd_spread), ("leukaemia", drug_gain)],

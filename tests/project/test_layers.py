@@ -79,7 +79,7 @@ def test_the_check_sees_a_hidden_import():
     "layer",
     sorted(x.stem for x in PACKAGE.iterdir() if x.name[0] != "_" and x.suffix in ("", ".py")),
 )
-def test_layer(layer):
+def test_a_layer_imports_only_what_it_may(layer):
     allowed = {"", layer} if layer == "models" else MAY_IMPORT[layer] | SHARED | {layer}
     for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
         assert layers_imported(path.read_text(encoding="utf-8")) <= allowed, path

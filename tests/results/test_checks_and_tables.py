@@ -12,7 +12,6 @@ from minippl.results.description import Description
 from minippl.results.plots.replicas import kaplan_meier
 
 matplotlib.use("agg")
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
 
 RNG = np.random.default_rng(1)
 X = RNG.normal(size=60)

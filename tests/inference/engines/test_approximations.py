@@ -149,7 +149,7 @@ def separated():
 @both
 def test_a_tail_that_the_draws_miss_is_filled_in_or_warned_of(method):
     cut = np.quantile(separated().fit(seed=1, draws=5000)["scale"], 0.95)
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore", category=mp.InferenceWarning):  # see fit.warnings
         fits = [separated().fit(method=method, seed=seed) for seed in range(24)]
     shares = [np.mean(fit["scale"] > cut) for fit in fits if not fit.warnings]
     error = np.std(shares, ddof=1) / np.sqrt(len(shares))

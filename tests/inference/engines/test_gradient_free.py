@@ -93,7 +93,7 @@ def test_a_start_at_600_takes_mh_about_2400_draws():
         (([0.5, 0.5], [0, 0.6], [0.5, 0.3]), 0.26),
     ],
 )
-def test_the_worked_mixtures(method, mixture, variance):
+def test_a_normal_mixture_has_its_exact_moments(method, mixture, variance):
     known = mp.models.normal_mixture(*mixture)
     assert (known.mean, known.sd**2) == pytest.approx((0.3, variance))
     x = known.model.fit(method, chains=2, warmup=400, draws=2500, **QUIET)["x"] - 0.3

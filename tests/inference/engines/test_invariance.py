@@ -18,8 +18,6 @@ from minippl.testing import (
     check_protocol,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
-
 SHAPES = np.array([0.3, 1.0, 4.0])
 
 
@@ -30,7 +28,7 @@ def gammas():
 
 
 @pytest.mark.parametrize("method", ["nuts", "hmc", "hessian-hmc", "rwmh"])
-def test_the_shared_harness(method):
+def test_a_built_in_engine_passes_the_engine_checks(method):
     check_engine(method)
 
 

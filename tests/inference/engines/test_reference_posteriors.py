@@ -9,8 +9,6 @@ from reference import race_module
 
 from minippl.results.diagnostics import mcse_mean, mcse_sd, rhat
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
-
 NAMES = (
     "eight_schools kidiq diamonds garch11 gp_pois_regr low_dim_gauss_mix hmm_example radon wells "
     "irt_2pl"

@@ -8,8 +8,6 @@ import minippl as mp
 from minippl.inference.kernels.layout import Hamiltonian
 from minippl.testing import RunningChain
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
-
 
 @mp.model
 def shoulder(others):

@@ -13,8 +13,6 @@ from minippl.inference.kernels.layout import Hamiltonian
 from minippl.results.diagnostics import ess_bulk
 from minippl.testing import RunningChain
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
-
 
 @mp.model
 def whitened_by(root):
@@ -116,7 +114,7 @@ def test_a_narrow_ridge_far_from_the_start(method):
     assert_moments(slope, *exact, precision=0.04)
 
 
-def test_heavy_tails():
+def test_cauchy_tails_are_sampled_rightly():
     model = mp.model(lambda: mp.sample("x", mp.Cauchy(0, 1), shape=3))()
     with warnings.catch_warnings():
         # Three Cauchy variables have an E-BFMI of 3 / (3/2 + π²) = 0.26, so that warning is true.

@@ -12,8 +12,6 @@ from minippl.inference.function_target import FunctionTarget
 from minippl.inference.running.api import run_fit
 from minippl.testing import RunningChain
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
-
 METHODS = ["nuts", "hmc", "hessian-hmc", "rwmh"]
 OSCILLATOR = FunctionTarget(1, lambda x: -0.5 * x @ x, np.negative)
 
@@ -52,7 +50,7 @@ def test_trajectories_of_a_normal_lie_on_ellipses():
         ([0.5, 0.5], [0, 0.6], [0.5, 0.3], 0.26),
     ],
 )
-def test_mixtures(weights, locs, scales, variance):
+def test_a_normal_mixture_has_its_exact_moments(weights, locs, scales, variance):
     model = single(mp.Mixture(weights, [mp.Normal(*pair) for pair in zip(locs, scales)]))
     offsets = np.array(locs) - 0.3
     third_moment = np.dot(weights, offsets**3 + 3 * offsets * np.square(scales))

@@ -310,7 +310,6 @@ def test_a_bad_fit_warns_at_the_users_line_and_a_good_one_does_not(recwarn):
     assert seen[0].filename.endswith("toys.py")
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_a_warning_that_is_made_an_error_carries_the_fit():
     import warnings
 

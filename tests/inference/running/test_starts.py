@@ -11,7 +11,6 @@ from minippl.inference.running.api import run_fit
 from minippl.inference.running.starts import find_start, plan_starts
 from minippl.inference.running.watching import WatchedChain
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
 SEEDS = range(8)
 
 

@@ -14,7 +14,6 @@ from minippl.inference.transport.choice import Choice, Frame
 from minippl.inference.transport.stage import restored
 from minippl.testing.driver import RunningChain
 
-pytestmark = pytest.mark.filterwarnings("error::minippl.InferenceWarning")
 QUIET = {"seed": 1, "progress": False}
 COUNTS = CASES["counts_with_a_t_intercept"].model
 
@@ -215,7 +214,7 @@ def series():
 
 @pytest.mark.parametrize("model", [crossed, shrinkage, series])
 @pytest.mark.slow
-def test_simulation_based_calibration(model):
+def test_a_transported_model_passes_calibration(model):
     assert mp.calibrate(model(), simulations=400, chains=1, draws=400, **QUIET).passed
 
 
