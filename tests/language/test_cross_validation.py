@@ -166,6 +166,14 @@ def test_a_comparison_pairs_observations_whatever_their_order(score):
         mp.compare({"line": score, "other": line(CLEAN, 0.01).fit(seed=1)}, by="loo")
 
 
+def test_ctrl_c_during_one_fit_ends_a_comparison(monkeypatch):
+    cut_short = line(CLEAN).fit(seed=1)
+    cut_short.interrupted = True
+    monkeypatch.setattr(mp.Model, "fit", lambda *_, **__: cut_short)
+    with pytest.raises(KeyboardInterrupt):
+        mp.compare({"wide": line(CLEAN), "narrow": line(CLEAN, 0.01)}, by="loo")
+
+
 def test_scores_and_stacking_weights_agree_with_arviz():
     table = pd.DataFrame(np.random.default_rng(3).normal(size=(80, 3)), columns=["x", "z", "y"])
     table["y"] += 0.7 * (table["x"] + table["z"])

@@ -8,8 +8,9 @@ from enum import IntEnum
 import numpy as np
 
 from minippl.inference.protocol import State
+from minippl.inference.states import put_part, take_part
 
-_OWN, _RIVAL = "transport.", "rival."
+_OWN, _RIVAL = "transport", "rival"
 
 
 class Purpose(IntEnum):
@@ -51,24 +52,19 @@ class Stage:
 
 def saved(stage: Stage, rival: Stage | None) -> State:
     """The running sampler's own entries keep their names, so that it can review them."""
-    own = {
-        _OWN + x.name: np.asarray(getattr(stage, x.name))
-        for x in fields(stage)
-        if x.name != "inner"
-    }
-    rivals = {} if rival is None else saved(rival, None)
-    return stage.inner | own | {_RIVAL + key: value for key, value in rivals.items()}
+    state = dict(stage.inner)
+    own = {x.name: np.asarray(getattr(stage, x.name)) for x in fields(stage) if x.name != "inner"}
+    put_part(state, _OWN, own)
+    put_part(state, _RIVAL, {} if rival is None else saved(rival, None))
+    return state
 
 
 def restored(state: State) -> tuple[Stage | None, Stage | None]:
     """The running stage, unless the chain has none, and a finished trial that it is up against."""
-    own = _named(state, _OWN)
+    own = take_part(state, _OWN)
     if not own:
         return None, None
-    inner = {key: value for key, value in state.items() if not key.startswith((_OWN, _RIVAL))}
+    inner = {key: x for key, x in state.items() if key.partition(".")[0] not in (_OWN, _RIVAL)}
     values = {name: value if value.ndim else value.item() for name, value in own.items()}
-    return Stage(inner=inner, **values), restored(_named(state, _RIVAL))[0]  # type: ignore[arg-type]
-
-
-def _named(state: State, prefix: str) -> State:
-    return {key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)}
+    rival = restored(take_part(state, _RIVAL))[0]
+    return Stage(inner=inner, **values), rival  # type: ignore[arg-type]
