@@ -223,7 +223,8 @@ class Lanes:
         return self._binary("fmul contract", x, y)
 
     def unfused_multiply(self, x: Operand, y: Operand) -> str:
-        return self._binary("fmul", x, y)
+        """On Arm a sum that allows it absorbs any product, unless a fence stands between them."""
+        return self.intrinsic("arithmetic.fence", self._binary("fmul", x, y))
 
     def divide(self, x: Operand, y: Operand) -> str:
         return self._binary("fdiv", x, y)

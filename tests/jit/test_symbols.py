@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import re
 
 import llvmlite.binding as llvm
 import pytest
@@ -40,6 +41,19 @@ def calling(name):
     )
 
 
+def aimed_at(machine, module):
+    """A code generator for this machine, and the module as it takes it."""
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    try:
+        target = llvm.Target.from_triple(machine[0])
+    except RuntimeError:
+        pytest.skip("this build of LLVM lacks that processor")
+    parsed = llvm.parse_assembly(module.text())
+    parsed.triple = machine[0]
+    return target.create_target_machine(*machine[1:], jit=True), parsed
+
+
 def module_of_everything():
     """Each operation on scalars and on vectors, long copies, a deep stack and a shared loop."""
     module = Module()
@@ -65,15 +79,8 @@ def test_code_for_each_system_calls_only_what_that_system_has(name, monkeypatch)
     machine, extras = MACHINES[name]
     for module in host, threads:
         monkeypatch.setattr(module, "host", lambda: host.Host(*machine))
-    llvm.initialize_all_targets()
-    llvm.initialize_all_asmprinters()
-    try:
-        target = llvm.Target.from_triple(machine[0])
-    except RuntimeError:
-        pytest.skip("this build of LLVM lacks that processor")
-    module = llvm.parse_assembly(module_of_everything().text())
-    module.triple = machine[0]
-    needed = needed_by(target.create_target_machine(*machine[1:], jit=True).emit_object(module))
+    generator, module = aimed_at(machine, module_of_everything())
+    needed = needed_by(generator.emit_object(module))
     assert {"pow", "memcpy", "atan2"} <= needed <= STANDARD_C | extras
 
 
@@ -91,6 +98,21 @@ def test_a_function_that_another_library_has_bound_is_bound_again():
     llvm.add_symbol("tan", ctypes.cast(SQUARE_ROOT, ctypes.c_void_p).value)
     code = MachineCode(calling("tan"))
     assert type(SQUARE_ROOT)(code.address("f"))(4.0) == pytest.approx(math.tan(4.0))
+
+
+@pytest.mark.parametrize("width", [1, 2, 8])
+@pytest.mark.parametrize("name", ["linux-x86", "linux-arm", "mac"])
+def test_a_product_that_is_to_be_rounded_is_fused_on_no_processor(name, width):
+    def is_fused(multiply):
+        code = Function(Module(), "f", "void @f(ptr %a, ptr %b)")
+        v = Lanes(code, width)
+        v.store(v.add(multiply(v, v.load("%a"), 3.0), v.load("%b")), "%a")
+        code.do("ret void")
+        code.finish()
+        generator, module = aimed_at(MACHINES[name][0], code.module)
+        return bool(re.search("fmla|fmadd", generator.emit_assembly(module)))
+
+    assert is_fused(Lanes.multiply) and not is_fused(Lanes.unfused_multiply)
 
 
 def test_a_sine_does_not_imitate_a_fused_multiply_add(monkeypatch):
