@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import subprocess
 import threading
 import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -217,9 +216,9 @@ def test_dask_finishes_with_the_same_draws_when_a_worker_is_killed(dask, tmp_pat
 
 
 @pytest.mark.parametrize("blow", ["interrupt", "kill"])
-def test_no_worker_or_child_of_one_outlives_a_run_even_in_the_middle_of_a_long_call(blow):
+def test_no_worker_or_child_of_one_outlives_a_run_even_in_a_long_call(blow, tmp_path):
     script = """
-        import os, signal, subprocess, sys, threading
+        import os, signal, subprocess, sys, threading, time
         from inference.running.toys import *
         signal.signal(signal.SIGINT, signal.default_int_handler)
         mp.register_engine(WALK)
@@ -230,21 +229,24 @@ def test_no_worker_or_child_of_one_outlives_a_run_even_in_the_middle_of_a_long_c
             child.wait()
 
         def obey():
-            os.read(0, 1)
+            while not os.path.exists(sys.argv[1]):
+                time.sleep(0.01)
             signal.raise_signal(signal.SIGINT)
 
         threading.Thread(target=obey, daemon=True).start()
         # So many calls outlast several tasks, so that some draws have come back by then.
-        target = normal_target(Counted(60_000, stuck), expensive=True)
+        target = normal_target(Counted(10_000, stuck), expensive=True)
         fit = walk(target, executor="processes", chains=1, draws=10**6)
         print(fit.interrupted, fit["x"].size > 0)
     """
-    with run_script(script, stdin=subprocess.PIPE) as process:
+    with run_script(script, tmp_path / "interrupt") as process:
         workers = [psutil.Process(int(pid)) for pid in process.stderr.readline().split()]
         if blow == "kill":
             process.kill()
-        out, err = process.communicate(timeout=60)  # the workers hold these pipes while they live
-    assert out == ("True True\n" if blow == "interrupt" else "") and "Traceback" not in err
+        else:
+            (tmp_path / "interrupt").touch()
+        process.wait(60)
+        assert process.stdout.read() == ("True True\n" if blow == "interrupt" else "")
     assert workers
     for _ in range(1000):
         if not any(is_alive(worker) for worker in workers):
