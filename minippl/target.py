@@ -333,6 +333,10 @@ class Target(ABC):
         """The part of `logp` that comes from the change of variables. It calls no black box."""
         return 0.0
 
+    def cost_at(self, points: np.ndarray) -> float:
+        """`cost`, with the steps that an ODE takes at these points in place of a typical number."""
+        return self.cost
+
     def without_jacobian(self) -> Target:
         """The target whose maximum is the posterior mode on the user's own scale."""
         return self

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from minippl.graph.node import Evaluator, Key, Node, Op, cost
+from minippl.graph.node import ZERO, Evaluator, Key, Node, Op, cost
 
 
 class Subgraph(NamedTuple):
@@ -17,6 +17,8 @@ class Subgraph(NamedTuple):
     outputs: list[Node]
     #: Under the words for each way to fail, 1 if it did, and otherwise 0.
     events: dict[str, Node]
+    #: The arithmetic that it did, if `cost` can only guess at that.
+    operations: Node = ZERO
 
 
 class Composite(Op):
@@ -34,7 +36,7 @@ class Composite(Op):
     def evaluate_items(
         self, node: Node, items: Sequence[Node], values: Sequence[np.ndarray], run: Evaluator
     ) -> dict[Key, np.ndarray]:
-        inputs, outputs, events = run.remembered(self.expand, node, tuple(items))
+        inputs, outputs, events, _ = run.remembered(self.expand, node, tuple(items))
         results = run.run([*outputs, *events.values()], dict(zip(inputs, values)))
         happened = [phrase for phrase, flag in zip(events, results[len(outputs) :]) if flag]
         run.context.events.update(happened)

@@ -178,7 +178,7 @@ def _solver(node: Node, items: Sequence[Node]) -> Subgraph:
     inputs = [times, first, *system.parameters]
     wanted = [x.attrs for x in items if x.attrs != "states"]
     extended = _Extended(system, first, [inputs[k] for k in wanted])
-    rows, failure = extended.solve(times)
+    rows, last = extended.solve(times)
 
     ends = np.cumsum([0, *map(math.prod, extended.shapes)]).tolist()
     columns = {
@@ -189,8 +189,9 @@ def _solver(node: Node, items: Sequence[Node]) -> Subgraph:
     # A NaN that was passed in is no fault of the solver's.
     scalars = [x if x.size == 1 else total(x) for x in inputs]
     sound = all_true(ew.logical_not(ew.isnan(flatten_all(scalars))))
-    events = {phrase: sound & ew.equal(failure, code) for code, phrase in _FAILURES.items()}
-    return Subgraph(inputs, [reshape(columns[x.attrs], x.shape) for x in items], events)
+    events = {phrase: sound & ew.equal(last.failure, code) for code, phrase in _FAILURES.items()}
+    outputs = [reshape(columns[x.attrs], x.shape) for x in items]
+    return Subgraph(inputs, outputs, events, last.operations)
 
 
 class _Interval(NamedTuple):
@@ -237,8 +238,8 @@ class _Extended:
         ]
         return flatten_all([dy, *changes])
 
-    def solve(self, times: Node) -> tuple[Node, Node]:
-        """The vector at each time, and the reason for any failure."""
+    def solve(self, times: Node) -> tuple[Node, Solution]:
+        """The vector at each time, and how the solve ended."""
         system, n = self.system, self.first.size
         switches = find_switches(system.slope, system.time, system.state)
         thresholds = None
@@ -277,9 +278,10 @@ class _Extended:
 
         step_size = _FIRST_STEP * ew.absolute(span) / times.size
         slope = self.field(start, flat) if switches is None else full(flat.shape, 0)
-        first = Solution(start, flat, slope, step_size, ew.absolute(flat), ZERO, first_patience(n))
+        peak, patience = ew.absolute(flat), first_patience(n)
+        first = Solution(start, flat, slope, step_size, peak, ZERO, patience, ZERO)
         finals, (rows,) = scan(interval, [*first, start], [times])
-        return rows, Solution(*finals[:-1]).failure
+        return rows, Solution(*finals[:-1])
 
     def _tolerance(self, start: Node, interval: Node, margin: Node) -> Tolerance:
         (rtol, atol, max_steps, _), n = self.system.settings, self.first.size

@@ -15,7 +15,7 @@ from minippl.graph import elementwise as ew
 from minippl.graph.dormand_prince import VectorField
 from minippl.graph.indexing import transpose
 from minippl.graph.loops import repeat
-from minippl.graph.node import ONE, ZERO, Node, constant
+from minippl.graph.node import ONE, ZERO, Node, constant, cost
 from minippl.graph.reductions import largest, total
 
 Method = Literal["auto", "dopri5", "stiff"]
@@ -51,6 +51,8 @@ class Solution(NamedTuple):
     failure: Node
     #: The explicit steps that are left; or, below 1, minus the implicit ones that did not pay.
     patience: Node
+    #: The arithmetic of the steps so far, in the unit of `cost`.
+    operations: Node
 
 
 class Equation(NamedTuple):
@@ -154,7 +156,7 @@ def _if_stiff(equation: Equation, state: _Progress, end: Node) -> _Progress:
 
 def _attempt(equation: Equation, state: _Progress, end: Node, jacobian: Node | None) -> _Progress:
     """Try one step, which is implicit if it is given the Jacobian, and size the next."""
-    (t, y, slope, step_size, peak, failure, patience), steps, _ = state
+    (t, y, slope, step_size, peak, failure, patience, operations), steps, _ = state
     remaining = ew.absolute(end - t)
     arrives = step_size >= remaining
     length = ew.where(arrives, remaining, step_size)
@@ -192,5 +194,6 @@ def _attempt(equation: Equation, state: _Progress, end: Node, jacobian: Node | N
         ew.where(good & (size > peak), size, peak),
         ew.where(failed & ew.logical_not(failure), reason, failure),
         patience,
+        operations + cost([proposal, new_size]),
     )
     return _Progress(now, steps + 1, ew.logical_not(done | failed))

@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +25,9 @@ from minippl.language.trace import Hidden, Latent, Scale, Site, Trace
 from minippl.results.description import Draws
 from minippl.results.record import Fingerprint
 from minippl.target import BoundFunction, Coordinate, FastAndSlow, Target, Transport
+
+if TYPE_CHECKING:
+    from minippl.backends.native.program import NativeProgram
 
 FUNCTIONS: dict[str, Scale] = {"logp": "free", "logp_and_grad": "free", "log_likelihood": "unit"}
 
@@ -102,7 +105,15 @@ class ModelTarget(TracedTarget):
 
     @cached_property
     def cost(self) -> int:  # type: ignore[override]
-        return self.program("logp_and_grad" if self.has("logp_and_grad") else "logp").cost
+        return self._costliest().cost
+
+    def cost_at(self, points: np.ndarray) -> float:
+        if self.expensive or self.backend != "native":
+            return self.cost
+        return cast("NativeProgram", self._costliest()).cost_at(points)
+
+    def _costliest(self) -> Program:
+        return self.program("logp_and_grad" if self.has("logp_and_grad") else "logp")
 
     @cached_property
     def cube_dim(self) -> int:  # type: ignore[override]

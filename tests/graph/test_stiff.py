@@ -118,3 +118,17 @@ def test_expm_takes_stacks_and_keeps_small_elements():
     assert np.isnan(run_native(mp.expm, np.array([[np.inf, 0], [0, 1]]))).all()
     with pytest.raises(mp.ModelError, match="square"):
         mp.expm(np.ones((2, 3)))
+
+
+def test_the_cost_at_a_point_counts_the_steps_that_the_solver_takes_there():
+    @mp.model
+    def spring():
+        pull = mp.sample("frequency", mp.LogNormal()) ** 2
+        path = mp.odeint(lambda t, y: [y[1], -pull * y[0]], [1, 0], [0, 10])
+        mp.observe("y", mp.Normal(path[-1, 0]), 0)
+
+    target = spring().target()
+    slow, quick, quicker = (target.cost_at(np.log([[x]])) for x in (0.01, 10, 100))
+    assert slow == target.cost < quick / 5
+    assert 7 < quicker / quick < 14
+    assert not target.bind("logp_and_grad").events

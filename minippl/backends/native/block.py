@@ -13,7 +13,7 @@ import numpy as np
 
 from minippl.backends.native import matrices, products, sorting, sparse
 from minippl.backends.native.chunks import ChunkedNest
-from minippl.backends.native.memory import CALLBACK_PLACE, WORK, Memory, Ref
+from minippl.backends.native.memory import CALLBACK_PLACE, OPERATIONS, WORK, Memory, Ref
 from minippl.backends.native.nest import Nest, accumulator
 from minippl.backends.native.recipes import lacking
 from minippl.backends.native.routines import Routine
@@ -284,7 +284,8 @@ class Block:
 
     def _composite(self, node: Node) -> None:
         assert isinstance(node.op, Composite)
-        inputs, outputs, events = node.op.expand(node, self.items[node])
+        inputs, outputs, events, operations = node.op.expand(node, self.items[node])
+        events = events if operations is ZERO else {**events, OPERATIONS: operations}
         results = lowered([*outputs, *events.values()])
         given = {x: self.leave(arg) for x, arg in zip(inputs, node.args)}
         solver = Block(self.unit, self.code, results, given, False)

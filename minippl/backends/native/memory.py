@@ -16,6 +16,8 @@ WIDEST = 8
 DATA, WORK = "%data", "%work"
 #: A workspace begins with two addresses: of the Python callback, and of `threads.BOARD`.
 CALLBACK_PLACE, BOARD_PLACE = 0, 1
+#: Among the counters of events, the key of the arithmetic that solvers did.
+OPERATIONS = "operations"
 
 
 class Ref(NamedTuple):

@@ -14,6 +14,7 @@ from minippl.backends.native.compiling import MachineCode, compile_module
 from minippl.backends.native.memory import (
     BOARD_PLACE,
     CALLBACK_PLACE,
+    OPERATIONS,
     WIDEST,
     WORK,
     Memory,
@@ -72,6 +73,7 @@ class NativeProgram:
         code.do("ret i32 0")
         code.finish()
         self.data, self.calls, self.counters = unit.memory.data(), unit.calls, unit.memory.counters
+        self._operations_place = self.counters.pop(OPERATIONS, None)
         self.code: MachineCode | None = None
         self._work_size, self._presets = unit.memory.work_size, unit.memory.presets
 
@@ -84,6 +86,14 @@ class NativeProgram:
         alone, never on a clock.
         """
         return round(cost(self._outputs))
+
+    def cost_at(self, points: np.ndarray) -> float:
+        """`cost`, or the mean arithmetic of its ODEs at these points if that is more."""
+        if self._operations_place is None:
+            return self.cost
+        function = NativeFunction(self, CallContext())
+        function.batch(points)
+        return max(self.cost, function._memory[self._operations_place] / len(points))
 
     def _read(
         self, code: Function, memory: Memory, inputs: Sequence[Node], copy_all: bool

@@ -253,14 +253,16 @@ class ChainsRequest:
         if job.budget is not None:
             spare = np.array([job.budget - state.n_evals for state in run.states])
             left = float((spare / np.maximum(calls, 1)).min())
-        return Spending(float(calls.sum()), self._operations_per_call(session, run.states[0]), left)
+        operations = self._operations_per_call(session, run.states[0], fit)
+        return Spending(float(calls.sum()), operations, left)
 
-    def _operations_per_call(self, session: Session, state: ChainState) -> float:
+    def _operations_per_call(self, session: Session, state: ChainState, fit: Fit) -> float:
         job = self._job
         if job.target.expensive:
             return 0.0  # unknown, and the user has asked for the calls
         chain = job.chain(state, session.stop)
-        operations: float = job.target.cost + STEP_OF_A_FIT.at(job.target.dim)
+        assert fit.unconstrained is not None
+        operations = job.target.cost_at(fit.unconstrained[:, -1]) + STEP_OF_A_FIT.at(job.target.dim)
         if state.engine_state is not None:
             operations += job.engine.extra_operations(chain, state.engine_state)
         if isinstance(chain.function(job.engine.needs), PythonFunction):
