@@ -25,6 +25,7 @@ from minippl.inference.surrogates.guesses import GuessOptions
 from minippl.inference.surrogates.screening import screen
 from minippl.inference.surrogates.surrogate import Surrogate
 from minippl.results.bridging import effective_size
+from minippl.results.fit import Fit
 from minippl.results.importance import log_sum_exp, pareto_k_limit, pareto_smooth
 
 #: With no `max_evals` it plans for this many calls, or for the second number per coordinate.
@@ -63,6 +64,12 @@ class SurrogateOptions(GuessOptions):
 
     #: Values to climb from, as a dict or a list of dicts. No other peak is then looked for.
     init: Any = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.init, Fit) and self.fit is None:
+            object.__setattr__(self, "fit", self.init)
+            object.__setattr__(self, "init", None)
+        super().__post_init__()
 
 
 def _init(chain: Chain) -> State:

@@ -16,6 +16,8 @@ from minippl.results.diagnostics import rhat
 _NEGLIGIBLE = 6.0
 #: With fewer whole climbs than this, it means little that only one found the peak.
 _TELLING_CLIMBS = 3
+#: Among so many peaks of different heights, this share of the climbs does not vouch for the highest.
+_RUGGED_LEVELS, _RUGGED_SHARE = 5, 0.25
 #: The walkers' log density may rise by this much, plus the root of the dimension, by chance.
 _CHANCE_RISE = 2.0
 #: Walkers that move in a smaller share of their steps show nothing of the peak's extent.
@@ -43,7 +45,9 @@ def record(chain: Chain, state: State, draws: np.ndarray, values: np.ndarray) ->
         rivals = masses[masses > -_NEGLIGIBLE]
     arrived = np.sum(ends.logp > np.quantile(values, 0.1))
     whole = int(ends.is_whole.sum())
-    is_lucky = arrived < 2 and whole >= _TELLING_CLIMBS and not chain.target.noisy
+    levels = 1 + np.sum(np.diff(np.sort(ends.logp[ends.is_whole])) > _FORESEEN)
+    is_rugged = levels >= _RUGGED_LEVELS and arrived <= _RUGGED_SHARE * whole
+    is_lucky = (is_rugged or (arrived < 2 and whole >= _TELLING_CLIMBS)) and not chain.target.noisy
     r_hat = 1.0 if chain.target.noisy or steps < _FEWEST_STEPS else worst_rhat(draws)
     found = {
         "climbs": len(ends.x),
@@ -97,7 +101,7 @@ def warnings(doubt: State, method: str, consequence: str) -> list[str]:
         ]
     if doubt["is_lucky"]:
         return [
-            f"{method}'s {doubt['climbs']} climbs disagree: no two of them reached the peak that "
+            f"{method}'s {doubt['climbs']} climbs disagree: few of them reached the peak that "
             f"it explored, so there may be a higher one. {consequence} Use method='nested', or "
             "give the peak with init=."
         ]

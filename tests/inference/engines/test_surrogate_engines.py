@@ -61,6 +61,16 @@ def test_kmc_finds_a_thin_ridge_and_spends_its_whole_budget():
 
 
 @too_short
+@pytest.mark.parametrize("option", ["fit", "init"])
+def test_an_earlier_fit_keeps_kmc_in_its_mode(option):
+    model = in_box(two_modes, 2)
+    for side in (-2, 2):
+        short = {"warmup": 150, "draws": 30, **QUIET}
+        earlier = model.fit("rwmh", init={"x": [side, side]}, **short)
+        assert np.abs(model.fit("kmc", **{option: earlier}, **short)["x"] - side).max() < 1
+
+
+@too_short
 def test_more_chains_cost_no_more_learning():
     model = in_box(lambda x: normal(x, 1, 0.01), 2)
     one, eight = (model.fit("kmc", chains=n, draws=100, **QUIET) for n in (1, 8))
@@ -73,7 +83,7 @@ def test_what_is_known_beforehand_saves_calls():
     blind = model.evidence("surrogate", **QUIET)
     draws = blind.fit["x"][0]
     known = {"init": {"x": draws[0]}, "covariance": np.cov(draws.T)}
-    for guess in {"fit": blind.fit}, {"init": blind.fit}, known:
+    for guess in {"init": blind.fit}, known:
         guided = model.evidence("surrogate", **guess, **QUIET)
         assert guided.n_evals < blind.n_evals - 1000
         assert_log_z(guided, log_z, max_error=0.03)
@@ -113,6 +123,14 @@ def test_a_second_mode_is_reported():
         in_box(two_modes, 2).evidence("surrogate", **QUIET)
     with pytest.warns(mp.InferenceWarning, match="several modes.*init="):
         in_box(two_modes, 2).fit("kmc", draws=300, **QUIET)
+
+
+def test_a_comb_of_peaks_is_reported():
+    def comb(x):
+        return 30 * np.cos(40 * x[0]) - 6 * x[0] ** 2 + 40 * np.sin(x[0] * 13)
+
+    with pytest.warns(mp.InferenceWarning, match="climbs.*nested"):
+        in_box(comb, 1).evidence("surrogate", **QUIET)
 
 
 def test_a_posterior_that_was_not_found_is_reported_with_the_way_out():
