@@ -16,7 +16,7 @@ from minippl.results.diagnostics import rhat
 _NEGLIGIBLE = 6.0
 #: With fewer whole climbs than this, it means little that only one found the peak.
 _TELLING_CLIMBS = 3
-#: Among so many peaks of different heights, this share of the climbs does not vouch for the highest.
+#: Among so many peaks of different heights, this share of climbs does not vouch for the highest.
 _RUGGED_LEVELS, _RUGGED_SHARE = 5, 0.25
 #: The walkers' log density may rise by this much, plus the root of the dimension, by chance.
 _CHANCE_RISE = 2.0

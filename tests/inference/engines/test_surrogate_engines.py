@@ -78,6 +78,7 @@ def test_more_chains_cost_no_more_learning():
     assert eight.stats["acceptance_rate"].mean(axis=1).min() > 0.8
 
 
+@pytest.mark.slow
 def test_what_is_known_beforehand_saves_calls():
     model, log_z = in_box(ridge, 3), -3 * math.log(10)
     blind = model.evidence("surrogate", **QUIET)
