@@ -33,6 +33,8 @@ _WORTH_ANOTHER_TURN = 0.5
 _ABSURD, _BEARABLE = -1e9, -1e5
 #: Compressed, it ends when its rounds lower the misfit by less than one part in this many.
 _COMPRESSED_SCALE = 10.0
+#: A climb that has lost this much log mass is in a funnel's neck, and ends where it had most.
+_NECK = 10.0
 #: A factor is of no use beyond this condition number, or with scales outside these.
 _WORST_CONDITION, _SCALES = 1e9, (1e-100, 1e100)
 _PRIOR_DRAWS, _FEWEST_SCATTERED = 32, 3
@@ -50,6 +52,8 @@ class Ends(NamedTuple):
     factor: np.ndarray
     #: False for a climb that was cut short.
     is_whole: np.ndarray
+    #: True for one that came back from the neck of a funnel.
+    met_neck: np.ndarray
 
     @property
     def log_mass(self) -> np.ndarray:
@@ -91,7 +95,7 @@ def start(
         begun=np.array(0),
         running=np.empty(0, np.int64),
     )
-    no_ends = Ends(x[:0], logp[:0], np.empty((0, dim, dim)), np.empty(0, bool))
+    no_ends = Ends(x[:0], logp[:0], np.empty((0, dim, dim)), np.empty(0, bool), np.empty(0, bool))
     put_part(state, "end", no_ends._asdict())
     _fill(chain, state)
 
@@ -137,7 +141,9 @@ def _step(chain: Chain, climb: State, values: np.ndarray, tolerance: float) -> b
         return True
     difference_bfgs.report_values(climb, values)
     if difference_bfgs.is_running(climb):
-        return True
+        if difference_bfgs.has_new_scales(climb):
+            _note_mass(climb)
+        return "in_neck" not in climb
     climb["factor"] = _mended(climb["factor"])
     if "wide_factor" not in climb:
         if chain.target.noisy:
@@ -181,6 +187,18 @@ def _step_from_afar(climb: State, values: np.ndarray, tolerance: float) -> None:
         difference_bfgs.start(climb, tolerance)
 
 
+def _note_mass(climb: State) -> None:
+    """Remember the place with the most mass around it, and see whether that is far behind."""
+    log_mass = climb["logp"][0] + np.linalg.slogdet(climb["factor"])[1]
+    if "most_mass" not in climb or log_mass > climb["most_mass"]:
+        place = {name: climb[name].copy() for name in ("x", "logp", "factor")}
+        put_part(climb, "heaviest", place)
+        climb["most_mass"] = np.array(log_mass)
+    # Down a neck the density rises as the volume falls. A factor that was merely too wide does not.
+    elif min(climb["most_mass"] - log_mass, climb["logp"][0] - climb["heaviest.logp"][0]) > _NECK:
+        climb["in_neck"] = np.array(True)
+
+
 def _height(climb: State) -> float:
     """The log density where a climb stands."""
     if "far_logp" in climb:
@@ -205,7 +223,10 @@ def _end(state: State, i: int, is_whole: bool) -> None:
     state["running"] = state["running"][state["running"] != i]
     if "x" in climb:
         factor = _mended(climb.get("wide_factor", climb["factor"]))
-        new = climb["x"][None], np.array([_height(climb)]), factor[None], np.array([is_whole])
+        if met_neck := "in_neck" in climb:
+            climb = take_part(climb, "heaviest")
+            factor = _mended(climb["factor"])
+        new = [np.array([own]) for own in (climb["x"], _height(climb), factor, is_whole, met_neck)]
         put_part(state, "end", Ends(*map(np.concatenate, zip(ends(state), new)))._asdict())
 
 

@@ -40,6 +40,11 @@ def is_running(state: State) -> bool:
     return "bfgs_points" in state
 
 
+def has_new_scales(state: State) -> bool:
+    """Whether the factor has just been fitted to the curvature at the present point."""
+    return "bfgs_lengths" in state and not state["bfgs_values"].size
+
+
 def wanted_points(state: State) -> np.ndarray:
     """The points to evaluate next, in order. They do not depend on each other's values."""
     return state["bfgs_points"][state["bfgs_values"].size :]

@@ -54,6 +54,7 @@ def record(chain: Chain, state: State, draws: np.ndarray, values: np.ndarray) ->
         "rivals": len(rivals),
         "rival_log_mass": rivals.max(initial=-math.inf),
         "is_lucky": is_lucky,
+        "has_neck": np.any(ends.met_neck & (ends.log_mass > ends.log_mass.max() - _NEGLIGIBLE)),
         "rhat": r_hat if r_hat > _WORST_RHAT + _CHANCE_RHAT / steps else 0.0,
         "rise": rise if rise > _CHANCE_RISE + math.sqrt(dim) and not chain.target.noisy else 0.0,
     }
@@ -90,6 +91,12 @@ def warnings(doubt: State, method: str, consequence: str) -> list[str]:
         return [
             f"{method} has not found the posterior: the log density was still rising, by "
             f"{doubt['rise']:.3g}, when its search ended. {WAY_OUT}"
+        ]
+    if doubt["has_neck"]:
+        return [
+            f"The posterior seems to be a funnel: {method}'s climbs met ever higher densities in "
+            "ever less room, as in a centred hierarchy. Its neck may be under-sampled. Write such "
+            "a variable as mean + scale * z, or use method='nested'."
         ]
     if doubt["rivals"]:
         share = 1 / (1 + math.exp(-doubt["rival_log_mass"]))

@@ -104,7 +104,7 @@ def test_a_normal_mixture_has_its_exact_moments(method, mixture, variance):
 
 @too_short
 @may_diverge
-@pytest.mark.filterwarnings("ignore:.*(kmc's trajectories left|kmc may not have found)")
+@pytest.mark.filterwarnings("ignore:.*(kmc's trajectories left|kmc's climbs met)")
 @pytest.mark.parametrize("method", ["mh", "fd-hmc", "kmc"])
 def test_the_funnel_is_right_or_says_that_it_is_not(method):
     lengths = {"chains": 2, "draws": 10_000 if method == "mh" else 1000}

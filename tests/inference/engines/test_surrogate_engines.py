@@ -126,6 +126,13 @@ def test_a_second_mode_is_reported():
         in_box(two_modes, 2).fit("kmc", draws=300, **QUIET)
 
 
+def test_a_funnel_is_reported_and_holds_no_chain_in_its_neck():
+    with pytest.warns(mp.InferenceWarning) as caught:
+        fit = mp.models.funnel().model.fit("kmc", max_evals=4000, **QUIET)
+    assert any("seems to be a funnel" in str(w.message) for w in caught)
+    assert np.median(fit["v"], axis=1).min() > -10
+
+
 def test_a_comb_of_peaks_is_reported():
     def comb(x):
         return 30 * np.cos(40 * x[0]) - 6 * x[0] ** 2 + 40 * np.sin(x[0] * 13)
