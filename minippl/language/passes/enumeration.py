@@ -15,14 +15,12 @@ import numpy as np
 from minippl.graph import elementwise as ew
 from minippl.graph import loops, take
 from minippl.graph.dependence import highest_marks
-from minippl.graph.external import call
 from minippl.graph.indexing import place_at, positions_in, scatter, select, stack
 from minippl.graph.node import (
     ZERO,
     Node,
     constant,
     dependents,
-    everything,
     full,
     placeholder,
     substitute,
@@ -30,6 +28,7 @@ from minippl.graph.node import (
 )
 from minippl.graph.reductions import logsumexp, total
 from minippl.graph.traced import Traced, as_node
+from minippl.language.passes.black_boxes import is_or_holds_call
 from minippl.language.trace import Latent, Summed, Trace
 
 _MOST_JOINT_STATES = 100_000
@@ -86,7 +85,8 @@ def _without(
     needed = topological([*terms, *conditions])
     joint_states = math.prod(counts.get(node, 1) for node in needed)
     # A black box would be called once for each state.
-    if joint_states > _MOST_JOINT_STATES or any(_calls_python(x) for x in needed if x in touched):
+    reaches_a_box = any(is_or_holds_call(x) for x in needed if x in touched)
+    if joint_states > _MOST_JOINT_STATES or reaches_a_box:
         return None
     owners = owners_in(latent.value, [*terms, *conditions])
     if owners is None:
@@ -129,10 +129,6 @@ def _without(
         log_weights=log_weights,
     )
     return trace.with_sites([*sites.values(), summed])
-
-
-def _calls_python(node: Node) -> bool:
-    return any(x.op is call for x in (node, *everything(node.op.inner(node.attrs))))
 
 
 def owners_in(latent: Node, nodes: Sequence[Node]) -> dict[Node, np.ndarray] | None:

@@ -88,9 +88,9 @@ def _candidates(density: DensityTerms) -> list[Node]:
     for _, own, value, prior in density.variables:
         order = topological([value, *prior], earlier)
         degrees = degrees_in(order, [own])
-        if own.size and (
-            degrees.get(value) == 1 or max((degrees.get(x, 0) for x in prior), default=0) == 2
-        ):
+        is_linear_space = degrees.get(value) == 1
+        has_normal_prior = max((degrees.get(x, 0) for x in prior), default=0) == 2
+        if own.size and (is_linear_space or has_normal_prior):
             found.append(own)
         earlier.update(node for node in order if node not in degrees)
         earlier.add(value)
@@ -135,24 +135,17 @@ class _Conflicts:
                 return 0
         elif low_degree != 1 or high_degree != NONLINEAR or node not in self._inside_terms:
             return 0
-        low_only, high_only = (
-            self._uses[low] & ~self._uses[high],
-            self._uses[high] & ~self._uses[low],
-        )
+        low_only = self._uses[low] & ~self._uses[high]
+        high_only = self._uses[high] & ~self._uses[low]
         if not low_only or not high_only:
             return 0
         low_size, high_size = (elements(self._inputs(bits)) for bits in (low_only, high_only))
-        if (
-            is_division
-            and node not in self._priors
-            and _is_residual(low)
-            and high_size > _FEW_SCALES
-        ):
+        scales_a_residual = is_division and node not in self._priors and _is_residual(low)
+        if scales_a_residual and high_size > _FEW_SCALES:
             return 0  # a likelihood's mean and spread are nearly independent, so both can stay
         is_symmetric = high_degree == low_degree and not is_division
-        return (
-            low_only if high_size > (1 if is_symmetric else _MUCH_LARGER) * low_size else high_only
-        )
+        margin = 1 if is_symmetric else _MUCH_LARGER
+        return low_only if high_size > margin * low_size else high_only
 
     def _inputs(self, bits: int) -> list[Node]:
         return [node for bit, node in enumerate(self._block) if bits >> bit & 1] if bits else []

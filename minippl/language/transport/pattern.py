@@ -50,10 +50,8 @@ def check_degrees(columns: int, degrees: float, done: float = 0) -> None:
 def _minimum_degree(size: int, i: np.ndarray, j: np.ndarray) -> list[Supernode]:
     """Supernodes in the order of elimination."""
     links = distinct(np.concatenate([i * size + j, j * size + i])[np.tile(i != j, 2)])
-    ends, others = (
-        np.searchsorted(links, size * np.arange(size + 1)).tolist(),
-        (links % size).tolist(),
-    )
+    ends = np.searchsorted(links, size * np.arange(size + 1)).tolist()
+    others = (links % size).tolist()
     neighbours = [set(others[start:end]) for start, end in itertools.pairwise(ends)]
     degrees, degrees_left, columns_left = list(map(len, neighbours)), len(links), size
     queue = [(degree, column) for column, degree in enumerate(degrees)]

@@ -13,7 +13,7 @@ from minippl.inference.kernels import load
 from minippl.inference.kernels.sparse_layout import LONG_RUN, Assembly, SparseRows
 from minippl.language.transport.factors import UNIT
 from minippl.language.transport.forms import OFFSET, Form
-from minippl.language.transport.linear import TooLarge, check_entries
+from minippl.language.transport.linear import TooLarge, check_entries, run_starts
 from minippl.language.transport.pattern import Elimination, check_clique, check_degrees
 from minippl.language.transport.quadratic import Quadratic
 
@@ -28,7 +28,7 @@ _RIDGE, _RIDGE_BESIDE_DENSE_ROWS = 1e-13, 1e-9
 
 def _compressed(count: int, rows: np.ndarray, columns: np.ndarray, data: np.ndarray) -> SparseRows:
     """`columns` and `data` are in the order of their rows. `rows` may be in any."""
-    starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=count))])
+    starts = run_starts(np.bincount(rows, minlength=count))
     return SparseRows(starts.astype(np.int32), columns.astype(np.int32), data)
 
 

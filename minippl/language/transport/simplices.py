@@ -54,10 +54,8 @@ class _Block:
 
     def __init__(self, site: Latent, start: int):
         self.input, self.length = site.free.input, site.shape[-1]
-        self.rows, self.columns = (
-            site.value.size // self.length,
-            slice(start, start + self.input.size),
-        )
+        self.rows = site.value.size // self.length
+        self.columns = slice(start, start + self.input.size)
 
     def logs(self, x: np.ndarray) -> np.ndarray:
         """The log probabilities at each of the points `x`, up to a constant for each vector."""
