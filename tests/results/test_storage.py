@@ -106,7 +106,8 @@ def test_dates_name_the_same_day_everywhere(zone, path):
         x.posterior["day"].values for x in (fit.to_arviz(), arviz.from_netcdf(path))
     )
     np.testing.assert_array_equal(on_disk, in_memory)
-    assert [pd.Timestamp(label).isoformat() for label in on_disk] == [d.isoformat() for d in days]
+    read = [pd.Timestamp(str(label)) for label in on_disk]  # pandas 2 refuses a NumPy string
+    assert [day.isoformat() for day in read] == [day.isoformat() for day in days]
 
 
 def test_files_of_format_1_still_load():
