@@ -179,6 +179,23 @@ def test_rounding_to_a_power_of_ten_gives_a_whole_number():
     np.testing.assert_array_equal(run_native(lambda x: np.round(x, -5), x), np.round(x, -5))
 
 
+NOT_FINITE = """
+np.searchsorted(GRID, m) | np.searchsorted(GRID, m, "right") | np.digitize(m, GRID)
+np.searchsorted(m[3], m) | np.searchsorted(m[3], m, "right") | np.interp(m, GRID, V)
+np.argmax(m, 1) | np.argmin(m, 1) | np.argmax(m) | np.nanmax(m, 1) | np.nanmin(m, 1, keepdims=True)
+np.nanmax(m, 1, initial=-3) | np.convolve(W, m[2]) | np.convolve(W, m[2], "same")
+np.convolve(m[0], W) | np.correlate(W, m[2], "full") | np.convolve(m[2], [np.inf, 1])
+"""
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("text", cases(NOT_FINITE))
+def test_a_call_treats_nan_and_infinity_as_numpy_does(text):
+    nan, inf, function = np.nan, np.inf, eval(f"lambda m: {text}")
+    m = np.array([[1, nan, 3, nan], [nan] * 4, [inf, 2, 1, -inf], [-inf, 1, inf, nan]])
+    np.testing.assert_allclose(run_native(function, m), function(m), rtol=1e-14)
+
+
 def test_a_variance_with_too_few_elements_is_infinite():
     assert run_native(lambda v: np.var(v, ddof=8), V) == np.inf
 

@@ -105,9 +105,16 @@ def _searchsorted(a: Tensor, v: Tensor, side: str = "left") -> Tensor:
     for power in reversed(range(a.size.bit_length())):
         further = count + 2**power
         entry = _at(a, further - 1)
-        passed = (further <= a.size) & (entry < v if side == "left" else entry <= v)
+        passed = (further <= a.size) & _comes_before(entry, v, side)
         count = np.where(passed, further, count)
     return count
+
+
+def _comes_before(entry: Tensor, v: Tensor, side: str) -> Tensor:
+    """In NumPy's order, where NaN is the largest value."""
+    if side == "left":
+        return ~((entry >= v) | np.isnan(entry))
+    return (entry <= v) | np.isnan(v)
 
 
 implements(np.digitize)(
@@ -169,7 +176,12 @@ def _convolve(a: Tensor, v: Tensor, mode: str = "full") -> Tensor:
     m = len(short)
     margins = {"full": (m - 1, m - 1), "same": (m // 2, (m - 1) // 2), "valid": (0, 0)}[mode]
     padded = np.concatenate([np.zeros(margins[0]), long, np.zeros(margins[1])])
-    return np.sum(np.lib.stride_tricks.sliding_window_view(padded, m) * short[::-1], axis=1)
+    products = np.lib.stride_tricks.sliding_window_view(padded, m) * short[::-1]
+    if any(margins) and (short.node.value is None or not np.isfinite(short.node.value).all()):
+        # The padding is no part of the sum, and its product with an infinity would be NaN.
+        is_inside = np.pad(np.ones(len(long), bool), margins)
+        products = np.where(np.lib.stride_tricks.sliding_window_view(is_inside, m), products, 0.0)
+    return np.sum(products, axis=1)
 
 
 implements(np.correlate)(lambda a, v, mode="valid": _correlate(as_traced(a), as_traced(v), mode))

@@ -181,8 +181,20 @@ def _skipping_nan(function: Any) -> Callable[..., Any]:
     return lambda a, axis=None, **options: function(a, axis, where=~np.isnan(a), **options)
 
 
-for _name in "sum", "prod", "mean", "var", "std", "max", "min":
+def _extreme_skipping_nan(function: Any) -> Callable[..., Any]:
+    def extreme(a: Tensor, axis: Axis = None, *, keepdims: bool = False, **options: Any) -> Tensor:
+        found = _skipping_nan(function)(a, axis, keepdims=keepdims, **options)
+        if found.boolean or options.get("initial") is not None:
+            return found
+        return np.where(every(np.isnan(a), axis, keepdims=keepdims), np.nan, found)
+
+    return extreme
+
+
+for _name in "sum", "prod", "mean", "var", "std":
     implements(getattr(np, f"nan{_name}"))(_skipping_nan(getattr(np, _name)))
+implements(np.nanmax)(_extreme_skipping_nan(np.max))
+implements(np.nanmin)(_extreme_skipping_nan(np.min))
 implements(np.array_equal)(lambda a, b: np.shape(a) == np.shape(b) and every(as_traced(a) == b))
 implements(np.allclose)(lambda *args, **options: every(np.isclose(*args, **options)))
 
@@ -209,7 +221,7 @@ def _with_keepdims(function: Callable[..., Any], axis_place: int) -> Callable[..
 
 def _argmax(a: Tensor, axis: int | None = None) -> Tensor:
     rows = _last(a, axis)
-    winners = rows == largest(rows, -1, keepdims=True)
+    winners = (rows == largest(rows, -1, keepdims=True)) | np.isnan(rows)
     return smallest(np.where(winners, np.arange(rows.shape[-1]), rows.shape[-1]), -1)
 
 
