@@ -138,7 +138,13 @@ def container(groups: Mapping[str, Group], attrs: Mapping[str, str | int] | None
         name: xarray.Dataset(group.arrays, group.coords, attrs) for name, group in groups.items()
     }
     if has_data_tree():
-        return xarray.DataTree.from_dict(datasets)
+        return xarray.DataTree.from_dict({k: _without_slashes(x) for k, x in datasets.items()})
     import arviz
 
     return arviz.InferenceData(**datasets)
+
+
+def _without_slashes(dataset: Any) -> Any:
+    """A ``DataTree`` reads a slash as a path, so it gets the percent code that it has in a file."""
+    names = {*dataset.variables, *dataset.dims}
+    return dataset.rename({name: name.replace("/", "%2F") for name in names if "/" in name})
