@@ -27,7 +27,7 @@ from minippl.inference.protocol import Chain, Sampler, SharedWarmup, State
 from minippl.inference.running.starts import Init
 from minippl.inference.states import put_part, take_part
 from minippl.inference.surrogates import doubts, moves, survey
-from minippl.inference.surrogates.guesses import Guess, GuessOptions
+from minippl.inference.surrogates.guesses import Guess, GuessOptions, first_guess
 from minippl.results.diagnostics import rhat
 from minippl.target import Target
 
@@ -77,7 +77,7 @@ def _own_iterations(target: Target, warmup: int) -> int:
 def _start_survey(chain: Chain, inits: Sequence[Init], calls: int | None) -> State:
     survey.check_size(chain.target.dim, calls or 0, "kmc")
     plan = survey.Plan(calls, chain.warmup_is_default, int(_LEARNING_SHARE * (calls or 0)))
-    return survey.start(chain, inits, plan)
+    return survey.start(chain, first_guess(chain, inits), plan)
 
 
 def _handover(learned: State, index: int) -> State:
@@ -105,7 +105,7 @@ def _survey_alone(chain: Chain, state: State, factor: np.ndarray) -> None:
     calls = chain.warmup - _own_iterations(chain.target, chain.warmup) - int(state["iteration"])
     guess = Guess(state["x"][None], state["logp"], factor)
     plan = survey.Plan(max(calls, 0), False)
-    _keep_survey(state, survey.start_from(chain, guess, plan))
+    _keep_survey(state, survey.start(chain, guess, plan))
 
 
 def _keep_survey(state: State, learned: State) -> None:

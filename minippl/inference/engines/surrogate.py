@@ -21,7 +21,7 @@ from minippl.inference.running.merging import systematic
 from minippl.inference.running.starts import inits_by_chain
 from minippl.inference.states import put_part, take_part
 from minippl.inference.surrogates import doubts, survey
-from minippl.inference.surrogates.guesses import GuessOptions
+from minippl.inference.surrogates.guesses import GuessOptions, first_guess
 from minippl.inference.surrogates.screening import screen
 from minippl.inference.surrogates.surrogate import Surrogate
 from minippl.results.bridging import effective_size
@@ -32,6 +32,8 @@ from minippl.results.importance import log_sum_exp, pareto_k_limit, pareto_smoot
 _USUAL_CALLS, _USUAL_CALLS_PER_DIM = 20_000, 2500
 #: It may take this many times as many to reach a `tolerance`.
 _TOLERANCE_GROWTH = 10
+#: A run that has spent its calls and failed searches afresh once it has this many times as many.
+_WORTH_A_NEW_SEARCH = 2
 #: The most of the planned calls that the survey may take, and the most of the rest for trials.
 _SURVEY_SHARE, _TRIALS_SHARE = 0.65, 0.4
 #: Points are chosen in lots of a fixed size, each from this many times as many candidates.
@@ -56,6 +58,7 @@ _HARMLESS_WEIGHT, _HARMLESS_SHARE = 5, 0.002
 _POINTS_FOR_A_TAIL = 8192
 #: No likelihood is expected to exceed the highest seen by more than this, in logs.
 _LIKELIHOOD_MARGIN = 10
+_RECORDS = ("x", "logp", "log_weight", "chance")
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,8 @@ class SurrogateOptions(GuessOptions):
 def _init(chain: Chain) -> State:
     survey.check_size(chain.target.dim, 0, "surrogate")
     _inits(chain)
-    return {"n_evals": np.array(0), "done": np.array(False)}
+    # So many of the first records are "dropped": they are of a search that was made afresh.
+    return {"n_evals": np.array(0), "done": np.array(False), "dropped": np.array(0)}
 
 
 def _inits(chain: Chain) -> tuple[Any, ...]:
@@ -91,6 +95,8 @@ def _usual_calls(chain: Chain) -> int:
 def _advance(chain: Chain, state: State, calls: int) -> Block:
     budget = math.inf if chain.max_evals is None else chain.max_evals
     last_call = min(int(state["n_evals"]) + max(calls, 1), budget)
+    if "queue" in state:
+        _reconsider(chain, state)
     if "queue" not in state and budget:
         _survey(chain, state, calls)
     found: list[Block] = []
@@ -109,14 +115,29 @@ def _advance(chain: Chain, state: State, calls: int) -> Block:
     return joined(found)
 
 
+def _reconsider(chain: Chain, state: State) -> None:
+    """Under a larger budget, drop a mixture that has failed: more draws from it would not help."""
+    planned = chain.max_evals or _usual_calls(chain)
+    if planned < _WORTH_A_NEW_SEARCH * state["planned"]:
+        return
+    spent, error = state["n_evals"], _error(state["log_weight"], state["chance"])
+    has_failed = error > _LARGEST_ERROR or state["doubt.rise"] or state["doubt.rhat"]
+    if has_failed and state["planned"] - _LOT < spent <= planned / _WORTH_A_NEW_SEARCH:
+        dropped = state["dropped"] + len(state["log_weight"])
+        state.clear()
+        state.update(n_evals=spent, done=np.array(False), dropped=dropped)
+    state["planned"] = np.array(planned)
+
+
 def _survey(chain: Chain, state: State, calls: int) -> None:
     learned = take_part(state, "survey")
     if learned:
         survey.advance(chain, learned, calls)
     else:
         state["planned"] = np.array(chain.max_evals or _usual_calls(chain))
-        plan = survey.Plan(int(_SURVEY_SHARE * state["planned"]))
-        learned = survey.start(chain, _inits(chain), plan)
+        spent, guess = int(state["n_evals"]), first_guess(chain, _inits(chain))
+        plan = survey.Plan(spent + int(_SURVEY_SHARE * (state["planned"] - spent)))
+        learned = survey.start(chain, guess._replace(calls=spent + guess.calls), plan)
     state["n_evals"] = learned["n_evals"]
     put_part(state, "survey", {} if learned["done"] else learned)
     if learned["done"]:
@@ -296,6 +317,7 @@ def _has_enough(chain: Chain, state: State) -> bool:
 
 
 def _finish(chain: Chain, state: State, records: Block) -> Estimate:
+    records = {name: records[name][int(state["dropped"]) :] for name in _RECORDS if name in records}
     doubt, log_weights = take_part(state, "doubt"), records.get("log_weight", np.empty(0))
     warnings = doubts.warnings(doubt, "surrogate", "Log Z may be that of one peak, and so too low.")
     count, is_possible = len(log_weights), log_weights > -np.inf

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +18,9 @@ from minippl.inference.parts import climbs
 from minippl.inference.parts.fisher import fit_fisher_metric
 from minippl.inference.parts.metropolis import acceptance
 from minippl.inference.protocol import Block, Chain, State
-from minippl.inference.running.starts import Init
 from minippl.inference.states import put_part, take_part
 from minippl.inference.surrogates import doubts, moves
-from minippl.inference.surrogates.guesses import Guess, first_guess
+from minippl.inference.surrogates.guesses import Guess
 from minippl.inference.surrogates.least_squares import quadratic_terms
 from minippl.inference.surrogates.regression import fit_values, logit_coordinates
 from minippl.inference.surrogates.score_matching import drop_if_harmful, fit_draws, fit_gaussian
@@ -87,12 +85,7 @@ def check_size(dim: int, calls: int, method: str) -> None:
     check_memory(8 * calls * (2 * dim + 1), f"A warm-up of {calls:,} calls", "Lower warmup=.")
 
 
-def start(chain: Chain, inits: Sequence[Init], plan: Plan) -> State:
-    """A survey from the user's start values and the options' guesses. It calls the target."""
-    return start_from(chain, first_guess(chain, inits), plan)
-
-
-def start_from(chain: Chain, guess: Guess, plan: Plan) -> State:
+def start(chain: Chain, guess: Guess, plan: Plan) -> State:
     """A survey from points whose log density is known."""
     dim = chain.target.dim
     calls = most_calls(dim, _variant(chain)) if plan.calls is None else plan.calls

@@ -205,6 +205,16 @@ def test_a_finished_evidence_is_extended_to_a_smaller_error(tmp_path):
     assert_log_z(tight, -2 * math.log(10), max_error=0.012)
 
 
+def test_a_search_that_had_too_few_calls_is_made_afresh_under_a_larger_budget(tmp_path):
+    box, saved = Counted(ridge), {"checkpoint": tmp_path / "run.ckpt", **QUIET}
+    with pytest.warns(mp.InferenceWarning):
+        assert not in_box(box, 3).evidence("surrogate", max_evals=60, **saved).converged
+    found = in_box(box, 3).evidence("surrogate", max_evals=8000, **saved)
+    assert_log_z(found, -3 * math.log(10), max_error=0.03)
+    assert box.calls - 2 <= found.n_evals <= 8000
+    assert found.log_lik == pytest.approx([ridge(x) for x in found.points["x"]])
+
+
 @too_short
 @cut_short
 @pytest.mark.parametrize("method", ["kmc", "surrogate"])
