@@ -15,7 +15,7 @@ import numpy as np
 
 from minippl.inference.blocks import joined
 from minippl.inference.engines.nested import importance, peaks, scouting, screening
-from minippl.inference.engines.nested.estimate import estimate
+from minippl.inference.engines.nested.estimate import UNRECOVERED, estimate
 from minippl.inference.engines.nested.exploration import explore, refuse_infinite
 from minippl.inference.engines.nested.migration import migrate
 from minippl.inference.engines.nested.options import NestedOptions, settings_of
@@ -132,6 +132,8 @@ def _refine(chain: Chain, state: State, found: Estimate) -> bool:
     can_go_on = run.has_ended and found.converged and run.calls.total < _budget(chain)
     drawn = found.details.get("importance_draws", 0)
     if tolerance is None or found.log_z_err <= tolerance or not (can_go_on and drawn):
+        return False
+    if UNRECOVERED * found.details["recovered"] >= tolerance:  # no draws lower this part
         return False
     if not importance.plan_more(run, drawn, found.log_z_err, tolerance):
         return False

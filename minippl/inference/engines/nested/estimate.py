@@ -26,7 +26,7 @@ _FEWEST_PER_MODE = 12
 #: Walks are too short if their first and last ranks correlate more than this.
 _MOST_RANK_CORRELATION = 0.2
 #: Where lost modes were recovered, others of this much of their mass may still be missing.
-_UNRECOVERED = 0.5
+UNRECOVERED = 0.5
 #: The points of the trace that is kept for plots.
 _TRACE_LENGTH = 1000
 
@@ -75,7 +75,7 @@ def estimate(chain: Chain, state: State, records: Block) -> Estimate:
     # No estimate is better than the rounding of its own sum.
     error = max(result.error, 1e-14 * (1 + abs(result.log_z)))
     recovered = math.exp(min(run.importance.log_recovered - result.log_z, 0))
-    error = math.hypot(error, _UNRECOVERED * recovered)
+    error = math.hypot(error, UNRECOVERED * recovered)
     # A walk stays in the mode where it began, so the modes' populations drift at random.
     drift = 2 * run.walk_totals.count / n_live**2 if result.estimator == "shrinkage" else 0.0
     modes = mode_table(weighted[2], weighted[1], result.log_z, error, drift)

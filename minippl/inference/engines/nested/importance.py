@@ -78,6 +78,15 @@ def posterior_sample(chain: Chain, run: NestedRun, count: int) -> tuple[np.ndarr
     return points[chosen], values[chosen]
 
 
+def other_tops(chain: Chain, run: NestedRun) -> tuple[np.ndarray, np.ndarray]:
+    """The highest dead point of each mode but that of the best live point, and its value."""
+    points, values, _ = reservoir.contents(run.importance.dead, _room(chain))
+    ranked, proposal = np.argsort(-values, kind="stable"), run.importance.proposal
+    modes, firsts = np.unique(proposal.evaluate(points[ranked])[1], return_index=True)
+    tops = ranked[firsts[modes != proposal.evaluate(run.held_points()[0][-1:])[1]]]
+    return points[tops], values[tops]
+
+
 def is_underserved(run: NestedRun, log_ratios: np.ndarray) -> np.ndarray:
     """Whether the proposal draws too seldom where the likelihood has these log ratios to it."""
     return log_ratios > _log_z(run) + math.log(_UNDERSERVED_RATIO)

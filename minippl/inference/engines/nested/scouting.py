@@ -67,7 +67,10 @@ def take_values(chain: Chain, run: NestedRun, values: np.ndarray) -> None:
     scouts.values = np.append(scouts.values, np.where(np.isfinite(values), values, -np.inf))
     if len(scouts.values) < len(scouts.points):
         return
-    if scouts.task == Task.EXCHANGE:
+    if scouts.task == Task.EXCHANGE and len(images := _images_of_other_modes(chain, run)):
+        scouts.task, scouts.points = Task.CONFIRM, np.vstack([scouts.points, images])
+        return
+    if scouts.task in (Task.EXCHANGE, Task.CONFIRM):
         _recover_copies(chain, run)
     elif scouts.task == Task.REDRAW:
         _keep_hits(chain, run)
@@ -121,10 +124,25 @@ def _exchanges(chain: Chain, run: NestedRun) -> np.ndarray:
     return orders[: int(_EXCHANGE_SHARE * run.scouting.explored)]
 
 
+def _passed_exchanges(chain: Chain, run: NestedRun) -> np.ndarray:
+    """The first few that have kept the best point's value."""
+    orders = _exchanges(chain, run)
+    has_passed = symmetry.is_same(run.scouting.values[: len(orders)], run.live.values[0])
+    return orders[has_passed][:_MOST_COPIES]
+
+
+def _images_of_other_modes(chain: Chain, run: NestedRun) -> np.ndarray:
+    """Each other mode's top in each of those orders, since an exchange may hold in one only."""
+    tops = importance.other_tops(chain, run)[0]
+    return tops[:, _passed_exchanges(chain, run)].reshape(-1, chain.target.cube_dim)
+
+
 def _recover_copies(chain: Chain, run: NestedRun) -> None:
-    """Add the images of the posterior under the exchanges that keep its best point's value."""
-    orders = list(_exchanges(chain, run)[symmetry.is_same(run.scouting.values, run.live.values[0])])
-    group = symmetry.group_of(orders[:_MOST_COPIES], [], chain.target.cube_dim)
+    """Add the images of the posterior under the exchanges that keep the value of every mode."""
+    orders, heights = _passed_exchanges(chain, run), importance.other_tops(chain, run)[1]
+    of_images = run.scouting.values[len(_exchanges(chain, run)) :]
+    holds = symmetry.is_same(of_images.reshape(len(heights), len(orders)), heights[:, None])
+    group = symmetry.group_of(list(orders[holds.all(axis=0)]), [], chain.target.cube_dim)
     points, values = importance.posterior_sample(chain, run, _SAMPLE)
     log_weights = np.full(_SAMPLE, importance.log_explored(run) - math.log(_SAMPLE))
     for order in group[1 : 1 + _MOST_COPIES]:

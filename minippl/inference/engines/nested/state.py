@@ -49,6 +49,8 @@ class Task(enum.IntEnum):
     EXCHANGE = 0
     REDRAW = 1
     CLIMB = 2
+    #: The exchanges that have passed at the best point are tried in the other modes.
+    CONFIRM = 3
 
 
 @dataclass

@@ -108,6 +108,24 @@ def test_a_mode_that_died_too_soon_is_recovered_and_reported(monkeypatch, log_li
     assert [mode.share for mode in found.modes] == pytest.approx([0.5, 0.5], abs=0.06)
 
 
+def test_an_exchange_that_holds_in_one_mode_only_makes_no_copy_of_another():
+    def pair(x):
+        return np.logaddexp(bump(x, 0.7, 0.01), bump(x, [0.2, 0.4], 0.02) + 1)
+
+    found = evidence(box(mp.blackbox(pair), 2), sampler="ellipsoids")
+    assert not found.details["recovered"] and len(found.modes) == 2
+    assert abs(found.log_z - math.log(1 + math.e)) < 4 * found.log_z_err < 0.06
+
+
+def test_no_draws_are_spent_on_the_error_that_lost_modes_leave(monkeypatch):
+    lose_points_beyond(monkeypatch, 0.5)
+    model = box(mp.blackbox(unlike_pair), 2)
+    options = {"n_live": 80, "sampler": "ellipsoids", "max_evals": 10**5}
+    with pytest.warns(mp.InferenceWarning):
+        usual, asked = (evidence(model, tolerance=x, **options) for x in (None, 0.04))
+    assert asked.details["recovered"] > 0.3 and asked.n_evals == usual.n_evals
+
+
 def test_a_black_boxs_mode_that_rightly_dies_raises_no_alarm():
     found = evidence(box(mp.blackbox(with_lesser_peak), 2), n_live=100)
     assert found.details["modes_died"] and not found.details["recovered"]
