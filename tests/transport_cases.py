@@ -326,6 +326,24 @@ def zero_sum_effects():
     observe_rows(mu + mp.sample("a", mp.ZeroSumNormal(scale()), shape=GROUPS)[GROUP])
 
 
+@case("mu a")
+def zero_sum_effects_in_a_band():
+    mu = mp.sample("mu", mp.Normal())
+    observe_series(mu + mp.sample("a", mp.ZeroSumNormal(scale()), shape=STEPS))
+
+
+@case("a")
+def tables_that_sum_to_zero_both_ways():
+    a = mp.sample("a", mp.ZeroSumNormal(scale(), (5, 6)), shape=(3, 5, 6))
+    observe_rows(a.ravel())
+
+
+@case("a z")
+def zero_sum_effects_beside_a_running_sum():
+    a = mp.sample("a", mp.ZeroSumNormal(scale()), shape=STEPS)
+    observe_series(a + np.cumsum(scale("drift") * mp.sample("z", mp.Normal(), shape=STEPS)))
+
+
 @case("intercept a", exact=False)
 def counts_with_a_t_intercept():
     intercept = mp.sample("intercept", mp.StudentT(3, 0, 2.5))

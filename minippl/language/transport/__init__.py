@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from minippl.distributions.constraints import ZeroSum
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg
 from minippl.graph.loops import LOOP
 from minippl.graph.node import ITEM, Node, building, constant, topological, transform
 from minippl.language.density import Joint
 from minippl.language.trace import Factor
-from minippl.language.transport.block import DensityTerms, Variable, choose_block
+from minippl.language.transport.block import DensityTerms, Restated, Variable, choose_block
 from minippl.language.transport.mapping import SparseTransport
 from minippl.language.transport.simplices import SimplexTransport, sparse_simplices
 from minippl.target import Target, Transport
@@ -33,14 +34,16 @@ def find_transport(target: Target, joint: Joint) -> Transport | None:
 
 
 def _for_normal_latents(target: Target, joint: Joint) -> Transport | None:
-    density, restated = _density_of(joint).mapped(_plainly_linear), None
+    density = _density_of(joint).mapped(_plainly_linear)
+    restated = Restated.unchanged(density)
     if any(node.op is LOOP for node in topological(density.terms)):
         from minippl.language.transport.recurrences import in_states
 
         restated = in_states(density)
-    density = restated.density if restated else density
-    block = choose_block(density)
-    return SparseTransport(target, density, block, restated) if block else None
+    block = choose_block(restated.density)
+    supports = zip(joint.inputs, [site.distribution.support for site in joint.latents])
+    zero_sums = {own: x for own, x in supports if isinstance(x, ZeroSum) and own in block}
+    return SparseTransport(target, restated, block, zero_sums) if block else None
 
 
 def _density_of(joint: Joint) -> DensityTerms:

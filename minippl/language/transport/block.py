@@ -11,7 +11,7 @@ from typing import NamedTuple
 from minippl.graph import elementwise as ew
 from minippl.graph import linalg
 from minippl.graph.indexing import VIEW
-from minippl.graph.node import Node, topological
+from minippl.graph.node import Node, constant, topological
 from minippl.language.transport.linear import NONLINEAR, RULES, degrees_in, elements, is_linear
 
 #: Of two latents that cannot both be in the block, the one that enters linearly stays, unless the
@@ -67,6 +67,22 @@ class DensityTerms(NamedTuple):
             tuple(map(new, self.factors)),
             new(self.valid),
         )
+
+
+class Restated(NamedTuple):
+    """A density in other inputs of the same shapes. Both maps are expressions of `inputs`."""
+
+    density: DensityTerms
+    to_model: list[Node]
+    from_model: list[Node]
+    #: What the change has added to the density.
+    log_jacobian: Node
+    #: The inputs that hold something else than in the model.
+    changed: frozenset[Node]
+
+    @classmethod
+    def unchanged(cls, density: DensityTerms) -> Restated:
+        return cls(density, density.inputs, density.inputs, constant(0.0), frozenset())
 
 
 def choose_block(density: DensityTerms) -> list[Node]:

@@ -6,7 +6,6 @@ import math
 import threading
 import zlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,16 +17,13 @@ from minippl.graph.reductions import total
 from minippl.graph.rewrites import simplified
 from minippl.inference.kernels import load
 from minippl.inference.kernels.sparse_layout import SLACK, Factorisation, Layout, Workspace
-from minippl.language.transport.block import DensityTerms
+from minippl.language.transport.block import DensityTerms, Restated
 from minippl.language.transport.learning import learn_quadratics
 from minippl.language.transport.linear import NONLINEAR, degrees_in, elements
 from minippl.language.transport.pattern import Work
 from minippl.language.transport.precision import Precision
 from minippl.language.transport.quadratic import quadratic_for
 from minippl.target import BoundFunction, Target
-
-if TYPE_CHECKING:
-    from minippl.language.transport.recurrences import Restated
 
 #: What the kernels spend on a gradient, in the unit of `Target.cost`: for the call, each column and
 #: slot of the factor, each part of its `Work`, and each group and value of the assembly.
@@ -56,13 +52,13 @@ class CompiledMap:
     def __init__(
         self,
         target: Target,
-        density: DensityTerms,
+        restated: Restated,
         block: Sequence[Node],
         inside: np.ndarray,
-        restated: Restated | None,
         is_rough: bool,
     ):
-        self._target, self._density, self._restated = target, density, restated
+        self._target, self._restated = target, restated
+        self._density = density = restated.density
         self._plain = sum(map(total, density.terms), ZERO)
         # Sufficient statistics and merged rows leave far fewer rows to read.
         coupled, uncoupled = _parts(density, block) if is_rough else (self._plain, ZERO)
@@ -108,7 +104,7 @@ class CompiledMap:
         if probe.shifts:
             outputs = [*probe.predictors, *probe.slopes]
             signatures["probe"] = [*inputs, *probe.shifts], outputs, None
-        if restated:
+        if restated.changed:
             value = ew.where(self._density.valid, self._plain, -math.inf)
             signatures["density"] = inputs, [value], self._plain
             signatures["to_model"] = inputs, [*restated.to_model, restated.log_jacobian], None
@@ -125,7 +121,7 @@ class CompiledMap:
 
     def bind(self, values: np.ndarray) -> BoundFunction:
         dim = self._target.dim
-        if self._restated:
+        if self._restated.changed:
             model = self._programs["density"].bind()
         else:
             model = self._target.bind("logp_and_grad")
@@ -137,7 +133,7 @@ class CompiledMap:
         load("sparse_transport").forward(
             self.layout, values, self._own_workspace(), z, x, log_jacobians
         )
-        if not self._restated:
+        if not self._restated.changed:
             return x, log_jacobians
         both = self._programs["to_model"].bind().batch(x)
         return both[:, :-1], log_jacobians + both[:, -1]
@@ -149,7 +145,7 @@ class CompiledMap:
         return z
 
     def _in_states(self, x: np.ndarray) -> np.ndarray:
-        return self._programs["from_model"].bind().batch(x) if self._restated else x
+        return self._programs["from_model"].bind().batch(x) if self._restated.changed else x
 
     def _own_workspace(self) -> Workspace:
         if not hasattr(self._local, "workspace"):

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from minippl.distributions.constraints import ZeroSum
 from minippl.graph.node import Node, building
-from minippl.language.transport.block import DensityTerms, is_hierarchical
+from minippl.language.transport.block import Restated, is_hierarchical
 from minippl.language.transport.linear import TooLarge
+from minippl.language.transport.zero_sums import in_sparse_coordinates
 from minippl.target import BoundFunction, Target, Transport
 
 if TYPE_CHECKING:
     from minippl.language.transport.compiled import CompiledMap
-    from minippl.language.transport.recurrences import Restated
+
+#: Partial sums link each group to the next, which can fill the factor if another effect crosses
+#: them. Restated zero sums are kept unless they make a gradient this many times as costly.
+_MOST_FOR_ZERO_SUMS = 1.5
 
 # Chains in several threads may ask at once, and graphs are built by one thread at a time.
 _lock = threading.Lock()
@@ -28,12 +33,13 @@ class SparseTransport(Transport):
     def __init__(
         self,
         target: Target,
-        density: DensityTerms,
+        restated: Restated,
         block: Sequence[Node],
-        restated: Restated | None,
+        zero_sums: Mapping[Node, ZeroSum],
         is_rough: bool = False,
     ):
-        self._target, self._density, self._block, self._restated = target, density, block, restated
+        self._target, self._restated, self._block = target, restated, block
+        self._zero_sums, density = zero_sums, restated.density
         chosen = [x.input in block for x in density.variables]
         self.variables = tuple(x.name for x, inside in zip(density.variables, chosen) if inside)
         self._inside = np.repeat(chosen, [x.size for x in density.inputs])
@@ -47,27 +53,32 @@ class SparseTransport(Transport):
         """The same prior, with a likelihood that is taken effect by effect."""
         with _lock:
             if self._rougher is None and not self._is_rough:
-                model = self._target, self._density, self._block, self._restated
-                self._rougher = SparseTransport(*model, is_rough=True)
+                model = self._target, self._restated, self._block
+                self._rougher = SparseTransport(*model, zero_sums={}, is_rough=True)
         return self._rougher
 
     def cost(self) -> float:
-        from minippl.language.transport.compiled import CompiledMap
-
         with _lock, building(), np.errstate(all="ignore"):
             if self._built is None and not self._is_too_large:
-                try:
-                    self._built = CompiledMap(
-                        self._target,
-                        self._density,
-                        self._block,
-                        self._inside,
-                        self._restated,
-                        self._is_rough,
-                    )
-                except TooLarge:
-                    self._is_too_large = True
+                self._built = self._best_map()
+                self._is_too_large = self._built is None
             return math.inf if self._built is None else self._built.cost
+
+    def _best_map(self) -> CompiledMap | None:
+        plain = self._laid_out(self._restated)
+        restated = in_sparse_coordinates(self._restated, self._zero_sums)
+        sparse = None if restated is self._restated else self._laid_out(restated)
+        if plain is None or (sparse and sparse.cost <= _MOST_FOR_ZERO_SUMS * plain.cost):
+            return sparse
+        return plain
+
+    def _laid_out(self, restated: Restated) -> CompiledMap | None:
+        from minippl.language.transport.compiled import CompiledMap
+
+        try:
+            return CompiledMap(self._target, restated, self._block, self._inside, self._is_rough)
+        except TooLarge:
+            return None
 
     def _map(self) -> CompiledMap:
         self.cost()

@@ -8,7 +8,6 @@ is a band. Solving each step for its innovation gives the model as it would be w
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -45,7 +44,7 @@ from minippl.graph.node import (
     topological,
 )
 from minippl.graph.reductions import largest, total
-from minippl.language.transport.block import DensityTerms, choose_block
+from minippl.language.transport.block import DensityTerms, Restated, choose_block
 from minippl.language.transport.factors import (
     Factors,
     has_fixed_positions,
@@ -68,29 +67,17 @@ _COPIES = 4
 _KINKED = ew.maximum, ew.minimum, ew.absolute, ew.fmod, largest
 
 
-class Restated(NamedTuple):
-    """A density in other inputs of the same shapes. Both maps are expressions of `inputs`."""
-
-    density: DensityTerms
-    to_model: list[Node]
-    from_model: list[Node]
-    #: What the change has added to the density.
-    log_jacobian: Node
-    #: The inputs that now hold states.
-    changed: frozenset[Node]
-
-
 class _Unsuitable(Exception):
     """The loop is no linear recurrence whose states give back its innovations."""
 
 
-def in_states(density: DensityTerms) -> Restated | None:
+def in_states(density: DensityTerms) -> Restated:
     """The density with the recurrences restated whose states then join the block, if any.
 
     Outside the block, states would be a centred funnel where the innovations were none.
     """
     allowed = density.inputs
-    while found := _all_restated(density, allowed):
+    while (found := _all_restated(density, allowed)).changed:
         outside = found.changed.difference(choose_block(found.density))
         if not outside:
             break
@@ -98,17 +85,16 @@ def in_states(density: DensityTerms) -> Restated | None:
     return found
 
 
-def _all_restated(density: DensityTerms, allowed: Sequence[Node]) -> Restated | None:
+def _all_restated(density: DensityTerms, allowed: Sequence[Node]) -> Restated:
     """The innovations must be among the `allowed` inputs."""
-    inputs = density.inputs
-    found = Restated(density, inputs, inputs, constant(0.0), frozenset())
+    inputs, found = density.inputs, Restated.unchanged(density)
     # Each change rebuilds the loops after it, so they are found again by their place in the order.
     passed = 0
     while True:
         order = topological([*found.density.terms, found.density.valid])
         loops = [node for node in order if node.op is LOOP]
         if passed == len(loops):
-            return None if found.density is density else found
+            return found
         try:
             recurrence = _Recurrence(loops[passed], inputs, allowed)
             found = _restated(found, recurrence, items_read(order)[loops[passed]])

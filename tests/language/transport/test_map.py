@@ -141,6 +141,31 @@ def test_counted_work_is_linear_in_the_size(model):
     assert large < 10.2 * small
 
 
+def test_a_short_zero_sum_does_not_fill_the_factor():
+    small, large = (zero_sum(n).target().transport().cost() for n in (20, 60))
+    assert large < 3.1 * small
+
+
+@pytest.mark.parametrize("busiest", [0, -1])
+def test_a_long_zero_sum_follows_the_data_of_its_busiest_group(busiest):
+    sizes = 1 + np.arange(80) % 5
+    sizes[busiest] = 2000
+    group = np.repeat(np.arange(80), sizes)
+
+    @mp.model
+    def effects():
+        a = mp.sample("a", mp.ZeroSumNormal(mp.sample("tau", mp.HalfNormal(1))), shape=80)
+        mp.observe("y", mp.Normal((1 + a)[group], 1), np.sin(np.arange(len(group))))
+
+    target, rng = effects().target(), np.random.default_rng(0)
+    transport, z = target.transport(), rng.uniform(-0.5, 0.5, target.dim)
+    parameters = transport.fit(z[None], rng)
+    check_change_of_variables(target, transport, parameters, z)
+    hessian = differences(lambda rows: transport.bind(parameters).batch(rows)[:, 1:], z)
+    # A map that ignored the busiest group would leave a curvature of hundreds.
+    assert np.linalg.eigvalsh(-hessian[1:, 1:]).max() < 10
+
+
 def test_a_soft_sum_to_zero_does_not_fill_the_factor():
     def cost(is_constrained):
         @mp.model
