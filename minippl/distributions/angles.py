@@ -5,14 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from minippl.distributions.arrays import Shape, Value, with_axes
-from minippl.distributions.base import Distribution
 from minippl.distributions.constraints import Interval, circular, nonnegative, real
-from minippl.distributions.formulas import sharpened
+from minippl.distributions.tails import FromBothTails
 from minippl.graph import logsumexp, stop_gradient
 from minippl.graph import special as sp
 
 
-class Angular(Distribution):
+class Angular(FromBothTails):
     """A family that falls away symmetrically from the direction `loc`."""
 
     support = circular
@@ -31,11 +30,8 @@ class Angular(Distribution):
         pieces = self.log_arc(np.where(met, near, 0.0), np.where(met, far, 1.0))
         return logsumexp(np.where(met, pieces, -np.inf), axis=-1)
 
-    def log_cdf(self, x: Value) -> Value:
-        return sharpened(self._log_between(-np.pi, x), self._log_between(x, np.pi))
-
-    def log_sf(self, x: Value) -> Value:
-        return sharpened(self._log_between(x, np.pi), self._log_between(-np.pi, x))
+    def _log_tails(self, x: Value) -> tuple[Value, Value]:
+        return self._log_between(-np.pi, x), self._log_between(x, np.pi)
 
 
 def _log_von_mises(offset: Value, concentration: Value) -> Value:
@@ -63,7 +59,7 @@ class VonMises(Angular):
     def from_unit(self, u: Value, shape: Shape) -> tuple[Value, Value]:
         # The inverse cdf would cost thousands of cosines. A wrapped Cauchy of like width is close.
         ratio = 1 / np.sqrt(1 + self.concentration)
-        offset = 2 * np.arctan(ratio * np.tan(np.pi * (u - 0.5)))
+        offset = _wrapped_cauchy_offset(u, ratio)
         weight = _log_von_mises(offset, self.concentration) - _log_wrapped_cauchy(offset, ratio)
         return circular.wrap(self.loc + offset), np.sum(weight)
 
@@ -74,6 +70,11 @@ class VonMises(Angular):
 def _log_wrapped_cauchy(offset: Value, ratio: Value) -> Value:
     """The log density when ``tan(offset / 2)`` is Cauchy with the scale `ratio`."""
     return -np.log(2 * np.pi * (np.sin(offset / 2) ** 2 / ratio + ratio * np.cos(offset / 2) ** 2))
+
+
+def _wrapped_cauchy_offset(u: Value, ratio: Value) -> Value:
+    """The quantile of that density at `u`."""
+    return 2 * np.arctan(ratio * np.tan(np.pi * (u - 0.5)))
 
 
 class WrappedCauchy(Angular):
@@ -93,9 +94,7 @@ class WrappedCauchy(Angular):
         return np.log(np.arctan2(ratio * np.sin(b - a), along) / np.pi)
 
     def from_unit(self, u: Value, shape: Shape) -> tuple[Value, Value]:
-        return circular.wrap(
-            self.loc + 2 * np.arctan(self._ratio() * np.tan(np.pi * (u - 0.5)))
-        ), 0.0
+        return circular.wrap(self.loc + _wrapped_cauchy_offset(u, self._ratio())), 0.0
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return self.from_unit(rng.random(shape), shape)[0]

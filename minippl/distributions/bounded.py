@@ -201,10 +201,6 @@ class OnUnitInterval(Distribution):
         return Interval(0, 1, closed)
 
 
-def _open(x: Value) -> Value:
-    return np.clip(x, np.finfo(float).tiny, 1 - 2.0**-53)
-
-
 class Beta(OnUnitInterval):
     """The beta distribution; the mean is concentration1 / (concentration1 + concentration0)."""
 
@@ -222,7 +218,7 @@ class Beta(OnUnitInterval):
 
     def quantile(self, log_below: Value, log_above: Value) -> Value:
         a, b = self.concentration1, self.concentration0
-        return _open(sp.expit(tables.beta_quantile_logit(a, b, log_below, log_above)))
+        return inside_floats(sp.expit(tables.beta_quantile_logit(a, b, log_below, log_above)), 1.0)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return inside_floats(rng.beta(self.concentration1, self.concentration0, shape), 1.0)
@@ -261,7 +257,7 @@ class Kumaraswamy(OnUnitInterval):
 
     def quantile(self, log_below: Value, log_above: Value) -> Value:
         log_power = log_failure(log_hazard(log_below, log_above) - np.log(self.concentration0))
-        return _open(np.exp(log_power / self.concentration1))
+        return inside_floats(np.exp(log_power / self.concentration1), 1.0)
 
 
 class LogitNormal(Distribution):
@@ -285,4 +281,5 @@ class LogitNormal(Distribution):
         return sp.log_ndtr(-self._z(x))
 
     def quantile(self, log_below: Value, log_above: Value) -> Value:
-        return _open(sp.expit(self.loc + self.scale * sp.normal_quantile(log_below, log_above)))
+        log_odds = self.loc + self.scale * sp.normal_quantile(log_below, log_above)
+        return inside_floats(sp.expit(log_odds), 1.0)

@@ -119,6 +119,6 @@ def inside_unit(u: Value) -> Value:
     return np.clip(u, _LEAST_UNIFORM, 1 - _LEAST_UNIFORM)
 
 
-def inside_floats(x: np.ndarray, high: float = np.inf) -> np.ndarray:
-    """Draws from an open interval above 0, kept from rounding onto its ends."""
+def inside_floats(x: Value, high: float = np.inf) -> Value:
+    """Values in an open interval above 0, kept from rounding onto its ends."""
     return np.clip(x, np.finfo(float).tiny, np.nextafter(high, 0))

@@ -21,6 +21,7 @@ from minippl.distributions.formulas import (
     sharpened,
 )
 from minippl.distributions.real_line import Normal
+from minippl.distributions.tails import FromBothTails
 from minippl.graph import special as sp
 
 
@@ -84,7 +85,7 @@ class HalfNormal(Distribution):
         return self.scale * np.abs(rng.standard_normal(shape))
 
 
-class HalfCauchy(Distribution):
+class HalfCauchy(FromBothTails):
     """The size of a ``Cauchy(0, scale)``."""
 
     params = {"scale": positive}
@@ -97,12 +98,6 @@ class HalfCauchy(Distribution):
     def _log_tails(self, x: Value) -> tuple[Value, Value]:
         below, above = np.arctan2(x, self.scale), np.arctan2(self.scale, x)
         return np.log(below * (2 / np.pi)), np.log(above * (2 / np.pi))
-
-    def log_cdf(self, x: Value) -> Value:
-        return sharpened(*self._log_tails(x))
-
-    def log_sf(self, x: Value) -> Value:
-        return sharpened(*self._log_tails(x)[::-1])
 
     def icdf(self, u: Value) -> Value:
         slope = np.tan(np.pi / 2 * np.minimum(u, 1 - u))
@@ -384,7 +379,7 @@ class Levy(Distribution):
         return self.loc + self.scale / _half_normal_point(log_above, log_below) ** 2
 
 
-class InverseGaussian(Distribution):
+class InverseGaussian(FromBothTails):
     """Wald's first-passage time; the variance is ``mean ** 3 / concentration``."""
 
     params = {"mean": positive, "concentration": positive}
@@ -402,12 +397,6 @@ class InverseGaussian(Distribution):
         returned = -0.5 * direct**2 - sp.HALF_LOG_TWO_PI - np.log(mirrored)
         above = sp.log_ndtr(-direct) + sp.log1mexp(np.log(sp.mills(-direct) / mirrored))
         return np.logaddexp(sp.log_ndtr(direct), returned), above
-
-    def log_cdf(self, x: Value) -> Value:
-        return sharpened(*self._log_tails(x))
-
-    def log_sf(self, x: Value) -> Value:
-        return sharpened(*self._log_tails(x)[::-1])
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return rng.wald(self.mean, self.concentration, shape)

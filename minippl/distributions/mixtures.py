@@ -24,16 +24,17 @@ from minippl.distributions.constraints import (
 )
 from minippl.distributions.constraints.union import is_whole
 from minippl.distributions.counts import Binomial, Delta, NegativeBinomial2, Poisson
-from minippl.distributions.formulas import inside_unit, sharpened
+from minippl.distributions.formulas import inside_unit
 from minippl.distributions.half_line import Gamma, LogNormal
 from minippl.distributions.limited import Truncated
 from minippl.distributions.parameters import Parameterised
+from minippl.distributions.tails import FromBothTails
 from minippl.errors import ModelError
 from minippl.graph import as_value, is_traced, logsumexp, softmax
 from minippl.graph import special as sp
 
 
-class Blend(Combinator):
+class Blend(FromBothTails, Combinator):
     """One of several `components`, chosen at random."""
 
     components: list[Distribution]
@@ -81,12 +82,6 @@ class Blend(Combinator):
     def _log_tails(self, x: Value) -> tuple[Value, Value]:
         below = self.mix(lambda dist, at: dist.log_cdf(at), x)
         return below, self.mix(lambda dist, at: dist.log_sf(at), x)
-
-    def log_cdf(self, x: Value) -> Value:
-        return sharpened(*self._log_tails(x))
-
-    def log_sf(self, x: Value) -> Value:
-        return sharpened(*self._log_tails(x)[::-1])
 
     def candidates(self, rng: np.random.Generator, shape: Shape) -> list[np.ndarray]:
         """A draw from each component."""

@@ -8,9 +8,15 @@ from minippl.distributions import tables
 from minippl.distributions.arrays import Shape, Value, always, is_fixed_at, with_axes
 from minippl.distributions.base import Distribution, shifted_and_scaled
 from minippl.distributions.constraints import Constraint, Interval, positive, real
-from minippl.distributions.formulas import LOG_TWO, log1p_square, log_failure, log_hazard, sharpened
+from minippl.distributions.formulas import LOG_TWO, log1p_square, log_failure, log_hazard
+from minippl.distributions.tails import FromBothTails
 from minippl.graph import logsumexp, stop_gradient
 from minippl.graph import special as sp
+
+#: This close to its centre, Student's cdf is a straight line to within rounding.
+_NEAR_CENTRE = 1e-8
+#: Below the angle with this log, an angle and its tangent are the same float.
+_LOG_SMALL_ANGLE = -20
 
 
 class LocationScale(Distribution):
@@ -102,13 +108,13 @@ class StudentT(LocationScale):
         log_odds = np.log(self.df) - 2 * np.log(np.abs(z))
         tail = sp.log_betainc_logit(self.df / 2, 0.5, log_odds) - LOG_TWO
         central = np.log(0.5 + np.exp(self._log_peak()) * z)
-        return np.where(np.abs(z) < 1e-8, central, np.where(z < 0, tail, sp.log1mexp(tail)))
+        return np.where(np.abs(z) < _NEAR_CENTRE, central, np.where(z < 0, tail, sp.log1mexp(tail)))
 
     def standard_tail_point(self, log_tail: Value) -> Value:
         both = log_tail + LOG_TWO
         log_odds = tables.beta_quantile_logit(self.df / 2, 0.5, both, sp.log1mexp(both))
         central = (0.5 - np.exp(log_tail)) * np.exp(-self._log_peak())
-        return np.where(central < 1e-8, central, np.sqrt(self.df) * np.exp(-log_odds / 2))
+        return np.where(central < _NEAR_CENTRE, central, np.sqrt(self.df) * np.exp(-log_odds / 2))
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return self.loc + self.scale * rng.standard_t(self.df, shape)
@@ -195,13 +201,13 @@ class SoftLaplace(LocationScale):
 
     def standard_log_cdf(self, z: Value) -> Value:
         outward = np.where(z < 0, z, -z)
-        tail = np.where(outward < -20, outward, np.log(np.arctan(np.exp(outward))))
+        tail = np.where(outward < _LOG_SMALL_ANGLE, outward, np.log(np.arctan(np.exp(outward))))
         tail = tail + np.log(2 / np.pi)
         return np.where(z < 0, tail, sp.log1mexp(tail))
 
     def standard_tail_point(self, log_tail: Value) -> Value:
         log_angle = log_tail + np.log(np.pi / 2)
-        return -np.where(log_angle < -20, log_angle, np.log(np.tan(np.exp(log_angle))))
+        return -np.where(log_angle < _LOG_SMALL_ANGLE, log_angle, np.log(np.tan(np.exp(log_angle))))
 
 
 class Gumbel(LocationScale):
@@ -293,7 +299,7 @@ def _log_skew_normal_below(z: Value, skewness: Value) -> Value:
     return np.where((z < -5) | ((skewness > 0) & (z * np.hypot(1, skewness) < -2)), far, near)
 
 
-class SkewNormal(Distribution):
+class SkewNormal(FromBothTails):
     """Azzalini's skew normal, with the density ``2 φ(z) Φ(skewness z) / scale``."""
 
     params = {"loc": real, "scale": positive, "skewness": real}
@@ -307,18 +313,12 @@ class SkewNormal(Distribution):
         z = (x - self.loc) / self.scale
         return _log_skew_normal_below(z, self.skewness), _log_skew_normal_below(-z, -self.skewness)
 
-    def log_cdf(self, x: Value) -> Value:
-        return sharpened(*self._log_tails(x))
-
-    def log_sf(self, x: Value) -> Value:
-        return sharpened(*self._log_tails(x)[::-1])
-
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         z, gate = rng.standard_normal((2, *shape))
         return self.loc + self.scale * np.where(gate < self.skewness * z, z, -z)
 
 
-class ExGaussian(Distribution):
+class ExGaussian(FromBothTails):
     """The sum of a ``Normal(loc, scale)`` and an ``Exponential(rate)``."""
 
     params = {"loc": real, "scale": positive, "rate": positive}
@@ -338,12 +338,6 @@ class ExGaussian(Distribution):
         ratio = sp.mills(z) / sp.mills(z - self.rate * self.scale)
         share = np.where(z < 0, np.log(ratio), delayed - sp.log_ndtr(z))
         return sp.log_ndtr(z) + sp.log1mexp(share), np.logaddexp(sp.log_ndtr(-z), delayed)
-
-    def log_cdf(self, x: Value) -> Value:
-        return sharpened(*self._log_tails(x))
-
-    def log_sf(self, x: Value) -> Value:
-        return sharpened(*self._log_tails(x)[::-1])
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         delay = rng.standard_exponential(shape) / self.rate
