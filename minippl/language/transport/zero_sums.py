@@ -92,7 +92,8 @@ def _with_another_last(own: Node, value: Node, chosen: int) -> _Change:
     order = np.arange(value.shape[-1])
     order[[chosen, -1]] = order[[-1, chosen]]
     elements = ZeroSum().constrain(Traced(own), value.shape)[0]
-    return _Change(elements[..., order], ZeroSum().unconstrain(Traced(value)[..., order]), 0.0)
+    swapped: Value = Traced(value)[..., order]
+    return _Change(elements[..., order], ZeroSum().unconstrain(swapped), 0.0)
 
 
 def _times_observed(density: DensityTerms, value: Node) -> np.ndarray:
