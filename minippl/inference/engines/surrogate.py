@@ -274,8 +274,7 @@ def _evaluate(chain: Chain, state: State, count: int) -> Block:
     points, (chances, log_q, is_called) = rows[:, :-3], rows[:, -3:].T
     values, called = np.full(len(rows), -np.inf), np.flatnonzero(is_called)
     if len(called):
-        values[called] = chain.map("logp", points[called])[:, 0]
-    values[~(values < np.inf)] = -np.inf
+        values[called] = survey.cleaned(chain.map("logp", points[called])[:, 0])
     state["n_evals"] = state["n_evals"] + len(called)
     return {"x": points, "logp": values, "log_weight": values - log_q, "chance": chances}
 

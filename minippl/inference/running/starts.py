@@ -30,6 +30,8 @@ _MOST_TRIES = 200
 _SCREENED = 30
 # A log density this low may come of an exponential, or of a scale that is far off.
 _ABSURD = -1e6
+# Below this a round number is a stand-in for -inf, and the prior's terms are lost in its rounding.
+_HIGHEST_FLOOR = -1e20
 _SHRINKAGE, _MOST_SHRINKS = 0.2, 8
 # The search may take about as many calls as a fit does, and this share of `max_evals`.
 _SEARCH_CALLS, _SEARCH_SHARE = 40_000, 0.25
@@ -268,10 +270,17 @@ def _start_in_region(chain: Chain, needs: str, region: Region) -> Start:
     return Start(x, out, calls, time.perf_counter() - began)
 
 
+def is_floor(logp: float) -> bool:
+    """Whether a log density is a number such as -1e30, which likelihoods often return for -inf."""
+    if not logp <= _HIGHEST_FLOOR:
+        return False
+    return bool(logp == float(f"{logp:.1e}") or logp == np.finfo(float).min)
+
+
 def _first_finite(chain: Chain, needs: str, init: Init, box: Box) -> Start:
     target, function = chain.target, chain.function(needs)
     tried: list[np.ndarray] = []
-    steep = refusal = None
+    steep = refusal = on_floor = None
     spares = iter(init.spares if isinstance(init, InitWithSpares) else ())
     for x in itertools.islice(_candidates(target, box, chain.rng), _MOST_TRIES):
         init = next(spares, init) if tried else init
@@ -291,9 +300,14 @@ def _first_finite(chain: Chain, needs: str, init: Init, box: Box) -> Start:
         out = function(x)
         tried.append(x)
         if np.isfinite(out).all():
-            return Start(x, out, len(tried), time.perf_counter() - began)
-        if steep is None and np.isfinite(out[0]):
+            start = Start(x, out, len(tried), time.perf_counter() - began)
+            if not is_floor(out[0]):
+                return start
+            on_floor = on_floor or start
+        elif steep is None and np.isfinite(out[0]):
             steep = x
+    if on_floor is not None:
+        return on_floor._replace(calls=len(tried))
     if not tried:
         raise refusal or ModelError("max_evals leaves no call for a start point. Raise it.")
     reason = target.explain(tried[0] if steep is None else steep, needs == "logp_and_grad")

@@ -11,7 +11,7 @@ import numpy as np
 
 from minippl.errors import ModelError
 from minippl.inference.protocol import Chain
-from minippl.inference.running.starts import Init, StartPlan, find_start, prior_box
+from minippl.inference.running.starts import Init, StartPlan, find_start, is_floor, prior_box
 from minippl.results.fit import Fit
 from minippl.target import Target
 
@@ -67,6 +67,12 @@ def first_guess(chain: Chain, inits: Sequence[Init]) -> Guess:
     if chain.options.covariance is not None:
         _check_suits(target, chain.options.covariance)
     starts = [find_start(chain, "logp", init, StartPlan(box)) for init in distinct]
+    for start in starts:
+        if is_floor(start.out[0]):
+            raise ModelError(
+                f"No start point was found: the log density is {start.out[0]:g} at each one that "
+                "was tried, which leaves no slope to climb. Give a better one with init=."
+            )
     x, logp = np.array([s.x for s in starts]), np.array([s.out[0] for s in starts])
     if chain.options.covariance is not None:
         slopes = _slopes(target, x[logp.argmax()])

@@ -18,6 +18,7 @@ from minippl.inference.parts import climbs
 from minippl.inference.parts.fisher import fit_fisher_metric
 from minippl.inference.parts.metropolis import acceptance
 from minippl.inference.protocol import Block, Chain, State
+from minippl.inference.running.starts import is_floor
 from minippl.inference.states import put_part, take_part
 from minippl.inference.surrogates import doubts, moves
 from minippl.inference.surrogates.guesses import Guess
@@ -118,10 +119,15 @@ def wanted_points(state: State) -> np.ndarray:
     return state["queue"][len(state["answers"]) :]
 
 
+def cleaned(values: np.ndarray) -> np.ndarray:
+    """Log densities, with -inf for each that is no number or only stands in for -inf."""
+    return np.where([value < np.inf and not is_floor(value) for value in values], values, -np.inf)
+
+
 def report_values(chain: Chain, state: State, values: np.ndarray) -> None:
     """Give the log densities of the first few `wanted_points`."""
     state["n_evals"] = state["n_evals"] + len(values)
-    state["answers"] = np.append(state["answers"], np.where(values < np.inf, values, -np.inf))
+    state["answers"] = np.append(state["answers"], cleaned(values))
     if len(wanted_points(state)):
         return
     state["points"] = np.vstack([state["points"], state["queue"]])

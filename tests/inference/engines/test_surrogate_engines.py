@@ -184,6 +184,21 @@ def test_surrogate_is_right_on_an_awkward_peak(name):
     assert_log_z(found, -dim * math.log(10), max_error=0.021)
 
 
+@pytest.mark.parametrize("floor", [-1e30, np.finfo(float).min])
+def test_a_huge_negative_number_is_searched_past_as_minus_infinity_is(floor):
+    def fenced(outside):
+        return in_box(lambda x: normal(x, 3, 0.03) if np.abs(x - 3).max() < 1 else outside, 2)
+
+    found, usual = (fenced(x).evidence("surrogate", **QUIET) for x in (floor, -np.inf))
+    assert_log_z(found, -2 * math.log(10), max_error=0.021)
+    assert (found.log_z, found.n_evals) == (usual.log_z, usual.n_evals)
+
+
+def test_a_search_that_finds_only_such_a_number_says_so():
+    with pytest.raises(mp.ModelError, match=r"No start point.*-1e\+30.*init="):
+        in_box(lambda x: -1e30, 2).fit("kmc", **QUIET)
+
+
 def test_a_black_box_gets_no_value_that_its_prior_rules_out():
     seen = []
 
