@@ -66,7 +66,7 @@ def begin(chain: Chain, run: NestedRun) -> None:
     remember(chain, run, np.column_stack([points, values, values + log_volumes]))
     affordable = run.calls.total // (_CALLS_PER_TRIAL * settings_of(chain).effective_draws)
     trials = _MOST_TRIALS if run.has_reached_hidden_peak else min(affordable, _MOST_TRIALS)
-    run.importance.trials_left = max(trials, _CAREFUL_TRIALS * bool(len(run.screen.network.rough)))
+    run.importance.trials_left = max(trials, _CAREFUL_TRIALS * bool(len(run.screen.rough)))
     _plan_round(chain, run)
     run.stage = NestedStage.IMPORTANCE
 

@@ -141,6 +141,13 @@ def with_rough_input(network: Network, inputs: np.ndarray, depths: np.ndarray) -
     )
 
 
+def without_tables(network: Network) -> Network:
+    """The smooth part of the function."""
+    smooth = len(network.weights) - len(network.rough) * _KNOTS * _WIDTH
+    weights = network.weights[:smooth]
+    return network._replace(weights=weights, rough=network.rough[:0], knots=network.knots[:0])
+
+
 def _roughness(inputs: np.ndarray, pulls: np.ndarray) -> np.ndarray:
     """How far neighbours along each input pull the first layer the same way. By chance it is 1."""
     sizes = np.linalg.norm(pulls, axis=1, keepdims=True)

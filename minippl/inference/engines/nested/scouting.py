@@ -154,7 +154,7 @@ def _roughness(chain: Chain, run: NestedRun) -> np.ndarray:
     signs = run.losses.deaths.astype(float)
     periodic = list(chain.target.periodic)
     axis_of_input = [*np.delete(np.arange(len(signs)), periodic), *periodic, *periodic]
-    for rough in run.screen.network.rough:
+    for rough in run.screen.rough:
         signs[axis_of_input[rough]] += 1 + signs.max()
     return signs
 

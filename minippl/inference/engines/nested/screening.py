@@ -76,19 +76,29 @@ def learn(chain: Chain, run: NestedRun) -> None:
     if is_witness.sum() < _FEWEST_HELD_OUT:
         return
     live, lessons = network.inputs_of(run.held_points()[0], periodic), ~is_held_out
+
+    def trained(model: network.Network, steps: int) -> network.Network:
+        return network.trained(model, inputs[lessons], depths[lessons], steps, chain.rng)
+
+    def error(model: network.Network) -> float:
+        return float(np.std(model.depths(inputs[is_witness]) - depths[is_witness]))
+
     is_familiar = len(screen.network.weights) and not len(screen.network.rough)
-    steps, taught = _FEW_STEPS if is_familiar else _MANY_STEPS, (inputs[lessons], depths[lessons])
     model = network.centred_on(screen.network, live, chain.rng)
-    model = network.trained(model, *taught, steps, chain.rng)
-    if np.std(model.depths(inputs[is_witness]) - depths[is_witness]) > _POOR:
+    model = trained(model, _FEW_STEPS if is_familiar else _MANY_STEPS)
+    # A table can learn its examples by heart, so it stays only while the held-out calls favour it.
+    if len(model.rough):
+        model = min(trained(network.without_tables(model), _FEW_STEPS), model, key=error)
+    if error(model) > _POOR:
         finer = network.with_rough_input(model, inputs, depths)
-        model = model if finer is model else network.trained(finer, *taught, _MANY_STEPS, chain.rng)
+        model = model if finer is model else min(model, trained(finer, _MANY_STEPS), key=error)
     if not np.isfinite(model.weights).all():
         screen.network = network.untrained()
         return
     errors = model.depths(inputs[is_witness]) - depths[is_witness]
     screen.cut = float(max(errors.mean() + _MARGIN * errors.std(), model.depths(live).max()))
     screen.network, screen.tries, screen.passed = model, 0, 0
+    screen.rough = np.append(screen.rough, model.rough[~np.isin(model.rough, screen.rough)])
 
 
 def _is_allowed(chain: Chain, run: NestedRun, points: np.ndarray) -> np.ndarray:

@@ -64,6 +64,8 @@ class Screen:
     network: Network
     #: Candidates that have passed and wait for a batch.
     queue: np.ndarray
+    #: The network's inputs that have needed a table at any time, in the order of their first need.
+    rough: np.ndarray
     #: The greatest predicted depth that passes. It is infinite while nothing is screened.
     cut: float = math.inf
     #: Tries at a draw from the current bound, and those that passed.
@@ -224,7 +226,7 @@ def new_run(dim: int, n_live: int, size: int, rng: np.ndarray) -> NestedRun:
         **{name: np.zeros(size, np.int64) for name in ("remaining", "axis", "cell")},
         displacement=np.zeros(dim),
     )
-    slots = np.arange(room, dtype=np.int64)
+    slots, no_axes = np.arange(room, dtype=np.int64), np.zeros(0, np.int64)
     no_ascent = Ascent(nothing, 0.0, nothing, no_points, nothing, np.zeros((0, dim + 1)))
     no_proposal = Proposal(no_seams, no_points, no_factors, nothing, np.zeros(0, np.int64))
     numbers: State = {}
@@ -238,7 +240,7 @@ def new_run(dim: int, n_live: int, size: int, rng: np.ndarray) -> NestedRun:
         bound=Bound(no_points, no_factors, nothing, 0.0, no_seams, 0),
         batch=CandidateBatch(np.zeros((size, dim)), np.zeros(size)),
         walks=walks,
-        screen=Screen(np.zeros((0, dim + 2)), np.zeros((0, 2)), untrained(), no_points),
+        screen=Screen(np.zeros((0, dim + 2)), np.zeros((0, 2)), untrained(), no_points, no_axes),
         search=PeakSearch(np.zeros((0, dim + 1)), no_factors, no_ascent, np.zeros(dim)),
         losses=no_losses(dim),
         scouting=Scouting(no_points, nothing, np.zeros((0, dim + 1)), no_climb(dim)),
