@@ -113,6 +113,9 @@ def main():
             if runs := [run_ours(model, seed, tolerance) for seed in range(seeds)]:
                 warned = sum(bool(own) for _, own in runs)
                 show(problem, name, [row for row, _ in runs], truth, f"{warned} warned")
+                for seed, (_, texts) in enumerate(runs):
+                    for text in texts:
+                        print(f"  seed {seed}: {text}")
         for peer in args.peers:
             if (key := f"{peer} on {problem}") not in cache:
                 cache[key] = run_peer(peer, model, args.cap)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.inference.engines.nested import wording
-from minippl.inference.engines.nested.estimate import mode_table
+from minippl.inference.engines.nested.estimate import UNRECOVERED, mode_table
 from minippl.inference.engines.nested.importance import MOST_NUMBERS
 from minippl.inference.engines.nested.losses import is_crowded
 from minippl.inference.engines.nested.options import settings_of
@@ -69,6 +69,8 @@ def pool(chain: Chain, runs: Sequence[Finished]) -> Pooled:
     found, tolerance = pooled.estimate, chain.tolerance
     if pooled.more_runs or tolerance is None or chain.max_evals is not None or not found.converged:
         return pooled
+    if chain.target.expensive and UNRECOVERED * found.details.get("recovered", 0) >= tolerance:
+        return pooled  # an average of runs would hide this part of the error, and not lower it
     growth = min(found.log_z_err / tolerance, _MOST_RUNS) ** 2
     is_feasible = growth * len(runs) <= _MOST_RUNS and growth * found.points.size <= MOST_NUMBERS
     if growth <= 1 or not is_feasible or found.details["estimator"] == "pooled":
@@ -85,7 +87,7 @@ def _with_lost_modes(chain: Chain, runs: Sequence[Finished]) -> Pooled:
         return Pooled(merged)
     have_died = any(map(_may_have_lost_modes, estimates))
     if chain.target.expensive or chain.max_evals is not None:
-        doubt = _doubt_of(runs[0]) if len(runs) == 1 else None
+        doubt = _doubt_among(runs)
         return Pooled(merged if doubt is None else _warned(merged, doubt))
 
     runs = sorted(runs, key=lambda run: -run.estimate.log_z)
@@ -119,6 +121,14 @@ def _may_have_lost_modes(run: Estimate) -> bool:
     count = 0 if run.modes is None else len(run.modes.log_z)
     has_lost = run.details["modes_died"] > 0 or run.details["recovered"] > _NOTABLE_SHARE
     return has_lost or is_crowded(count, run.details["n_live"])
+
+
+def _doubt_among(runs: Sequence[Finished]) -> str | None:
+    """The warning for runs that get no others. Enough of them check each other by their scatter."""
+    if len(runs) < _ROUNDS[0][0]:
+        return next(filter(None, map(_doubt_of, runs)), None)
+    least = min(run.estimate.details["recovered"] for run in runs)
+    return wording.recovered(least) if least > _MOST_FOUND_ONCE else None
 
 
 def _doubt_of(run: Finished) -> str | None:

@@ -68,6 +68,24 @@ def test_the_network_finds_its_rough_input_and_learns_it():
     assert moved.depths(inputs) == pytest.approx(model.depths(inputs), abs=1e-2)
 
 
+def test_a_table_that_predicts_no_better_is_not_kept(monkeypatch):
+    trained = network.trained
+
+    def overfitted(model, inputs, depths, steps, rng):
+        model = trained(model, inputs, depths, steps // 5, rng)
+        tables = network._layers(model.weights, 3).tables
+        tables += 10 * rng.standard_normal(tables.shape)
+        offered.append(len(tables))
+        return model
+
+    offered = []
+    monkeypatch.setattr(network, "trained", overfitted)
+    monkeypatch.setattr(network, "_ROUGHNESS", 0)
+    monkeypatch.setattr(screening, "_POOR", 0)
+    few = calls_of({"n_live": 60, "importance": False, "dlogz": 2})[1]
+    assert any(offered) and max(offered) == network._KNOTS and few < 20_000
+
+
 def test_the_networks_gradient_is_that_of_its_loss():
     rng = np.random.default_rng(1)
     model, inputs, depths = with_table(rng)

@@ -120,10 +120,19 @@ def test_an_exchange_that_holds_in_one_mode_only_makes_no_copy_of_another():
 def test_no_draws_are_spent_on_the_error_that_lost_modes_leave(monkeypatch):
     lose_points_beyond(monkeypatch, 0.5)
     model = box(mp.blackbox(unlike_pair), 2)
-    options = {"n_live": 80, "sampler": "ellipsoids", "max_evals": 10**5}
+    options = {"n_live": 80, "sampler": "ellipsoids"}
     with pytest.warns(mp.InferenceWarning):
         usual, asked = (evidence(model, tolerance=x, **options) for x in (None, 0.04))
     assert asked.details["recovered"] > 0.3 and asked.n_evals == usual.n_evals
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("runs", [2, 4])
+def test_runs_of_a_black_box_that_all_lose_a_mode_say_so(monkeypatch, runs):
+    lose_points_beyond(monkeypatch, 0.5)
+    with pytest.warns(mp.InferenceWarning) as seen:
+        evidence(box(mp.blackbox(unlike_pair), 2), n_live=80, sampler="ellipsoids", runs=runs)
+    assert any("live points lost" in str(x.message) for x in seen)
 
 
 def test_a_black_boxs_mode_that_rightly_dies_raises_no_alarm():
