@@ -44,6 +44,8 @@ _RETURN_MARGIN = 2.5
 _WORTH_SCREENING = 4
 #: After a screen has proved dearer than slice moves, they go on for this many bounds.
 _REST = 4
+#: A screen is given up early once it is behind slice moves by this share of its bound's points.
+_MOST_ARREARS = 0.15
 
 
 def explore(chain: Chain, run: NestedRun, last_call: int) -> tuple[int, Block]:
@@ -74,6 +76,7 @@ def explore(chain: Chain, run: NestedRun, last_call: int) -> tuple[int, Block]:
         _rebuild(chain, run, settings)
     elif status == NEEDS_CANDIDATES:
         screening.fill_batch(chain, run)
+        _end_dear_screen(run)
     elif status == INFINITE:
         refuse_infinite(chain, run.batch.candidates, run.batch.values)
     elif status == EMPTY:
@@ -148,6 +151,13 @@ def _wants_screen(run: NestedRun, prefers_slices: bool) -> bool:
     screen.rest = _REST
     unscreened = use.cost * screen.tries > _WORTH_SCREENING * use.accepted * screen.passed
     return not prefers_slices and (unscreened or use.cost > _WORTH_SCREENING * use.accepted)
+
+
+def _end_dear_screen(run: NestedRun) -> None:
+    """End the bound with this batch, if its points have cost clearly more than is affordable."""
+    use = run.bound_use
+    if use.cost > use.cost_limit * (use.accepted / use.turnover_limit + _MOST_ARREARS):
+        use.cost_limit = use.cost
 
 
 def _prefers_slices(

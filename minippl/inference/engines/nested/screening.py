@@ -85,7 +85,8 @@ def learn(chain: Chain, run: NestedRun) -> None:
 
     is_familiar = len(screen.network.weights) and not len(screen.network.rough)
     model = network.centred_on(screen.network, live, chain.rng)
-    model = trained(model, _FEW_STEPS if is_familiar else _MANY_STEPS)
+    # Each table makes a step dearer, so the tables share the steps.
+    model = trained(model, _FEW_STEPS if is_familiar else _MANY_STEPS // max(len(model.rough), 1))
     # A table can learn its examples by heart, so it stays only while the held-out calls favour it.
     if len(model.rough):
         model = min(trained(network.without_tables(model), _FEW_STEPS), model, key=error)

@@ -49,6 +49,23 @@ def test_walks_within_a_screen_give_the_same_result_however_the_work_is_split(mo
     assert abs(whole.log_z - RIDGE_LOG_Z) < 4 * whole.log_z_err
 
 
+def test_a_screen_that_is_dearer_than_slice_moves_is_given_up_early(monkeypatch):
+    def let_all_pass(chain, run):
+        run.screen.cut = 1.0
+
+    def hopeless(chain, run):
+        batches.append(run.level.log_volume)
+        run.batch.candidates[:], run.calls.proposed = 0.01, len(run.batch.values)
+
+    batches = []
+    monkeypatch.setattr(screening, "learn", let_all_pass)
+    monkeypatch.setattr(screening, "fill_batch", hopeless)
+    found = calls_of({"n_live": 60, "importance": False, "dlogz": 2, "batch_size": 16})[0]
+    assert abs(found.log_z - RIDGE_LOG_Z) < 4 * found.log_z_err
+    # A whole bound may cost 30 points at 67.5 calls each, or 127 batches.
+    assert 0 < np.unique(batches, return_counts=True)[1].max() < 127 / 2
+
+
 def with_table(rng):
     """A network for depths that ripple along the second input, and its examples."""
     inputs = rng.random((4000, 3))
