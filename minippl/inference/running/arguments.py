@@ -137,7 +137,7 @@ def plain(value: Any, depth: int = 4) -> Any:
             return plain(array.tolist(), depth + 1)
         return f"array of shape {array.shape}, checksum {zlib.crc32(array.tobytes()):08x}"
     if hasattr(value, "__code__"):
-        return f"function {value.__qualname__} with constants ({', '.join(numbers_in(value))})"
+        return f"function {value.__qualname__} with the numbers ({', '.join(numbers_in(value))})"
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {f.name: plain(getattr(value, f.name), depth - 1) for f in dataclasses.fields(value)}
     return kind

@@ -351,6 +351,7 @@ def _changed_settings(old: Mapping[str, object], new: Mapping[str, object]) -> l
         f"{key} was {old[key]!r} and is now {new[key]!r}"
         for key in keys
         if json.dumps(old[key], sort_keys=True) != json.dumps(new[key], sort_keys=True)
+        and not format_1.is_same_function(old[key], new[key])
     ]
 
 

@@ -8,6 +8,7 @@ release's, and do not follow later changes to the engines.
 from __future__ import annotations
 
 import math
+import re
 
 from minippl.inference.protocol import State
 from minippl.inference.running.identity import Evaluation
@@ -35,3 +36,16 @@ def evaluation_in(state: State, dim: int) -> Evaluation | None:
     else:
         return None
     return Evaluation(function, point.copy(), float(value)) if math.isfinite(value) else None
+
+
+def is_same_function(stored: object, now: object) -> bool:
+    """Whether a setting of a format 1 file describes the function that `now` describes.
+
+    That format lists a function's constants as its Python kept them: 3.11 leaves out those in
+    comprehensions, and keeps the `True` of `while True`.
+    """
+    before = re.fullmatch(r"function (.+) with constants \((.*)\)", str(stored))
+    after = re.fullmatch(r"function (.+) with the numbers \((.*)\)", str(now))
+    if not (before and after and before[1] == after[1]):
+        return False
+    return set(before[2].split(", ")) - {"", "True"} <= set(after[2].split(", "))

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import dis
 import math
-from collections.abc import Mapping, Sequence
-from types import FunctionType
+from collections.abc import Iterator, Mapping, Sequence
+from types import CodeType, FunctionType
 from typing import NamedTuple
 
 import numpy as np
@@ -55,16 +55,24 @@ class Verdict(NamedTuple):
 
 def numbers_in(function: FunctionType) -> list[str]:
     """The numbers written in a function. Unlike its byte code, they are alike in every Python."""
-    held = list(function.__code__.co_consts)
-    if "LOAD_SMALL_INT" in dis.opmap:
-        # From Python 3.14 on, small integers are in the instructions, and a slice is one constant.
-        held = []
-        for step in dis.get_instructions(function.__code__):
-            if step.opname in ("LOAD_CONST", "LOAD_SMALL_INT"):
-                x = step.argval
-                held += [x.start, x.stop, x.step] if isinstance(x, slice) else [x]
-    written = dict.fromkeys(repr(x) for x in held if isinstance(x, int | float))
+    placed = sorted(_constants_in(function.__code__), key=lambda pair: pair[0])
+    written = dict.fromkeys(repr(x) for _, x in placed if isinstance(x, int | float))
     return [*written, *(repr(x) for x in function.__defaults__ or () if isinstance(x, int | float))]
+
+
+def _constants_in(code: CodeType) -> Iterator[tuple[tuple[int, int], object]]:
+    """Each constant, with the line and column at which it is written."""
+    for step in dis.get_instructions(code):
+        if step.opname not in ("LOAD_CONST", "LOAD_SMALL_INT", "RETURN_CONST"):
+            continue
+        where = step.positions or dis.Positions()
+        place, value = (where.lineno or 0, where.col_offset or 0), step.argval
+        if isinstance(value, CodeType):  # before Python 3.12, a comprehension has code of its own
+            yield from _constants_in(value)
+        elif isinstance(value, slice):  # from Python 3.14 on, a slice is one constant
+            yield from ((place, part) for part in (value.start, value.stop, value.step))
+        else:
+            yield place, value
 
 
 def evaluations_at(points: np.ndarray, stats: Mapping[str, np.ndarray]) -> list[Evaluation]:

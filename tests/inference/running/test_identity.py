@@ -8,6 +8,7 @@ from inference.running.marks import too_short
 from inference.running.toys import WALK, Counted, simulated
 
 import minippl as mp
+from minippl.inference.running.format_1 import is_same_function
 from minippl.inference.running.identity import numbers_in
 from minippl.target import PythonFunction
 
@@ -147,3 +148,23 @@ def test_the_numbers_in_a_function_are_the_same_in_every_python():
         return x[1:3] + rng.normal(0, 5) * width * 1000 - 5 + -2.5
 
     assert numbers_in(proposal) == ["1", "3", "0", "5", "1000", "-2.5", "0.5"]
+
+    def each_shifted(values):
+        return [0.3 * x for x in values[2:]]
+
+    assert numbers_in(each_shifted) == ["0.3", "2"]
+
+
+@pytest.mark.parametrize(
+    ("stored", "is_same"),
+    [
+        ("f with constants ()", True),
+        ("f with constants (2, True, 0.3)", True),
+        ("f with constants (0.4)", False),
+        ("g with constants (0.3, 2)", False),
+        ("f with the numbers (2)", False),
+    ],
+)
+def test_a_released_checkpoint_knows_a_function_whichever_python_wrote_it(stored, is_same):
+    now = "function f with the numbers (0.3, 2)"
+    assert is_same_function(f"function {stored}", now) == is_same
