@@ -343,6 +343,7 @@ def test_progress_is_a_bar_on_a_terminal_and_quiet_in_a_log(monkeypatch):
 
 def test_a_long_run_leaves_plain_lines_in_a_log(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_FIRST_LINE", 0)
+    monkeypatch.setattr(progress, "_MOST_BETWEEN_LINES", 0)  # or the lines depend on the clock
     walk(progress=True)
     text = capsys.readouterr().err
     assert text.endswith(" left\n") and "\r" not in text
