@@ -11,7 +11,7 @@ import numpy as np
 
 from minippl.distributions.arrays import Operand, Value, outer, stack_last, with_axes
 from minippl.distributions.constraints import Elements, nonnegative, positive, real_vector
-from minippl.distributions.parameters import Parameterised, whole_number
+from minippl.distributions.parameters import Parameterised, as_size
 from minippl.errors import ModelError
 from minippl.graph import as_value
 
@@ -189,7 +189,7 @@ class _OfColumns(Kernel):
     def __init__(self, columns: Columns, **values: Operand):
         label = f"{self.family}'s columns"
         listed = [] if columns is None else np.ravel(columns).tolist()
-        self.columns = [whole_number(column, label, least=0) for column in listed]
+        self.columns = [as_size(column, label, least=0) for column in listed]
         for name, value in values.items():
             if self.params[name].event_dim and value is not None:
                 array = as_value(value, f"{self.family}'s {name}")

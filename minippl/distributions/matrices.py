@@ -30,7 +30,7 @@ from minippl.distributions.constraints import (
     positive_definite,
 )
 from minippl.distributions.formulas import LOG_TWO, log_gamma_draws
-from minippl.distributions.parameters import Requirement, whole_number
+from minippl.distributions.parameters import Requirement, as_size
 from minippl.graph import special as sp
 
 
@@ -47,7 +47,7 @@ class LKJ(Distribution):
     def __init__(
         self, dimension: int, concentration: Operand | None = None, **others: Operand | None
     ):
-        self.dimension = whole_number(dimension, f"{self.family}'s dimension")
+        self.dimension = as_size(dimension, f"{self.family}'s dimension")
         super().__init__(concentration, **others)
 
     def fixed_event_shape(self) -> Shape:

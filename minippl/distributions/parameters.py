@@ -293,7 +293,7 @@ def in_order(low: Value, high: Value, allowed: Constraint = positive) -> list[Re
         return [("high - low", np.minimum(high - low, 1.0), allowed)]
 
 
-def whole_number(value: object, label: str, least: int = 1) -> int:
+def as_size(value: object, label: str, least: int = 1) -> int:
     """An argument that sets a size, which can be neither latent nor fractional."""
     number = as_value(value, label)
     if is_traced(number) or number.ndim or not (number >= least and float(number).is_integer()):
@@ -304,4 +304,4 @@ def whole_number(value: object, label: str, least: int = 1) -> int:
 def as_shape(shape: Lengths, label: str) -> Shape:
     """A tuple of lengths, from one length or several."""
     lengths = shape if isinstance(shape, tuple | list) else [shape]
-    return tuple(whole_number(n, label, least=0) for n in lengths)
+    return tuple(as_size(n, label, least=0) for n in lengths)

@@ -9,7 +9,7 @@ import numpy as np
 
 from minippl.distributions.arrays import Operand, Shape, Value
 from minippl.distributions.base import Distribution
-from minippl.distributions.parameters import whole_number
+from minippl.distributions.parameters import as_size
 from minippl.errors import ModelError, warn
 from minippl.graph import as_value
 from minippl.graph import special as sp
@@ -95,7 +95,7 @@ class Series(Process):
         self, *args: Operand | None, num_steps: int | None = None, **others: Operand | None
     ):
         label = f"{self.family}'s num_steps"
-        self.num_steps = None if num_steps is None else whole_number(num_steps, label)
+        self.num_steps = None if num_steps is None else as_size(num_steps, label)
         super().__init__(*args, **others)
 
     def lengths(self) -> dict[str, int]:
@@ -140,8 +140,8 @@ class Series(Process):
     def check_data(self, x: np.ndarray) -> None:
         is_one_step = self.event_shape[0] == 1 and self.num_steps is None
         if is_one_step and math.prod(self.batch_shape) > 1:
-            raise ModelError(
-                f"Time runs along the last axis, so data of shape {x.shape} would be many series "
+            warn(
+                f"Time runs along the last axis, so data of shape {x.shape} are many series "
                 "of one step each. .ravel() flattens a column. If you mean it, give num_steps=1."
             )
 

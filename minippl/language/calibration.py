@@ -13,9 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from minippl.distributions.parameters import whole_number
 from minippl.errors import InferenceWarning, ModelError, warn
-from minippl.inference.options import MOST_RUNS, check_feasible
+from minippl.inference.options import MOST_RUNS, check_feasible, whole_number
 from minippl.inference.running.progress import notify
 from minippl.language.model import Model
 from minippl.results.description import Seed
@@ -87,7 +86,7 @@ def calibrate(
     """
     if not isinstance(model, Model):
         raise ModelError("mp.calibrate takes a model that has been called with its data.")
-    count = whole_number(simulations, "simulations", least=20)
+    count = whole_number("simulations", simulations, least=20)
     check_feasible("simulations", count, MOST_RUNS)
     rng = np.random.default_rng(seed)
     truths = model.prior_predictive(count, rng)

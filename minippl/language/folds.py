@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from minippl.distributions.parameters import whole_number
 from minippl.errors import InferenceWarning, ModelError, unknown, warn
+from minippl.inference.options import whole_number
 from minippl.language.memory import distinct_labels
 from minippl.language.model import Model
 from minippl.language.rows import expecting_new_labels
@@ -48,7 +48,7 @@ def kfold(
         raise ModelError("mp.kfold takes the model's function itself: mp.kfold(my_model, table).")
     if fit_options.get("checkpoint") is not None:
         raise ModelError("mp.kfold makes many fits, which cannot share one checkpoint.")
-    folds = whole_number(folds, "folds", least=2)
+    folds = whole_number("folds", folds, least=2)
     columns = columns_of(table)
     order = order_by_content(columns)
     group_of_row = _group_codes(groups, columns, len(order))

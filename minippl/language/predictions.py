@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from minippl.distributions.parameters import whole_number
+from minippl.distributions.parameters import as_size
 from minippl.errors import InferenceWarning, ModelError, unknown, warn
 from minippl.graph import labels as labelling
 from minippl.graph.node import Node, topological
@@ -116,7 +116,7 @@ class ModelPredictor:
         return why_no_evidence(self._trace)
 
     def from_prior(self, draws: int, seed: Seed) -> Arrays:
-        count, rng = whole_number(draws, "draws"), np.random.default_rng(seed)
+        count, rng = as_size(draws, "draws"), np.random.default_rng(seed)
         if reason := self.why_improper():
             raise ModelError(reason)
         given = self._weighted_prior(count, rng) if unnormalised_sites(self._trace) else {}

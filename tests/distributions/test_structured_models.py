@@ -458,6 +458,7 @@ def observing(dist, data):
     [
         (mp.Autoregressive(0.5), pd.Series(Y, DAYS[5::-1]), "2024-01-05.* comes after .*2024-01-06"),
         (mp.Autoregressive(0.5), pd.DataFrame({"a": Y, "b": Y}, DAYS[:6]), r"pass table\.T"),
+        (mp.GaussianRandomWalk(1.0), Y[:, None], "many series of one step"),
         (mp.Autoregressive(0.5), pd.Series(Y, DAYS[[0, 1, 2, 3, 5, 6]]), "skip from 2024-01-04 to"),
         (mp.StateSpace(1, 1, 1, 1, 1e8), Y, "Rounding then spoils the Kalman filter"),
     ],
@@ -550,7 +551,6 @@ CHAIN = mp.HiddenMarkov([0.5, 0.5], [MOVES] * 3, mp.Poisson([1, 2]))
         (lambda: mp.HiddenMarkov([1, 0], MOVES, mp.Poisson(X)), "2 states, but its emission has 6"),
         (lambda: CHAIN.log_prob(COUNTS), "varies over 3 times, but the series has 6"),
         (lambda: mp.HiddenMarkov(None, np.eye(2), mp.Poisson([1, 2])), "no single stationary"),
-        (lambda: observing(mp.Autoregressive(0.5), Y[:, None]), "many series of one step"),
         (lambda: observing(mp.Autoregressive(0.5), mp.between(Y, np.inf)), "Make the process a latent"),
         (lambda: observing(mp.Autoregressive(0.5), [1, np.nan, np.inf]), "is inf at position 2"),
         (lambda: observing(CHAIN, [1, np.nan, 2.5, 0]), "is 2.5 at position 2"),

@@ -24,6 +24,15 @@ from minippl.jit.dialect import (
 # slope that it must realise, and that may be left at its end.
 _SUFFICIENT_GAIN, _SLOPE_LEFT = 1e-4, 0.9
 _MAX_LINE_CALLS = 40
+# A step that is too short grows by this factor, until one too long is known. The search ends when
+# those two are within the second factor.
+_GROWTH, _NARROW_BRACKET = 4.0, 1.3
+# A step that is too long shrinks to between these shares, or to the last if it left the support.
+_LEAST_SHARE, _MOST_SHARE, _BLIND_SHARE = 0.1, 0.5, 0.25
+# A gain below this share of the density is lost in rounding.
+_ROUNDING = 1e-15
+# A cosine, or a share of curvature, below this is treated as nothing.
+_NEGLIGIBLE = 1e-10
 # One small gain may only mean that the direction of a narrow valley has just been found.
 _SMALL_GAINS = 3
 # Lest it leap over a peak, a step moves a coordinate by at most this share of its width plus its
@@ -151,21 +160,23 @@ def _search_line(
         gain, slope_left = trial_out[0] - out[0], dot(trial_out[1:], direction)
         is_finite = math.isfinite(gain) and math.isfinite(slope_left)
         if is_finite and gain >= _SUFFICIENT_GAIN * length * slope:
-            is_cornered = too_long < 1.3 * length or length >= longest or counts[0] >= max_calls
+            is_narrow = too_long < _NARROW_BRACKET * length
+            is_cornered = is_narrow or length >= longest or counts[0] >= max_calls
             if slope_left <= _SLOPE_LEFT * slope or is_cornered:
                 return True
             too_short = length
-            length = min(4.0 * length, 0.5 * (length + too_long), longest)
+            length = min(_GROWTH * length, 0.5 * (length + too_long), longest)
         elif too_short > 0.0:
             too_long = length
-            length = too_short if too_long < 1.3 * too_short else 0.5 * (too_short + too_long)
-        elif length * slope < 1e-15 * abs(out[0]):
-            return False  # any gain would be lost in rounding
+            is_narrow = too_long < _NARROW_BRACKET * too_short
+            length = too_short if is_narrow else 0.5 * (too_short + too_long)
+        elif length * slope < _ROUNDING * abs(out[0]):
+            return False
         else:
             # The peak of the parabola that has the first slope and passes through this point.
-            peak = 0.5 * length * slope / (length * slope - gain) if is_finite else 0.25
+            peak = 0.5 * length * slope / (length * slope - gain) if is_finite else _BLIND_SHARE
             too_long = length
-            length *= min(max(peak, 0.1), 0.5)
+            length *= min(max(peak, _LEAST_SHARE), _MOST_SHARE)
     return False
 
 
@@ -187,13 +198,13 @@ def _remember(
         bend += moved * changed
         change_norm += changed * changed * diagonal[i]
         move_norm += moved * moved / diagonal[i]
-    if not bend > 1e-10 * math.sqrt(change_norm) * math.sqrt(move_norm):
+    if not bend > _NEGLIGIBLE * math.sqrt(change_norm) * math.sqrt(move_norm):
         return 0
     k = pairs % len(history)
     move, change = history[k, 0], history[k, 1]
     weights[0, k] = bend
     for i in range(x.size):
         move[i], change[i] = new_x[i] - x[i], gradient[i] - new_gradient[i]
-        unexplored = max(1.0 - move[i] * move[i] / (diagonal[i] * move_norm), 1e-10)
+        unexplored = max(1.0 - move[i] * move[i] / (diagonal[i] * move_norm), _NEGLIGIBLE)
         diagonal[i] = bend / (change_norm / diagonal[i] * unexplored + change[i] * change[i])
     return 1
