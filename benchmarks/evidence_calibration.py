@@ -1,8 +1,10 @@
 """Whether the reported error of log Z matches the real one, on problems whose evidence is known.
 
 MINIPPL_REFERENCE_DIR=... python benchmarks/evidence_calibration.py [--quick] [problems...]
+MINIPPL_REFERENCE_DIR=... python benchmarks/evidence_calibration.py --planets --seeds 10
 
-The columns headed "volumes" are the same runs' estimates without the importance stage.
+The columns headed "volumes" are the same runs' estimates without the importance stage. --planets
+prints each run of a search for three planets instead, whose narrow modes are easily lost.
 """
 
 import argparse
@@ -41,23 +43,40 @@ def measure(name, model, truth, method, seeds):
     return covered, ratio
 
 
+def search_for_planets(reference, seeds):
+    sys.path.append(str(reference / "likelihoods"))
+    from problems import TRUTH, planets
+
+    model, truth = planets("hd164922", 3, 1e4), TRUTH["hd164922_three"]["log_z"]
+    print("seed    real  stated        calls  CPU s  warnings")
+    for seed in range(seeds):
+        began = time.process_time()
+        run = model.evidence(seed=seed, progress=False)
+        line = f"{seed:4}{run.log_z - truth:+8.3f}{run.log_z_err:8.3f}{run.n_evals:13,}"
+        print(f"{line}{time.process_time() - began:7.1f}{len(run.warnings):10}", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*")
     parser.add_argument("--method", default="nested")
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--quick", action="store_true", help="five seeds of three problems")
+    parser.add_argument("--planets", action="store_true")
     args = parser.parse_args()
     if "MINIPPL_REFERENCE_DIR" not in os.environ:
         parser.error("set MINIPPL_REFERENCE_DIR to the folder of reference problems")
     reference = Path(os.environ["MINIPPL_REFERENCE_DIR"])
+    warnings.simplefilter("ignore", mp.InferenceWarning)  # they are counted instead
+    if args.planets:
+        search_for_planets(reference, args.seeds)
+        return
     sys.path.append(str(reference / "race"))
     from evidence_minippl import PROBLEMS
 
     truths = json.loads((reference / "evidence" / "truth.json").read_text())
     names = args.problems or (["radiata1", "eight_schools", "sn_lcdm"] if args.quick else PROBLEMS)
     seeds = 5 if args.quick else args.seeds
-    warnings.simplefilter("ignore", mp.InferenceWarning)  # they are counted instead
     print(f"{'':14} within  error     bias   error      calls  CPU s warned  volumes: the same")
     print(f"{'problem':14}  2 err  ratio")
     found = [measure(n, PROBLEMS[n](), truths[n]["log_z"], args.method, seeds) for n in names]
