@@ -153,12 +153,17 @@ def test_the_map_onto_the_support_has_its_inverse_and_its_jacobian(case):
     np.testing.assert_allclose(support.constrain(support.unconstrain(x), shape)[0], x, atol=1e-12)
     if not is_continuous(case) or support.period is not None:
         return  # their Jacobian terms are normalising densities, which the evidence tests cover
-    np.testing.assert_allclose(support.unconstrain(x), z, atol=1e-10)
     steps = 1e-6 * np.eye(z.size).reshape(z.size, *z.shape)
     slopes = [
         (support.constrain(z + h, shape)[0] - support.constrain(z - h, shape)[0]) for h in steps
     ]
     slopes = np.array(slopes) / 2e-6
+    if spare := np.broadcast_to(support.spare(shape), z.shape).sum():
+        # It drops the spare directions and keeps all other lengths, so its term is their density.
+        stretches = np.linalg.svd(slopes.reshape(z.size, -1), compute_uv=False)
+        np.testing.assert_allclose(stretches, np.arange(z.size) < z.size - spare, atol=1e-6)
+        return
+    np.testing.assert_allclose(support.unconstrain(x), z, atol=1e-10)
     if support.event_dim == 2 and shape[-1] == shape[-2]:
         slopes = np.tril(slopes)  # a density counts each distinct element once
     elif "simplex" in support.describe():
