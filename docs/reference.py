@@ -49,7 +49,7 @@ ENGINE_RECORDS += [protocol.SharedWarmup, protocol.Finished, protocol.Pooled]
 #: Members through which the library's own parts talk to each other.
 INTERNAL = {
     mp.Model: "description predictor remembering reweighted starts",
-    mp.Fit: "bridge description expensive fingerprint pointwise pointwise_left_out predictor",
+    mp.Fit: "bridge expensive fingerprint pointwise pointwise_left_out predictor",
     mp.Evidence: "description find_points find_scores fingerprint scores",
     mp.Chain: "functions remote",
     mp.Target: "derives_anew explain fingerprint keep_results log_prob prior_normaliser "
@@ -138,7 +138,9 @@ def _call(name, thing):
         if parameter.kind is parameter.KEYWORD_ONLY and not any(x[0] == "*" for x in parts):
             parts.append("*")
         text = str(parameter.replace(annotation=parameter.empty, default=parameter.empty))
-        if parameter.default is not parameter.empty and not _is_required(thing, parameter.name):
+        if _is_required(thing, parameter.name):
+            text += "=<required>" if any("=" in x for x in parts) else ""
+        elif parameter.default is not parameter.empty:
             text += f"={_default(family_defaults.get(parameter.name, parameter.default))}"
         parts.append(text)
     call = textwrap.fill(f"{name}({', '.join(parts)})", 96, subsequent_indent="    ")

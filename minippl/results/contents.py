@@ -63,8 +63,9 @@ class UnknownVariable(ModelError, KeyError):
 class FitContents(RunRecord):
     """All that is saved of a `Fit`."""
 
-    #: The draws of each latent and deterministic variable, on the user's scale.
+    #: The draws of each latent and deterministic variable, as ``(chain, draw, ...)``.
     draws: Mapping[str, np.ndarray]
+    #: What is kept of the model. Its one public field is `remembered`: see `mp.remember`.
     description: Description = field(default_factory=Description)
     #: The engine's statistics for each draw, under ArviZ's names, with `log_lik` and `log_prior`.
     stats: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -138,7 +139,9 @@ class EvidenceContents(RunRecord):
     find_points: Callable[[], dict[str, np.ndarray]] = dict
     #: Gives `scores`.
     find_scores: Callable[[], dict[str, np.ndarray]] = dict
-    #: The engine's own facts, such as the sampler that it chose.
+    #: The engine's own facts. The manual explains the public keys: `sampler`, `estimator`,
+    #: `recovered` and `found_once` for nested sampling, and `pareto_k`, `importance_draws` and
+    #: `survey_calls` for the surrogate.
     details: Mapping[str, Any] = field(default_factory=dict)
 
     @property

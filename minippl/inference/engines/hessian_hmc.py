@@ -38,8 +38,10 @@ _LARGEST_ANGLE = 3
 
 @dataclass(frozen=True)
 class Options(StepOptions):
-    """The options of ``method="hessian-hmc"``. The step size is an angle of rotation."""
+    """The options of ``method="hessian-hmc"``."""
 
+    #: A fixed step, as an angle of rotation in radians. By default it is tuned.
+    step_size: float | None = None
     #: How many of the stiffest directions get a curvature of their own. By default it is all of
     #: them up to 200 dimensions, and 20 beyond.
     directions: int | None = None

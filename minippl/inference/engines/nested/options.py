@@ -26,12 +26,12 @@ _FEWEST_EFFECTIVE = 500
 class NestedOptions:
     """Options of ``method="nested"``. Where two defaults are given, the second is a black box's."""
 
-    #: Live points: 500 or 250, and at least 10 per dimension. The error falls as its square root.
+    #: Live points: 500 or 250, and at least 10 per dimension. Four times as many halve the error.
     n_live: int | None = None
     #: Stop exploring when the live points could add no more than this to log Z: 0.1 or 0.5.
     dlogz: float | None = None
     #: How new points are found: ``"ellipsoids"``, ``"slice"``, or whichever is cheaper.
-    #: Only ``"auto"`` screens a black box's candidates with a learnt model of it.
+    #: Only ``"auto"`` screens a black box's candidates with a learned model of it.
     sampler: str = "auto"
     #: Whether to finish with importance sampling.
     importance: bool = True
@@ -41,7 +41,7 @@ class NestedOptions:
     slices: int | None = None
     #: A factor on each ellipsoid's volume, on top of the margin that its points demand.
     enlarge: float = 1.2
-    #: Candidates valued together, and so the most workers that can be kept busy: 16 or 64.
+    #: Candidates evaluated together, and so the most workers that can be kept busy: 16 or 64.
     batch_size: int | None = None
 
     def __post_init__(self) -> None:

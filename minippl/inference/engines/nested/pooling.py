@@ -1,6 +1,6 @@
 """Judges finished runs together, and asks for more where a mode may have been lost.
 
-A run's small error covers only the modes that it found. So where modes died during the climb, or
+A run's small error covers only the modes that it found. So where modes died in the contraction, or
 copies of a symmetric mode are missing, independent runs must agree. If they do not, one more stage
 of importance sampling draws from all of their proposals, in every order of the exchangeable
 components, and so counts each mode that any run found. The share of the posterior that only one

@@ -7,7 +7,7 @@ OUT_OF_REACH = (
     "cannot follow it, and log Z is too low. Widen the prior, or use method='bridge'."
 )
 MODES_DIED = (
-    "Modes seem to have died out during the climb, and one run cannot tell whether they mattered: "
+    "Modes seem to have died out, and one run cannot tell whether they mattered: "
     "log Z may be too low by much more than its error. Compare several runs, with runs=4."
 )
 MODES_NOT_POOLED = (
@@ -80,7 +80,7 @@ def recovered(share: float) -> str:
 
 
 def runs_agree(count: int) -> str:
-    return f"Modes may have died out during the climb, so {count} runs were compared. They agree."
+    return f"A single run might have lost a mode, so {count} runs were compared. They agree."
 
 
 def pooled(count: int, orders: int) -> str:
