@@ -11,6 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from minippl.inference.parts.normal_mixture import (
+    log_heights,
+    refit_components,
+    responsibilities,
+    squared_distances,
+)
+
 _EM_STEPS, _MOST_SPLITS = 12, 4
 #: A split must raise the mean log density of left-out points by this much.
 _WORTH_A_SPLIT = 0.015
@@ -42,13 +49,14 @@ class StudentMixture(NamedTuple):
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The normalised log density at each row."""
         dim = points.shape[1]
-        squares, log_heights = _squares(self, points)
+        squares = squared_distances(points, self.means, self.factors)
+        heights = log_heights(self.shares, self.factors)
         terms = []
         for share, width, nu in zip(_VERSION_SHARES, _WIDTHS, _freedoms(dim)):
             constant = math.lgamma((nu + dim) / 2) - math.lgamma(nu / 2) + math.log(share)
             constant -= dim / 2 * math.log(nu * math.pi * width**2)
             decay = (nu + dim) / 2 * np.log1p(squares / (nu * width**2))
-            terms.append(constant + log_heights - decay)
+            terms.append(constant + heights - decay)
         return _log_sum(np.concatenate(terms))
 
 
@@ -86,13 +94,6 @@ def _freedoms(dim: int) -> np.ndarray:
     return np.maximum(_FREEDOMS, [2 * dim, 0, 0])
 
 
-def _squares(mixture: StudentMixture, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Squared distances by component and point, and the log of each share over its volume."""
-    white = (points - mixture.means[:, None]) @ np.linalg.inv(mixture.factors).swapaxes(1, 2)
-    log_heights = np.log(mixture.shares) - np.linalg.slogdet(mixture.factors)[1]
-    return np.einsum("knd,knd->kn", white, white), log_heights[:, None]
-
-
 def _log_sum(terms: np.ndarray) -> np.ndarray:
     top = terms.max(axis=0)
     return top + np.log(np.exp(np.maximum(terms - top, -100)).sum(axis=0))
@@ -100,9 +101,8 @@ def _log_sum(terms: np.ndarray) -> np.ndarray:
 
 def _owned(mixture: StudentMixture, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The weight of each point that belongs to each component."""
-    squares, log_heights = _squares(mixture, points)
-    terms = log_heights - squares / 2
-    return weights * np.exp(np.maximum(terms - _log_sum(terms), -100))
+    squares = squared_distances(points, mixture.means, mixture.factors)
+    return weights * responsibilities(squares, mixture.shares, mixture.factors)
 
 
 def _improved(
@@ -113,12 +113,7 @@ def _improved(
     anchors = anchor * mixture.factors @ mixture.factors.swapaxes(1, 2)
     for _ in range(steps):
         owned = _owned(mixture, points, weights)
-        mass = owned.sum(axis=1)
-        means = owned @ points / mass[:, None]
-        offsets = points - means[:, None]
-        scatter = (offsets * owned[:, :, None]).swapaxes(1, 2) @ offsets
-        covariances = (scatter + anchors) / (mass + anchor)[:, None, None]
-        factors = np.linalg.cholesky(covariances * (1 + 1e-12 * np.eye(points.shape[1])))
+        mass, means, factors = refit_components(points, owned, anchors, anchor)
         mixture = StudentMixture(mass / mass.sum(), means, factors)
     return mixture
 

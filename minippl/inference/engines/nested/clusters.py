@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from minippl.inference.kernels import load
+from minippl.inference.parts.normal_mixture import squared_distances
 
 #: The cost of a cluster, given its number of points, the log determinant of its covariance's
 #: factor, and the Mahalanobis radius that holds it.
@@ -171,15 +172,6 @@ def reach_ahead(
 def encloses(centres: np.ndarray, factors: np.ndarray, points: np.ndarray) -> bool:
     """Whether each point is in one of the ellipsoids, or so near that they may yet reach it."""
     return bool(np.all(squared_distances(points, centres, factors).min(0) < _NEAR_RADII**2))
-
-
-def squared_distances(points: np.ndarray, centres: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """The squared Mahalanobis distance of each point (columns) from each centre (rows)."""
-    out, columns = np.empty((len(centres), len(points))), np.ascontiguousarray(points.T)
-    for row, centre, inverse in zip(out, centres, np.linalg.inv(factors)):
-        white = inverse @ (columns - centre[:, None])
-        np.einsum("in,in->n", white, white, out=row)
-    return out
 
 
 def log_determinants(factors: np.ndarray) -> np.ndarray:

@@ -19,11 +19,11 @@ from minippl.inference.engines.nested.clusters import (
     bounding_ellipsoids,
     find_seams,
     inside_cube,
-    squared_distances,
     turn,
 )
 from minippl.inference.engines.nested.options import settings_of
 from minippl.inference.engines.nested.state import Ascent, NestedRun, NestedStage
+from minippl.inference.parts.normal_mixture import squared_distances
 from minippl.inference.protocol import Chain
 
 #: A spike may stand on a spike. An unbounded likelihood must not be chased for ever, though.

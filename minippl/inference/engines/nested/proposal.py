@@ -18,10 +18,14 @@ from minippl.inference.engines.nested.clusters import (
     find_seams,
     inside_cube,
     log_determinants,
-    squared_distances,
     turn,
 )
 from minippl.inference.engines.nested.modes import group_components
+from minippl.inference.parts.normal_mixture import (
+    refit_components,
+    responsibilities,
+    squared_distances,
+)
 
 _EM_STEPS = 8
 #: Whatever the fit says, the prior and each widened copy keep these shares: they guard the tails.
@@ -97,17 +101,9 @@ def fit_proposal(
     # The first shapes count as some points each, which keeps a small component from collapsing.
     anchors = (dim + 2) / size * first_factors @ first_factors.transpose(0, 2, 1)
     for _ in range(_EM_STEPS if len(mass) > 1 else 1):
-        log_parts = (np.log(mass) - log_determinants(factors))[:, None]
         squares = squared_distances(z, means, factors)
-        log_parts = log_parts - squares / 2
-        belonging = np.exp(np.maximum(log_parts - log_parts.max(0), -40))
-        belonging /= belonging.sum(0)
-        owned = belonging * weights
-        mass = owned.sum(1)
-        means = owned @ z / mass[:, None]
-        scatter = np.array([(w * (z - mean).T) @ (z - mean) for w, mean in zip(owned, means)])
-        covariances = (scatter + anchors) / (mass + 1 / size)[:, None, None]
-        factors = np.linalg.cholesky(covariances * (1 + 1e-13 * np.eye(dim)))
+        belonging = responsibilities(squares, mass, factors)
+        mass, means, factors = refit_components(z, belonging * weights, anchors, 1 / size)
     labelled = (
         z[typical],
         log_likelihood[typical],

@@ -12,10 +12,11 @@ import math
 import numpy as np
 
 from minippl.inference.engines.nested import network
-from minippl.inference.engines.nested.clusters import squared_distances, turn
+from minippl.inference.engines.nested.clusters import turn
 from minippl.inference.engines.nested.shrinkage import count_slow
 from minippl.inference.engines.nested.state import NestedRun
 from minippl.inference.kernels import load
+from minippl.inference.parts.normal_mixture import squared_distances
 from minippl.inference.protocol import Chain
 
 #: The latest calls and thresholds that are kept to learn from.
