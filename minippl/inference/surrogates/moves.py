@@ -22,7 +22,8 @@ from minippl.inference.surrogates.surrogate import Surrogate
 
 # Trajectories cost no calls, and a few in a row come close to an independent draw.
 _TRAJECTORIES = 3
-_MAX_STEPS = 60
+# A thin ridge that bends takes some hundred short steps from end to end.
+_MAX_STEPS = 250
 _ACCEPTANCE_GOAL, _TUNING_GAIN = 0.4, 0.15
 # The share of random-walk moves is the first number over the reach, and at most the second.
 _WALK_SHARE, _MOST_WALK_SHARE = 0.15, 0.5
