@@ -18,8 +18,11 @@ QUIET = {"seed": 1, "progress": False}
 COUNTS = CASES["counts_with_a_t_intercept"].model
 
 
-def least_ess_per_gradient(fit):
-    return fit.summary()[["ess_bulk", "ess_tail"]].min().min() / fit.n_evals
+def least_ess_per_gradient(model):
+    """Pooled over ten seeds, since that of one fit of a process varies by a factor of 1.5."""
+    fits = [model.fit(draws=3000, seed=seed, progress=False) for seed in range(1, 11)]
+    ess = sum(fit.summary()[["ess_bulk", "ess_tail"]].min().min() for fit in fits)
+    return ess / sum(fit.n_evals for fit in fits)
 
 
 def test_the_centred_schools_reach_the_neck_of_their_funnel():
@@ -50,8 +53,9 @@ def test_the_funnel_is_right_as_written(name):
     "names",
     [("centred_schools", "non_centred_schools"), ("centred_process", "non_centred_process")],
 )
+@pytest.mark.slow
 def test_the_spelling_does_not_matter(names):
-    one, other = (least_ess_per_gradient(CASES[x].model().fit(draws=3000, **QUIET)) for x in names)
+    one, other = (least_ess_per_gradient(CASES[x].model()) for x in names)
     assert 0.5 < one / other < 2
 
 
