@@ -119,6 +119,7 @@ def test_what_could_not_be_written_is_still_read_back(tmp_path):
 @posix_only
 def test_a_file_that_arviz_has_open_is_loaded_and_saved_over(path):
     held = arviz.from_netcdf(path)
+    assert held.posterior["x"][0, 0] == 1  # some releases open the file only when it is read
     assert_same_draws(mp.load(path), fit_of(1))
     fit_of(2).save(path)
     assert_same_draws(mp.load(path), fit_of(2))
