@@ -21,6 +21,7 @@ def squared_distances(points: np.ndarray, centres: np.ndarray, factors: np.ndarr
 
 def log_heights(shares: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """The log of each component's share over its volume, as a column."""
+    # A split leaves factors that are not triangular, so the diagonal does not give the volume.
     return (np.log(shares) - np.linalg.slogdet(factors)[1])[:, None]
 
 
